@@ -1,0 +1,79 @@
+"""Public markets and polyhedra, read from the folder that CVXPY_PERSP_DATA names."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpy_persp.arrays import Floats
+
+DATA = Path(os.environ.get("CVXPY_PERSP_DATA", Path(__file__).parents[2] / "shared" / "data"))
+MARKETS = [f"port{k}" for k in range(1, 6)]
+
+
+def names(collection: str) -> list[str]:
+    return sorted(path.stem for path in (DATA / collection).glob("*.npz"))
+
+
+def load(collection: str, name: str) -> dict[str, Any]:
+    with np.load(DATA / collection / f"{name}.npz") as arrays:
+        return dict(arrays)
+
+
+def market(name: str) -> tuple[Floats, Floats]:
+    """Mean returns, and a factor L of the covariance."""
+    data = load("markets", name)
+    return data["mean"], np.linalg.cholesky(data["cov"]).T
+
+
+def portfolio(mean: Any, factor: Floats, omega: Any, holdings: int | None = None) -> cp.Problem:
+    """Long only. With `holdings`, at most that many assets, each at least 1%."""
+    x = cp.Variable(factor.shape[1])
+    constraints = [cp.sum(x) == 1, x >= 0]
+    if holdings:
+        held = cp.Variable(x.size, boolean=True)
+        constraints += [x <= held, x >= 0.01 * held, cp.sum(held) <= holdings]
+    return cp.Problem(cp.Maximize(mean @ x - omega * cp.norm(factor @ x)), constraints)
+
+
+def covariance(data: dict[str, Any]) -> sp.csr_array:
+    n = len(data["c"])
+    return sp.csr_array((data["Q_val"], (data["Q_row"], data["Q_col"])), shape=(n, n))
+
+
+def risk_factor(data: dict[str, Any]) -> sp.csr_array:
+    """L with L'L = Q, so that every solver gets the same DCP model."""
+    from cvxpy_persp.reduction.covariance import factor
+
+    return sp.csr_array(factor(covariance(data)))
+
+
+def constraints_of(data: dict[str, Any]) -> tuple[cp.Variable, list[Any]]:
+    n, row_lo, row_hi = len(data["c"]), data["row_lo"], data["row_hi"]
+    whole = np.flatnonzero(data["integer"])
+    x = cp.Variable(n, integer=(whole,) if len(whole) else False)
+    matrix = sp.csr_array((data["A_val"], (data["A_row"], data["A_col"])), shape=(len(row_lo), n))
+    equal = row_lo == row_hi
+    above, below = np.isfinite(row_lo) & ~equal, np.isfinite(row_hi) & ~equal
+    floor, cap = np.isfinite(data["lo"]), np.isfinite(data["hi"])
+    constraints = []
+    if equal.any():
+        constraints.append(matrix[equal] @ x == row_lo[equal])
+    if above.any():
+        constraints.append(matrix[above] @ x >= row_lo[above])
+    if below.any():
+        constraints.append(matrix[below] @ x <= row_hi[below])
+    if floor.any():
+        constraints.append(x[floor] >= data["lo"][floor])
+    if cap.any():
+        constraints.append(x[cap] <= data["hi"][cap])
+    return x, constraints
+
+
+def mean_risk(data: dict[str, Any], factor: sp.csr_array) -> cp.Problem:
+    x, constraints = constraints_of(data)
+    objective = data["c"] @ x + float(data["omega"]) * cp.norm(factor @ x)
+    return cp.Problem(cp.Minimize(objective), constraints)

@@ -1,0 +1,1 @@
+"""What every compiled kernel is built with: decorators and records."""

@@ -1,0 +1,93 @@
+"""The decorators that compile kernels, and the cache that keeps them."""
+
+import functools
+import sys
+import threading
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_PACKAGE = Path(__file__).parent.parent
+
+# Kernels allocate nothing, so they need no runtime. They may reorder sums, which vectorises them,
+# but must honour infinities.
+_OPTIONS: dict[str, Any] = {
+    "_nrt": False,
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "no_cfunc_wrapper": True,
+}
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that only other kernels call."""
+    if numba.config.DISABLE_JIT:
+        return function
+    compiled = numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    resolve = compiled.get_call_template
+
+    def resolve_without_literals(args: Any, keywords: Any) -> Any:
+        # numba would compile a separate copy for each constant that a caller passes.
+        return resolve(tuple(map(numba.types.unliteral, args)), keywords)
+
+    compiled.get_call_template = resolve_without_literals
+    return cast(Function, compiled)
+
+
+def entry(function: Function) -> Function:
+    """Compile a function that Python calls, and keep the machine code on disk."""
+    if numba.config.DISABLE_JIT:
+        return function
+    # numba looks only at the entry's own file to tell whether its cache is stale. A stamp of all
+    # the files that it can call into, in the cache's name, covers the rest.
+    function.__qualname__ += "_" + _stamp(function.__module__)
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # no writable folder for a cache
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def _stamp(module: str) -> str:
+    folders = ["compiled", "engines/simplex"]
+    if ".branching." in module:
+        folders.append("branching")
+    return f"{zlib.crc32(repr([_checksum(folder) for folder in folders]).encode()):08x}"
+
+
+@functools.cache
+def _checksum(folder: str) -> int:
+    sources = [path.read_bytes() for path in sorted((_PACKAGE / folder).glob("*.py"))]
+    compiled = [text for text in sources if b"@kernel" in text or b"Record" in text]
+    shared = [(_PACKAGE / name).read_bytes() for name in ("tolerances.py", "search/face.py")]
+    return zlib.crc32(b"".join(compiled + shared))
+
+
+class _CompilationNotice(event.Listener):
+    """Tells the user why the first solve pauses."""
+
+    def __init__(self) -> None:
+        self._told: set[str] = set()
+        self._lock = threading.Lock()
+
+    def on_start(self, started: Any) -> None:
+        module = started.data["dispatcher"].py_func.__module__
+        if not module.startswith("cvxpy_persp."):
+            return
+        part = "branch and bound" if ".branching." in module else "the simplex engine"
+        with self._lock:
+            if part not in self._told and "branch and bound" not in self._told:
+                self._told.add(part)
+                print(f"cvxpy-persp: compiling {part}. This happens once.", file=sys.stderr)
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompilationNotice())

@@ -1,0 +1,1 @@
+"""Solvers for one QP of the family, behind one protocol."""

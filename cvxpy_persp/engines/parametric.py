@@ -1,0 +1,172 @@
+"""The family as a CVXPY problem with Parameters, for any CVXPY solver that takes QPs."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpy_persp import evidence
+from cvxpy_persp.arrays import Floats, length, peak
+from cvxpy_persp.engines.certificates import nearest_point_model, steepest_ray_model
+from cvxpy_persp.engines.protocol import ITERATIVE, QPSolution
+from cvxpy_persp.engines.scaling import choose_scaling
+from cvxpy_persp.errors import NumericalError, PerspectiveError
+from cvxpy_persp.model import Model
+from cvxpy_persp.monitor import Monitor
+from cvxpy_persp.reduction.cvxpy_internals import WarmProblem
+from cvxpy_persp.reduction.programs import ParametricQP
+from cvxpy_persp.result import Duals, Status
+
+# A loose solve is usually enough to find the active set, and polishing then makes it exact. The
+# tolerance tightens only while the QP's own optimality conditions fail.
+_TOLERANCES = (1e-3, 1e-5, 1e-7, 1e-9, 1e-11)
+_GOOD_ENOUGH = 1e-8
+
+
+def _settings(solver: str, eps: float, effort: int, seconds: float) -> dict[str, Any] | None:
+    """A solver's own names for a tolerance and its limits. None if we know of none."""
+    seconds = min(max(seconds, 1e-3), 1e9)
+    if solver == "OSQP":
+        return {
+            "eps_abs": eps,
+            "eps_rel": eps,
+            "eps_prim_inf": 1e-6 / effort,
+            "eps_dual_inf": 1e-6 / effort,
+            "max_iter": 10_000 * effort,
+            "polishing": True,
+            "polish_refine_iter": 10,
+            "time_limit": seconds,
+        }
+    if solver == "SCS":
+        return {"eps": min(eps, 1e-9), "max_iters": 20_000 * effort, "time_limit_secs": seconds}
+    if solver == "CLARABEL":
+        eps = min(eps, 1e-11)
+        return {"tol_gap_abs": eps, "tol_gap_rel": eps, "tol_feas": eps, "time_limit": seconds}
+    return None
+
+
+class ParametricEngine:
+    accuracy = ITERATIVE
+
+    def __init__(self, model: Model, solver: str, proves: bool = True) -> None:
+        self.name, self.model = solver, model
+        self._proves = proves  # false for the engines that solve the proofs themselves
+        self._effort = 1
+        self._last: WarmProblem | None = None
+        self._reset()
+
+    def _reset(self, balance: bool = True, point: Floats | None = None) -> None:
+        self._scaling = choose_scaling(self.model, balance, point)
+        self._programs: dict[bytes, tuple[ParametricQP, WarmProblem]] = {}
+        self._elastic: ParametricEngine | None = None
+        self._x = point
+
+    def load(self, model: Model) -> None:
+        before, self.model = self.model, model
+        if model.polyhedron.matrix is not before.polyhedron.matrix or model.risk is not before.risk:
+            self._reset()
+
+    def rough_point(self, monitor: Monitor) -> Floats | None:
+        return self._x
+
+    def tangent(self) -> None:
+        return None
+
+    def recover(self, attempt: int) -> bool:
+        if attempt >= 2:
+            return False
+        self._effort = 10
+        self._reset(balance=attempt == 1, point=self._x)
+        return True
+
+    def remember(self) -> object:
+        """The solver's last iterate, for `recall`."""
+        return self._last and (self._last, self._last.iterate())
+
+    def recall(self, memory: Any) -> None:
+        if memory:
+            memory[0].start_from(memory[1])
+
+    def _program(self, curved: bool) -> tuple[ParametricQP, WarmProblem]:
+        """One compilation serves every model with the same finite sides."""
+        key = ParametricQP.signature(self.model.polyhedron) + bytes([curved])
+        if key not in self._programs:
+            if len(self._programs) >= 64:
+                self._programs.pop(next(iter(self._programs)))
+            program = ParametricQP(self.model, self._scaling, curved)
+            self._programs[key] = program, WarmProblem(program.problem, self.name)
+        return self._programs[key]
+
+    def solve(self, tau: float, monitor: Monitor) -> QPSolution:
+        program, warm = self._program(tau < math.inf)
+        program.set_values(self.model, tau)
+        self._last = warm
+        best, least_error = None, math.inf
+        tried = None
+        for eps in _TOLERANCES:
+            settings = _settings(self.name, eps, self._effort, math.inf)
+            if settings == tried and eps != _TOLERANCES[0]:
+                continue
+            tried = settings
+            try:
+                found = warm.solve(_settings(self.name, eps, self._effort, monitor.seconds_left))
+            except cp.SolverError as error:
+                if not warm.is_compiled:
+                    raise PerspectiveError(f"{self.name} cannot solve the QPs: {error}") from error
+                break
+            if found.status not in cp.settings.SOLUTION_PRESENT or not found.primal_vars:
+                break
+            x, y = program.read(found, self.model)
+            error_size = self._error(tau, x, y)
+            if error_size < least_error:
+                best, least_error = QPSolution(Status.OPTIMAL, x, y), error_size
+            if least_error <= _GOOD_ENOUGH or found.status == cp.USER_LIMIT:
+                break
+        if monitor.seconds_left < 0:
+            return QPSolution(Status.LIMIT, best.x if best else None)
+        if self._proves and least_error > self.accuracy.optimal:
+            if verdict := self._find_verdict(tau, monitor):
+                return verdict
+        if best is None:
+            raise NumericalError(f"{self.name} did not converge")
+        self._x = best.x
+        return best
+
+    def _error(self, tau: float, x: Floats, y: Floats) -> float:
+        """How far the point is from solving the QP."""
+        model, residual = self.model, self.model.risk.residual(x)
+        qp = replace(model, omega=0.0, gamma=0.0, sigma=math.inf)
+        if tau == math.inf:
+            return evidence.assess(qp, x, Duals(0 * residual, y, tau), self.accuracy.floor).worst
+        qp = replace(qp, c=tau * model.c, gamma=0.5)
+        return evidence.assess(qp, x, Duals(residual, y, 1.0), self.accuracy.floor).worst
+
+    def _find_verdict(self, tau: float, monitor: Monitor) -> QPSolution | None:
+        """Infeasible or unbounded, if that can be proved. A solver's own word is not proof."""
+        model, p, tolerance = self.model, self.model.polyhedron, self.accuracy.optimal
+        if len(p.row_lo):
+            elastic = nearest_point_model(p)
+            if self._elastic is None:
+                self._elastic = ParametricEngine(elastic, self.name, proves=False)
+            kept = self._elastic.model
+            sides = replace(elastic.polyhedron, matrix=kept.polyhedron.matrix)
+            self._elastic.load(replace(kept, polyhedron=sides))
+            nearest = self._elastic.solve(1.0, monitor)
+            if nearest.x is None or nearest.y is None:
+                return QPSolution(Status.LIMIT)
+            if evidence.primal_error(model, nearest.x[: model.n], self.accuracy.floor) > tolerance:
+                proved = evidence.proves_infeasible(p, nearest.y, tolerance)
+                return QPSolution(Status.INFEASIBLE) if proved else None
+        if tau == 0 or not model.c.any() or (np.isfinite(p.lo) & np.isfinite(p.hi)).all():
+            return None
+        if tau == math.inf:
+            model = replace(model, risk=model.risk.emptied(), omega=0.0, gamma=0.0, sigma=math.inf)
+        rays = ParametricEngine(steepest_ray_model(model), self.name, proves=False)
+        ray = rays.solve(1.0, monitor).x
+        if ray is not None and length(ray) > tolerance * peak(model.c):
+            ray = np.where(np.abs(ray) > 1e-9 * peak(ray), ray, 0.0)
+            if evidence.proves_unbounded(replace(model, gamma=1.0), ray, tolerance):
+                return QPSolution(Status.UNBOUNDED)
+        return None

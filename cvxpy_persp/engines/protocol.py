@@ -1,0 +1,61 @@
+"""What the searches ask of an engine."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from cvxpy_persp import tolerances
+from cvxpy_persp.arrays import Floats
+from cvxpy_persp.model import Model
+from cvxpy_persp.monitor import Monitor
+from cvxpy_persp.result import Status
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """What can be expected of an engine."""
+
+    search: float  # the default tolerance on t
+    optimal: float  # the largest error that counts as optimal
+    floor: float  # see `evidence`
+
+
+EXACT = Accuracy(tolerances.SEARCH, tolerances.OPTIMAL, floor=1e-3)
+ITERATIVE = Accuracy(tolerances.SEARCH_ITERATIVE, tolerances.OPTIMAL_ITERATIVE, floor=3e-2)
+
+
+@dataclass(frozen=True, eq=False)
+class QPSolution:
+    """OPTIMAL has x and y, with tau c + L'r + A'y + z = 0.
+
+    LIMIT may have the last x, and UNBOUNDED a ray.
+    """
+
+    status: Status
+    x: Floats | None = None
+    y: Floats | None = None
+    ray: Floats | None = None
+
+
+class Engine(Protocol):
+    """Minimises tau c'x + |r(x)|^2 / 2 over a polyhedron, each time starting from the last.
+
+    An engine that breaks down raises NumericalError.
+    """
+
+    name: str
+    accuracy: Accuracy
+
+    def load(self, model: Model) -> None:
+        """Take on a model of the same shape, and keep whatever still helps."""
+
+    def solve(self, tau: float, monitor: Monitor) -> QPSolution:
+        """Solve QP(tau). An infinite tau means the LP."""
+
+    def rough_point(self, monitor: Monitor) -> Floats | None:
+        """Any point that suggests the size of the risk, if one comes cheaply."""
+
+    def tangent(self) -> Floats | None:
+        """dx/dtau on the face of the last solution, if the engine knows its face."""
+
+    def recover(self, attempt: int) -> bool:
+        """Prepare to try again, differently. False when there is nothing left to try."""

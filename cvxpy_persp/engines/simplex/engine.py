@@ -1,0 +1,192 @@
+"""The simplex kernels behind the engine protocol: scaling, memory and the clock."""
+
+import math
+
+import numpy as np
+
+from cvxpy_persp import evidence, tolerances
+from cvxpy_persp.arrays import Floats, peak
+from cvxpy_persp.engines.protocol import EXACT, QPSolution
+from cvxpy_persp.engines.scaling import Scaling, choose_scaling
+from cvxpy_persp.engines.simplex import codes, driver
+from cvxpy_persp.engines.simplex.hessian import Hessian
+from cvxpy_persp.engines.simplex.sparse import Lines
+from cvxpy_persp.engines.simplex.state import State
+from cvxpy_persp.errors import NumericalError, TooLargeError
+from cvxpy_persp.model import Model, RowMatrix
+from cvxpy_persp.monitor import Monitor
+from cvxpy_persp.result import Status
+
+MAX_SUPERBASICS = 16_000  # a factor of 2 GB
+_WORK_SLICE = 3_000_000  # a few milliseconds between looks at the clock
+
+
+class SimplexEngine:
+    name = "simplex"
+    accuracy = EXACT
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.max_superbasics = MAX_SUPERBASICS
+        self._build(choose_scaling(model))
+
+    def _build(self, scaling: Scaling) -> None:
+        self.scaling = scaling
+        lines = _scaled_lines(self.model.polyhedron.matrix, scaling)
+        self.state = State(*lines, Hessian(self.model.risk, scaling.column))
+        self._is_cold = True
+        self._set_cost()
+        self._set_bounds()
+
+    def _set_cost(self) -> None:
+        s = self.state
+        s.cost[: s.n] = self.model.c * self.scaling.column
+        s.cost_peak, s.stale_prices = peak(s.cost), True
+
+    def _set_bounds(self) -> None:
+        s, p, scaling = self.state, self.model.polyhedron, self.scaling
+        s.true_lo[: s.n], s.true_lo[s.n :] = p.lo / scaling.column, p.row_lo * scaling.row
+        s.true_hi[: s.n], s.true_hi[s.n :] = p.hi / scaling.column, p.row_hi * scaling.row
+        driver.adopt_bounds(s)
+
+    def load(self, model: Model) -> None:
+        before, self.model = self.model, model
+        if model.polyhedron.matrix is not before.polyhedron.matrix or model.risk is not before.risk:
+            status, x, was_cold = self.state.status, self._point(), self._is_cold
+            self._build(choose_scaling(model))
+            if not was_cold:
+                self.state.status[:] = status
+                self.state.x[: model.n] = x / self.scaling.column
+                self.state.x[model.n :] = model.polyhedron.matrix.csr @ x * self.scaling.row
+                self._is_cold = False
+                driver.adopt_bounds(self.state)
+            return
+        if model.c is not before.c:
+            self._set_cost()
+        if model.polyhedron is not before.polyhedron:
+            self._set_bounds()
+
+    def rough_point(self, monitor: Monitor) -> Floats | None:
+        if self._is_cold:
+            self._find_vertex(monitor)
+        return self._point()
+
+    def solve(self, tau: float, monitor: Monitor) -> QPSolution:
+        s = self.state
+        outcome = self._find_vertex(monitor) if self._is_cold else codes.OPTIMAL
+        if outcome == codes.OPTIMAL:
+            self.set_tau(tau)
+            outcome = self._run(driver.SOLVE, monitor)
+        if outcome == codes.OPTIMAL:
+            return QPSolution(
+                Status.OPTIMAL, self._point(), -s.reduced_cost[s.n :] * self.scaling.row
+            )
+        if outcome == codes.PAUSED:
+            return QPSolution(Status.LIMIT, self._point())
+        if outcome == codes.UNBOUNDED:
+            return QPSolution(Status.UNBOUNDED, self._point(), ray=self._step())
+        if outcome == codes.INFEASIBLE:
+            if evidence.proves_infeasible(self.model.polyhedron, s.multiplier * self.scaling.row):
+                return QPSolution(Status.INFEASIBLE)
+        raise NumericalError("the simplex method lost accuracy")
+
+    def tangent(self) -> Floats:
+        driver.tangent(self.state)
+        return self._step()
+
+    def recover(self, attempt: int) -> bool:
+        if attempt == 0:
+            s = self.state
+            s.stale_factors, s.careful = True, True
+            s.primal_tolerance, s.dual_share = tolerances.PRIMAL / 1000, tolerances.DUAL / 1000
+        elif attempt <= 3:
+            point = None if attempt == 2 else self._point()
+            self._build(choose_scaling(self.model, balance=attempt == 1, point=point))
+            self.state.seed = 1 + attempt
+            looseness = 30.0 if attempt == 3 else 0.1
+            self.state.primal_tolerance *= looseness
+            self.state.dual_share *= looseness
+        return attempt <= 3
+
+    def set_tau(self, tau: float) -> None:
+        s, curved = self.state, tau < math.inf
+        if curved != s.curved:
+            s.curved, s.stale_point = curved, True
+            s.stale_factors |= s.factor.size > 0
+        s.tau, s.stale_prices = tau if curved else 1.0, True
+
+    def make_room(self) -> None:
+        """Enlarge whichever factor the kernels have filled."""
+        s = self.state
+        if s.factor.size < s.factor.stride:
+            s.lu.reserve(3 * s.lu.capacity)
+            s.stale_factors = True
+        elif s.factor.stride < self.max_superbasics:
+            s.factor.reserve(min(2 * s.factor.stride, self.max_superbasics, s.n + 1))
+        else:
+            raise TooLargeError(
+                f"more than {self.max_superbasics:,} variables are off their bounds, and the "
+                "simplex engine's dense factor for them would not fit in memory; try "
+                'qp_solver="OSQP"'
+            )
+
+    def _find_vertex(self, monitor: Monitor) -> int:
+        """From the slack basis, put each variable on the bound that its cost prefers."""
+        s = self.state
+        self.set_tau(math.inf)
+        s.use_slack_basis()
+        lo, hi, cost = s.lo[: s.n], s.hi[: s.n], s.cost[: s.n]
+        start = np.clip(0.0, lo, hi)
+        preferred = np.where(cost < 0, hi, lo)
+        near = (np.abs(preferred - start) < 1e5) & ((cost != 0) | (lo == start))
+        s.x[: s.n] = np.where(near, preferred, start)
+        driver.adopt_bounds(s)
+        outcome = self._run(driver.FIND_VERTEX, monitor)
+        self._is_cold = outcome != codes.OPTIMAL
+        return outcome
+
+    def _run(self, purpose: int, monitor: Monitor) -> int:
+        s = self.state
+        s.pivots = s.stalled = 0
+        try:
+            while s.pivots < 20_000 + 100 * s.total:
+                s.work_limit = s.work + s.hessian.work + _WORK_SLICE
+                outcome = driver.optimise(s, purpose)
+                if outcome == codes.NO_ROOM:
+                    self.make_room()
+                elif outcome != codes.PAUSED or monitor.seconds_left < 0 or monitor.stopped:
+                    return outcome
+                s.hessian.form_gram_if_it_pays()
+            return codes.TROUBLE
+        finally:
+            monitor.pivots += s.pivots
+
+    def _point(self) -> Floats:
+        s, p = self.state, self.model.polyhedron
+        return np.minimum(np.maximum(s.x[: s.n] * self.scaling.column, p.lo), p.hi)
+
+    def _step(self) -> Floats:
+        s = self.state
+        step = np.zeros(s.total)
+        step[s.support[: s.count]] = s.step[: s.count]
+        return step[: s.n] * self.scaling.column
+
+
+def _scaled_lines(matrix: RowMatrix, scaling: Scaling) -> tuple[Lines, Lines]:
+    """The scaled [A -I], by columns and by rows."""
+    rows, columns = matrix.csr, matrix.transposed
+    m, n = rows.shape
+    slacks = np.arange(m)
+    values = columns.data * scaling.row[columns.indices]
+    values *= np.repeat(scaling.column, np.diff(columns.indptr))
+    by_columns = Lines(
+        np.concatenate([columns.indptr, columns.nnz + 1 + slacks]),
+        np.concatenate([columns.indices, slacks]),
+        np.concatenate([values, np.full(m, -1.0)]),
+    )
+    start = rows.indptr + np.arange(m + 1)
+    index, values = np.empty(start[-1], np.int64), np.full(start[-1], -1.0)
+    places = np.arange(rows.nnz) + matrix.entry_rows
+    index[places], index[start[1:] - 1] = rows.indices, n + slacks
+    values[places] = rows.data * scaling.column[rows.indices] * scaling.row[matrix.entry_rows]
+    return by_columns, Lines(start, index, values)

@@ -1,0 +1,170 @@
+"""Products with Q = L'L, where L is a dense block, sparse rows and a diagonal.
+
+Q is never formed unless that pays: the Gram matrix of the dense block is computed only once the
+products made without it have cost as much as it does.
+"""
+
+import numpy as np
+
+from cvxpy_persp.arrays import Floats, Ints
+from cvxpy_persp.compiled.jit import entry, kernel
+from cvxpy_persp.compiled.record import Record
+from cvxpy_persp.compiled.vectors import add_multiple, clear, dot
+from cvxpy_persp.engines.simplex.sparse import Lines, scatter
+from cvxpy_persp.risk import Risk
+
+MAX_GRAM_ORDER = 8000  # 512 MB
+# One large matrix product runs about this much faster, for each multiplication, than many small.
+_BLAS_ADVANTAGE = 8
+
+
+class Hessian(Record):
+    n: int
+    scale: Floats  # of each variable; the dense block is the user's, and is scaled on the fly
+    depth: int  # rows of the dense block
+    first: int  # its first column
+    width: int
+    dense: Floats  # column after column
+    top: Ints  # the nonzero stretch of each column, which halves the work on a triangle
+    bottom: Ints
+    has_gram: bool
+    gram: Floats
+    forgone: int  # multiplications that the Gram matrix would have saved
+    sparse_depth: int
+    sparse_columns: Lines  # their row numbers follow those of the dense block
+    sparse_rows: Lines
+    offset: Floats  # l, for the dense and the sparse rows
+    diagonal: Floats
+    diagonal_pull: Floats  # L'l of the diagonal rows
+    pull: Floats  # L'l
+    constant: float  # l'l
+    column_norm: Floats
+    image: Floats  # scratch for Lv
+    work: int
+
+    def __init__(self, risk: Risk, scale: Floats) -> None:
+        super().__init__()
+        self.n, self.scale, self.first = len(scale), scale, risk.first
+        self.depth, self.width = risk.dense.shape
+        self.dense = risk.dense.T
+        self.top, self.bottom = np.zeros((2, self.width), np.int64)
+        _measure_columns(self)
+        self.gram = np.empty(0)
+        rows = risk.sparse
+        self.sparse_depth = rows.shape[0]
+        self.sparse_rows = Lines(rows.indptr, rows.indices, rows.data * scale[rows.indices])
+        columns = risk.sparse_transposed
+        values = columns.data * np.repeat(scale, np.diff(columns.indptr))
+        self.sparse_columns = Lines(columns.indptr, columns.indices + self.depth, values)
+        self.diagonal = risk.diagonal_squares * scale**2
+        self.column_norm = risk.column_norms * scale
+        self.image = np.empty(self.depth + self.sparse_depth)
+        self.offset = risk.offset
+        self.constant = risk.offset @ risk.offset
+        self.diagonal_pull = risk.diagonal_pull * self.scale
+        self.pull = risk.adjoint(risk.offset) * self.scale if self.constant else np.zeros(self.n)
+
+    def form_gram_if_it_pays(self, foreseen: float = 0) -> None:
+        """`foreseen` counts multiplications that the caller expects it to save from now on."""
+        price = self.width**2 * (self.depth / 2 / _BLAS_ADVANTAGE + 2)
+        if not self.has_gram and self.width <= MAX_GRAM_ORDER and self.forgone + foreseen > price:
+            columns = self.dense.reshape(self.width, self.depth)
+            scale = self.scale[self.first : self.first + self.width]
+            gram = columns @ columns.T
+            gram *= scale
+            gram *= scale[:, None]
+            self.gram, self.has_gram = gram, True
+
+
+@entry
+def _measure_columns(h: Hessian) -> None:
+    for column in range(h.width):
+        top, bottom, at = 0, h.depth, column * h.depth
+        while top < bottom and h.dense[at + top] == 0.0:
+            top += 1
+        while top < bottom and h.dense[at + bottom - 1] == 0.0:
+            bottom -= 1
+        h.top[column], h.bottom[column] = top, bottom
+
+
+@kernel
+def _add_image(h: Hessian, support: Ints, values: Floats, count: int, with_dense: bool) -> None:
+    """image += Lv, for the dense and the sparse rows."""
+    for at in range(count):
+        j = support[at]
+        if j >= h.n:
+            continue
+        column = j - h.first
+        if with_dense and 0 <= column < h.width:
+            top, extent = h.top[column], h.bottom[column] - h.top[column]
+            factor = values[at] * h.scale[j]
+            add_multiple(h.image, top, factor, h.dense, column * h.depth + top, extent)
+            h.work += extent >> 2
+        if h.sparse_depth > 0:
+            scatter(h.sparse_columns, j, values[at], h.image)
+
+
+@kernel
+def multiply(
+    h: Hessian,
+    support: Ints,
+    values: Floats,
+    count: int,
+    out: Floats,
+    wanted: Floats,
+    from_residual: bool,
+) -> None:
+    """out = Qv for a packed v, correct wherever `wanted` is nonzero.
+
+    With `from_residual` it is L'(Lv + l) instead, which stays accurate when Lv + l is small.
+    """
+    touched = 0
+    for at in range(count):
+        touched += 0 <= support[at] - h.first < h.width
+    gram_is_cheaper = touched < 2 * h.depth and not from_residual
+    through_factor = (touched > 0 or from_residual) and not (h.has_gram and gram_is_cheaper)
+    if from_residual:
+        for i in range(h.depth + h.sparse_depth):
+            h.image[i] = h.offset[i]
+        for j in range(h.n):
+            out[j] = h.diagonal_pull[j]
+    else:
+        clear(h.image, h.depth + h.sparse_depth)
+        clear(out, h.n)
+    _add_image(h, support, values, count, through_factor)
+
+    if through_factor:
+        spent = 0
+        for column in range(h.width):
+            j = h.first + column
+            if wanted[j] != 0.0:
+                top, extent = h.top[column], h.bottom[column] - h.top[column]
+                out[j] += h.scale[j] * dot(h.dense, column * h.depth + top, h.image, top, extent)
+                spent += extent
+        h.work += spent >> 2
+        if gram_is_cheaper:
+            h.forgone += max(0, spent + touched * (h.depth - h.width))
+    else:
+        for at in range(count):
+            column = support[at] - h.first
+            if 0 <= column < h.width:
+                add_multiple(out, h.first, values[at], h.gram, column * h.width, h.width)
+        h.work += touched * h.width >> 2
+    for i in range(h.sparse_depth):
+        if h.image[h.depth + i] != 0.0:
+            scatter(h.sparse_rows, i, h.image[h.depth + i], out)
+    for at in range(count):
+        if support[at] < h.n:
+            out[support[at]] += h.diagonal[support[at]] * values[at]
+
+
+@kernel
+def curvature(h: Hessian, support: Ints, values: Floats, count: int) -> float:
+    """|Lv|^2 as a sum of squares, which is accurate even when it is nearly zero."""
+    clear(h.image, h.depth + h.sparse_depth)
+    _add_image(h, support, values, count, True)
+    total = dot(h.image, 0, h.image, 0, h.depth + h.sparse_depth)
+    for at in range(count):
+        if support[at] < h.n:
+            total += h.diagonal[support[at]] * values[at] ** 2
+    return total

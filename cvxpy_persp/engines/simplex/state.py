@@ -1,0 +1,124 @@
+"""The state of the simplex method for
+
+    minimise tau cost'x + 1/2 |Lx + l|^2   subject to   [A -I] x = 0,  lo <= x <= hi
+
+where x holds the n variables followed by a slack for each of the m rows. The statuses and x say
+everything; `basis.rebuild` derives the rest from them.
+"""
+
+import numpy as np
+
+from cvxpy_persp import tolerances
+from cvxpy_persp.arrays import Floats, Ints
+from cvxpy_persp.compiled.record import Record
+from cvxpy_persp.engines.simplex.cholesky import Cholesky
+from cvxpy_persp.engines.simplex.codes import BASIC, PARKED
+from cvxpy_persp.engines.simplex.hessian import Hessian
+from cvxpy_persp.engines.simplex.lu import LU
+from cvxpy_persp.engines.simplex.sparse import Lines
+
+
+class State(Record):
+    # The problem.
+    m: int
+    n: int
+    total: int
+    columns: Lines
+    rows: Lines
+    hessian: Hessian
+    cost: Floats
+    cost_peak: float
+    tau: float
+    curved: bool  # false leaves out the quadratic term
+    true_lo: Floats
+    true_hi: Floats
+    # The problem as perturbed to break ties.
+    lo: Floats
+    hi: Floats
+    shift: Floats  # added to the linear term
+    shifted: bool
+    widened: bool
+    seed: int
+    # The point and its face.
+    x: Floats
+    status: Ints
+    can_rise: Floats  # 1 for a nonbasic variable that may move this way, else 0
+    can_fall: Floats
+    basis: Ints
+    position: Ints  # of a basic variable in `basis`, of a superbasic one in `supers`
+    supers: Ints
+    on_face: Floats  # nonzero for every variable that superbasics can move, and perhaps more
+    everywhere: Floats  # all ones
+    lu: LU
+    factor: Cholesky
+    gradient: Floats  # of the quadratic term
+    reduced_cost: Floats  # that of a slack is its row's multiplier
+    # What is out of date.
+    stale_factors: bool
+    stale_point: bool  # basic values and gradient
+    stale_prices: bool
+    age: int  # pivots since the point was last computed afresh
+    # Pricing.
+    devex: Floats
+    edge_weight: Floats
+    primal_tolerance: float
+    dual_share: float
+    dual_tolerance: float
+    gradient_noise: float
+    careful: bool  # compute the gradient from the residual, and confirm an optimum afresh
+    # The dual method stops once its bound on cost'x + omega s + gamma s^2, s <= sigma, passes this.
+    cutoff: float
+    omega: float
+    gamma: float
+    sigma: float
+    # The current step, packed.
+    support: Ints
+    step: Floats
+    count: int
+    # Scratch, of length m, total or the number of superbasics.
+    entering: int  # the variable whose solved column is in `entering_column`, or -1
+    entering_column: Floats
+    column: Floats
+    multiplier: Floats  # a row of inv(B)
+    tableau_row: Floats
+    product: Floats
+    rate: Floats
+    reduced: Floats
+    candidates: Ints
+    ratios: Floats
+    travel: Floats  # movement that the gradient does not yet reflect
+    # Counters.
+    pivots: int
+    stalled: int
+    work: int
+    work_limit: int
+
+    def __init__(self, columns: Lines, rows: Lines, hessian: Hessian) -> None:
+        super().__init__()
+        self.columns, self.rows, self.hessian = columns, rows, hessian
+        m, n = len(rows.start) - 1, hessian.n
+        self.m, self.n, self.total = m, n, n + m
+        self.lu = LU(m, n + m, len(rows.value))
+        self.factor = Cholesky(min(n + 1, 128))
+        zeros = iter(np.zeros((18, n + m)))
+        for name in (
+            "cost true_lo true_hi lo hi shift x can_rise can_fall on_face gradient reduced_cost "
+            "step tableau_row product rate reduced ratios"
+        ).split():
+            setattr(self, name, next(zeros))
+        self.travel = np.zeros(n + m)
+        self.everywhere, self.devex, self.edge_weight = np.ones((3, n + m))
+        self.position, self.supers, self.support, self.candidates = np.zeros((4, n + m), np.int64)
+        self.entering_column, self.column, self.multiplier = np.zeros((3, m))
+        self.basis = np.zeros(m, np.int64)
+        self.status = np.empty(n + m, np.int64)
+        self.primal_tolerance, self.dual_share = tolerances.PRIMAL, tolerances.DUAL
+        self.cutoff = self.sigma = np.inf
+        self.careful, self.seed = True, 1
+        self.use_slack_basis()
+
+    def use_slack_basis(self) -> None:
+        self.status[: self.n], self.status[self.n :] = PARKED, BASIC
+        self.x[:] = 0
+        self.edge_weight[:] = 1
+        self.stale_factors = True

@@ -1,0 +1,21 @@
+"""Why a solve can end with no answer. `method` shows each to the user as a SolverError."""
+
+
+class PerspectiveError(Exception):
+    """A failure whose message is meant for the user."""
+
+
+class OutsideClassError(PerspectiveError):
+    """The problem is not a mean-risk model. Another solver may well take it."""
+
+
+class BadDataError(PerspectiveError):
+    """The problem's numbers make no sense, to us or to any solver."""
+
+
+class TooLargeError(PerspectiveError):
+    """A dense factor would not fit in memory."""
+
+
+class NumericalError(PerspectiveError):
+    """An engine or a search broke down."""

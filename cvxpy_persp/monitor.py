@@ -1,0 +1,54 @@
+"""The clock, the counters and the audience of one solve."""
+
+import math
+import time
+from collections.abc import Callable
+
+from cvxpy_persp.model import Model
+from cvxpy_persp.report.log import Log
+from cvxpy_persp.result import Progress, relative_gap
+
+
+class LimitReached(Exception):  # noqa: N818 - it ends a search in good order
+    """The time is up, or the callback asked to stop."""
+
+
+class Monitor:
+    def __init__(
+        self,
+        time_limit: float = math.inf,
+        callback: Callable[[Progress], object] | None = None,
+        log: Log | None = None,
+    ) -> None:
+        self.started = time.perf_counter()
+        self.time_limit, self.callback, self.log = time_limit, callback, log
+        self.qps = self.pivots = self.nodes = 0
+        self.history: list[Progress] = []
+        self.reports_qps = True  # branch and bound reports on its tree instead
+        self.stopped = False
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.started
+
+    @property
+    def seconds_left(self) -> float:
+        return self.time_limit - self.seconds
+
+    def check(self) -> None:
+        if self.stopped or self.seconds > self.time_limit:
+            raise LimitReached
+
+    def note(self, message: str) -> None:
+        if self.log:
+            self.log.note(message)
+
+    def report(self, model: Model, t: float, value: float, bound: float) -> None:
+        value, bound = model.as_user_sees(value), model.as_user_sees(bound)
+        gap = relative_gap(value, bound)
+        progress = Progress(self.seconds, self.qps, self.nodes, t, value, bound, gap)
+        self.history.append(progress)
+        if self.log:
+            self.log.line(progress, of_tree=not self.reports_qps)
+        if self.callback and self.callback(progress):
+            self.stopped = True

@@ -1,0 +1,1 @@
+"""CVXPY in, CVXPY out."""

@@ -1,0 +1,96 @@
+"""A factor L of a covariance Q = L'L, which may be singular or a rounding error short of PSD."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import eigh, lapack
+
+from cvxpy_persp import tolerances
+from cvxpy_persp.arrays import Floats, peak
+from cvxpy_persp.errors import BadDataError, TooLargeError
+
+MAX_DENSE_ORDER = 16_000
+# A Cholesky pivot this far below its variance may be pure rounding, so the rank needs revealing.
+_DOUBTFUL_PIVOT = 1e-9
+
+
+def factor(q: Any) -> Any:
+    """L, dense or sparse, for the symmetric part of Q."""
+    if not np.isfinite(q.data if sp.issparse(q) else q).all():
+        raise BadDataError("a covariance matrix holds NaN or infinity")
+    if not sp.issparse(q) and np.count_nonzero(q) > max(len(q), q.size // 10):
+        return _factor_dense(q, peak(q.diagonal()))
+    q = sp.csr_array(q, dtype=float)
+    q = (q + q.T) / 2
+    q.eliminate_zeros()
+    largest, diagonal = peak(q.data), q.diagonal()
+    alone = (np.diff(q.indptr) == (diagonal != 0)) & (diagonal >= 0)
+    identity = sp.eye_array(len(diagonal), format="csr")
+    kept = alone & (diagonal > 0)
+    parts = [identity[kept].multiply(np.sqrt(diagonal[kept])[:, None])]
+    if not alone.all():
+        parts.append(_factor_coupled(q[~alone][:, ~alone], largest) @ identity[~alone])
+    return sp.vstack(parts, format="csr")
+
+
+def _factor_coupled(q: Any, largest: float) -> Any:
+    from scipy.sparse.csgraph import connected_components
+
+    if (whole := _factor_definite(q)) is not None:
+        return whole
+    _, labels = connected_components(q, directed=False)
+    order = np.argsort(labels, kind="stable")
+    blocks = []
+    for members in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
+        if len(members) > MAX_DENSE_ORDER:
+            raise TooLargeError(
+                f"a singular sparse covariance couples {len(members):,} variables, too many to "
+                "factorise; pass its factor L and write norm(L @ x)"
+            )
+        blocks.append(sp.csr_array(_factor_dense(q[members][:, members].toarray(), largest)))
+    return sp.block_diag(blocks, format="csr")[:, np.argsort(order)]
+
+
+def _factor_definite(q: Any) -> Any:
+    """A sparse Cholesky factor, by way of an LU that pivots on the diagonal, or None."""
+    from scipy.sparse.linalg import splu
+
+    try:
+        lu = splu(q.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return None
+    pivots = lu.U.diagonal()
+    doubtful = pivots[lu.perm_c] <= _DOUBTFUL_PIVOT * np.abs(q.diagonal())
+    if (lu.perm_r != lu.perm_c).any() or doubtful.any():
+        return None
+    return sp.csr_array(sp.diags_array(pivots**-0.5) @ lu.U)[:, lu.perm_c]
+
+
+def _factor_dense(q: Floats, largest: float) -> Floats:
+    q = (q + q.T) / 2
+    variances = q.diagonal()
+    upper, failed = lapack.dpotrf(q.T)
+    if not failed and (upper.diagonal() ** 2 > _DOUBTFUL_PIVOT * variances).all():
+        return np.asarray(upper)
+
+    # As correlations, so that a small variance is not mistaken for rounding.
+    deviations = np.sqrt(np.where(variances > 0, variances, 1.0))
+    correlations = q / deviations / deviations[:, None]
+    upper, order, rank, _ = lapack.dpstrf(correlations.T, tol=1e-14 * len(q) ** 0.5)
+    result = np.zeros((rank, len(q)))
+    result[:, order - 1] = np.triu(upper[:rank])
+    result *= deviations
+    left = order[rank:] - 1
+    remainder = q[np.ix_(left, left)] - result[:, left].T @ result[:, left]
+    if peak(remainder) <= 1e-12 * largest:
+        return result
+
+    values, vectors = eigh(q)
+    if values[0] < -tolerances.SEMIDEFINITE * max(values[-1], largest):
+        raise BadDataError(
+            f"a covariance matrix is not positive semidefinite: its lowest eigenvalue is "
+            f"{values[0]:.3g}, beside a highest of {values[-1]:.3g}"
+        )
+    kept = values > max(-2 * values[0], 1e-15 * values[-1])
+    return np.asarray((vectors[:, kept] * np.sqrt(values[kept])).T)

@@ -1,0 +1,149 @@
+"""Everything that we use of CVXPY beyond its public interface, so that one file tracks it."""
+
+import inspect
+from typing import Any
+
+import cvxpy as cp
+from cvxpy.atoms.affine import (
+    add_expr,
+    affine_atom,
+    binary_operators,
+    broadcast_to,
+    concatenate,
+    diag,
+    hstack,
+    index,
+    promote,
+    reshape,
+    transpose,
+    unary_operators,
+    upper_tri,
+    vstack,
+    wraps,
+)
+from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.atoms.quad_over_lin import quad_over_lin as QuadOverLin  # noqa: N812
+from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
+from cvxpy.expressions.leaf import Leaf
+from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.eliminate_pwl.canonicalizers import CANON_METHODS as _PIECEWISE_LINEAR
+from cvxpy.reductions.reduction import Reduction
+from cvxpy.reductions.solution import Solution
+from cvxpy.reductions.solvers import defines
+
+__all__ = [
+    "Equality",
+    "Inequality",
+    "Leaf",
+    "NonNeg",
+    "NonPos",
+    "Pnorm",
+    "QuadForm",
+    "QuadOverLin",
+    "Reduction",
+    "Solution",
+    "Sum",
+    "Zero",
+]
+
+AffineAtom = affine_atom.AffAtom
+Add = add_expr.AddExpression
+Negate = unary_operators.NegExpression
+MatrixProduct = binary_operators.MulExpression
+ElementProduct = binary_operators.multiply
+Divide = binary_operators.DivExpression
+# `power` was a class until 1.8, and is now a function that makes a subclass of `Power`.
+Power: Any = next(
+    kind for kind in type(cp.Constant(2.0) ** 2).__mro__ if kind.__name__ in ("power", "Power")
+)
+
+# Atoms that only rearrange, repeat or drop the entries of their arguments.
+REARRANGEMENTS = (
+    broadcast_to.broadcast_to,
+    concatenate.Concatenate,
+    diag.diag_mat,
+    diag.diag_vec,
+    hstack.Hstack,
+    index.index,
+    index.special_index,
+    promote.Promote,
+    reshape.reshape,
+    transpose.transpose,
+    upper_tri.upper_tri,
+    vstack.Vstack,
+    wraps.Wrap,
+)
+
+
+def is_piecewise_linear(atom: Any) -> bool:
+    return type(atom) in _PIECEWISE_LINEAR and not isinstance(atom, AffineAtom)
+
+
+def linear_epigraph(atom: Any) -> tuple[Any, list[Any]]:
+    """CVXPY's LP form of a piecewise linear atom: an expression, and constraints on it."""
+    canonicalise: Any = _PIECEWISE_LINEAR[type(atom)]
+    context = [None] * ("solver_context" in inspect.signature(canonicalise).parameters)
+    expression, constraints = canonicalise(atom, atom.args, *context)
+    return expression, constraints
+
+
+def parameter_value(parameter: Any) -> Any:
+    """Its value, without the warning that CVXPY gives for reading a sparse one."""
+    if parameter.sparse_idx is None:
+        return parameter.value
+    return None if parameter._value is None else parameter.value_sparse.tocsr()
+
+
+def solves_only_qps(solver: str) -> bool:
+    return solver in defines.SOLVER_MAP_QP and solver not in defines.SOLVER_MAP_CONIC
+
+
+def store_solution(problem: Any, solution: Solution, solver_name: str) -> None:
+    """What `Problem.unpack_results` does, but with our value of the objective.
+
+    CVXPY's own would be NaN for the square root of a variance that rounds to -1e-20.
+    """
+    for variable in problem.variables():
+        variable.save_value(solution.primal_vars.get(variable.id))
+    for constraint in problem.constraints:
+        if constraint.id in solution.dual_vars:
+            constraint.save_dual_value(solution.dual_vars[constraint.id])
+        else:
+            for dual in constraint.dual_variables:
+                dual.save_value(None)
+    problem._value, problem._status, problem._solution = solution.opt_val, solution.status, solution
+    problem._solver_stats = SolverStats.from_dict(solution.attr, solver_name)
+    problem._compilation_time = solution.attr[cp.settings.SETUP_TIME]
+    problem._solve_time = solution.attr[cp.settings.SOLVE_TIME]
+
+
+class WarmProblem:
+    """Re-solves a DPP problem on one solver, without CVXPY's warnings about loose solves."""
+
+    def __init__(self, problem: Any, solver: str) -> None:
+        self._problem, self._solver = problem, solver
+        self.is_compiled = False
+
+    def solve(self, settings: dict[str, Any] | None) -> Solution:
+        settings = settings or {}
+        data, chain, inverse = self._problem.get_problem_data(
+            self._solver, enforce_dpp=True, solver_opts=settings
+        )
+        self.is_compiled = True
+        raw = chain.solve_via_data(self._problem, data, True, False, settings)
+        solution: Solution = chain.invert(raw, inverse)
+        return solution
+
+    def iterate(self) -> Any:
+        """What CVXPY would warm start OSQP or SCS from."""
+        cached = self._problem._solver_cache.get(self._solver)
+        if cached and self._solver == "OSQP":
+            return cached[2]
+        return cached if self._solver == "SCS" else None
+
+    def start_from(self, iterate: Any) -> None:
+        cache = self._problem._solver_cache
+        if iterate is not None:
+            cache[self._solver] = (*cache["OSQP"][:2], iterate) if "OSQP" in cache else iterate

@@ -1,0 +1,159 @@
+"""Evaluates expression trees to affine maps, and remembers them from one solve to the next."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpy_persp.errors import BadDataError, OutsideClassError
+from cvxpy_persp.reduction import cvxpy_internals as cvx
+from cvxpy_persp.reduction import linear_atoms
+from cvxpy_persp.reduction.affine import Affine
+from cvxpy_persp.reduction.columns import Columns
+from cvxpy_persp.reduction.euclidean_atoms import EuclideanAtoms
+from cvxpy_persp.reduction.quoting import quote
+
+_NOTHING: frozenset[int] = frozenset()
+
+
+class Walker:
+    """A node's value is an Affine, or an array if it has no variables.
+
+    A value is computed again only when a Parameter under it has changed. Nonlinear atoms keep
+    their columns, so that the model keeps its shape.
+    """
+
+    def __init__(self, direct: bool = True) -> None:
+        self.columns = Columns()
+        self.euclidean = EuclideanAtoms(self.columns)
+        self.epigraph_constraints: list[Any] = []
+        self._apply = linear_atoms.apply_directly if direct else linear_atoms.apply_through_cvxpy
+        self._known: dict[int, tuple[Any, frozenset[int], Any]] = {}
+        self._dependents: dict[int, set[int]] = {}
+        self._parameters: dict[int, tuple[Any, Any]] = {}
+        self._epigraphs: dict[int, tuple[Any, Any, int, int]] = {}
+
+    def notice_changes(self) -> None:
+        """Forget every value that depends on a Parameter which has changed."""
+        for key, (parameter, before) in list(self._parameters.items()):
+            if not _same(cvx.parameter_value(parameter), before):
+                del self._parameters[key]
+                for dependent in self._dependents.pop(key, ()):
+                    self._known.pop(dependent, None)
+
+    def affine(self, node: Any) -> Affine:
+        value = self.value(node)
+        return value if isinstance(value, Affine) else linear_atoms.as_affine(value)
+
+    def value(self, node: Any) -> Any:
+        return self._visit(node)[0]
+
+    def require_convex(self, value: Affine, sign: float, where: Any) -> None:
+        column = self.columns.offender(value, sign)
+        if column is not None:
+            raise OutsideClassError(
+                f"{quote(where)} is not convex: {quote(self._source_of(column))} has a weight "
+                "of the wrong sign. A risk must be minimised or limited from above, so check for "
+                "a negative risk weight"
+            )
+
+    def _source_of(self, column: int) -> Any:
+        for cone in self.euclidean.cones.values():
+            if column in cone.columns:
+                return cone.source
+        return next(
+            atom for atom, _, first, end in self._epigraphs.values() if first <= column < end
+        )
+
+    def _visit(self, node: Any) -> tuple[Any, frozenset[int], Any]:
+        key = id(node)
+        if known := self._known.get(key):
+            return known
+        if isinstance(node, cvx.Leaf):
+            value = self._leaf(node)
+            depends = frozenset([key]) if key in self._parameters else _NOTHING
+        else:
+            visited = [self._visit(argument) for argument in node.args]
+            arguments = [entry[0] for entry in visited]
+            if not isinstance(node, cvx.AffineAtom):  # an exponent can be a Parameter too
+                extras = node.get_data() or ()
+                visited += [self._visit(e) for e in extras if isinstance(e, cp.Parameter)]
+            depends = _NOTHING.union(*(entry[1] for entry in visited))
+            value = self._atom(node, arguments)
+        for parameter in depends:
+            self._dependents.setdefault(parameter, set()).add(key)
+        self._known[key] = value, depends, node  # holding the node keeps its id unique
+        return self._known[key]
+
+    def _leaf(self, leaf: Any) -> Any:
+        if isinstance(leaf, cp.Variable):
+            return self.columns.add_variable(leaf)
+        if isinstance(leaf, cp.Parameter):
+            value = cvx.parameter_value(leaf)
+            if value is None:
+                raise cp.error.ParameterError(f"The Parameter {leaf.name()} has no value.")
+            value = value.copy() if sp.issparse(value) else np.array(value)
+            self._parameters[id(leaf)] = leaf, value
+        else:
+            value = leaf.value
+        if np.iscomplexobj(value):
+            raise OutsideClassError(f"{quote(leaf)} is complex")
+        return value
+
+    def _atom(self, atom: Any, arguments: list[Any]) -> Any:
+        moving = [isinstance(argument, Affine) for argument in arguments]
+        if not any(moving):
+            return atom.numeric(arguments) if arguments else atom.value
+        if 0 in atom.shape:
+            return Affine.constant(np.zeros(0))
+        if isinstance(atom, cvx.AffineAtom):
+            is_product = isinstance(atom, cvx.MatrixProduct) and all(moving)
+            if not is_product and not (isinstance(atom, cvx.Divide) and moving[1]):
+                if not isinstance(atom, (cvx.Add, *cvx.REARRANGEMENTS)) and sum(moving) > 1:
+                    raise OutsideClassError(f"{quote(atom)} multiplies two variables")
+                return self._apply(atom, arguments)
+        if cvx.is_piecewise_linear(atom):
+            return self._piecewise_linear(atom, arguments)
+        return self.euclidean.apply(atom, arguments)
+
+    def _piecewise_linear(self, atom: Any, arguments: list[Any]) -> Affine:
+        sign = 1.0 if atom.is_atom_convex() else -1.0
+        for at, argument in enumerate(arguments):
+            if isinstance(argument, Affine) and self.columns.is_bent(argument):
+                if not (atom.is_incr(at) or atom.is_decr(at)):
+                    raise OutsideClassError(f"{quote(atom)} is not convex by CVXPY's rules")
+                self.require_convex(argument, sign if atom.is_incr(at) else -sign, atom)
+        if id(atom) not in self._epigraphs:
+            expression, constraints = cvx.linear_epigraph(atom)
+            first = self.columns.count
+            value = self.affine(expression)
+            self.epigraph_constraints += constraints
+            self._epigraphs[id(atom)] = atom, expression, first, self.columns.count
+            _, columns, values = value.entries
+            fresh = columns >= first
+            self.columns.bend(columns[fresh], sign * np.sign(values[fresh]))
+        return self.affine(self._epigraphs[id(atom)][1])
+
+    def blame_bad_number(self) -> BadDataError:
+        """The error for a model with NaN or infinity in it, naming where that came from."""
+        suspects = []
+        for value, _, node in self._known.values():
+            numbers = value.entries[2] if isinstance(value, Affine) else value
+            numbers = numbers.data if sp.issparse(numbers) else np.asarray(numbers, dtype=float)
+            if not np.isfinite(numbers).all():
+                suspects.append((not np.isnan(numbers).any(), len(suspects), node))
+        if not suspects:
+            return BadDataError("the problem's data holds NaN or infinity")
+        is_infinite, _, node = min(suspects)
+        users = (user for _, _, user in self._known.values() if any(a is node for a in user.args))
+        place = f"the Parameter {node.name()}" if isinstance(node, cp.Parameter) else quote(node)
+        if isinstance(node, cp.Constant):
+            place = "a constant in " + quote(next(users, node))
+        return BadDataError(f"{place} holds {'an infinite value' if is_infinite else 'NaN'}")
+
+
+def _same(now: Any, before: Any) -> bool:
+    if now is None or sp.issparse(now) != sp.issparse(before):
+        return False
+    return bool((now != before).nnz == 0 if sp.issparse(now) else (now == before).all())

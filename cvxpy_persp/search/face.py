@@ -1,0 +1,60 @@
+"""The one-dimensional mathematics of the family. Plain arithmetic, so kernels compile it too.
+
+QP(tau) minimises tau c'x + s^2 / 2. The model's penalty is omega s + gamma s^2, with s <= sigma.
+"""
+
+import math
+
+
+def balanced_tau(risk: float, tau: float, omega: float, gamma: float, sigma: float) -> float:
+    """The tau at which a point of this risk would be optimal: a step of coordinate descent.
+
+    It lies between tau and the optimal tau, because s rises with tau and s / tau falls.
+    """
+    slope = omega + 2 * gamma * risk
+    balanced = math.inf
+    if slope > 0:
+        balanced = risk / slope
+    elif gamma > 0:
+        balanced = 0.5 / gamma
+    if risk > 0 and sigma < math.inf:
+        balanced = min(balanced, tau * sigma / risk)
+    return balanced
+
+
+def face_tau(a: float, b: float, omega: float, gamma: float, sigma: float) -> float:
+    """The optimal tau if the face, on which s^2 = a + b tau^2, went on for ever."""
+    if gamma == 0:
+        tau = math.sqrt(a / (omega * omega - b)) if b < omega * omega else math.inf
+    elif omega == 0:
+        tau = 0.5 / gamma
+    elif a == 0:
+        tau = (1 - omega / math.sqrt(b)) / (2 * gamma) if b > omega * omega else 0.0
+    else:
+        # omega tau / s + 2 gamma tau = 1 is concave in tau, so Newton's method rises to the root.
+        tau = 0.0
+        for _ in range(200):
+            square = a + b * tau * tau
+            risk = math.sqrt(square)
+            step = (1 - omega * tau / risk - 2 * gamma * tau) / (
+                omega * a / (square * risk) + 2 * gamma
+            )
+            tau += step
+            if step <= 1e-15 * tau:
+                break
+    if a > sigma * sigma:
+        return 0.0
+    if b > 0 and sigma < math.inf:
+        tau = min(tau, math.sqrt((sigma * sigma - a) / b))
+    return tau
+
+
+def conjugate(pull: float, omega: float, gamma: float, sigma: float) -> float:
+    """The largest value of pull s - penalty(s) over 0 <= s <= sigma.
+
+    A dual feasible point of QP(tau) bounds the model below by c'x + s^2 / tau - conjugate(s / tau).
+    """
+    if pull <= omega:
+        return 0.0
+    best = min(sigma, (pull - omega) / (2 * gamma)) if gamma > 0 else sigma
+    return best * (pull - omega - gamma * best) if best < math.inf else math.inf

@@ -1,0 +1,35 @@
+"""The first tau."""
+
+import math
+
+from cvxpy_persp.arrays import length, peak
+from cvxpy_persp.search import face
+from cvxpy_persp.search.family import Family, Finished, Point
+
+
+def from_lp(family: Family) -> tuple[float, Point | None]:
+    """One step of coordinate descent from t = infinity, and the LP's solution if it has one."""
+    lp = family.solve_lp()
+    if lp is None:
+        return guess(family), None
+    if lp.value == lp.linear:  # its risk is within the limit, and costs nothing
+        raise Finished(family.answer(lp))
+    return _suited_to(family, lp.risk), lp
+
+
+def guess(family: Family) -> float:
+    """A tau of the right order, from whatever point the engine finds cheaply."""
+    x = family.engine.rough_point(family.monitor)
+    return _suited_to(family, 0.0 if x is None else length(family.model.risk.residual(x)))
+
+
+def _suited_to(family: Family, risk: float) -> float:
+    model = family.model
+    spread = peak(model.risk.column_norms)
+    usual = spread * model.typical_size
+    if risk <= 1e-9 * usual:
+        risk = usual + length(model.risk.offset) or 1.0
+    tau = face.balanced_tau(risk, math.inf, model.omega, model.gamma, math.inf)
+    if tau == math.inf:  # only a limit holds the risk: make the two terms of the QP alike
+        tau = min(risk, model.sigma or risk) * (spread or 1.0) / (peak(model.c) or 1.0)
+    return tau
