@@ -105,6 +105,23 @@ def usable_multipliers(p: Polyhedron, y: Floats) -> Floats:
     return np.where(np.isfinite(np.where(y > 0, p.row_hi, p.row_lo)), y, 0.0)
 
 
+def dual_bound(model: Model, duals: Duals, lo: Floats, hi: Floats) -> float:
+    """A lower bound from any multipliers, however inexact, given a box around the polyhedron."""
+    if model.head is not None:
+        model = model.priced(max(duals.head, 0.0))
+    p, u, pull = model.polyhedron, duals.u, length(duals.u)
+    if model.gamma == 0 and model.sigma == math.inf and pull > model.omega:
+        u, pull = u * (model.omega / pull), model.omega
+    y = usable_multipliers(p, duals.y)
+    z = bound_multipliers(model, Duals(u, y, duals.tau))
+    # On a side without a bound, only what rounding could have left of a zero is forgiven.
+    terms = np.abs(model.c) + pull * model.risk.column_norms
+    terms += p.matrix.transposed_magnitudes @ np.abs(y)
+    z[np.isinf(np.where(z > 0, hi, lo)) & (np.abs(z) <= tolerances.DUAL * terms)] = 0.0
+    value = float(u @ model.risk.offset) - conjugate(pull, model.omega, model.gamma, model.sigma)
+    return value - support(lo, hi, z) - support(p.row_lo, p.row_hi, y)
+
+
 def proves_infeasible(p: Polyhedron, y: Floats, tolerance: float = 1e-8) -> bool:
     """Whether the rows, added up with weights y, contradict the bounds (Farkas's lemma)."""
     y = usable_multipliers(p, y)

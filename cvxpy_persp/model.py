@@ -104,6 +104,10 @@ class Model:
     def is_linear(self) -> bool:
         return self.omega == self.gamma == 0 and self.sigma == math.inf and self.head is None
 
+    def has_matrices_of(self, other: "Model") -> bool:
+        """Whether an engine that was built for the other model can keep its factors."""
+        return self.polyhedron.matrix is other.polyhedron.matrix and self.risk is other.risk
+
     def penalty(self, risk: float) -> float:
         return (self.omega + self.gamma * risk) * risk
 

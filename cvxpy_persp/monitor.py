@@ -35,8 +35,18 @@ class Monitor:
     def seconds_left(self) -> float:
         return self.time_limit - self.seconds
 
+    @property
+    def must_stop(self) -> bool:
+        return self.stopped or self.seconds > self.time_limit
+
+    def quiet(self) -> "Monitor":
+        """A monitor on the same clock, with counters of its own and no audience."""
+        other = Monitor(self.time_limit)
+        other.started, other.reports_qps = self.started, False
+        return other
+
     def check(self) -> None:
-        if self.stopped or self.seconds > self.time_limit:
+        if self.must_stop:
             raise LimitReached
 
     def note(self, message: str) -> None:

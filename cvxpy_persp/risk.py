@@ -1,6 +1,6 @@
 """The affine map r(x) = Lx + l whose norm is the risk."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -68,6 +68,17 @@ class Risk:
             dense = np.zeros((len(block_rows), 0))
         order = np.concatenate([block_rows, sparse_rows, row[single]])
         return cls(dense, first, sparse, column[single], value[single], offset[order], order)
+
+    def on_columns(self, kept: Ints) -> "Risk":
+        """The same map of fewer variables. The others must not appear in it."""
+        inside = kept[(kept >= self.first) & (kept < self.first + self.dense.shape[1])]
+        return replace(
+            self,
+            dense=self.dense[:, inside - self.first],
+            first=int(np.searchsorted(kept, self.first)),
+            sparse=self.sparse[:, kept],
+            diagonal_column=np.searchsorted(kept, self.diagonal_column),
+        )
 
     def emptied(self) -> "Risk":
         """No risk at all, on the same variables."""

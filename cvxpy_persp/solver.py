@@ -1,9 +1,14 @@
 """Solves one Model after another, keeping the engine warm between them."""
 
 import math
+from dataclasses import replace
 
+import numpy as np
+
+from cvxpy_persp import evidence
 from cvxpy_persp.arrays import Floats, length
 from cvxpy_persp.engines import choice
+from cvxpy_persp.engines.protocol import EXACT
 from cvxpy_persp.model import Model
 from cvxpy_persp.monitor import Monitor
 from cvxpy_persp.options import Options
@@ -24,17 +29,59 @@ class ModelSolver:
     def solve(
         self, model: Model, options: Options, monitor: Monitor, start: Floats | None
     ) -> tuple[Result, Stats]:
+        """`start` is the point that the user's variables hold, with NaN where they hold none."""
+        if len(model.integer):
+            from cvxpy_persp.branching.search import branch_and_bound  # loads the compiler
+
+            name = _announce(model, options, monitor)
+            result = branch_and_bound(model, name, options, monitor, start)
+        else:
+            continuous = self._prepare(model, options, monitor)
+            result = continuous.solve(model, monitor)
+            name = continuous.engine.name
+        if result.status == Status.LIMIT and start is not None:
+            result = _no_worse_than(start, model, result)
+        return result, _stats(model, result, name, options, monitor)
+
+    def _prepare(self, model: Model, options: Options, monitor: Monitor) -> ContinuousSolver:
         purpose = options.qp_solver, model.polyhedron.matrix.csr.shape
         if self._continuous is None or purpose != self._made_for:
-            name, reason = choice.choose(model, options.qp_solver)
-            monitor.note(f"QP engine: {name} ({reason})")
-            self._continuous, self._made_for = ContinuousSolver(choice.create(name, model)), purpose
+            name = _announce(model, options, monitor)
+            engine = choice.create(name, model, may_switch=options.qp_solver == "auto")
+            self._continuous, self._made_for = ContinuousSolver(engine), purpose
+        else:
+            monitor.note(f"QP engine: {self._continuous.engine.name} (warm from the last solve)")
         continuous = self._continuous
         continuous.algorithm, continuous.tol = options.algorithm, options.tol
         if options.t0 is not None:
             continuous.tau = options.t0 / (model.omega or 1.0)
-        result = continuous.solve(model, monitor)
-        return result, _stats(model, result, continuous.engine.name, options, monitor)
+        return continuous
+
+
+def _announce(model: Model, options: Options, monitor: Monitor) -> str:
+    name, reason = choice.choose(model, options.qp_solver)
+    monitor.note(f"QP engine: {name} ({reason})")
+    return name
+
+
+def _no_worse_than(start: Floats, model: Model, result: Result) -> Result:
+    """The result with the start in place of its point, if that is feasible and better."""
+    known = start if model.head is None else np.delete(start, model.head)
+    if not np.isfinite(known).all() or (start[model.integer] % 1).any():
+        return result
+    start = np.nan_to_num(start)
+    risk = length(model.risk.residual(start))
+    if model.head is not None:
+        start[model.head] = risk**model.head_power
+    errors = (
+        evidence.primal_error(model, start, EXACT.floor),
+        evidence.limit_error(model, start, risk, EXACT.floor),
+    )
+    if max(errors) > EXACT.optimal:
+        return result
+    if result.x is not None and model.objective(result.x) <= model.objective(start):
+        return result
+    return replace(result, x=start)
 
 
 def _stats(model: Model, result: Result, engine: str, options: Options, monitor: Monitor) -> Stats:

@@ -64,7 +64,7 @@ def _stamp(module: str) -> str:
 @functools.cache
 def _checksum(folder: str) -> int:
     sources = [path.read_bytes() for path in sorted((_PACKAGE / folder).glob("*.py"))]
-    compiled = [text for text in sources if b"@kernel" in text or b"Record" in text]
+    compiled = [text for text in sources if b"compiled." in text or b"= range(" in text]
     shared = [(_PACKAGE / name).read_bytes() for name in ("tolerances.py", "search/face.py")]
     return zlib.crc32(b"".join(compiled + shared))
 

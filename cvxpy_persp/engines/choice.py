@@ -1,22 +1,135 @@
-"""Which engine solves a model."""
+"""Which engine solves a model, and which takes over if that one cannot."""
 
-from cvxpy_persp.engines.protocol import Engine
+import math
+
+import numpy as np
+
+from cvxpy_persp.arrays import Floats
+from cvxpy_persp.engines.protocol import MAX_SUPERBASICS, Accuracy, Engine, QPSolution
+from cvxpy_persp.errors import NumericalError, TooLargeError
 from cvxpy_persp.model import Model
+from cvxpy_persp.monitor import Monitor
+
+_NEWTON_MAX_DIMENSION = 600
 
 
 def choose(model: Model, requested: str) -> tuple[str, str]:
     """The engine's name, and the reason for it."""
+    surely_free = _surely_free(model)
+    if requested == "simplex" and surely_free > MAX_SUPERBASICS:
+        raise TooLargeError(
+            f"about {surely_free:,} variables will be off their bounds, and the simplex engine's "
+            f'dense factor holds {MAX_SUPERBASICS:,}; use qp_solver="auto"'
+        )
     if requested != "auto":
         return requested, "as asked"
-    return "simplex", "the default"
+    if not len(model.integer) and _suits_newton(model):
+        if _likely_free(model) > _newton_threshold(model):
+            return "newton", "a factor model with few rows and many variables off their bounds"
+    if surely_free > MAX_SUPERBASICS // 2:
+        return "OSQP", "too many variables are off their bounds for a dense factor"
+    return "simplex", "it suits branching" if len(model.integer) else "the general engine"
 
 
-def create(name: str, model: Model) -> Engine:
-    """Engines are imported on demand, so that importing the package loads no compiler."""
+def create(name: str, model: Model, may_switch: bool = False) -> Engine:
+    """With `may_switch`, a simplex engine that outgrows its factor gives way to a better one."""
+    successors = ["simplex"] if name == "newton" else []
+    most = MAX_SUPERBASICS
+    if may_switch and name == "simplex" and not len(model.integer):
+        if _suits_newton(model):
+            successors, most = ["newton", "simplex"], _newton_threshold(model)
+        else:
+            successors = ["OSQP"]
+    engine = _construct(name, model, most)
+    return Relay(engine, model, successors) if successors else engine
+
+
+def _construct(name: str, model: Model, max_superbasics: int = MAX_SUPERBASICS) -> Engine:
+    # Imported on demand, so that importing the package loads no compiler.
     if name == "simplex":
         from cvxpy_persp.engines.simplex.engine import SimplexEngine
 
-        return SimplexEngine(model)
+        return SimplexEngine(model, max_superbasics)
+    if name == "newton":
+        from cvxpy_persp.engines.newton import NewtonEngine
+
+        return NewtonEngine(model)
     from cvxpy_persp.engines.parametric import ParametricEngine
 
     return ParametricEngine(model, name)
+
+
+def _surely_free(model: Model) -> int:
+    """How many variables with risk have no bound, beyond what the rows can pin."""
+    p = model.polyhedron
+    if model.n <= MAX_SUPERBASICS // 2 or model.is_linear:
+        return 0
+    unbounded = np.isinf(p.lo) & np.isinf(p.hi) & (model.risk.column_norms > 0)
+    return min(int(unbounded.sum()) - len(p.row_lo), len(model.risk.offset))
+
+
+def _newton_dimension(model: Model) -> int:
+    return model.risk.coupling_rows + len(model.polyhedron.row_lo)
+
+
+def _newton_threshold(model: Model) -> int:
+    """With more variables than this off their bounds, Newton steps beat pivots."""
+    return 150 + 2 * _newton_dimension(model)
+
+
+def _suits_newton(model: Model) -> bool:
+    dimension = _newton_dimension(model)
+    if dimension > _NEWTON_MAX_DIMENSION or model.n <= _newton_threshold(model) or model.is_linear:
+        return False
+    return bool(np.count_nonzero(model.risk.diagonal_squares == 0) <= dimension + 20)
+
+
+def _likely_free(model: Model) -> float:
+    """A variable is off its bounds if its cost lies in a window that its diagonal term opens."""
+    p, diagonal = model.polyhedron, model.risk.diagonal_squares
+    width = np.minimum(p.hi - p.lo, model.typical_size)
+    risk = 0.5 * math.sqrt(diagonal @ width**2)
+    tau = risk / (model.omega + 2 * model.gamma * risk or 1.0)
+    spread = 3 * tau * float(model.c.std())
+    shares = np.minimum(diagonal * width / spread, 1.0) if spread else np.ones(model.n)
+    return float(np.where(np.isinf(p.lo) & np.isinf(p.hi), 1.0, shares).sum())
+
+
+class Relay:
+    """An engine that passes the model on to its successors, and says so."""
+
+    def __init__(self, engine: Engine, model: Model, successors: list[str]) -> None:
+        self._engine, self._model, self._successors = engine, model, successors
+        self.name: str = engine.name
+        self.accuracy: Accuracy = engine.accuracy
+
+    def _pass_on(self) -> None:
+        self._engine = _construct(self._successors.pop(0), self._model)
+        self.name, self.accuracy = self._engine.name, self._engine.accuracy
+
+    def load(self, model: Model) -> None:
+        self._model = model
+        self._engine.load(model)
+
+    def solve(self, tau: float, monitor: Monitor) -> QPSolution:
+        while True:
+            try:
+                return self._engine.solve(tau, monitor)
+            except (TooLargeError, NumericalError) as error:
+                can_recover = self.name == "simplex" and isinstance(error, NumericalError)
+                if can_recover or not self._successors:
+                    raise
+                self._pass_on()
+                monitor.note(f"QP engine: {self.name} (because {error})")
+
+    def rough_point(self, monitor: Monitor) -> Floats | None:
+        return self._engine.rough_point(monitor)
+
+    def tangent(self) -> Floats | None:
+        return self._engine.tangent()
+
+    def recover(self, attempt: int) -> bool:
+        if self.name == "newton" and self._successors:
+            self._pass_on()
+            return True
+        return self._engine.recover(attempt)

@@ -65,7 +65,7 @@ class ParametricEngine:
 
     def load(self, model: Model) -> None:
         before, self.model = self.model, model
-        if model.polyhedron.matrix is not before.polyhedron.matrix or model.risk is not before.risk:
+        if not model.has_matrices_of(before):
             self._reset()
 
     def rough_point(self, monitor: Monitor) -> Floats | None:

@@ -9,6 +9,9 @@ from cvxpy_persp.model import Model
 from cvxpy_persp.monitor import Monitor
 from cvxpy_persp.result import Status
 
+# The simplex engine keeps a dense triangle with a row for each variable off its bounds.
+MAX_SUPERBASICS = 12_000  # 1.2 GB
+
 
 @dataclass(frozen=True)
 class Accuracy:

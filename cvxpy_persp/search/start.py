@@ -3,6 +3,7 @@
 import math
 
 from cvxpy_persp.arrays import length, peak
+from cvxpy_persp.model import Model
 from cvxpy_persp.search import face
 from cvxpy_persp.search.family import Family, Finished, Point
 
@@ -14,17 +15,17 @@ def from_lp(family: Family) -> tuple[float, Point | None]:
         return guess(family), None
     if lp.value == lp.linear:  # its risk is within the limit, and costs nothing
         raise Finished(family.answer(lp))
-    return _suited_to(family, lp.risk), lp
+    return suited_to(family.model, lp.risk), lp
 
 
 def guess(family: Family) -> float:
     """A tau of the right order, from whatever point the engine finds cheaply."""
     x = family.engine.rough_point(family.monitor)
-    return _suited_to(family, 0.0 if x is None else length(family.model.risk.residual(x)))
+    return suited_to(family.model, 0.0 if x is None else length(family.model.risk.residual(x)))
 
 
-def _suited_to(family: Family, risk: float) -> float:
-    model = family.model
+def suited_to(model: Model, risk: float) -> float:
+    """A finite, positive tau for a solution of about this risk, or of a usual one if it is 0."""
     spread = peak(model.risk.column_norms)
     usual = spread * model.typical_size
     if risk <= 1e-9 * usual:

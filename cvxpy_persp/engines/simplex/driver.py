@@ -2,6 +2,7 @@
 
 import math
 
+from cvxpy_persp.arrays import Ints
 from cvxpy_persp.compiled.jit import entry, kernel
 from cvxpy_persp.compiled.vectors import dot
 from cvxpy_persp.engines.simplex import basis, cholesky, nullspace, perturbation, point
@@ -48,6 +49,19 @@ def move_bounds(s: State, j: int, lo: float, hi: float) -> None:
         basis.set_status(s, j, status)
     if s.x[j] != before:
         s.stale_point = True
+
+
+@kernel
+def set_statuses(s: State, statuses: Ints) -> None:
+    """Jump to another basis. The caller then moves the bounds of every variable but the slacks."""
+    perturbation.restore_costs(s)
+    s.widened, s.stale_factors = False, True
+    for j in range(s.total):
+        s.status[j], s.edge_weight[j], s.devex[j] = statuses[j], 1.0, 1.0
+        if not abs(s.x[j]) < 1e9:
+            s.x[j] = 0.0
+    for j in range(s.n, s.total):
+        move_bounds(s, j, s.true_lo[j], s.true_hi[j])
 
 
 @entry

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxpy_persp import evidence, tolerances
 from cvxpy_persp.arrays import Floats, peak
-from cvxpy_persp.engines.protocol import EXACT, QPSolution
+from cvxpy_persp.engines.protocol import EXACT, MAX_SUPERBASICS, QPSolution
 from cvxpy_persp.engines.scaling import Scaling, choose_scaling
 from cvxpy_persp.engines.simplex import codes, driver
 from cvxpy_persp.engines.simplex.hessian import Hessian
@@ -17,7 +17,6 @@ from cvxpy_persp.model import Model, RowMatrix
 from cvxpy_persp.monitor import Monitor
 from cvxpy_persp.result import Status
 
-MAX_SUPERBASICS = 16_000  # a factor of 2 GB
 _WORK_SLICE = 3_000_000  # a few milliseconds between looks at the clock
 
 
@@ -25,9 +24,8 @@ class SimplexEngine:
     name = "simplex"
     accuracy = EXACT
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
-        self.max_superbasics = MAX_SUPERBASICS
+    def __init__(self, model: Model, max_superbasics: int = MAX_SUPERBASICS) -> None:
+        self.model, self.max_superbasics = model, max_superbasics
         self._build(choose_scaling(model))
 
     def _build(self, scaling: Scaling) -> None:
@@ -51,7 +49,7 @@ class SimplexEngine:
 
     def load(self, model: Model) -> None:
         before, self.model = self.model, model
-        if model.polyhedron.matrix is not before.polyhedron.matrix or model.risk is not before.risk:
+        if not model.has_matrices_of(before):
             status, x, was_cold = self.state.status, self._point(), self._is_cold
             self._build(choose_scaling(model))
             if not was_cold:
@@ -115,6 +113,14 @@ class SimplexEngine:
             s.stale_factors |= s.factor.size > 0
         s.tau, s.stale_prices = tau if curved else 1.0, True
 
+    def prepare_for_branching(self, tau: float) -> None:
+        """Many cheap solves follow, and whole points are checked elsewhere."""
+        s, model = self.state, self.model
+        self.set_tau(tau)
+        s.omega, s.gamma, s.sigma, s.careful = model.omega, model.gamma, model.sigma, False
+        s.primal_tolerance, s.dual_share, s.pivots = tolerances.PRIMAL, tolerances.DUAL, 0
+        s.hessian.form_gram_if_it_pays(foreseen=1e7)
+
     def make_room(self) -> None:
         """Enlarge whichever factor the kernels have filled."""
         s = self.state
@@ -125,9 +131,8 @@ class SimplexEngine:
             s.factor.reserve(min(2 * s.factor.stride, self.max_superbasics, s.n + 1))
         else:
             raise TooLargeError(
-                f"more than {self.max_superbasics:,} variables are off their bounds, and the "
-                "simplex engine's dense factor for them would not fit in memory; try "
-                'qp_solver="OSQP"'
+                f"more than {self.max_superbasics:,} variables are off their bounds, which is "
+                "too many for the simplex engine's dense factor"
             )
 
     def _find_vertex(self, monitor: Monitor) -> int:
@@ -154,7 +159,7 @@ class SimplexEngine:
                 outcome = driver.optimise(s, purpose)
                 if outcome == codes.NO_ROOM:
                     self.make_room()
-                elif outcome != codes.PAUSED or monitor.seconds_left < 0 or monitor.stopped:
+                elif outcome != codes.PAUSED or monitor.must_stop:
                     return outcome
                 s.hessian.form_gram_if_it_pays()
             return codes.TROUBLE

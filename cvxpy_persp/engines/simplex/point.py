@@ -38,10 +38,7 @@ def recompute(s: State) -> None:
         hessian.multiply(h, s.support, s.step, s.count, s.gradient, s.everywhere, s.careful)
         if not s.careful:
             add_multiple(s.gradient, 0, 1.0, h.pull, 0, s.n)
-        terms = h.constant
-        for j in range(s.n):
-            terms += (h.column_norm[j] * s.x[j]) ** 2
-        s.gradient_noise = 2e-15 * math.sqrt(terms) * largest(h.column_norm, s.n)
+        s.gradient_noise = 2e-15 * uncancelled_risk(s) * largest(h.column_norm, s.n)
     else:
         clear(s.gradient, s.n)
     s.stale_point, s.stale_prices, s.age = False, True, 0
@@ -80,3 +77,12 @@ def risk_squared(s: State) -> float:
     """|Lx + l|^2, from the gradient."""
     h = s.hessian
     return max(0.0, dot(s.x, 0, s.gradient, 0, s.n) + dot(s.x, 0, h.pull, 0, s.n) + h.constant)
+
+
+@kernel
+def uncancelled_risk(s: State) -> float:
+    """The size of the terms that add up to Lx + l."""
+    terms = s.hessian.constant
+    for j in range(s.n):
+        terms += (s.hessian.column_norm[j] * s.x[j]) ** 2
+    return math.sqrt(terms)

@@ -1,0 +1,68 @@
+"""The root: solve the relaxation, and decide how the tree will be searched."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from cvxpy_persp.branching import switches
+from cvxpy_persp.branching.switches import Switches
+from cvxpy_persp.branching.worker import Plan
+from cvxpy_persp.engines import choice
+from cvxpy_persp.engines.protocol import Engine
+from cvxpy_persp.model import Model
+from cvxpy_persp.monitor import Monitor
+from cvxpy_persp.options import Options
+from cvxpy_persp.result import Result, Status
+from cvxpy_persp.search import start
+from cvxpy_persp.search.continuous import ContinuousSolver
+
+
+def plan_search(
+    model: Model, engine_name: str, options: Options, monitor: Monitor
+) -> tuple[Result, Plan | None, Engine]:
+    """The root's result, a plan unless that result ends the search, and the root's engine."""
+    if model.is_linear:
+        model = replace(model, risk=model.risk.emptied())
+
+    def solve_root(found: Switches) -> tuple[Result, Plan | None, Engine]:
+        relaxation, source = switches.relaxation(model, found)
+        engine = choice.create(engine_name, relaxation)
+        solver = ContinuousSolver(engine, options.algorithm)
+        if options.t0 is not None:
+            solver.tau = options.t0 / (model.omega or 1.0)
+        root = solver.solve(relaxation, monitor)
+        if root.x is None or root.duals is None:
+            return root, None, engine
+        tau = root.duals.tau
+        if not model.is_linear and solver.tau is None:  # the root's was zero or infinity
+            tau = start.suited_to(relaxation, 0.0)
+        worth = float(np.abs(relaxation.c) @ np.abs(root.x)) + abs(relaxation.objective(root.x))
+        plan = Plan(
+            model,
+            found,
+            relaxation,
+            source,
+            engine_name,
+            options.algorithm,
+            options.branching == "most_fractional",
+            not model.is_linear,
+            options.mip_gap,
+            tau,
+            1e-3 * worth,
+        )
+        return root, plan, engine
+
+    full = solve_root(Switches.none(model))
+    if full[1] is None or options.branching == "most_fractional":
+        return full
+    found = switches.find_switches(model)
+    if len(found.binary):
+        lean = solve_root(found)
+        # The rows that were left out must add nothing to the bound.
+        if (
+            lean[0].status == Status.OPTIMAL
+            and lean[0].bound >= full[0].bound - 1e-3 * full[1].root_worth
+        ):
+            return lean
+    return full

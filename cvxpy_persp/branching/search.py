@@ -1,0 +1,112 @@
+"""An integer model from start to finish."""
+
+import contextlib
+import math
+import os
+from dataclasses import replace
+
+import numpy as np
+
+from cvxpy_persp.arrays import Floats, length
+from cvxpy_persp.branching import pool, presolve
+from cvxpy_persp.branching.cluster import Cluster
+from cvxpy_persp.branching.completion import Completer, Incumbent
+from cvxpy_persp.branching.planning import plan_search
+from cvxpy_persp.branching.team import Team
+from cvxpy_persp.branching.worker import Worker
+from cvxpy_persp.engines.simplex.engine import SimplexEngine
+from cvxpy_persp.errors import NumericalError
+from cvxpy_persp.model import Model
+from cvxpy_persp.monitor import LimitReached, Monitor
+from cvxpy_persp.options import Options
+from cvxpy_persp.result import Result, Status
+
+_REPORT_SECONDS = 0.1
+
+
+def branch_and_bound(
+    model: Model, engine_name: str, options: Options, monitor: Monitor, start: Floats | None
+) -> Result:
+    """`start` may hold NaN. Its integers, if they are all there, give the first incumbent."""
+    monitor.reports_qps = False
+    tight = presolve.tightened(model)
+    if tight is None:
+        return Result(Status.INFEASIBLE)
+    incumbent = None
+    try:
+        if start is not None and np.isfinite(start[model.integer]).all():
+            with contextlib.suppress(NumericalError, LimitReached):
+                incumbent = Completer(tight, engine_name).complete(start, monitor)
+        root, plan, engine = plan_search(tight, engine_name, options, monitor)
+    except KeyboardInterrupt:
+        return Result(Status.LIMIT, incumbent.x if incumbent else None)
+    if root.status == Status.UNBOUNDED:
+        # With rational data, one integer point is enough for the model to be unbounded too.
+        quiet = replace(options, callback=None)
+        found = branch_and_bound(
+            presolve.without_objective(tight), engine_name, quiet, monitor, start
+        )
+        return root if found.x is not None else found
+    if plan is None:
+        return Result(root.status, incumbent.x if incumbent else None)
+
+    leader = Worker(
+        plan,
+        pool.MEMORY_CAP,
+        monitor.quiet(),
+        engine if isinstance(engine, SimplexEngine) else None,
+    )
+    leader.offer(incumbent)
+    leader.start_at_root(
+        root.bound if engine_name == "simplex" and root.status == Status.OPTIMAL else -math.inf
+    )
+    if options.executor is not None:
+        return _drive(Cluster(leader, options.executor), options, monitor)
+    # Python's nodes hold the GIL, so threads would gain nothing.
+    threads = (options.threads or _count_cores()) if plan.is_compiled else 1
+    return _drive(Team(leader, threads), options, monitor)
+
+
+def _count_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _drive(team: Team, options: Options, monitor: Monitor) -> Result:
+    model = team.leader.plan.model
+    bound, is_finished = team.bound(), False
+    reported: tuple[float, Incumbent | None] = -math.inf, None
+
+    def take_stock() -> Incumbent | None:
+        qps, pivots = team.take_counts()
+        monitor.qps, monitor.pivots, monitor.nodes = (
+            monitor.qps + qps,
+            monitor.pivots + pivots,
+            team.nodes,
+        )
+        return team.incumbent
+
+    try:
+        while not is_finished and not monitor.must_stop and team.nodes + 1 <= options.node_limit:
+            team.step(options.node_limit - team.nodes)
+            best = take_stock()
+            # Only a bound taken between steps is sure to cover every node.
+            bound = max(bound, min(team.bound(), best.value if best else math.inf))
+            is_finished = team.is_finished
+            interval = max(_REPORT_SECONDS, min(monitor.seconds / 100, 0.5))
+            if is_finished or best is not reported[1] or monitor.seconds > reported[0] + interval:
+                reported = monitor.seconds, best
+                t = length(model.risk.residual(best.x)) if best else math.nan
+                monitor.report(model, t, best.value if best else math.inf, bound)
+    except KeyboardInterrupt:
+        monitor.note("Interrupted.")
+    finally:
+        team.close()
+    best = take_stock()
+    if best is None:
+        if is_finished and not team.is_proof:
+            raise NumericalError("no integer point was found, and some nodes could not be solved")
+        return Result(Status.INFEASIBLE if is_finished else Status.LIMIT, bound=bound)
+    status = Status.OPTIMAL if best.is_accurate else Status.INACCURATE
+    if bound < team.leader.plan.cutoff(best.value):
+        status = Status.LIMIT if not is_finished else status if team.is_proof else Status.INACCURATE
+    return Result(status, best.x, bound=bound)

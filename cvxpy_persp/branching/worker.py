@@ -1,0 +1,226 @@
+"""One searcher: a tree, an engine, and the best point that it knows."""
+
+import math
+from collections import OrderedDict
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxpy_persp import evidence, tolerances
+from cvxpy_persp.arrays import Floats, Ints
+from cvxpy_persp.branching import node_loop, presolve, steps
+from cvxpy_persp.branching.completion import Completer, Incumbent
+from cvxpy_persp.branching.domain import Domain
+from cvxpy_persp.branching.switches import Switches
+from cvxpy_persp.branching.tree import NO_NODE, TO_LOAD, Tree
+from cvxpy_persp.engines import choice
+from cvxpy_persp.engines.parametric import ParametricEngine
+from cvxpy_persp.engines.simplex.engine import SimplexEngine
+from cvxpy_persp.errors import NumericalError
+from cvxpy_persp.model import Model
+from cvxpy_persp.monitor import LimitReached, Monitor
+from cvxpy_persp.result import Status
+from cvxpy_persp.search.continuous import ContinuousSolver
+
+# Work is counted, not timed, so that a search repeats exactly. A unit is about a nanosecond.
+WORK_PER_SECOND = 1_500_000_000
+_WORK_PER_PYTHON_QP = 1_000_000
+_REMEMBERED_PARENTS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """All that a worker needs to join a search."""
+
+    model: Model
+    switches: Switches
+    relaxation: Model
+    source: Ints  # the model's column for each of the relaxation's
+    engine: str
+    algorithm: str
+    most_fractional: bool
+    use_stiffness: bool
+    mip_gap: float
+    root_tau: float
+    root_worth: float
+
+    @property
+    def is_compiled(self) -> bool:
+        return self.engine == "simplex" and self.model.head is None and self.algorithm == "exact"
+
+    def cutoff(self, value: float) -> float:
+        """Nodes with a bound from here up cannot improve on the value by more than the gap."""
+        accuracy = 4 * tolerances.NODE_GAP if self.engine == "simplex" else tolerances.OPTIMAL
+        noise = accuracy * (abs(value) + self.root_worth)
+        return value - max(self.mip_gap * abs(value + self.model.offset), noise)
+
+
+class Worker:
+    def __init__(
+        self, plan: Plan, memory: int, monitor: Monitor, root: SimplexEngine | None = None
+    ) -> None:
+        """`root` is an engine that has solved the relaxation, and that this worker may keep."""
+        self.plan, self.monitor = plan, monitor
+        self.incumbent: Incumbent | None = None
+        self.is_proof = True  # false once a node has been given up
+        relaxation = plan.relaxation
+        statuses = relaxation.n + len(relaxation.polyhedron.row_lo) if plan.is_compiled else 0
+        self.tree = Tree(Domain(plan.model, plan.switches), statuses, memory)
+        self.tree.most_fractional, self.tree.use_stiffness = (
+            plan.most_fractional,
+            plan.use_stiffness,
+        )
+        self.completer = Completer(plan.model, plan.engine)
+        self._general: ContinuousSolver | None = None
+        self._box: tuple[Floats, Floats] | None = None
+        self._parents: OrderedDict[int, object] = OrderedDict()
+        if plan.is_compiled:
+            self.engine = root or SimplexEngine(relaxation)
+            self.engine.prepare_for_branching(plan.root_tau)
+            self._link = node_loop.Link(
+                plan.source, plan.model.n, self.engine.scaling.column, plan.root_tau
+            )
+            self._link.root_worth = plan.root_worth
+
+    def colleague(self, memory: int) -> "Worker":
+        """Another worker on the same plan. It shares the Gram matrix, which may be large."""
+        other = Worker(self.plan, memory, self.monitor.quiet())
+        ours, theirs = self.engine.state.hessian, other.engine.state.hessian
+        if ours.has_gram and np.array_equal(ours.scale, theirs.scale):
+            theirs.gram, theirs.has_gram = ours.gram, True
+        return other
+
+    def start_at_root(self, bound: float) -> None:
+        tree = self.tree
+        tree.bound, tree.tau = bound, self.plan.root_tau
+        if self.plan.is_compiled:
+            tree.status[:] = self.engine.state.status
+        tree.phase = TO_LOAD
+        steps.shelve(tree)  # loading it again applies the switches' ranges
+
+    @property
+    def is_idle(self) -> bool:
+        return self.tree.phase == NO_NODE and self.tree.pool.size == 0
+
+    def offer(self, found: Incumbent | None) -> None:
+        if found and (self.incumbent is None or found.value < self.incumbent.value):
+            self.incumbent, self.tree.cutoff = found, self.plan.cutoff(found.value)
+
+    def shelve(self) -> None:
+        self.tree.pool.reserve(self.tree.pool.size + 2)
+        steps.shelve(self.tree)
+
+    def run(self, work: int, nodes: float, until_better: bool = False) -> None:
+        """Search until the work, the nodes or the tree run out."""
+        tree, before = self.tree, self.incumbent
+        tree.work = tree.domain.work = 0
+        tree.work_limit, tree.node_limit = work, tree.nodes + int(min(nodes, 2**60))
+        try:
+            while not self.is_idle and not self.monitor.must_stop and tree.nodes < tree.node_limit:
+                if tree.work + tree.domain.work > work or (
+                    until_better and self.incumbent is not before
+                ):
+                    break
+                tree.pool.reserve(tree.pool.size + 2)
+                qps = self.monitor.qps
+                if self.plan.is_compiled:
+                    self._run_compiled()
+                elif steps.advance(tree):
+                    self._solve_node()
+                    tree.work += _WORK_PER_PYTHON_QP
+                else:
+                    break
+                tree.work += _WORK_PER_PYTHON_QP * (self.monitor.qps - qps)
+        except LimitReached:
+            pass
+
+    def take_counts(self) -> tuple[int, int]:
+        """The QPs and pivots since the last call."""
+        qps, pivots = self.monitor.qps, self.monitor.pivots + self.tree.pivots
+        self.monitor.qps = self.monitor.pivots = self.tree.pivots = 0
+        if self.plan.is_compiled:
+            qps, pivots = qps + self._link.qps, pivots + self.engine.state.pivots
+            self._link.qps = self.engine.state.pivots = 0
+        return qps, pivots
+
+    def _run_compiled(self) -> None:
+        tree, state = self.tree, self.engine.state
+        reason = node_loop.run(tree, state, self._link)
+        if reason == node_loop.FOUND_POINT:
+            self._settle_whole_point()
+        elif reason == node_loop.NEEDS_ROOM:
+            self.engine.make_room()
+        elif reason == node_loop.NEEDS_HELP:
+            tree.phase, tree.is_dive = TO_LOAD, False
+            self._solve_node()
+            tree.is_dive = False
+        state.hessian.form_gram_if_it_pays()
+
+    def _solve_node(self) -> None:
+        """The node loop's step in Python: for any engine and model, and for difficult nodes."""
+        plan, tree = self.plan, self.tree
+        lo, hi = tree.domain.lo[plan.source], tree.domain.hi[plan.source]
+        node = plan.relaxation.with_bounds(lo, hi)
+        if self._general is None:
+            self._general = ContinuousSolver(
+                choice.create(plan.engine, plan.relaxation), plan.algorithm
+            )
+        solver, engine = self._general, self._general.engine
+        solver.tau = tree.tau or None
+        if isinstance(engine, ParametricEngine) and not tree.is_dive:
+            engine.recall(self._parents.pop(tree.parent, None))
+        tree.price[:] = 0.0
+        try:
+            result = solver.solve(node, self.monitor)
+        except NumericalError:
+            result = None
+        if result and result.status == Status.LIMIT:
+            raise LimitReached
+        if result and result.status == Status.INFEASIBLE:
+            steps.survives(tree, math.inf)
+            return
+
+        bound = -math.inf  # without an answer, branch on blindly
+        tree.x[plan.source] = np.clip(tree.x[plan.source], lo, hi)
+        if result and result.x is not None and result.duals is not None:
+            tree.x[plan.source], tree.tau = result.x, solver.tau or 0.0
+            if isinstance(engine, ParametricEngine) or result.status != Status.OPTIMAL:
+                self._box = self._box or presolve.implied_bounds(plan.relaxation)
+                box = np.maximum(lo, self._box[0]), np.minimum(hi, self._box[1])
+                bound = evidence.dual_bound(node, result.duals, *box)
+            else:
+                bound = result.bound
+        if not steps.survives(tree, bound):
+            return
+        if isinstance(engine, ParametricEngine):
+            self._parents[tree.nodes] = engine.remember()
+            if len(self._parents) > _REMEMBERED_PARENTS:
+                self._parents.popitem(last=False)
+        if tree.candidates:
+            steps.branch(tree)
+        else:
+            self._settle_whole_point()
+
+    def _settle_whole_point(self) -> None:
+        """Close the node only if the exact solution for its integers meets the node's bound."""
+        tree, bounds = self.tree, self.tree.domain
+        whole = bounds.integer
+        free = whole[bounds.lo[whole] < bounds.hi[whole]]
+        try:
+            self.offer(self.completer.complete(tree.x, self.monitor))
+        except NumericalError:
+            if not len(free):
+                self.is_proof, tree.lowest_pruned = False, min(tree.lowest_pruned, tree.bound)
+        if tree.bound >= tree.cutoff:
+            tree.lowest_pruned, tree.phase = min(tree.lowest_pruned, tree.bound), NO_NODE
+        elif not len(free):
+            tree.phase = NO_NODE
+        else:
+            j = free[np.abs(tree.x[free] - np.round(tree.x[free])).argmax()]
+            tree.x[j] = np.round(tree.x[j])
+            # Dive towards the point, so that its range closes in on it from both sides.
+            is_up = tree.x[j] > bounds.lo[j]
+            tree.x[j] -= is_up
+            tree.candidates, tree.candidate[0], tree.stiffness[0] = 1, j, 0.0
+            tree.down[0], tree.up[0] = (1e-9, 0.0) if is_up else (0.0, 1e-9)
+            steps.branch(tree)

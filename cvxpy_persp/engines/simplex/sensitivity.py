@@ -1,0 +1,46 @@
+"""How an optimum responds to a push, or to a change of tau, while it stays on its face."""
+
+import math
+
+from cvxpy_persp.compiled.jit import entry, kernel
+from cvxpy_persp.compiled.vectors import add_multiple, clear, dot
+from cvxpy_persp.engines.simplex import cholesky, hessian, lu, nullspace, ratio
+from cvxpy_persp.engines.simplex.codes import BASIC, SUPER
+from cvxpy_persp.engines.simplex.sparse import gather
+from cvxpy_persp.engines.simplex.state import State
+
+
+@kernel
+def compliance(s: State, j: int) -> float:
+    """How far a unit force moves j: its diagonal entry in Z inv(Z'QZ) Z'."""
+    size, first = s.factor.size, 0
+    clear(s.reduced, size)
+    if s.status[j] == SUPER:
+        first = s.position[j]
+        s.reduced[first] = 1.0
+    elif s.status[j] == BASIC and size > 0:
+        clear(s.column, s.m)
+        s.column[s.position[j]] = 1.0
+        lu.solve_transposed(s.lu, s.column)
+        for k in range(size):
+            entry_k = gather(s.columns, s.supers[k], s.column)
+            s.reduced[k] = entry_k if abs(entry_k) > 1e-9 else 0.0
+        s.work += lu.entries(s.lu)
+    cholesky.solve_lower(s.factor, s.reduced, first)
+    s.work += (size - first) * (size - first + 40) // 4
+    return dot(s.reduced, 0, s.reduced, 0, size)
+
+
+@entry
+def face_end(s: State) -> float:
+    """How much tau can rise before the face changes. The step must hold the tangent."""
+    at = ratio.primal_blocker(s, math.inf)
+    length = math.inf if at < 0 else max(ratio.room(s, at), 0.0) / abs(s.step[at])
+    hessian.multiply(s.hessian, s.support, s.step, s.count, s.product, s.everywhere, False)
+    clear(s.rate, s.total)
+    add_multiple(s.rate, 0, 1.0, s.cost, 0, s.n)
+    add_multiple(s.rate, 0, 1.0, s.product, 0, s.n)
+    nullspace.price_out(s, s.rate)
+    for at in range(ratio.dual_candidates(s, s.dual_share * s.cost_peak, length)):
+        length = min(length, ratio.dual_length(s, s.candidates[at]))
+    return length
