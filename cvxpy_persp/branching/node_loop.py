@@ -6,12 +6,12 @@ import numpy as np
 
 from cvxpy_persp import tolerances
 from cvxpy_persp.arrays import Floats, Ints
-from cvxpy_persp.branching import steps
+from cvxpy_persp.branching import rules, steps
 from cvxpy_persp.branching.tree import TO_LOAD, TO_SOLVE, Tree
 from cvxpy_persp.compiled.jit import entry, kernel
 from cvxpy_persp.compiled.record import Record
 from cvxpy_persp.compiled.vectors import dot
-from cvxpy_persp.engines.simplex import codes, driver, point, sensitivity
+from cvxpy_persp.engines.simplex import codes, driver, point, sensitivity, snapshots
 from cvxpy_persp.engines.simplex.dual import model_bound
 from cvxpy_persp.engines.simplex.state import State
 from cvxpy_persp.search import face
@@ -20,7 +20,8 @@ from cvxpy_persp.search import face
 DONE, FOUND_POINT, NEEDS_ROOM, NEEDS_HELP = range(4)
 
 _MAX_QPS = 30
-_MAX_MEASURED = 40  # candidates whose stiffness is computed
+_CONTENDER = 0.75  # share of the best estimated score from which a candidate is measured
+_DOUBT = 1.01  # an estimate grows by this whenever it is passed over, so that its turn comes
 _TAU_RANGE = 1e3  # a node starts within this factor of the root's tau
 
 _balanced_tau = kernel(face.balanced_tau)
@@ -38,10 +39,13 @@ class Link(Record):
     purpose: int
     bound: float  # of the last relaxation
     qps: int
+    snapshots: snapshots.Snapshots
+    stiffness: Floats  # by column, as last measured
 
-    def __init__(self, source: Ints, n: int, scale: Floats, root_tau: float) -> None:
+    def __init__(self, state: State, source: Ints, n: int, root_tau: float) -> None:
         super().__init__()
-        self.source, self.scale, self.root_tau = source, scale, root_tau
+        self.snapshots, self.stiffness = snapshots.Snapshots(state), np.zeros(n)
+        self.source, self.scale, self.root_tau = source, state.hessian.scale, root_tau
         self.place = np.searchsorted(source, np.arange(n))
 
 
@@ -68,21 +72,23 @@ def run(t: Tree, s: State, link: Link) -> int:
         if steps.survives(t, link.bound):
             if t.candidates == 0:
                 return FOUND_POINT
-            if t.use_stiffness and not t.most_fractional:
+            if s.factor.size > 0 and not t.most_fractional:
                 _measure_stiffness(t, s, link)
             steps.branch(t)
+            snapshots.save(link.snapshots, s, t.depth, t.parent)
     return DONE
 
 
 @kernel
 def _load(t: Tree, s: State, link: Link) -> None:
     d = t.domain
-    link.purpose = driver.SOLVE if t.is_dive else driver.RESUME_FROM_STATUSES
-    if not t.is_dive:
+    is_warm = t.is_dive or snapshots.restore(link.snapshots, s, t.depth, t.parent, t.status)
+    link.purpose = driver.SOLVE if is_warm else driver.RESUME_FROM_STATUSES
+    if not is_warm:
         driver.set_statuses(s, t.status)
     for k in range(s.n):
         lo, hi = d.lo[link.source[k]] / link.scale[k], d.hi[link.source[k]] / link.scale[k]
-        if lo != s.true_lo[k] or hi != s.true_hi[k] or not t.is_dive:
+        if lo != s.true_lo[k] or hi != s.true_hi[k] or not is_warm:
             driver.move_bounds(s, k, lo, hi)
     if s.curved:
         _set_tau(s, min(max(t.tau, link.root_tau / _TAU_RANGE), link.root_tau * _TAU_RANGE))
@@ -168,16 +174,19 @@ def _read(t: Tree, s: State, link: Link) -> None:
 
 @kernel
 def _measure_stiffness(t: Tree, s: State, link: Link) -> None:
-    """For the candidates that move furthest, if there are too many to measure all."""
-    threshold, count = 0.0, t.candidates
-    while count > _MAX_MEASURED and threshold < 0.45:
-        threshold, count = threshold + 0.02, 0
-        for at in range(t.candidates):
-            count += min(t.down[at], t.up[at]) >= threshold or t.moved[at] != t.candidate[at]
+    """For the candidates that could win, going by their stiffness at earlier nodes."""
+    best, furthest = 0.0, 0.0
+    for at in range(t.candidates):
+        best = max(best, rules.leverage(t, at) * link.stiffness[t.moved[at]])
+        furthest = max(furthest, rules.leverage(t, at))
     s.work = 0
     for at in range(t.candidates):
-        if min(t.down[at], t.up[at]) >= threshold - 0.02 or t.moved[at] != t.candidate[at]:
-            k = link.place[t.moved[at]]
+        j, leverage = t.moved[at], rules.leverage(t, at)
+        is_unknown = link.stiffness[j] == 0.0 and leverage >= 0.5 * furthest
+        if is_unknown or leverage * link.stiffness[j] >= _CONTENDER * best > 0.0:
+            k = link.place[j]
             give = sensitivity.compliance(s, k) * link.scale[k] ** 2
-            t.stiffness[at] = 0.5 / (s.tau * give) if give > 0.0 else 0.0
-    t.work += s.work
+            t.stiffness[at] = link.stiffness[j] = 1.0 / give if give > 0.0 else 0.0
+        else:
+            link.stiffness[j] *= _DOUBT
+    t.work += s.work + 10 * t.candidates

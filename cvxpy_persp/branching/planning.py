@@ -46,7 +46,6 @@ def plan_search(
             engine_name,
             options.algorithm,
             options.branching == "most_fractional",
-            not model.is_linear,
             options.mip_gap,
             tau,
             1e-3 * worth,

@@ -1,7 +1,7 @@
 """The open nodes, each a self-contained row of words.
 
-They wait in a heap by lower bound. Past a cap on memory new ones go on a stack, which is emptied
-first: the search turns depth-first, and the pool stops growing.
+They wait in a heap by lower bound, or on a stack, which is emptied first. Past a cap on memory the
+heap takes no more: the search turns depth-first, and the pool stops growing.
 """
 
 import math
@@ -76,15 +76,21 @@ def free_slot(p: Pool) -> int:
 
 @kernel
 def push(p: Pool) -> None:
-    at, slot = p.size, p.order[p.size]
-    bound = p.reals[slot * p.width]
-    if p.heaped == p.size and p.size < p.heap_cap:
-        p.heaped += 1
+    """Add a node to the stack."""
+    p.key[p.size] = p.reals[free_slot(p)]
+    p.size += 1
+
+
+@kernel
+def heap_up(p: Pool) -> None:
+    """Move the stack into the heap, as far as the cap allows."""
+    while p.heaped < min(p.size, p.heap_cap):
+        at, slot, bound = p.heaped, p.order[p.heaped], p.key[p.heaped]
         while at > 0 and p.key[(at - 1) >> 1] >= bound:
             p.key[at], p.order[at] = p.key[(at - 1) >> 1], p.order[(at - 1) >> 1]
             at = (at - 1) >> 1
-    p.key[at], p.order[at] = bound, slot
-    p.size += 1
+        p.key[at], p.order[at] = bound, slot
+        p.heaped += 1
 
 
 @kernel
@@ -111,9 +117,11 @@ def pop(p: Pool) -> int:
 def _push_many(p: Pool, count: int) -> None:
     for _ in range(count):
         push(p)
+    heap_up(p)
 
 
 @entry
 def _pop_many(p: Pool, count: int) -> None:
+    heap_up(p)
     for _ in range(count):
         pop(p)

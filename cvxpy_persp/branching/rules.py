@@ -77,6 +77,15 @@ def _pseudo_cost(t: Tree, side: int) -> float:
 
 
 @kernel
+def leverage(t: Tree, at: int) -> float:
+    """What multiplies a candidate's stiffness to give the rise that branching on it promises."""
+    if t.moved[at] != t.candidate[at]:
+        # One side of a switch moves its variable; the other only uses up the count.
+        return max(t.down[at], t.up[at]) ** 2
+    return t.down[at] * t.up[at]
+
+
+@kernel
 def choose(t: Tree) -> int:
     """The best candidate.
 
@@ -90,15 +99,10 @@ def choose(t: Tree) -> int:
     floor = 1e-6 * (_pseudo_cost(t, t.sides) + _pseudo_cost(t, t.sides + 1)) + 1e-100
     for at in range(t.candidates):
         j, down, up = t.candidate[at], t.down[at], t.up[at]
-        if t.domain.switch_of[j] >= 0:
-            # Only one side moves anything; the other uses up the count.
-            score = max(down, up)
-            if not t.most_fractional and stiff > 0:
-                score *= score * t.stiffness[at]
-        elif t.most_fractional:
-            score = min(down, up)
-        elif t.use_stiffness and stiff > 0:
-            score = down * up * t.stiffness[at]
+        if stiff > 0:
+            score = leverage(t, at) * t.stiffness[at]
+        elif t.most_fractional or t.moved[at] != j:
+            score = leverage(t, at)
         else:
             score = (down * _pseudo_cost(t, 2 * j) + floor) * (
                 up * _pseudo_cost(t, 2 * j + 1) + floor

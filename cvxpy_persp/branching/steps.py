@@ -1,4 +1,8 @@
-"""The steps of the search that do not depend on the engine: dive, then take the best bound."""
+"""The steps of the search that do not depend on the engine.
+
+The paper dives, then takes the node with the best bound. By default a dive grows into a short
+depth-first plunge as the tree grows, because a node near the last is much cheaper to start.
+"""
 
 import math
 
@@ -7,6 +11,8 @@ import numpy as np
 from cvxpy_persp.branching import domain, pool, rules, tree
 from cvxpy_persp.branching.tree import NO_NODE, TO_LOAD, TO_PROPAGATE, Tree
 from cvxpy_persp.compiled.jit import entry, kernel
+
+_PLUNGE = 200  # nodes
 
 
 @kernel
@@ -21,6 +27,9 @@ def advance(t: Tree) -> bool:
         if t.phase == NO_NODE:
             if t.pool.size == 0:
                 return False
+            if t.nodes >= t.plunge_end or t.pool.size == t.pool.heaped:
+                pool.heap_up(t.pool)
+                t.plunge_end = t.nodes + (0 if t.most_fractional else min(t.nodes >> 7, _PLUNGE))
             at = pool.pop(t.pool)
             t.work += 100
             if t.pool.reals[at] >= t.cutoff:
@@ -59,7 +68,7 @@ def branch(t: Tree) -> None:
     d, at = t.domain, rules.choose(t)
     j = t.candidate[at]
     lo, hi = d.lo[j], d.hi[j]
-    t.parent, t.is_dive, t.phase = t.nodes, True, TO_PROPAGATE
+    t.parent, t.depth, t.is_dive, t.phase = t.nodes, t.depth + 1, True, TO_PROPAGATE
     if lo == hi:  # fixed by its price since it was listed
         return
     below = min(max(np.floor(t.x[j]), lo), hi - 1.0)

@@ -58,21 +58,21 @@ def perform(site: Site, task: Task) -> Report:
     worker = site.workers.pop(thread, None) or Worker(site.plan, pool.MEMORY_CAP, Monitor())
     worker.monitor = Monitor(task.seconds_left).quiet()
     tree = worker.tree
-    tree.nodes, tree.lowest_pruned = 0, math.inf
+    before, tree.lowest_pruned = tree.nodes, math.inf
     tree.gain[:], tree.trials[:] = task.learned
-    tree.pool.put(task.nodes)
+    tree.adopt(task.nodes)
     worker.offer(task.incumbent)
     while True:
         worker.run(task.work, task.node_limit)
         # Shelving a node half way would lose its pivots, perhaps again and again.
-        if tree.nodes or worker.is_idle or worker.monitor.must_stop:
+        if tree.nodes > before or worker.is_idle or worker.monitor.must_stop:
             break
     worker.shelve()
     report = Report(
         tree.pool.take(tree.pool.size),
         worker.incumbent,
         np.array([tree.gain, tree.trials]) - task.learned,
-        tree.nodes,
+        tree.nodes - before,
         *worker.take_counts(),
         tree.lowest_pruned,
         worker.is_proof,
@@ -121,10 +121,10 @@ class Dispatcher:
         """Without a report, the task's own nodes are open again."""
         leader, tree = self.leader, self.leader.tree
         if report is None:
-            tree.pool.put(task.nodes)
+            tree.adopt(task.nodes)
         else:
             leader.offer(report.incumbent)
-            tree.pool.put(report.nodes)
+            tree.adopt(report.nodes)
             tree.gain += report.learned[0]
             tree.trials += report.learned[1]
             tree.nodes += report.solved

@@ -98,11 +98,11 @@ class Team:
         self._learned += sum(np.array([t.gain, t.trials]) - self._learned for t in trees)
         # A depth-first stack must keep its order, or it would grow.
         nodes = np.concatenate(
-            [t.pool.take(_SHARED_NODES if t.pool.size == t.pool.heaped else 1) for t in trees]
+            [t.pool.take(_SHARED_NODES if t.pool.size < t.pool.heap_cap else 1) for t in trees]
         )
         nodes = nodes[np.argsort(pool.bounds_of(nodes), kind="stable")]
         neediest_first = sorted(self.workers, key=lambda worker: not worker.is_idle)
         for k, worker in enumerate(neediest_first):
             worker.offer(incumbent)
             worker.tree.gain[:], worker.tree.trials[:] = self._learned
-            worker.tree.pool.put(nodes[k :: len(trees)])
+            worker.tree.adopt(nodes[k :: len(trees)])

@@ -16,10 +16,11 @@ from cvxpy_persp.compiled.jit import kernel
 from cvxpy_persp.compiled.record import Record
 
 # Header words.
-BOUND, TAU, BRANCHED, DISTANCE, PARENT, HEADER = range(6)
+BOUND, TAU, BRANCHED, DISTANCE, PARENT, DEPTH, HEADER = range(7)
 # What the current node needs next.
 NO_NODE, TO_PROPAGATE, TO_LOAD, TO_SOLVE = range(4)
 
+NO_PARENT = 0  # for a node whose parent this tree did not solve
 _ENDLESS_BITS = 50  # for a variable without a bound; the extreme codes mean infinity
 
 
@@ -42,6 +43,7 @@ class Tree(Record):
     branched: int  # twice the variable, plus one for the upper side; -1 at the root
     distance: float  # that the branching moved it by
     parent: int  # the count of nodes when its parent was solved
+    depth: int
     # Its relaxation's solution, by the model's columns.
     x: Floats
     price: Floats  # reduced costs, or zeros
@@ -51,9 +53,8 @@ class Tree(Record):
     moved: Ints  # the variable that branching on it moves
     down: Floats  # how far each side moves that
     up: Floats
-    stiffness: Floats  # the bound's rise for a unit move, squared, on the current face; or 0
+    stiffness: Floats  # the curvature along such a move, on the current face; or 0
     most_fractional: bool
-    use_stiffness: bool
     # Pseudo-costs by side (as `branched`), with the totals over all variables at the end.
     gain: Floats
     trials: Floats
@@ -62,6 +63,7 @@ class Tree(Record):
     cutoff: float
     lowest_pruned: float
     nodes: int
+    plunge_end: int  # the count of nodes at which the best bound is taken again
     node_limit: int
     pivots: int
     work: int
@@ -89,7 +91,13 @@ class Tree(Record):
         self.sides = 2 * n
         self.gain, self.trials = np.zeros((2, 2 * n + 2))
         self.cutoff = self.lowest_pruned = math.inf
-        self.bound, self.branched = -math.inf, -1
+        self.bound, self.branched, self.parent = -math.inf, -1, NO_PARENT
+
+    def adopt(self, nodes: Ints) -> None:
+        """Add nodes that may come from another tree."""
+        nodes = nodes.copy()
+        nodes[:, PARENT] = NO_PARENT
+        self.pool.put(nodes)
 
     def lowest_bound(self) -> float:
         """Of everything that is open, or was pruned within the gap."""
@@ -104,7 +112,7 @@ def store(t: Tree) -> None:
     for word in range(at + HEADER, at + t.pool.width):
         words[word] = 0
     reals[at + BOUND], reals[at + TAU], reals[at + DISTANCE] = t.bound, t.tau, t.distance
-    words[at + BRANCHED], words[at + PARENT] = t.branched, t.parent
+    words[at + BRANCHED], words[at + PARENT], words[at + DEPTH] = t.branched, t.parent, t.depth
     for word in range((t.statuses + 30) // 31):
         packed = 0
         for j in range(min(31, t.statuses - 31 * word)):
@@ -124,7 +132,7 @@ def load(t: Tree, at: int) -> None:
     """Make the node at this place in the pool the current one."""
     d, words, reals = t.domain, t.pool.words, t.pool.reals
     t.bound, t.tau, t.distance = reals[at + BOUND], reals[at + TAU], reals[at + DISTANCE]
-    t.branched, t.parent = words[at + BRANCHED], words[at + PARENT]
+    t.branched, t.parent, t.depth = words[at + BRANCHED], words[at + PARENT], words[at + DEPTH]
     for word in range((t.statuses + 30) // 31):
         packed = words[at + HEADER + word]
         for j in range(min(31, t.statuses - 31 * word)):

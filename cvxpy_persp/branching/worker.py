@@ -3,6 +3,7 @@
 import math
 from collections import OrderedDict
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from cvxpy_persp.arrays import Floats, Ints
 from cvxpy_persp.branching import node_loop, presolve, steps
 from cvxpy_persp.branching.completion import Completer, Incumbent
 from cvxpy_persp.branching.domain import Domain
+from cvxpy_persp.branching.local_search import LocalSearch
 from cvxpy_persp.branching.switches import Switches
 from cvxpy_persp.branching.tree import NO_NODE, TO_LOAD, Tree
 from cvxpy_persp.engines import choice
@@ -39,7 +41,6 @@ class Plan:
     engine: str
     algorithm: str
     most_fractional: bool
-    use_stiffness: bool
     mip_gap: float
     root_tau: float
     root_worth: float
@@ -66,10 +67,7 @@ class Worker:
         relaxation = plan.relaxation
         statuses = relaxation.n + len(relaxation.polyhedron.row_lo) if plan.is_compiled else 0
         self.tree = Tree(Domain(plan.model, plan.switches), statuses, memory)
-        self.tree.most_fractional, self.tree.use_stiffness = (
-            plan.most_fractional,
-            plan.use_stiffness,
-        )
+        self.tree.most_fractional = plan.most_fractional
         self.completer = Completer(plan.model, plan.engine)
         self._general: ContinuousSolver | None = None
         self._box: tuple[Floats, Floats] | None = None
@@ -77,10 +75,13 @@ class Worker:
         if plan.is_compiled:
             self.engine = root or SimplexEngine(relaxation)
             self.engine.prepare_for_branching(plan.root_tau)
-            self._link = node_loop.Link(
-                plan.source, plan.model.n, self.engine.scaling.column, plan.root_tau
-            )
+            self._link = node_loop.Link(self.engine.state, plan.source, plan.model.n, plan.root_tau)
             self._link.root_worth = plan.root_worth
+
+    @cached_property
+    def _local_search(self) -> LocalSearch | None:
+        wanted = not self.plan.most_fractional and LocalSearch.suits(self.plan.model)
+        return LocalSearch(self.plan.model) if wanted else None
 
     def colleague(self, memory: int) -> "Worker":
         """Another worker on the same plan. It shares the Gram matrix, which may be large."""
@@ -207,7 +208,12 @@ class Worker:
         whole = bounds.integer
         free = whole[bounds.lo[whole] < bounds.hi[whole]]
         try:
-            self.offer(self.completer.complete(tree.x, self.monitor))
+            found = self.completer.complete(tree.x, self.monitor)
+            self.offer(found)
+            if found and self._local_search and tree.lowest_bound() < tree.cutoff:
+                self.offer(
+                    self.completer.complete(self._local_search.improve(found.x), self.monitor)
+                )
         except NumericalError:
             if not len(free):
                 self.is_proof, tree.lowest_pruned = False, min(tree.lowest_pruned, tree.bound)

@@ -32,23 +32,54 @@ class Cholesky(Record):
         self.data, self.stride, self.spike = grown, stride, np.empty(stride)
 
 
+# Both solves take four rows at a time. One at a time, each would wait for the last one's stores.
+
+
 @kernel
 def solve_lower(r: Cholesky, vector: Floats, first: int) -> None:
     """vector <- inv(R') vector, for a vector that is zero before `first`."""
-    for i in range(first, r.size):
-        diagonal = i * r.stride + i
-        if vector[i] != 0.0:
-            vector[i] /= r.data[diagonal]
-            add_multiple(vector, i + 1, -vector[i], r.data, diagonal + 1, r.size - i - 1)
+    data, i = r.data, first
+    while i + 4 <= r.size:
+        p = i * r.stride + i
+        q, s, t = p + r.stride, p + 2 * r.stride, p + 3 * r.stride
+        a = vector[i] * (1 / data[p])
+        b = (vector[i + 1] - a * data[p + 1]) * (1 / data[q + 1])
+        c = (vector[i + 2] - a * data[p + 2] - b * data[q + 2]) * (1 / data[s + 2])
+        d = (vector[i + 3] - a * data[p + 3] - b * data[q + 3] - c * data[s + 3]) * (1 / data[t + 3])
+        vector[i], vector[i + 1], vector[i + 2], vector[i + 3] = a, b, c, d
+        for j in range(4, r.size - i):
+            vector[i + j] -= a * data[p + j] + b * data[q + j] + c * data[s + j] + d * data[t + j]
+        i += 4
+    while i < r.size:
+        p = i * r.stride + i
+        vector[i] /= data[p]
+        add_multiple(vector, i + 1, -vector[i], data, p + 1, r.size - i - 1)
+        i += 1
 
 
 @kernel
 def solve_upper(r: Cholesky, vector: Floats, size: int) -> None:
     """vector <- inv(R) vector, on the leading block of this size."""
-    for i in range(size - 1, -1, -1):
-        diagonal = i * r.stride + i
-        known = dot(r.data, diagonal + 1, vector, i + 1, size - i - 1)
-        vector[i] = (vector[i] - known) / r.data[diagonal]
+    data, i = r.data, size
+    while i & 3:
+        i -= 1
+        p = i * r.stride + i
+        vector[i] = (vector[i] - dot(data, p + 1, vector, i + 1, size - i - 1)) / data[p]
+    while i > 0:
+        i -= 4
+        p = i * r.stride + i
+        q, s, t = p + r.stride, p + 2 * r.stride, p + 3 * r.stride
+        a, b, c, d = vector[i], vector[i + 1], vector[i + 2], vector[i + 3]
+        for j in range(4, size - i):
+            a -= data[p + j] * vector[i + j]
+            b -= data[q + j] * vector[i + j]
+            c -= data[s + j] * vector[i + j]
+            d -= data[t + j] * vector[i + j]
+        d *= 1 / data[t + 3]
+        c = (c - d * data[s + 3]) * (1 / data[s + 2])
+        b = (b - d * data[q + 3] - c * data[q + 2]) * (1 / data[q + 1])
+        a = (a - d * data[p + 3] - c * data[p + 2] - b * data[p + 1]) * (1 / data[p])
+        vector[i], vector[i + 1], vector[i + 2], vector[i + 3] = a, b, c, d
 
 
 @kernel

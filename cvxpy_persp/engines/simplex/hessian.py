@@ -15,7 +15,8 @@ from cvxpy_persp.risk import Risk
 
 MAX_GRAM_ORDER = 8000  # 512 MB
 # One large matrix product runs about this much faster, for each multiplication, than many small.
-_BLAS_ADVANTAGE = 8
+_BLAS_ADVANTAGE = 3
+_TILE = 16
 
 
 class Hessian(Record):
@@ -24,6 +25,7 @@ class Hessian(Record):
     depth: int  # rows of the dense block
     first: int  # its first column
     width: int
+    source: Floats  # row after row, if it came that way
     dense: Floats  # column after column
     top: Ints  # the nonzero stretch of each column, which halves the work on a triangle
     bottom: Ints
@@ -46,9 +48,10 @@ class Hessian(Record):
         super().__init__()
         self.n, self.scale, self.first = len(scale), scale, risk.first
         self.depth, self.width = risk.dense.shape
-        self.dense = risk.dense.T
+        self.source = risk.dense if risk.dense.flags.c_contiguous else np.empty(0)
+        self.dense = np.empty(risk.dense.size) if len(self.source) else risk.dense.T
         self.top, self.bottom = np.zeros((2, self.width), np.int64)
-        _measure_columns(self)
+        _lay_out_columns(self, len(self.source) > 0)
         self.gram = np.empty(0)
         rows = risk.sparse
         self.sparse_depth = rows.shape[0]
@@ -66,7 +69,7 @@ class Hessian(Record):
 
     def form_gram_if_it_pays(self, foreseen: float = 0) -> None:
         """`foreseen` counts multiplications that the caller expects it to save from now on."""
-        price = self.width**2 * (self.depth / 2 / _BLAS_ADVANTAGE + 2)
+        price = self.width**2 * (self.depth / 2 / _BLAS_ADVANTAGE + 20)
         if not self.has_gram and self.width <= MAX_GRAM_ORDER and self.forgone + foreseen > price:
             columns = self.dense.reshape(self.width, self.depth)
             scale = self.scale[self.first : self.first + self.width]
@@ -77,7 +80,12 @@ class Hessian(Record):
 
 
 @entry
-def _measure_columns(h: Hessian) -> None:
+def _lay_out_columns(h: Hessian, transpose: bool) -> None:
+    # In strips, which is several times faster than NumPy's transposing copy.
+    for strip in range(0, h.width if transpose else 0, _TILE):
+        for i in range(h.depth):
+            for column in range(strip, min(strip + _TILE, h.width)):
+                h.dense[column * h.depth + i] = h.source[i * h.width + column]
     for column in range(h.width):
         top, bottom, at = 0, h.depth, column * h.depth
         while top < bottom and h.dense[at + top] == 0.0:
@@ -102,6 +110,28 @@ def _add_image(h: Hessian, support: Ints, values: Floats, count: int, with_dense
             h.work += extent >> 2
         if h.sparse_depth > 0:
             scatter(h.sparse_columns, j, values[at], h.image)
+
+
+@kernel
+def _add_gram_columns(h: Hessian, support: Ints, values: Floats, count: int, out: Floats) -> None:
+    """Four columns to each pass over `out`."""
+    a = b = c = 0.0
+    at_a = at_b = at_c = held = 0
+    for at in range(count):
+        column = support[at] - h.first
+        if not 0 <= column < h.width:
+            continue
+        d, at_d, held = values[at], column * h.width, (held + 1) & 3
+        if held == 0:
+            for i in range(h.width):
+                out[h.first + i] += (a * h.gram[at_a + i] + b * h.gram[at_b + i]) + (
+                    c * h.gram[at_c + i] + d * h.gram[at_d + i]
+                )
+            b = c = d = 0.0
+        a, b, c, at_a, at_b, at_c = b, c, d, at_b, at_c, at_d
+    if held > 0:
+        for i in range(h.width):
+            out[h.first + i] += a * h.gram[at_a + i] + b * h.gram[at_b + i] + c * h.gram[at_c + i]
 
 
 @kernel
@@ -145,10 +175,7 @@ def multiply(
         if gram_is_cheaper:
             h.forgone += max(0, spent + touched * (h.depth - h.width))
     else:
-        for at in range(count):
-            column = support[at] - h.first
-            if 0 <= column < h.width:
-                add_multiple(out, h.first, values[at], h.gram, column * h.width, h.width)
+        _add_gram_columns(h, support, values, count, out)
         h.work += touched * h.width >> 2
     for i in range(h.sparse_depth):
         if h.image[h.depth + i] != 0.0:
