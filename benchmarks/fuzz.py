@@ -24,12 +24,16 @@ def check(seed: int, integer: bool | None = None, form: str | None = None, **opt
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", RuntimeWarning)
-            value = problem.solve(method="perspective", mip_gap=0, time_limit=30, **options) / weight
+            value = (
+                problem.solve(method="perspective", mip_gap=0, time_limit=30, **options) / weight
+            )
     except cp.SolverError as error:
         return f"WRONG: seed {seed}: expected {expected:.9g}, but {error}"
     if math.isnan(expected):
         return "undecided"
-    is_close = value == expected or abs(value - expected) <= TOLERANCE * max(1.0, abs(value)) < math.inf
+    is_close = (
+        value == expected or abs(value - expected) <= TOLERANCE * max(1.0, abs(value)) < math.inf
+    )
     if is_close and problem.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
         return str(problem.status)
     return f"WRONG: seed {seed}: expected {expected:.9g}, but {problem.status} with {value:.9g}"

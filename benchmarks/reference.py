@@ -54,9 +54,17 @@ class Case:
         constraints = []
         for expression, lo, hi in (
             (variable, self.lo * units, self.hi * units),
-            ((row_units[:, None] * self.matrix) @ x if m else None, self.row_lo * row_units, self.row_hi * row_units),
+            (
+                (row_units[:, None] * self.matrix) @ x if m else None,
+                self.row_lo * row_units,
+                self.row_hi * row_units,
+            ),
         ):
-            equal, above, below = lo == hi, np.isfinite(lo) & (lo != hi), np.isfinite(hi) & (lo != hi)
+            equal, above, below = (
+                lo == hi,
+                np.isfinite(lo) & (lo != hi),
+                np.isfinite(hi) & (lo != hi),
+            )
             if expression is not None:
                 constraints += [expression[equal] == lo[equal]] if equal.any() else []
                 constraints += [expression[above] >= lo[above]] if above.any() else []
@@ -102,7 +110,17 @@ def random_case(rng: np.random.Generator, integer: bool, form: str | None = None
     if rng.random() < 0.25:
         factor = np.vstack([factor, np.diag(np.abs(draw(n)))])
     shift = [np.zeros(len(factor)), -factor @ centre, draw(len(factor))][rng.integers(3)]
-    case = Case(draw(n, density=rng.choice([0.0, 0.6, 1.0], p=[0.05, 0.3, 0.65])), factor, shift, matrix, row_lo, row_hi, lo, hi, integers)
+    case = Case(
+        draw(n, density=rng.choice([0.0, 0.6, 1.0], p=[0.05, 0.3, 0.65])),
+        factor,
+        shift,
+        matrix,
+        row_lo,
+        row_hi,
+        lo,
+        hi,
+        integers,
+    )
     if integer and n >= 2 * integers and rng.random() < 0.3:
         case = _with_switches(case, rng)
 
@@ -112,7 +130,9 @@ def random_case(rng: np.random.Generator, integer: bool, form: str | None = None
     extra = weight * (rng.random() < 0.4)
     if form.endswith("chance"):
         d, power = draw(n), 1 if form == "chance" else 2
-        return replace(case, omega=extra, d=d * 0.77, beta=0.77 * float(d @ centre) + level**power, power=power)
+        return replace(
+            case, omega=extra, d=d * 0.77, beta=0.77 * float(d @ centre) + level**power, power=power
+        )
     weights: dict[str, dict[str, Any]] = {
         "norm": {"omega": weight},
         "variance": {"gamma": weight},
@@ -131,11 +151,22 @@ def _with_switches(case: Case, rng: np.random.Generator) -> Case:
     least, most = rng.choice([0.0, 0.3]), rng.choice([1.0, 5.0])
     count = float(rng.integers(1, k + 1))
     rows = np.vstack([case.matrix * is_other, x - most * z, least * z - x, z.sum(axis=0)])
-    row_lo = np.concatenate([case.row_lo - 1, np.full(2 * k, -np.inf), [rng.choice([-np.inf, count])]])
+    row_lo = np.concatenate(
+        [case.row_lo - 1, np.full(2 * k, -np.inf), [rng.choice([-np.inf, count])]]
+    )
     row_hi = np.concatenate([case.row_hi + 1, np.zeros(2 * k), [count]])
     lo, hi = case.lo.copy(), case.hi.copy()
     lo[: 2 * k], hi[:k], hi[k : 2 * k] = 0.0, 1.0, np.inf
-    return replace(case, c=case.c * is_other, factor=case.factor * is_other, matrix=rows, row_lo=row_lo, row_hi=row_hi, lo=lo, hi=hi)
+    return replace(
+        case,
+        c=case.c * is_other,
+        factor=case.factor * is_other,
+        matrix=rows,
+        row_lo=row_lo,
+        row_hi=row_hi,
+        lo=lo,
+        hi=hi,
+    )
 
 
 def answer(case: Case) -> float:
@@ -163,8 +194,16 @@ def _clarabel(case: Case) -> float:
     s = np.eye(n + 1)[n:]
     blocks: list[tuple[Any, Any, Any]] = [
         (clarabel.ZeroConeT, stacked[equal], hi[equal]),
-        (clarabel.NonnegativeConeT, np.vstack([stacked[below], -stacked[above]]), np.append(hi[below], -lo[above])),
-        (clarabel.SecondOrderConeT, -np.vstack([s, np.pad(case.factor, ((0, 0), (0, 1)))]), np.append(0.0, case.shift)),
+        (
+            clarabel.NonnegativeConeT,
+            np.vstack([stacked[below], -stacked[above]]),
+            np.append(hi[below], -lo[above]),
+        ),
+        (
+            clarabel.SecondOrderConeT,
+            -np.vstack([s, np.pad(case.factor, ((0, 0), (0, 1)))]),
+            np.append(0.0, case.shift),
+        ),
     ]
     if case.sigma < math.inf:
         blocks.append((clarabel.NonnegativeConeT, s, [case.sigma]))
@@ -173,7 +212,13 @@ def _clarabel(case: Case) -> float:
         if case.power == 1:
             blocks.append((clarabel.NonnegativeConeT, d + s, [case.beta]))
         else:  # s^2 <= w is |(w - 1, 2s)| <= w + 1
-            blocks.append((clarabel.SecondOrderConeT, np.vstack([d, d, -2 * s]), [case.beta + 1, case.beta - 1, 0.0]))
+            blocks.append(
+                (
+                    clarabel.SecondOrderConeT,
+                    np.vstack([d, d, -2 * s]),
+                    [case.beta + 1, case.beta - 1, 0.0],
+                )
+            )
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-9
@@ -185,5 +230,9 @@ def _clarabel(case: Case) -> float:
         [cone(len(side)) for cone, _, side in blocks if len(side)],
         settings,
     ).solve()
-    verdicts = {"Solved": solution.obj_val, "PrimalInfeasible": math.inf, "DualInfeasible": -math.inf}
+    verdicts = {
+        "Solved": solution.obj_val,
+        "PrimalInfeasible": math.inf,
+        "DualInfeasible": -math.inf,
+    }
     return float(verdicts.get(str(solution.status), math.nan))

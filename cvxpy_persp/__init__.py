@@ -8,7 +8,9 @@ import cvxpy as _cvxpy
 
 from cvxpy_persp import method as _method
 from cvxpy_persp.reduction.reformulation import reformulate
+from cvxpy_persp.report.explanation import explain
+from cvxpy_persp.trade_off import frontier
 
-__all__ = ["reformulate"]
+__all__ = ["explain", "frontier", "reformulate"]
 
 _cvxpy.Problem.register_solve("perspective", _method.solve)

@@ -66,7 +66,8 @@ def assess(model: Model, x: Floats, duals: Duals, floor: float) -> Evidence:
     gap += model.penalty(risk) - float(duals.u @ residual)
 
     # The polyhedron: a multiplier is either negligible, or is charged its distance to the bound.
-    pull = max(pull, model.omega, 2 * model.gamma * floor**2 * terms)
+    usual = terms + floor * model.typical_size * peak(norms)
+    pull = max(pull, model.omega, 2 * model.gamma * floor**2 * usual)
     # u = r / tau inherits the rounding error of r.
     blur = min(1e-15 * terms / duals.tau, 1e-3 * pull) / tolerances.OPTIMAL
     scale = np.abs(model.c) + (pull + blur) * norms
@@ -74,7 +75,7 @@ def assess(model: Model, x: Floats, duals: Duals, floor: float) -> Evidence:
     largest = peak(scale)
     scale += floor * largest + _TINY
     z = bound_multipliers(model, duals)
-    size = max(peak(x), floor * model.typical_size)
+    size = max(peak(x), model.typical_size)
     worth = float(np.abs(model.c) @ np.abs(x)) + pull * risk + _TINY
     worth += 0.1 * floor * (pull * terms + floor * size * largest)
 

@@ -1,8 +1,9 @@
 """What the numerics hand back."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import Any
 
 from cvxpy_persp.arrays import Floats
 
@@ -75,7 +76,13 @@ class Stats:
     nodes: int
     bound: float
     gap: float
-    history: tuple[Progress, ...]
+    history: tuple[Progress, ...] = field(repr=False)
+
+    def plot(self) -> Any:
+        """A matplotlib Figure of the search for t, or of the bound and incumbent over time."""
+        from cvxpy_persp.report import plots
+
+        return plots.plot_tree(self) if self.nodes else plots.plot_search(self)
 
 
 def relative_gap(value: float, bound: float) -> float:

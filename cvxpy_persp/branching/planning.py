@@ -1,6 +1,5 @@
 """The root: solve the relaxation, and decide how the tree will be searched."""
 
-import math
 from dataclasses import replace
 
 import numpy as np

@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_persp import evidence
+from cvxpy_persp import evidence, tolerances
 from cvxpy_persp.arrays import Floats, length, peak
 from cvxpy_persp.engines.certificates import nearest_point_model, steepest_ray_model
 from cvxpy_persp.engines.protocol import ITERATIVE, QPSolution
@@ -100,7 +100,7 @@ class ParametricEngine:
         return self._programs[key]
 
     def solve(self, tau: float, monitor: Monitor) -> QPSolution:
-        program, warm = self._program(tau < math.inf)
+        program, warm = self._program(bool(tau < math.inf))
         program.set_values(self.model, tau)
         self._last = warm
         best, least_error = None, math.inf
@@ -119,8 +119,10 @@ class ParametricEngine:
             if found.status not in cp.settings.SOLUTION_PRESENT or not found.primal_vars:
                 break
             x, y = program.read(found, self.model)
+            if tau == math.inf and not self.model.c.any():
+                y = np.zeros_like(y)  # any feasible point is optimal, and the solver's y is noise
             error_size = self._error(tau, x, y)
-            if error_size < least_error:
+            if error_size < least_error or least_error > tolerances.INACCURATE:
                 best, least_error = QPSolution(Status.OPTIMAL, x, y), error_size
             if least_error <= _GOOD_ENOUGH or found.status == cp.USER_LIMIT:
                 break

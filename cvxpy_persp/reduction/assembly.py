@@ -128,7 +128,7 @@ def _lay_out(
             head_rows.append(i)
             head_values.append(alpha + beta)
         elif alpha or beta:
-            room, offset[i] = -offset[i], 0.0
+            room, offset[i] = -float(offset[i]), 0.0
             slope = math.sqrt(alpha * alpha + 4 * beta * max(room, 0.0))
             sigma = -1.0 if room < 0 else 2 * room / (alpha + slope) if room else 0.0
             if sigma < limit.sigma:

@@ -1,9 +1,12 @@
 """Everything that we use of CVXPY beyond its public interface, so that one file tracks it."""
 
 import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 from cvxpy.atoms.affine import (
     add_expr,
     affine_atom,
@@ -94,6 +97,17 @@ def parameter_value(parameter: Any) -> Any:
     if parameter.sparse_idx is None:
         return parameter.value
     return None if parameter._value is None else parameter.value_sparse.tocsr()
+
+
+@contextmanager
+def trying(parameter: Any, value: float) -> Iterator[None]:
+    """Give a scalar Parameter a value for a moment, even one that its attributes forbid."""
+    before = parameter._value
+    parameter.save_value(np.full(parameter.shape, value))
+    try:
+        yield
+    finally:
+        parameter.save_value(before)
 
 
 def solves_only_qps(solver: str) -> bool:

@@ -76,7 +76,9 @@ class ParametricQP:
         self._unit = float(np.mean(norms[norms > 0] ** 2)) if norms.any() else 1.0
         if curved and norms.any():
             objective += self._half_square(model.risk)
-        self.problem = cp.Problem(cp.Minimize(objective), [c for c, _, _ in self._constraints])
+        # OSQP prints a remark whenever no constraint is active, so one always is.
+        constraints = [cp.Variable() == 0, *(constraint for constraint, _, _ in self._constraints)]
+        self.problem = cp.Problem(cp.Minimize(objective), constraints)
 
     def _half_square(self, risk: Risk) -> Any:
         scale = self._scaling.column / math.sqrt(self._unit)

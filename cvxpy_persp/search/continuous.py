@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from itertools import count
 
+import numpy as np
+
 from cvxpy_persp import evidence, tolerances
 from cvxpy_persp.engines.protocol import Engine
 from cvxpy_persp.errors import NumericalError
@@ -40,7 +42,8 @@ class ContinuousSolver:
         algorithm, best, trouble = self.algorithm, None, ""
         for attempt in count():
             try:
-                result = self._attempt(model, monitor, algorithm)
+                with np.errstate(all="ignore"):  # the evidence judges what comes of an overflow
+                    result = self._attempt(model, monitor, algorithm)
             except NumericalError as error:
                 trouble, self.tau = str(error), None
             else:
@@ -96,6 +99,6 @@ class ContinuousSolver:
         if result.duals is not None:
             # A tau that was driven towards zero is a poor start for the next model.
             pull = float(result.duals.u @ result.duals.u)
-            usable = result.duals.tau < math.inf and pull >= 0.25 * model.omega**2
+            usable = result.duals.tau < 1e100 and pull >= 0.25 * model.omega**2
             self.tau = result.duals.tau if usable else None
         return result

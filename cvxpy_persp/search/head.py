@@ -5,7 +5,6 @@ bound with slope s^p - x[head]. We bracket the root of that slope, and mix the t
 bracket into a feasible point. A cap on the head keeps the priced models bounded.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -43,7 +42,7 @@ class HeadSearch:
     def run(self, price: float | None) -> Result:
         """`price` is a guess at the multiplier."""
         cap = 4 * self._find_feasible_risk()
-        before = None
+        before, values = None, []
         for _ in range(_MAX_CAP_RAISES):
             x, duals, bound = self._search(cap, price)
             risk = length(self.model.risk.residual(x))
@@ -53,7 +52,12 @@ class HeadSearch:
                 return Result(Status.OPTIMAL, x, duals, bound)
             if before is not None and self._is_ray(x - before):
                 return Result(Status.UNBOUNDED)
+            values.append(self.model.objective(x))
             before, cap, price = x, cap * _CAP_GROWTH, duals.head
+        # Under a limit on the square, the way down can be a parabola, and then there is no ray.
+        falls = -np.diff(values)
+        if self.power == 2 and falls[0] > 0 and (falls[2:] > 0.5 * _CAP_GROWTH * falls[1:-1]).all():
+            return Result(Status.UNBOUNDED)
         raise NumericalError("the risk grows without end, but no ray proves the model unbounded")
 
     def _is_optimal(self, x: Floats, duals: Duals) -> bool:

@@ -45,7 +45,9 @@ def solve_lower(r: Cholesky, vector: Floats, first: int) -> None:
         a = vector[i] * (1 / data[p])
         b = (vector[i + 1] - a * data[p + 1]) * (1 / data[q + 1])
         c = (vector[i + 2] - a * data[p + 2] - b * data[q + 2]) * (1 / data[s + 2])
-        d = (vector[i + 3] - a * data[p + 3] - b * data[q + 3] - c * data[s + 3]) * (1 / data[t + 3])
+        d = (vector[i + 3] - a * data[p + 3] - b * data[q + 3] - c * data[s + 3]) * (
+            1 / data[t + 3]
+        )
         vector[i], vector[i + 1], vector[i + 2], vector[i + 3] = a, b, c, d
         for j in range(4, r.size - i):
             vector[i + j] -= a * data[p + j] + b * data[q + j] + c * data[s + j] + d * data[t + j]

@@ -8,7 +8,7 @@ from cvxpy_persp import evidence, tolerances
 from cvxpy_persp.arrays import Floats, peak
 from cvxpy_persp.engines.protocol import EXACT, MAX_SUPERBASICS, QPSolution
 from cvxpy_persp.engines.scaling import Scaling, choose_scaling
-from cvxpy_persp.engines.simplex import codes, driver
+from cvxpy_persp.engines.simplex import codes, driver, sensitivity
 from cvxpy_persp.engines.simplex.hessian import Hessian
 from cvxpy_persp.engines.simplex.sparse import Lines
 from cvxpy_persp.engines.simplex.state import State
@@ -91,6 +91,10 @@ class SimplexEngine:
     def tangent(self) -> Floats:
         driver.tangent(self.state)
         return self._step()
+
+    def follow_face(self, sign: float) -> tuple[Floats, float]:
+        """The tangent, and how far tau can move this way along it."""
+        return self.tangent(), sensitivity.face_end(self.state, sign)
 
     def recover(self, attempt: int) -> bool:
         if attempt == 0:

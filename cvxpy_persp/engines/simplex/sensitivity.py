@@ -32,13 +32,15 @@ def compliance(s: State, j: int) -> float:
 
 
 @entry
-def face_end(s: State) -> float:
-    """How much tau can rise before the face changes. The step must hold the tangent."""
+def face_end(s: State, sign: float) -> float:
+    """How far tau can move this way before the face changes. The step must hold the tangent."""
+    for at in range(s.count):
+        s.step[at] *= sign
     at = ratio.primal_blocker(s, math.inf)
     length = math.inf if at < 0 else max(ratio.room(s, at), 0.0) / abs(s.step[at])
     hessian.multiply(s.hessian, s.support, s.step, s.count, s.product, s.everywhere, False)
     clear(s.rate, s.total)
-    add_multiple(s.rate, 0, 1.0, s.cost, 0, s.n)
+    add_multiple(s.rate, 0, sign, s.cost, 0, s.n)
     add_multiple(s.rate, 0, 1.0, s.product, 0, s.n)
     nullspace.price_out(s, s.rate)
     for at in range(ratio.dual_candidates(s, s.dual_share * s.cost_peak, length)):

@@ -1,0 +1,77 @@
+"""`explain`: what the method makes of a problem."""
+
+import math
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpy_persp.engines import choice
+from cvxpy_persp.errors import OutsideClassError, PerspectiveError
+from cvxpy_persp.model import Model
+from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
+from cvxpy_persp.reduction.quoting import quote
+
+_ACCEPTED = (
+    "The method takes linear and piecewise linear terms (abs, pos, max, norm1, ...) and one "
+    "Euclidean risk, as a norm or as its square, in the objective or under a limit. Rewrite the "
+    'term with those, or name a fallback: solve(method="perspective", solver="CLARABEL").'
+)
+
+
+class _Text(str):
+    """Shows as itself at a prompt or in a notebook, without quotes and escapes."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def explain(prob: cp.Problem) -> str:
+    """What was recognised and which engine would run, or what is in the way. Nothing is solved."""
+    try:
+        model, assembly = PerspectiveReduction().apply(prob)
+    except OutsideClassError as error:
+        return _Text(f"Not recognised: {error}.\n{_ACCEPTED}")
+    except (PerspectiveError, cp.error.ParameterError) as error:
+        return _Text(f"Cannot be solved as it stands: {str(error).rstrip('.')}.")
+    p, risk = model.polyhedron, model.risk
+    engine, reason = choice.choose(model, "auto")
+    lines = [f"Recognised: {_kind(model)}.", f"  objective  {_objective(model)}"]
+    if assembly.risk.source is not None:
+        parts = zip(
+            (len(risk.dense), risk.sparse.shape[0], len(risk.diagonal_column)),
+            ("dense", "sparse", "diagonal"),
+            strict=True,
+        )
+        rows = " + ".join(f"{count:,} {kind}" for count, kind in parts if count) or "no"
+        lines.append(f"  risk s     |Lx + l| from {quote(assembly.risk.source)}; L has {rows} rows")
+    if model.sigma < math.inf:
+        lines.append(f"  limit      s <= {model.sigma:.6g}")
+    if model.head is not None:
+        lines.append(f"  limit      {'s' if model.head_power == 1 else 's^2'} <= an affine term")
+    equalities = int(np.count_nonzero(p.row_lo == p.row_hi))
+    bounds = int(np.isfinite(p.lo).sum() + np.isfinite(p.hi).sum())
+    search = ", inside branch and bound" if len(model.integer) else ""
+    lines += [
+        f"  variables  {model.n:,}, of which {len(model.integer):,} integer, with {bounds:,} bounds",
+        f"  rows       {equalities:,} equalities and {len(p.row_lo) - equalities:,} inequalities",
+        f"  engine     {engine} ({reason}){search}",
+    ]
+    return _Text("\n".join(lines))
+
+
+def _kind(model: Model) -> str:
+    if model.is_linear:
+        return "a linear model"
+    if model.omega:
+        return "a mean-risk model"
+    return "a mean-variance model" if model.gamma else "a linear model with a risk limit"
+
+
+def _objective(model: Model) -> str:
+    verb, sign = ("minimise", "+") if model.sense > 0 else ("maximise", "-")
+    terms = [
+        f" {sign} {weight:.6g} {name}"
+        for weight, name in ((model.omega, "s"), (model.gamma, "s^2"))
+        if weight
+    ]
+    return f"{verb} c'x{''.join(terms)}"
