@@ -20,7 +20,8 @@ class Instance:
     rhs: Floats
 
     def cholesky(self) -> Floats:
-        return np.linalg.cholesky(self.factors.T @ self.factors + np.diag(self.variances)).T
+        covariance = self.factors.T @ self.factors + np.diag(self.variances)
+        return np.asarray(np.linalg.cholesky(covariance).T, dtype=float)
 
     def problem(
         self,

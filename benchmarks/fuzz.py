@@ -14,12 +14,18 @@ from benchmarks.reference import answer, random_case
 TOLERANCE = 1e-6
 
 
-def check(seed: int, integer: bool | None = None, form: str | None = None, **options: Any) -> str:
+def check(
+    seed: int,
+    integer: bool | None = None,
+    form: str | None = None,
+    rescale: bool = True,
+    **options: Any,
+) -> str:
     """The status if it and the value are right, "undecided", or a line that starts with WRONG."""
     rng = np.random.default_rng(seed)
     is_integer, is_rescaled = rng.random() < 0.3, rng.random() < 0.4
     case = random_case(rng, is_integer if integer is None else integer, form)
-    problem, _, weight = case.problem(rng if is_rescaled else None)
+    problem, _, weight = case.problem(rng if rescale and is_rescaled else None)
     expected = answer(case)
     try:
         with warnings.catch_warnings():

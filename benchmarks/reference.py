@@ -1,4 +1,4 @@
-"""Small random models, and their answers by enumeration and Clarabel. No code of ours solves them."""
+"""Small random models, and their answers by enumeration and Clarabel."""
 
 import itertools
 import math
@@ -17,7 +17,10 @@ FORMS = ("norm", "variance", "both", "limit", "chance", "variance chance", "line
 
 @dataclass(frozen=True)
 class Case:
-    """Minimise c'x + omega s + gamma s^2 with s = |Lx + l|, s <= sigma and d'x + s^power <= beta."""
+    """Minimise c'x + omega s + gamma s^2, where s = |Lx + l|.
+
+    The risk is limited by s <= sigma and d'x + s^power <= beta.
+    """
 
     c: Floats
     factor: Floats
@@ -40,9 +43,9 @@ class Case:
         m, n = self.matrix.shape
         units, row_units, weight = np.ones(n), np.ones(m), 1.0
         if rng is not None:
-            units = 10 ** (rng.uniform(-4, 6) + rng.uniform(-1.5, 1.5, n))
+            units = np.power(10, rng.uniform(-4, 6) + rng.uniform(-1.5, 1.5, n))
             units[: self.integers] = 1.0
-            row_units, weight = 10 ** rng.uniform(-4, 4, m), 10 ** rng.uniform(-6, 6)
+            row_units, weight = np.power(10, rng.uniform(-4, 4, m)), 10 ** rng.uniform(-6, 6)
         variable = cp.Variable(n, integer=(np.arange(self.integers),) if self.integers else False)
         x = cp.multiply(1 / units, variable)
         residual = self.factor @ x + self.shift

@@ -1,7 +1,6 @@
 """`prob.solve(method="perspective")`: from the call to the values in the user's variables."""
 
 import functools
-import time
 import warnings
 import weakref
 from typing import Any
@@ -91,7 +90,7 @@ def _solve(problem: cp.Problem, options: Options) -> float:
     log = Log() if options.verbose else None
     monitor = Monitor(options.time_limit, options.callback, log)
     # Taken out while in use, so that an interrupted solve leaves no half-updated state.
-    reduction, solver = _warm.pop(problem, None) or (PerspectiveReduction(), ModelSolver())
+    reduction, solver = _warm.pop(problem, (PerspectiveReduction(), ModelSolver()))
     if not options.warm_start:
         solver = ModelSolver()
     model, assembly = reduction.apply(problem)
@@ -100,7 +99,7 @@ def _solve(problem: cp.Problem, options: Options) -> float:
         if options.warm_start and solver.wants_start(model, options)
         else None
     )
-    recognised = time.perf_counter()
+    recognised = monitor.seconds
     result, stats = solver.solve(model, options, monitor, start)
     _warm[problem] = reduction, solver
     if result.status == Status.LIMIT and result.x is None:
@@ -109,8 +108,8 @@ def _solve(problem: cp.Problem, options: Options) -> float:
         )
     solution = reduction.invert(result, assembly)
     solution.attr = {
-        cp.settings.SETUP_TIME: recognised - monitor.started,
-        cp.settings.SOLVE_TIME: time.perf_counter() - recognised,
+        cp.settings.SETUP_TIME: recognised,
+        cp.settings.SOLVE_TIME: monitor.seconds - recognised,
         cp.settings.NUM_ITERS: stats.qps,
         cp.settings.EXTRA_STATS: stats,
     }

@@ -1,9 +1,9 @@
 """The clock, the counters and the audience of one solve."""
 
 import math
-import time
 from collections.abc import Callable
 
+from cvxpy_persp.compiled.stopwatch import compilation
 from cvxpy_persp.model import Model
 from cvxpy_persp.report.log import Log
 from cvxpy_persp.result import Progress, relative_gap
@@ -20,7 +20,7 @@ class Monitor:
         callback: Callable[[Progress], object] | None = None,
         log: Log | None = None,
     ) -> None:
-        self.started = time.perf_counter()
+        self.started = compilation.time_not_compiling()
         self.time_limit, self.callback, self.log = time_limit, callback, log
         self.qps = self.pivots = self.nodes = 0
         self.history: list[Progress] = []
@@ -29,7 +29,7 @@ class Monitor:
 
     @property
     def seconds(self) -> float:
-        return time.perf_counter() - self.started
+        return compilation.time_not_compiling() - self.started
 
     @property
     def seconds_left(self) -> float:

@@ -16,7 +16,7 @@ _CHOICES = {
     "branching": ("auto", "most_fractional"),
 }
 # name: (type, what it must be, whether zero is allowed)
-_NUMBERS = {
+_NUMBERS: dict[str, tuple[Any, str, bool]] = {
     "t0": (numbers.Real, "a positive number", False),
     "tol": (numbers.Real, "a positive number", False),
     "time_limit": (numbers.Real, "a number of seconds", True),

@@ -83,7 +83,8 @@ class Frontier:
         """A matplotlib Figure of return against risk, and of the holdings along the frontier."""
         from cvxpy_persp.report import plots
 
-        model, risks, points, corners = self._model, [], [], []
+        model, points, corners = self._model, [], []
+        risks: list[float] = []
         steps = max(2, 200 // len(self._segments))
         for segment in self._segments:
             last = segment.last

@@ -72,7 +72,7 @@ class Cluster(Team):
         from distributed import KilledWorker
 
         try:
-            future = self._finished.get(timeout=seconds) if self._futures else None
+            future = self._finished.get(timeout=seconds if self._futures else 0)
         except queue.Empty:
             return
         if future in self._futures and self._dispatcher:

@@ -54,7 +54,9 @@ class Completer:
         for side in sides:
             side[np.abs(side) <= 1e-5 * margin[self._mixed]] = 0.0
         fixed = replace(
-            model, polyhedron=Polyhedron(self._matrix, *sides, lo, hi), integer=whole[:0]
+            model,
+            polyhedron=Polyhedron(self._matrix, sides[0], sides[1], lo, hi),
+            integer=whole[:0],
         )
         if self._solver is None:
             self._solver = ContinuousSolver(choice.create(self._engine_name, fixed))

@@ -31,7 +31,10 @@ class LocalSearch:
             down = np.flatnonzero(np.append(x > p.lo, True))[:, None]
             up = np.flatnonzero(np.append(x < p.hi, True))
             residual = model.risk.residual(x)
-            slope, square = np.append(2 * model.risk.adjoint(residual), 0.0), residual @ residual
+            slope, square = (
+                np.append(2 * model.risk.adjoint(residual), 0.0),
+                float(residual @ residual),
+            )
             squares = square + (q[up, up] + slope[up]) + (q[down, down] - slope[down])
             risks = np.sqrt(np.maximum(squares - 2 * q[down, up], 0.0))
             now = model.penalty(square**0.5)

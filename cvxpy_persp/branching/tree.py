@@ -73,7 +73,8 @@ class Tree(Record):
         super().__init__()
         self.domain, self.statuses = bounds, statuses
         n, lo, hi = len(bounds.lo), bounds.lo[bounds.integer], bounds.hi[bounds.integer]
-        self.is_endless = endless = hi - lo >= 2.0 ** (_ENDLESS_BITS - 2)
+        endless = hi - lo >= 2.0 ** (_ENDLESS_BITS - 2)
+        self.is_endless = endless.astype(np.int64)
         bits = np.where(endless, _ENDLESS_BITS, np.frexp(np.where(endless, 0, hi - lo))[1])
         self.mask = (1 << bits.astype(np.int64)) - 1
         self.zero = np.where(endless, -(2.0 ** (_ENDLESS_BITS - 1)), lo)

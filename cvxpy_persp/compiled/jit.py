@@ -2,7 +2,6 @@
 
 import functools
 import sys
-import threading
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -10,6 +9,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+
+from cvxpy_persp.compiled.stopwatch import compilation
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -70,24 +71,24 @@ def _checksum(folder: str) -> int:
 
 
 class _CompilationNotice(event.Listener):
-    """Tells the user why the first solve pauses."""
+    """Tells the user why the first solve pauses, and stops the solve's clock meanwhile."""
 
     def __init__(self) -> None:
         self._told: set[str] = set()
-        self._lock = threading.Lock()
 
     def on_start(self, started: Any) -> None:
         module = started.data["dispatcher"].py_func.__module__
         if not module.startswith("cvxpy_persp."):
             return
+        compilation.enter()
         part = "branch and bound" if ".branching." in module else "the simplex engine"
-        with self._lock:
-            if part not in self._told and "branch and bound" not in self._told:
-                self._told.add(part)
-                print(f"cvxpy-persp: compiling {part}. This happens once.", file=sys.stderr)
+        if part not in self._told and "branch and bound" not in self._told:
+            self._told.add(part)
+            print(f"cvxpy-persp: compiling {part}. This happens once.", file=sys.stderr)
 
     def on_end(self, ended: Any) -> None:
-        pass
+        if ended.data["dispatcher"].py_func.__module__.startswith("cvxpy_persp."):
+            compilation.leave()
 
 
 event.register("numba:compile", _CompilationNotice())

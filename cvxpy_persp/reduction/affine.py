@@ -99,7 +99,8 @@ class Affine:
     def merged(self, targets: Ints, size: int) -> "Affine":
         """Row i added into row targets[i]."""
         rows, columns, values = self.entries
-        return Affine(np.bincount(targets, self.offset, size), targets[rows], columns, values)
+        offset = np.bincount(targets, self.offset, size).astype(float)
+        return Affine(offset, targets[rows], columns, values)
 
     @cached_property
     def _by_row(self) -> tuple[Ints, Ints, Floats]:

@@ -30,7 +30,7 @@ class Columns:
         for name in _UNSUPPORTED:
             if attributes[name]:
                 raise OutsideClassError(f"the variable {variable.name()} is declared {name}")
-        places = numbering(variable.shape)
+        places: Any = numbering(variable.shape)
         if attributes["symmetric"]:
             places = np.minimum(places, np.swapaxes(places, -1, -2))
         elif attributes["diag"]:

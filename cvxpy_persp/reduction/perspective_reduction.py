@@ -80,7 +80,8 @@ class PerspectiveReduction(Reduction):
     def _duals(
         self, assembly: Assembly, solution: Floats, x: Floats, duals: Duals
     ) -> dict[int, Any]:
-        reader, found = self.reader, {}
+        reader = self.reader
+        found: dict[int, Any] = {}
         y = recovery.recover_multipliers(assembly, solution, x, duals)
         for at, constraint in enumerate(reader.constraints):
             own = y[reader.first_rows[at] : reader.first_rows[at + 1]]

@@ -56,7 +56,7 @@ class SystemReader:
         walker.require_convex(goal, self.sense, self.objective.expr)
         rows = self._read_rows()
         _, columns, values = goal.entries
-        c = self.sense * np.bincount(columns, values, walker.columns.count)
+        c = np.bincount(columns, self.sense * values, walker.columns.count).astype(float)
         offset = self.sense * float(goal.offset[0])
         if not np.isfinite(c.sum() + offset):
             raise walker.blame_bad_number()

@@ -137,7 +137,7 @@ class Walker:
 
     def blame_bad_number(self) -> BadDataError:
         """The error for a model with NaN or infinity in it, naming where that came from."""
-        suspects = []
+        suspects: list[tuple[bool, int, Any]] = []
         for value, _, node in self._known.values():
             numbers = value.entries[2] if isinstance(value, Affine) else value
             numbers = numbers.data if sp.issparse(numbers) else np.asarray(numbers, dtype=float)

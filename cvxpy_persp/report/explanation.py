@@ -52,8 +52,8 @@ def explain(prob: cp.Problem) -> str:
     bounds = int(np.isfinite(p.lo).sum() + np.isfinite(p.hi).sum())
     search = ", inside branch and bound" if len(model.integer) else ""
     lines += [
-        f"  variables  {model.n:,}, of which {len(model.integer):,} integer, with {bounds:,} bounds",
-        f"  rows       {equalities:,} equalities and {len(p.row_lo) - equalities:,} inequalities",
+        f"  variables  {model.n:,} ({len(model.integer):,} integer), with {bounds:,} bounds",
+        f"  rows       {len(p.row_lo):,} ({equalities:,} with equality)",
         f"  engine     {engine} ({reason}){search}",
     ]
     return _Text("\n".join(lines))

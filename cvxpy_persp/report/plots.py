@@ -63,7 +63,7 @@ def plot_frontier(
     order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
     named, others = order[:_MAX_NAMED_HOLDINGS], order[_MAX_NAMED_HOLDINGS:]
     palette = [f"C{k}" for k in (0, 1, 2, 3, 4, 5, 6, 8, 9)] + ["navy", "gold", "teal"]
-    colours = palette[: len(named)] + ["lightgrey"]
+    colours = [*palette[: len(named)], "lightgrey"]
     labels = [str(j) for j in named] + ["others" if len(others) else "_none"]
     for part, is_long in ((np.maximum(holdings, 0), True), (np.minimum(holdings, 0), False)):
         layers = [*part[:, named].T, part[:, others].sum(axis=1)]

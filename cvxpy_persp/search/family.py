@@ -61,7 +61,7 @@ class Family:
         engine.load(model)
 
     def solve_lp(self) -> Point | None:
-        """The family at t = infinity, or None if that is unbounded although the model may not be."""
+        """The family at t = infinity, or None if it is unbounded, which the model may not be."""
         self._lp = self._solve(math.inf)
         return self._lp
 

@@ -87,7 +87,14 @@ def trace(model: Model) -> list[Segment]:
             a = length(model.risk.residual(origin)) ** 2
             _extend(
                 segments,
-                Segment(*sorted((reached, end)), origin, direction, a, float(moving @ moving)),
+                Segment(
+                    min(reached, end),
+                    max(reached, end),
+                    origin,
+                    direction,
+                    a,
+                    float(moving @ moving),
+                ),
             )
             if len(segments) * model.n > _MAX_ENTRIES:
                 raise TooLargeError("the frontier has too many breakpoints to keep in memory")

@@ -63,7 +63,7 @@ class Hessian(Record):
         self.column_norm = risk.column_norms * scale
         self.image = np.empty(self.depth + self.sparse_depth)
         self.offset = risk.offset
-        self.constant = risk.offset @ risk.offset
+        self.constant = float(risk.offset @ risk.offset)
         self.diagonal_pull = risk.diagonal_pull * self.scale
         self.pull = risk.adjoint(risk.offset) * self.scale if self.constant else np.zeros(self.n)
 

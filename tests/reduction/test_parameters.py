@@ -1,0 +1,105 @@
+"""Back-tests: each re-solve is right, and warm."""
+
+import copy
+import pickle
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cvxpy_persp
+from tests.support import assert_matches_clarabel, clarabel, long_only, market, solve, stats
+
+N = 40
+
+
+def back_test():
+    mean, root = market(N, 60)
+    values = {
+        "mean": mean,
+        "omega": 2.0,
+        "cap": np.full(N, 0.1),
+        "L": root,
+        "previous": np.full(N, 1 / N),
+        "budget": 1.0,
+    }
+    p = {
+        name: cp.Parameter(np.shape(value), value=value, nonneg=name == "omega")
+        for name, value in values.items()
+    }
+    x = cp.Variable(N)
+    objective = (
+        p["mean"] @ x - p["omega"] * cp.norm(p["L"] @ x) - 1e-4 * cp.norm1(x - p["previous"])
+    )
+    return cp.Problem(cp.Maximize(objective), [*long_only(x, p["budget"]), x <= p["cap"]]), p
+
+
+@pytest.mark.parametrize("engine", ["simplex", "OSQP", "newton"])
+@pytest.mark.parametrize("name", ["mean", "omega", "cap", "L", "previous", "budget"])
+def test_re_solves(name, engine):
+    (problem, parameters), rng = back_test(), np.random.default_rng(0)
+    solve(problem, qp_solver=engine)
+    cold, moved = stats(problem).pivots, parameters[name]
+    for _ in range(3):
+        moved.value = moved.value * (1 + 0.03 * rng.standard_normal(moved.shape))
+        assert_matches_clarabel(problem, qp_solver=engine)
+        assert engine != "simplex" or stats(problem).pivots < cold / 3
+
+
+def test_warm_start_false_starts_afresh():
+    problem, _ = back_test()
+    solve(problem)
+    cold = stats(problem).pivots
+    solve(problem)
+    assert (stats(problem).pivots, stats(problem).qps) == (0, 1)
+    solve(problem, warm_start=False)
+    assert stats(problem).pivots == cold
+
+
+def test_a_value_changed_in_place_is_noticed():
+    problem, parameters = back_test()
+    solve(problem)
+    parameters["mean"].value[3] += 0.05
+    assert_matches_clarabel(problem)
+
+
+def test_re_solves_through_every_status():
+    x, omega, floor = cp.Variable(2), cp.Parameter(nonneg=True), cp.Parameter()
+    problem = cp.Problem(
+        cp.Minimize(x[0] + omega * cp.norm(x)), [x[1] >= floor, x[1] + 0 * x[0] <= 2]
+    )
+    for omega.value, floor.value, expected in [
+        (2, 1, np.sqrt(3)),
+        (0.5, 1, -np.inf),
+        (2, 3, np.inf),
+        (0, 1, -np.inf),
+        (2, -1, 0),
+        (3, 2, 2 * np.sqrt(8)),
+    ]:
+        assert solve(problem) == pytest.approx(expected, abs=1e-9)
+
+
+def test_a_solved_problem_can_be_copied_and_pickled():
+    problem, _ = back_test()
+    value = solve(problem)
+    for twin in (copy.deepcopy(problem), pickle.loads(pickle.dumps(problem))):
+        assert solve(twin) == pytest.approx(value, rel=1e-10)
+
+
+@pytest.mark.parametrize("solver", ["OSQP", "CLARABEL"])
+def test_algorithm_1_on_the_reformulation(solver):
+    problem, parameters = back_test()
+    expected, x = clarabel(problem), problem.variables()[0]
+    family = cvxpy_persp.reformulate(problem)
+    assert family.qp.is_dpp() and family.qp.is_qp()
+    assert family.qp.parameters() == [family.t]
+    for _ in range(15):
+        family.qp.solve(solver=solver)
+        family.t.value = np.linalg.norm(parameters["L"].value @ x.value)
+    assert problem.objective.value == pytest.approx(expected, abs=1e-5)
+
+
+def test_reformulate_needs_a_norm():
+    x = cp.Variable(2)
+    with pytest.raises(cp.SolverError, match="needs a norm"):
+        cvxpy_persp.reformulate(cp.Problem(cp.Minimize(cp.sum_squares(x))))

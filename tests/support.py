@@ -1,0 +1,63 @@
+"""Models and checks that several test files share."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cvxpy_persp  # noqa: F401 - registers the method
+from benchmarks import datasets
+
+ENGINES = ["simplex", "OSQP"]
+ALGORITHMS = ["exact", "coordinate", "bisection"]
+
+needs_data = pytest.mark.skipif(not datasets.DATA.is_dir(), reason="the public data is absent")
+
+
+def solve(problem, **options):
+    value = problem.solve(method="perspective", **options)
+    assert problem.solver_stats.solver_name == "PERSPECTIVE"
+    return value
+
+
+def stats(problem):
+    return problem.solver_stats.extra_stats
+
+
+def clarabel(problem):
+    """The optimum of a twin, so that the problem's own caches are left alone."""
+    twin = cp.Problem(problem.objective, problem.constraints)
+    twin.solve(
+        solver="CLARABEL", ignore_dpp=True, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10
+    )
+    return twin.value
+
+
+def duals_of(problem):
+    values = [c.dual_value for c in problem.constraints]
+    parts = [p for value in values for p in (value if isinstance(value, list) else [value])]
+    return np.concatenate([np.zeros(0), *(np.ravel(part) for part in parts)])
+
+
+def assert_matches_clarabel(problem, duals=True, **options):
+    expected = clarabel(problem)
+    expected_duals = duals_of(problem) if duals else None
+    value = solve(problem, **options)
+    assert problem.status == cp.OPTIMAL
+    assert value == problem.value == pytest.approx(expected, rel=1e-6, abs=1e-8)
+    assert problem.objective.value == pytest.approx(value, rel=1e-9, abs=1e-9)
+    assert all(np.max(c.violation()) <= 1e-6 for c in problem.constraints)
+    if duals:
+        scale = np.abs(expected_duals).max(initial=0)
+        np.testing.assert_allclose(duals_of(problem), expected_duals, atol=1e-4 * scale + 1e-9)
+
+
+def market(n=12, days=40, seed=0):
+    """Mean returns, and centred returns scaled so that their norm is a standard deviation."""
+    rng = np.random.default_rng(seed)
+    returns = 0.01 + 0.03 * rng.standard_normal((days, n)) + 0.02 * rng.standard_normal((days, 1))
+    mean = returns.mean(axis=0)
+    return mean, (returns - mean) / np.sqrt(days)
+
+
+def long_only(x, budget=1):
+    return [cp.sum(x) == budget, x >= 0]

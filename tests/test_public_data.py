@@ -1,0 +1,57 @@
+"""Published optima."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from benchmarks import datasets
+from tests.support import ALGORITHMS, ENGINES, assert_matches_clarabel, needs_data, solve, stats
+
+pytestmark = needs_data
+
+
+def cases(*collections):
+    return [(c, name) for c in collections for name in datasets.names(c)]
+
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("name", datasets.MARKETS)
+def test_published_frontiers(name, engine, algorithm):
+    returns, variances = datasets.load("markets", name)["frontier"].T
+    for omega in (0.1, 0.3, 1, 3):
+        problem = datasets.portfolio(*datasets.market(name), omega)
+        value = solve(problem, qp_solver=engine, algorithm=algorithm)
+        assert problem.status == cp.OPTIMAL
+        best = (returns - omega * np.sqrt(variances)).max()
+        assert value == pytest.approx(best, abs=1e-7 if engine == "simplex" else 1e-6)
+
+
+@pytest.mark.parametrize("engine", [*ENGINES, "SCS"])
+@pytest.mark.parametrize("name", datasets.MARKETS)
+def test_duals_on_the_markets(name, engine):
+    assert_matches_clarabel(datasets.portfolio(*datasets.market(name), 1), qp_solver=engine)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_fewer_weeks_than_stocks(engine):
+    returns = datasets.load("markets", "indtrack6")["returns"][:100]
+    mean = returns.mean(axis=0)
+    assert_matches_clarabel(datasets.portfolio(mean, (returns - mean) / 10, 1), qp_solver=engine)
+
+
+@pytest.mark.parametrize(("collection", "name"), cases("netlib", "maros_meszaros", "miplib"))
+def test_polyhedra(collection, name):
+    data = datasets.load(collection, name)
+    x, constraints = datasets.constraints_of(data)
+    linear, square = data["c"] @ x, cp.quad_form(x, datasets.covariance(data))
+    objectives = {
+        "optimum": linear + float(data["omega"]) * cp.sqrt(square),
+        "linear_optimum": linear,
+        "quadratic_optimum": linear + square / 2,
+    }
+    for key in objectives.keys() & data.keys():
+        problem = cp.Problem(cp.Minimize(objectives[key]), constraints)
+        value = solve(problem, mip_gap=1e-7)
+        assert problem.status == cp.OPTIMAL and stats(problem).qp_solver in ("simplex", "newton")
+        assert value == pytest.approx(float(data[key]), rel=1e-6, abs=1e-6), key
