@@ -95,3 +95,19 @@ def fund(n: int, rank: int = 50, seed: int = 0) -> Fund:
     deviations = rng.uniform(0.15, 0.35, n)
     alpha = 1.2 * rng.standard_normal(n) * deviations / np.sqrt(n)
     return Fund(alpha, 0.03 * rng.standard_normal((rank, n)), deviations)
+
+
+def lasso(observations: int, features: int, seed: int = 0) -> cp.Problem:
+    """A square-root lasso with ten true coefficients, at its usual weight."""
+    rng = np.random.default_rng(seed)
+    design, beta = rng.standard_normal((observations, features)), cp.Variable(features)
+    observed = design[:, :10].sum(axis=1) + rng.standard_normal(observations)
+    weight = 1.1 * np.sqrt(2 * np.log(features))
+    return cp.Problem(cp.Minimize(cp.norm(design @ beta - observed) + weight * cp.norm1(beta)))
+
+
+def smoothing(n: int, seed: int = 0) -> cp.Problem:
+    """A sparse L with nearly every variable off its bounds: the worst case for our engines."""
+    rng, x = np.random.default_rng(seed), cp.Variable(n)
+    signal = 1 + np.sin(np.arange(n) / 100) + 0.3 * rng.standard_normal(n)
+    return cp.Problem(cp.Minimize(cp.norm(cp.hstack([x - signal, 5 * cp.diff(x)]))), [x >= 0])

@@ -88,7 +88,7 @@ def _load(t: Tree, s: State, link: Link) -> None:
         driver.set_statuses(s, t.status)
     for k in range(s.n):
         lo, hi = d.lo[link.source[k]] / link.scale[k], d.hi[link.source[k]] / link.scale[k]
-        if lo != s.true_lo[k] or hi != s.true_hi[k] or not is_warm:
+        if lo != s.true_lo[k] or hi != s.true_hi[k] or not t.is_dive:
             driver.move_bounds(s, k, lo, hi)
     if s.curved:
         _set_tau(s, min(max(t.tau, link.root_tau / _TAU_RANGE), link.root_tau * _TAU_RANGE))

@@ -70,7 +70,8 @@ class ContinuousSolver:
             return self._search(model, monitor, algorithm)
 
         def solve_priced(priced: Model) -> Result:
-            result = self._search(priced, monitor, algorithm)
+            # Nested in another search, one that converges linearly would be far too slow.
+            result = self._search(priced, monitor, "exact")
             if result.status == Status.LIMIT:
                 raise LimitReached
             return result

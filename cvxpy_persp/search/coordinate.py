@@ -6,7 +6,7 @@ from cvxpy_persp.result import Result
 from cvxpy_persp.search import start
 from cvxpy_persp.search.family import Family
 
-MAX_QPS = 2000
+MAX_QPS = 500
 
 
 def coordinate(family: Family, tau: float | None) -> Result:

@@ -66,6 +66,8 @@ class Family:
         return self._lp
 
     def solve(self, tau: float) -> Point:
+        if not 0 < tau < math.inf:
+            raise NumericalError("the search for t ran out of range")
         if self._over_limit == _PATIENCE and not self._limit_is_met:
             self._require_limit_can_be_met()
         point = self._solve(tau)

@@ -59,10 +59,10 @@ EPIGRAPHS = {
     "chain": lambda x, g, h: (h - MEAN @ x, [cp.norm(L @ x) <= g, 2 * g <= h, g >= 0]),
     "scaled SOC": lambda x, g, h: (2 * g - MEAN @ x, [cp.SOC(1e3 * g, 1e3 * (L @ x)), g >= 0]),
     "SOC squared": lambda x, g, h: (30 * g**2 - MEAN @ x, [cp.SOC(g, L @ x)]),
-    "SOC limited": lambda x, g, h: (-MEAN @ x, [cp.SOC(g, L @ x), g <= 0.021]),
-    "SOC squared and limited": lambda x, g, h: (g**2 - MEAN @ x, [cp.SOC(g, L @ x), g <= 0.021]),
+    "SOC limited": lambda x, g, h: (-MEAN @ x, [cp.SOC(g, L @ x), g <= 0.023]),
+    "SOC squared and limited": lambda x, g, h: (g**2 - MEAN @ x, [cp.SOC(g, L @ x), g <= 0.023]),
     "unused cone": lambda x, g, h: (2 * g - MEAN @ x, [cp.SOC(g, L @ x), cp.SOC(h, x)]),
-    "floor on the risk": lambda x, g, h: (2 * g - MEAN @ x, [cp.SOC(g, L @ x), g >= 0.021]),
+    "floor on the risk": lambda x, g, h: (2 * g - MEAN @ x, [cp.SOC(g, L @ x), g >= 0.023]),
     "maximum": lambda x, g, h: (cp.maximum(2 * cp.norm(L @ x), x[0] + 0.03) - MEAN @ x, []),
     "norm squared": lambda x, g, h: (30 * cp.norm(L @ x) ** 2 - MEAN @ x, []),
 }
@@ -76,11 +76,11 @@ def test_epigraphs_with_their_duals(name):
 
 
 def test_bound_attribute_of_an_epigraph_variable_is_a_limit():
-    x, g = cp.Variable(N), cp.Variable(bounds=[0, 0.021])
+    x, g = cp.Variable(N), cp.Variable(bounds=[0, 0.023])
     assert_matches_clarabel(
         cp.Problem(cp.Maximize(MEAN @ x - 0.01 * g), [cp.SOC(g, L @ x), *long_only(x)])
     )
-    assert g.value == pytest.approx(0.021)
+    assert g.value == pytest.approx(0.023)
 
 
 def test_dual_of_a_cone_at_its_tip():
@@ -141,10 +141,10 @@ def test_variable_attributes_and_shapes(attributes):
         cp.Variable(),
         rng.standard_normal((3, 3)),
     )
-    objective = (
-        cp.norm(rng.standard_normal((3, 3)) @ matrix - target - scalar, "fro") + 0.1 * matrix[0, 1]
-    )
-    constraints = [cp.sum(matrix, axis=0) <= 0.4, matrix[:2] >= -0.6, scalar <= 0.1]
+    objective = cp.norm(
+        rng.standard_normal((3, 3)) @ matrix - target - scalar, "fro"
+    ) + 0.1 * cp.trace(target @ matrix)
+    constraints = [cp.sum(matrix, axis=0) <= 0.4, np.eye(3)[:2] @ matrix >= -0.6, scalar <= 0.1]
     problem = cp.Problem(cp.Minimize(objective), constraints)
     assert_matches_clarabel(problem, duals=False)
     assert [np.shape(c.dual_value) for c in constraints] == [(3,), (2, 3), ()]

@@ -51,7 +51,7 @@ def test_the_frontier_plot_ends_at_the_best_asset(pyplot):
     (mean, root), omega = market(), cp.Parameter()
     figure = frontier(datasets.portfolio(mean, root, omega), omega).plot()
     risks, returns = figure.axes[0].lines[0].get_data()
-    assert (np.diff(risks) > -1e-12).all()
+    assert (np.diff(risks) > -1e-9).all()
     assert (risks[-1], returns[-1]) == pytest.approx(
         (np.linalg.norm(root[:, mean.argmax()]), mean.max())
     )

@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy.optimize import nnls
 
 from tests.support import (
     ALGORITHMS,
@@ -81,8 +82,6 @@ def test_no_risk_weight(options):
 @pytest.mark.parametrize("constrained", [False, True])
 @pytest.mark.parametrize("noise", [0, 1, 1e9])
 def test_least_squares_near_1e10(noise, constrained):
-    from scipy.optimize import nnls
-
     rng = np.random.default_rng(0)
     design = rng.standard_normal((30, 8))
     observed = design @ rng.uniform(1e9, 1e10, 8) + noise * rng.standard_normal(30)

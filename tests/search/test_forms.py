@@ -8,6 +8,7 @@ from tests.support import (
     ALGORITHMS,
     ENGINES,
     assert_matches_clarabel,
+    clarabel,
     duals_of,
     long_only,
     market,
@@ -79,8 +80,12 @@ def test_duals_make_the_lagrangian_stationary(name):
 @pytest.mark.parametrize("name", ["norm limit", "variance limit", "chance", "sum_squares"])
 def test_forms_with_few_holdings_agree_with_scip(name, engine):
     pytest.importorskip("pyscipopt")
-    tight = {"numerics/feastol": 1e-9}
-    expected = build(name, holdings=3).solve(solver="SCIP", scip_params=tight)
+    # SCIP's tolerances are absolute and loose, so it only names the holdings.
+    reference = build(name, holdings=3)
+    reference.solve(solver="SCIP", scip_params={"limits/gap": 1e-4, "limits/time": 20})
+    continuous = build(name)
+    (x,), unheld = continuous.variables(), reference.variables()[1].value < 0.5
+    expected = clarabel(cp.Problem(continuous.objective, [*continuous.constraints, x[unheld] == 0]))
     assert expected < solve(build(name)) - 1e-5
     assert solve(build(name, holdings=3), qp_solver=engine, mip_gap=0) == pytest.approx(
         expected, abs=1e-6

@@ -1,0 +1,63 @@
+"""Prints Markdown tables of wall seconds. Exits with 1 if any values disagree."""
+
+import argparse
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from benchmarks import continuous, datasets, discrete, fuzz, paper, parallel, startup, timing
+
+_NEED_DATA = {"repeated", "polyhedra", "public"}
+
+
+def main() -> int:
+    tables: dict[str, Callable[[], None]] = {
+        "tolerance": paper.tolerance,
+        "omega": lambda: paper.nonlinearity(given.seeds),
+        "dimension": lambda: paper.dimension(given.seeds),
+        "discrete": lambda: paper.integer(given.seeds),
+    }
+
+    def papers_tables() -> None:
+        for name in given.tables:
+            tables[name]()
+
+    suites: dict[str, Callable[[], bool | None]] = {
+        "continuous": lambda: continuous.compare(given.plot, given.only),
+        "repeated": continuous.repeated,
+        "engines": continuous.engines,
+        "scaling": continuous.scaling,
+        "polyhedra": continuous.polyhedra,
+        "integer": discrete.against_peers,
+        "families": lambda: discrete.papers_instances(given.seeds),
+        "public": discrete.public_instances,
+        "paper": papers_tables,
+        "parallel": parallel.measure,
+        "replay": parallel.replay,
+        "startup": startup.measure,
+        "fuzz": lambda: fuzz.run(given.count, given.first_seed, qp_solver=given.qp_solver),
+    }
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument(
+        "suites", nargs="+", choices=suites, metavar="suite", help=", ".join(suites)
+    )
+    parser.add_argument("--plot", type=Path, help="continuous: save a chart of the ratios here")
+    parser.add_argument("--only", default="", help="continuous: models whose name has this text")
+    parser.add_argument("--seeds", type=int, default=5, help="families, paper: instances a setting")
+    parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables), help="paper")
+    parser.add_argument("--count", type=int, default=20_000, help="fuzz: number of models")
+    parser.add_argument("--first-seed", type=int, default=0, help="fuzz")
+    parser.add_argument("--qp-solver", default="auto", help="fuzz")
+    given = parser.parse_args()
+    if _NEED_DATA & set(given.suites) and not datasets.DATA.is_dir():
+        parser.error(f"no public data in {datasets.DATA}; set CVXPY_PERSP_DATA")
+    timing.warm_up()
+    with threadpool_limits(1):
+        outcomes = [suites[name]() for name in given.suites]
+    return int(False in outcomes)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

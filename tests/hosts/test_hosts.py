@@ -1,0 +1,111 @@
+"""The portfolio libraries, unchanged, give their own weights when we solve."""
+
+import itertools
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pypfopt
+import pytest
+import riskfolio
+from skfolio import RiskMeasure
+from skfolio.datasets import load_sp500_dataset
+from skfolio.optimization import MeanRisk, ObjectiveFunction
+
+import cvxpy_persp  # noqa: F401 - registers the method
+
+OURS = {"method": "perspective"}
+RETURNS: pd.DataFrame = load_sp500_dataset().pct_change().iloc[-750:]
+
+
+@pytest.fixture
+def solvers(monkeypatch):
+    """The name of the solver behind each solve."""
+    names, solve = [], cp.Problem.solve
+
+    def recording(problem, *args, **options):
+        value = solve(problem, *args, **options)
+        names.append(problem.solver_stats.solver_name)
+        return value
+
+    monkeypatch.setattr(cp.Problem, "solve", recording)
+    return names
+
+
+def assert_same_weights(optimise, solvers, atol=3e-4):
+    own = optimise(False)
+    assert "PERSPECTIVE" not in solvers
+    solvers.clear()
+    np.testing.assert_allclose(optimise(True), own, atol=atol)
+    assert set(solvers) == {"PERSPECTIVE"}
+
+
+@pytest.mark.parametrize("measure", [RiskMeasure.VARIANCE, RiskMeasure.STANDARD_DEVIATION])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"objective_function": ObjectiveFunction.MINIMIZE_RISK},
+        {"objective_function": ObjectiveFunction.MINIMIZE_RISK, "min_return": 0.001},
+        {"objective_function": ObjectiveFunction.MAXIMIZE_UTILITY, "risk_aversion": 2},
+        {"objective_function": ObjectiveFunction.MAXIMIZE_RATIO},
+        {"objective_function": ObjectiveFunction.MAXIMIZE_RETURN, "max_standard_deviation": 0.015},
+        {"objective_function": ObjectiveFunction.MAXIMIZE_RETURN, "max_variance": 0.015**2},
+    ],
+    ids=["risk", "risk with a floor", "utility", "ratio", "deviation limit", "variance limit"],
+)
+def test_skfolio(settings, measure, solvers):
+    def optimise(ours):
+        model = MeanRisk(risk_measure=measure, solver_params=OURS if ours else None, **settings)
+        weights = model.fit(RETURNS).weights_
+        if settings["objective_function"] == ObjectiveFunction.MAXIMIZE_RETURN:
+            return weights  # nothing holds skfolio's risk variable down, so it is not unique
+        return np.append(weights, model.problem_values_["risk"])
+
+    assert_same_weights(optimise, solvers)
+
+
+@pytest.mark.parametrize("measure", [RiskMeasure.VARIANCE, RiskMeasure.STANDARD_DEVIATION])
+def test_skfolio_with_few_holdings(measure, solvers):
+    returns = RETURNS.iloc[:, :9]
+    model = MeanRisk(risk_measure=measure, cardinality=2, solver="HIGHS", solver_params=OURS)
+    weights = model.fit(returns).weights_
+    assert set(solvers) == {"PERSPECTIVE"} and np.count_nonzero(weights > 1e-9) == 2
+    pairs = (returns.iloc[:, list(pair)] for pair in itertools.combinations(range(9), 2))
+    least = min((pair @ MeanRisk().fit(pair).weights_).std() for pair in pairs)
+    assert (returns @ weights).std() == pytest.approx(least, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("objective", "limit"),
+    [("MinRisk", None), ("Utility", None), ("Sharpe", None), ("MaxRet", 0.015), ("Sharpe", 0.015)],
+)
+def test_riskfolio(objective, limit, solvers):
+    def optimise(ours):
+        portfolio = riskfolio.Portfolio(returns=RETURNS, upperdev=limit)
+        portfolio.assets_stats()
+        if ours:
+            portfolio.solvers, portfolio.sol_params = ["CLARABEL"], {"CLARABEL": OURS}
+        return portfolio.optimization(rm="MV", obj=objective, l=2).to_numpy()
+
+    assert_same_weights(optimise, solvers)
+
+
+@pytest.mark.parametrize(
+    ("goal", "arguments"),
+    [
+        ("min_volatility", ()),
+        ("max_quadratic_utility", (4,)),
+        ("max_sharpe", ()),
+        ("efficient_risk", (0.24,)),
+        ("efficient_return", (0.25,)),
+    ],
+)
+def test_pyportfolioopt(goal, arguments, solvers):
+    def optimise(ours):
+        mean, covariance = 252 * RETURNS.mean(), 252 * RETURNS.cov()
+        frontier = pypfopt.EfficientFrontier(
+            mean, covariance, solver_options=OURS if ours else None
+        )
+        return list(getattr(frontier, goal)(*arguments).values())
+
+    assert_same_weights(optimise, solvers)
