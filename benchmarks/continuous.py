@@ -200,7 +200,7 @@ def polyhedra() -> bool:
     )
     for collection, results in summary.items():
         ratios, _, seconds, errors = zip(*results, strict=True)
-        worst = "{0:.3g} ({1})".format(*max(results))
+        worst = "{:.3g} ({})".format(*max(results))
         row(
             collection,
             len(results),

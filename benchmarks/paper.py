@@ -16,7 +16,7 @@ METHODS: dict[str, dict[str, Any]] = {
     **PEERS,
 }
 # Mean numbers of QPs that the paper reports for Algorithms 1 and 2.
-PUBLISHED = {
+PUBLISHED: dict[str, dict[int, Any]] = {
     "cardinality": {1: (21, 14), 2: (24, 15), 3: (29, 15), 4: (27, 15)},
     "path": {1: (13, 12), 2: (17, 13), 3: (18, 13), 4: (20, 14)},
     "dimension": {400: (20, 14), 800: (19, 14), 1600: (25, 15), 3200: (25, 15)},

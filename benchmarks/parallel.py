@@ -20,7 +20,7 @@ from cvxpy_persp.options import Options
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 
 # Cardinality n=200 at omega = 5: (rank, density, seed) of instances that take 5 to 60 s.
-INSTANCES = [(100, 0.1, 1), (100, 0.1, 4), (200, 0.1, 2)]
+INSTANCES = [(100, 0.1, 4), (200, 0.1, 0), (100, 0.1, 3)]
 
 
 def _maker(rank: int, density: float, seed: int) -> Maker:

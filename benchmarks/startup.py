@@ -14,7 +14,8 @@ import cvxpy_persp
 marks.append(time.perf_counter())
 for integer in (False, True):
     x = cp.Variable(3, integer=integer)
-    cp.Problem(cp.Minimize(x[0] + 2 * cp.norm(x - 0.4)), [cp.sum(x) == 1]).solve(method="perspective")
+    problem = cp.Problem(cp.Minimize(x[0] + 2 * cp.norm(x - 0.4)), [cp.sum(x) == 1])
+    problem.solve(method="perspective")
     marks.append(time.perf_counter())
 print(*(f"{after - before:.2f}" for before, after in zip(marks, marks[1:])))
 """

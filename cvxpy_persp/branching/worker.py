@@ -98,6 +98,8 @@ class Worker:
             tree.status[:] = self.engine.state.status
         tree.phase = TO_LOAD
         steps.shelve(tree)  # loading it again applies the switches' ranges
+        # Passing the root through the pool compiles now what sharing nodes would compile later.
+        tree.adopt(tree.pool.take(1))
 
     @property
     def is_idle(self) -> bool:
