@@ -42,7 +42,7 @@ class Run:
         return shown if self.is_optimal else f"{shown} ({self.status})"
 
 
-def timed(make: Maker, options: dict[str, Any], repeats: int = 3) -> Run:
+def timed(make: Maker, options: dict[str, Any], repeats: int = 5) -> Run:
     """The best of a few solves, each of a new Problem. A solve of over a second runs once."""
     runs = []
     for _ in range(repeats):

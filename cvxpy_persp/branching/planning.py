@@ -9,6 +9,7 @@ from cvxpy_persp.branching.switches import Switches
 from cvxpy_persp.branching.worker import Plan
 from cvxpy_persp.engines import choice
 from cvxpy_persp.engines.protocol import Engine
+from cvxpy_persp.engines.simplex.engine import SimplexEngine
 from cvxpy_persp.model import Model
 from cvxpy_persp.monitor import Monitor
 from cvxpy_persp.options import Options
@@ -48,6 +49,7 @@ def plan_search(
             options.mip_gap,
             tau,
             1e-3 * worth,
+            engine.scaling if isinstance(engine, SimplexEngine) else None,
         )
         return root, plan, engine
 

@@ -17,6 +17,7 @@ from cvxpy_persp.branching.switches import Switches
 from cvxpy_persp.branching.tree import NO_NODE, TO_LOAD, Tree
 from cvxpy_persp.engines import choice
 from cvxpy_persp.engines.parametric import ParametricEngine
+from cvxpy_persp.engines.scaling import Scaling
 from cvxpy_persp.engines.simplex.engine import SimplexEngine
 from cvxpy_persp.errors import NumericalError
 from cvxpy_persp.model import Model
@@ -44,6 +45,7 @@ class Plan:
     mip_gap: float
     root_tau: float
     root_worth: float
+    scaling: Scaling | None  # under which the simplex engine passed the checks at the root
 
     @property
     def is_compiled(self) -> bool:
@@ -73,7 +75,7 @@ class Worker:
         self._box: tuple[Floats, Floats] | None = None
         self._parents: OrderedDict[int, object] = OrderedDict()
         if plan.is_compiled:
-            self.engine = root or SimplexEngine(relaxation)
+            self.engine = root or SimplexEngine(relaxation, scaling=plan.scaling)
             self.engine.prepare_for_branching(plan.root_tau)
             self._link = node_loop.Link(self.engine.state, plan.source, plan.model.n, plan.root_tau)
             self._link.root_worth = plan.root_worth
@@ -87,7 +89,7 @@ class Worker:
         """Another worker on the same plan. It shares the Gram matrix, which may be large."""
         other = Worker(self.plan, memory, self.monitor.quiet())
         ours, theirs = self.engine.state.hessian, other.engine.state.hessian
-        if ours.has_gram and np.array_equal(ours.scale, theirs.scale):
+        if ours.has_gram:
             theirs.gram, theirs.has_gram = ours.gram, True
         return other
 

@@ -8,6 +8,7 @@ from cvxpy_persp.arrays import Floats, Ints, peak
 from cvxpy_persp.model import Model
 
 _PASSES = 4
+_HARMLESS_BITS = 8
 _WELL_SCALED = 64.0  # a ratio between entries that is not worth evening out
 _NEGLIGIBLE = 1e-9  # an entry this small beside its row must not drag its column's scale
 
@@ -33,6 +34,7 @@ def choose_scaling(model: Model, balance: bool = True, point: Floats | None = No
     relative = sizes / matrix.row_peaks[rows]
     if balance and len(sizes) and relative.min() * _WELL_SCALED < 1:
         column = _balance(np.log2(np.maximum(relative, _NEGLIGIBLE)), rows, columns, m, n)
+        column = _spare_objective(column, model)
 
     def equilibrate() -> Floats:
         peaks = np.zeros(m)
@@ -52,14 +54,28 @@ def choose_scaling(model: Model, balance: bool = True, point: Floats | None = No
 
 
 def _balance(logs: Floats, rows: Ints, columns: Ints, m: int, n: int) -> Floats:
-    """Column scales that bring the logarithms of the entries near zero, in least squares."""
+    """Logarithms of column scales that bring those of the entries near zero, in least squares."""
     in_row = np.maximum(np.bincount(rows, minlength=m), 1)
     in_column = np.maximum(np.bincount(columns, minlength=n), 1)
     column = np.zeros(n)
     for _ in range(_PASSES):
         row = -np.bincount(rows, logs + column[columns], m) / in_row
         column = -np.bincount(columns, logs + row[rows], n) / in_column
-    return np.exp2(np.round(column))
+    return column
+
+
+def _spare_objective(logs: Floats, model: Model) -> Floats:
+    """The column scales, damped until they no longer pull the objective's terms far apart.
+
+    Tiny entries of A can ask for scales that leave some reduced costs below the tolerance.
+    """
+    terms = [np.abs(model.c), model.risk.column_norms]
+    present = [(np.log2(term[term > 0]), term > 0) for term in terms if term.any()]
+    for damping in (1.0, 0.5, 0.25, 0.125):
+        harm = [np.ptp(own + damping * logs[at]) - np.ptp(own) for own, at in present]
+        if max(harm, default=0.0) <= _HARMLESS_BITS:
+            break
+    return np.exp2(np.round(damping * logs))
 
 
 def _power_of_two(values: Floats) -> Floats:

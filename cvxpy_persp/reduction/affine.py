@@ -100,7 +100,12 @@ class Affine:
         """Row i added into row targets[i]."""
         rows, columns, values = self.entries
         offset = np.bincount(targets, self.offset, size).astype(float)
-        return Affine(offset, targets[rows], columns, values)
+        rows = targets[rows]
+        if not self.one_per_row:  # a mean of dense rows is often spread over all of them again
+            span = int(columns.max(initial=0)) + 1
+            places, at = np.unique(rows * span + columns, return_inverse=True)
+            (rows, columns), values = np.divmod(places, span), np.bincount(at, values).astype(float)
+        return Affine(offset, rows, columns, values)
 
     @cached_property
     def _by_row(self) -> tuple[Ints, Ints, Floats]:

@@ -147,6 +147,11 @@ class WarmProblem:
         )
         self.is_compiled = True
         raw = chain.solve_via_data(self._problem, data, True, False, settings)
+        # These two catch Ctrl-C themselves, and CVXPY would pass it on as a mere failure.
+        if (self._solver == "OSQP" and raw.info.status == "interrupted") or (
+            self._solver == "SCS" and raw["info"]["status"] == "interrupted"
+        ):
+            raise KeyboardInterrupt
         solution: Solution = chain.invert(raw, inverse)
         return solution
 

@@ -1,6 +1,8 @@
 """The portfolio libraries, unchanged, give their own weights when we solve."""
 
 import itertools
+import re
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -109,3 +111,11 @@ def test_pyportfolioopt(goal, arguments, solvers):
         return list(getattr(frontier, goal)(*arguments).values())
 
     assert_same_weights(optimise, solvers)
+
+
+def test_the_manuals_recipes(solvers):
+    page = (Path(__file__).parents[2] / "docs" / "libraries.md").read_text(encoding="utf-8")
+    namespace = {}
+    for code in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
+        exec(code, namespace)
+    assert len(solvers) >= 4 and set(solvers) == {"PERSPECTIVE"}

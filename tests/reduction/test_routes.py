@@ -102,3 +102,11 @@ def test_an_objective_of_ten_thousand_terms():
         terms = [sum(terms[at : at + 100]) for at in range(0, len(terms), 100)]
     value = solve(cp.Problem(cp.Minimize(terms[0] + 0.5 * cp.norm(x[:2]))))
     assert value == pytest.approx(cost[cost < 0].sum() + 0.5 * np.sqrt(2))
+
+
+def test_std_of_a_long_history_stays_the_size_of_the_history():
+    history, x = np.random.default_rng(0).standard_normal((400, 20)), cp.Variable(20)
+    walker = Walker()
+    walker.affine(cp.std(history @ x))
+    (cone,) = walker.euclidean.cones.values()
+    assert len(cone.body.entries[2]) <= 2 * history.size

@@ -124,3 +124,10 @@ def test_right_hand_sides_of_rounding_size_do_not_set_the_unit():
     constraints = [x >= 0, cp.sum(x) <= 100, x[0] - x[1] == 1e-16, x[2] - x[3] == -2e-16]
     problem = cp.Problem(cp.Maximize(MEAN @ x - 0.2 * cp.norm(L @ x)), constraints)
     assert_matches_clarabel(problem, duals=False)
+
+
+def test_entries_over_fifty_orders_of_magnitude():
+    points, degrees, x = np.linspace(0, 1, 1001), np.arange(1, 21), cp.Variable(20)
+    objective = cp.Minimize((1 / degrees) @ x + 0.5 * cp.norm(cp.multiply(degrees**-0.5, x)))
+    problem = cp.Problem(objective, [np.vander(points, 20, increasing=True) @ x >= np.sin(points)])
+    assert_matches_clarabel(problem, duals=False, time_limit=60)

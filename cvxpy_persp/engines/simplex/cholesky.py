@@ -49,7 +49,7 @@ def solve_lower(r: Cholesky, vector: Floats, first: int) -> None:
             1 / data[t + 3]
         )
         vector[i], vector[i + 1], vector[i + 2], vector[i + 3] = a, b, c, d
-        for j in range(4, r.size - i):
+        for j in range(4, r.size - i if a != 0 or b != 0 or c != 0 or d != 0 else 0):
             vector[i + j] -= a * data[p + j] + b * data[q + j] + c * data[s + j] + d * data[t + j]
         i += 4
     while i < r.size:

@@ -17,6 +17,7 @@ from cvxpy_persp.model import Model, RowMatrix
 from cvxpy_persp.monitor import Monitor
 from cvxpy_persp.result import Status
 
+_ENTRIES_PER_COMPANION = 30_000  # of the dense block, all of which each pricing reads
 _WORK_SLICE = 3_000_000  # a few milliseconds between looks at the clock
 
 
@@ -24,14 +25,17 @@ class SimplexEngine:
     name = "simplex"
     accuracy = EXACT
 
-    def __init__(self, model: Model, max_superbasics: int = MAX_SUPERBASICS) -> None:
+    def __init__(
+        self, model: Model, max_superbasics: int = MAX_SUPERBASICS, scaling: Scaling | None = None
+    ) -> None:
         self.model, self.max_superbasics = model, max_superbasics
-        self._build(choose_scaling(model))
+        self._build(scaling or choose_scaling(model))
 
     def _build(self, scaling: Scaling) -> None:
         self.scaling = scaling
         lines = _scaled_lines(self.model.polyhedron.matrix, scaling)
         self.state = State(*lines, Hessian(self.model.risk, scaling.column))
+        self.state.companions = min(self.model.risk.dense.size // _ENTRIES_PER_COMPANION, 6)
         self._is_cold = True
         self._set_cost()
         self._set_bounds()
@@ -123,6 +127,7 @@ class SimplexEngine:
         self.set_tau(tau)
         s.omega, s.gamma, s.sigma, s.careful = model.omega, model.gamma, model.sigma, False
         s.primal_tolerance, s.dual_share, s.pivots = tolerances.PRIMAL, tolerances.DUAL, 0
+        s.companions = 0
         s.hessian.form_gram_if_it_pays(foreseen=1e7)
 
     def make_room(self) -> None:

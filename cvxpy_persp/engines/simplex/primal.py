@@ -17,6 +17,8 @@ from cvxpy_persp.engines.simplex.codes import (
 from cvxpy_persp.engines.simplex.state import State
 
 _MAX_REFINEMENTS = 3
+_STREAK = 8  # unblocked steps in a row, after which several variables join the face at once
+_MAX_BATCH = 100
 
 
 @kernel
@@ -91,10 +93,27 @@ def _pivot_in_place(s: State, entering: int) -> bool:
 
 
 @kernel
+def _release_more(s: State, most: int) -> int:
+    """Let further variables join the face, to share one step and one pricing. Says how many."""
+    for count in range(most):
+        entering = _choose_entering(s)
+        if entering < 0 or s.factor.size == s.factor.stride or cholesky.is_singular(s.factor):
+            return count
+        status = s.status[entering]
+        basis.release(s, entering)
+        if cholesky.is_singular(s.factor):
+            basis.drop_superbasic(s, entering)
+            basis.set_status(s, entering, status)
+            return count
+        s.pivots += 1
+    return most
+
+
+@kernel
 def primal(s: State) -> int:
     """Pivot until no reduced cost is wrong. TROUBLE asks the caller to refresh the state."""
     at_minimum = _face_slope(s) <= s.dual_tolerance
-    moved, refinements = False, 0
+    moved, refinements, streak = False, 0, 0
     while True:
         flat = cholesky.is_singular(s.factor)
         if s.stale_factors or (s.lu.credit < 0 and not flat):
@@ -125,6 +144,11 @@ def primal(s: State) -> int:
             if _pivot_in_place(s, entering):
                 continue
             basis.release(s, entering)
+            streak += (
+                1
+                - s.companions
+                + _release_more(s, min(streak // _STREAK + s.companions, _MAX_BATCH))
+            )
             flat = cholesky.is_singular(s.factor)
 
         if flat:
@@ -154,6 +178,7 @@ def primal(s: State) -> int:
                     s.reduced_cost[s.supers[k]] *= 1.0 - length
         at_minimum = at < 0
         if at >= 0:
+            streak //= 2
             blocked, side = s.support[at], UPPER if s.step[at] > 0.0 else LOWER
             if s.status[blocked] == SUPER:
                 basis.drop_superbasic(s, blocked)

@@ -59,6 +59,7 @@ class State(Record):
     stale_prices: bool
     age: int  # pivots since the point was last computed afresh
     # Pricing.
+    companions: int  # variables that join the face with each one chosen, where pricing is dear
     devex: Floats
     edge_weight: Floats
     primal_tolerance: float

@@ -1,0 +1,68 @@
+"""Runs the tests in a virtual environment of its own, which it makes if need be.
+
+python .ci/test.py           the test suite; further arguments go to pytest
+python .ci/test.py lint      ruff, mypy and a strict build of the manual
+python .ci/test.py hosts     the portfolio libraries, which bring their own CVXPY
+python .ci/test.py oldest    the core tests, on the lowest versions that we declare
+"""
+
+import subprocess
+import sys
+import tomllib
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+SLOW_OR_OPTIONAL = (
+    "tests/test_notebooks.py",
+    "tests/test_docs.py",
+    "tests/branching/test_parallel.py",
+)
+
+
+def environment(name: str, *requirements: str) -> Path:
+    """The environment's Python, with the project and these requirements installed."""
+    folder = ROOT / f".venv-{name}"
+    python = folder / ("Scripts/python.exe" if sys.platform == "win32" else "bin/python")
+    if not python.exists():
+        venv.create(folder, with_pip=True)
+    run(
+        python,
+        "pip",
+        "install",
+        "--quiet",
+        "--disable-pip-version-check",
+        "--no-compile",
+        *requirements,
+    )
+    return python
+
+
+def run(python: Path, *command: str) -> None:
+    if code := subprocess.run([python, "-m", *command], cwd=ROOT).returncode:
+        sys.exit(code)
+
+
+def main(arguments: list[str]) -> None:
+    if arguments == ["hosts"]:
+        python = environment(
+            "hosts", "-e", ".", "pytest", "skfolio", "riskfolio-lib", "pyportfolioopt"
+        )
+        run(python, "pytest", "-q", "--noconftest", "tests/hosts/test_hosts.py")
+    elif arguments == ["oldest"]:
+        project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+        lowest = [requirement.replace(">=", "==") for requirement in project["dependencies"]]
+        python = environment("oldest", "-e", ".", *lowest, "pytest", "hypothesis", "pandas")
+        run(python, "pytest", "-q", *(f"--ignore={path}" for path in SLOW_OR_OPTIONAL))
+    elif arguments == ["lint"]:
+        python = environment("test", "-e", ".[test]")
+        run(python, "ruff", "check", ".", ".ci")
+        run(python, "ruff", "format", "--check", ".", ".ci")
+        run(python, "mypy")
+        run(python, "mkdocs", "build", "--strict", "--quiet")
+    else:
+        run(environment("test", "-e", ".[test]"), "pytest", "-q", *arguments)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

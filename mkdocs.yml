@@ -1,0 +1,16 @@
+site_name: cvxpy-persp
+theme: readthedocs
+nav:
+  - index.md
+  - models.md
+  - options.md
+  - integers.md
+  - frontier.md
+  - libraries.md
+  - method.md
+  - performance.md
+  - limits.md
+  - architecture.md
+validation:
+  omitted_files: warn
+  anchors: warn
