@@ -234,7 +234,8 @@ def _clarabel(case: Case) -> float:
         settings,
     ).solve()
     verdicts = {
-        "Solved": solution.obj_val,
+        # On data of size one, a value like -1e18 is Clarabel running away.
+        "Solved": solution.obj_val if abs(solution.obj_val) < 1e12 else math.nan,
         "PrimalInfeasible": math.inf,
         "DualInfeasible": -math.inf,
     }

@@ -21,7 +21,7 @@ from cvxpy_persp.monitor import LimitReached, Monitor
 from cvxpy_persp.options import Options
 from cvxpy_persp.result import Result, Status
 
-_REPORT_SECONDS = 0.1
+_REPORT_SECONDS = 0.25
 
 
 def branch_and_bound(
@@ -71,10 +71,17 @@ def _count_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _is_report_due(monitor: Monitor) -> bool:
+    if not monitor.history:
+        return True
+    last = monitor.history[-1]
+    return monitor.nodes > 1.3 * last.nodes or monitor.seconds > last.seconds + _REPORT_SECONDS
+
+
 def _drive(team: Team, options: Options, monitor: Monitor) -> Result:
     model = team.leader.plan.model
     bound, is_finished = team.bound(), False
-    reported: tuple[float, Incumbent | None] = -math.inf, None
+    last_best: Incumbent | None = None
 
     def take_stock() -> Incumbent | None:
         qps, pivots = team.take_counts()
@@ -92,9 +99,8 @@ def _drive(team: Team, options: Options, monitor: Monitor) -> Result:
             # Only a bound taken between steps is sure to cover every node.
             bound = max(bound, min(team.bound(), best.value if best else math.inf))
             is_finished = team.is_finished
-            interval = max(_REPORT_SECONDS, min(monitor.seconds / 100, 0.5))
-            if is_finished or best is not reported[1] or monitor.seconds > reported[0] + interval:
-                reported = monitor.seconds, best
+            if is_finished or best is not last_best or _is_report_due(monitor):
+                last_best = best
                 t = length(model.risk.residual(best.x)) if best else math.nan
                 monitor.report(model, t, best.value if best else math.inf, bound)
     except KeyboardInterrupt:

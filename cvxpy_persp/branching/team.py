@@ -58,7 +58,9 @@ class Team:
         if self._executor is None and self._threads > 1 and self.is_warmed_up:
             self._recruit()
         if self._executor is None:
-            self.leader.run(_ROUND, nodes_left, until_better=True)
+            # Short rounds at first, so that a quick search still has a history worth plotting.
+            work = min(_ROUND, _ROUND // 16 + self._work_alone // 2)
+            self.leader.run(work, nodes_left, until_better=True)
             self._work_alone += self.leader.tree.work
             return
         self._share()
