@@ -3,7 +3,7 @@
 import numpy as np
 
 from cvxpy_persp import tolerances
-from cvxpy_persp.arrays import Floats
+from cvxpy_persp.arrays import Flags, Floats
 from cvxpy_persp.model import Model
 
 _MAX_VARIABLES = 1000
@@ -24,30 +24,44 @@ class LocalSearch:
         self._c = np.append(model.c, 0.0)
         self._rows = np.pad(model.polyhedron.matrix.csr.toarray(), ((0, 0), (0, 1)))
 
-    def improve(self, x: Floats) -> Floats:
-        model, p, q = self._model, self._model.polyhedron, self._q
-        x = x.copy()
-        for _ in range(model.n):
-            down = np.flatnonzero(np.append(x > p.lo, True))[:, None]
-            up = np.flatnonzero(np.append(x < p.hi, True))
-            residual = model.risk.residual(x)
-            slope, square = (
-                np.append(2 * model.risk.adjoint(residual), 0.0),
-                float(residual @ residual),
-            )
-            squares = square + (q[up, up] + slope[up]) + (q[down, down] - slope[down])
-            risks = np.sqrt(np.maximum(squares - 2 * q[down, up], 0.0))
-            now = model.penalty(square**0.5)
-            change = self._c[up] - self._c[down] + (model.omega + model.gamma * risks) * risks - now
-            allowed = risks <= model.sigma
-            for row, activity, lo, hi in zip(
-                self._rows, p.matrix.csr @ x, p.row_lo, p.row_hi, strict=True
-            ):
-                moved = activity + (row[up] - row[down])
-                allowed &= (lo <= moved) & (moved <= hi)
-            change[~allowed] = 0.0
-            i, j = np.unravel_index(change.argmin(), change.shape)
-            if change[i, j] >= -tolerances.INTEGRALITY * (now + abs(model.c @ x)):
+    def improve(self, x: Floats, patience: int = 0) -> Floats:
+        """Descend, and then go on through this many moves that find nothing better.
+
+        A variable that has just moved rests for a while, so that the walk does not turn back.
+        """
+        n, rng = self._model.n, np.random.default_rng(patience)
+        x, best = np.append(x, 0.0), x
+        rests_until, above_best, fruitless = np.zeros(n + 1), 0.0, 0
+        least_gain = tolerances.INTEGRALITY * abs(self._model.objective(best))
+        for move in range(n + 10 * patience):
+            down, up, change = self._best_move(x[:n], rests_until[:n] <= move)
+            above_best += change
+            fruitless = 0 if above_best < -least_gain else fruitless + 1
+            if fruitless > patience or change == np.inf:
                 break
-            x += (np.arange(model.n) == up[j]).astype(float) - (np.arange(model.n) == down[i, 0])
-        return x
+            x[down] -= 1
+            x[up] += 1
+            if fruitless:
+                rests_until[[down, up]] = move + rng.integers(1, 4, 2)
+            else:
+                best, above_best = x[:n].copy(), 0.0
+        return best
+
+    def _best_move(self, x: Floats, may_move: Flags) -> tuple[int, int, float]:
+        """The variable to lower, the one to raise, and the change in the objective."""
+        model, p, q = self._model, self._model.polyhedron, self._q
+        down = np.flatnonzero(np.append((x > p.lo) & may_move, True))[:, None]
+        up = np.flatnonzero(np.append((x < p.hi) & may_move, True))
+        residual = model.risk.residual(x)
+        slope, square = np.append(2 * model.risk.adjoint(residual), 0.0), float(residual @ residual)
+        squares = square + (q[up, up] + slope[up]) + (q[down, down] - slope[down])
+        risks = np.sqrt(np.maximum(squares - 2 * q[down, up], 0.0))
+        change = self._c[up] - self._c[down] + (model.omega + model.gamma * risks) * risks
+        allowed = (risks <= model.sigma) & (up != down)
+        activities = p.matrix.csr @ x
+        for row, activity, lo, hi in zip(self._rows, activities, p.row_lo, p.row_hi, strict=True):
+            moved = activity + (row[up] - row[down])
+            allowed &= (lo <= moved) & (moved <= hi)
+        change[~allowed] = np.inf
+        i, j = np.unravel_index(change.argmin(), change.shape)
+        return int(down[i, 0]), int(up[j]), float(change[i, j]) - model.penalty(square**0.5)

@@ -1,14 +1,16 @@
 """The root: solve the relaxation, and decide how the tree will be searched."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cvxpy_persp import tolerances
+from cvxpy_persp.arrays import Ints
 from cvxpy_persp.branching import switches
 from cvxpy_persp.branching.switches import Switches
-from cvxpy_persp.branching.worker import Plan
 from cvxpy_persp.engines import choice
 from cvxpy_persp.engines.protocol import Engine
+from cvxpy_persp.engines.scaling import Scaling
 from cvxpy_persp.engines.simplex.engine import SimplexEngine
 from cvxpy_persp.model import Model
 from cvxpy_persp.monitor import Monitor
@@ -16,6 +18,33 @@ from cvxpy_persp.options import Options
 from cvxpy_persp.result import Result, Status
 from cvxpy_persp.search import start
 from cvxpy_persp.search.continuous import ContinuousSolver
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """All that a worker needs to join a search."""
+
+    model: Model
+    switches: Switches
+    relaxation: Model
+    source: Ints  # the model's column for each of the relaxation's
+    engine: str
+    algorithm: str
+    most_fractional: bool
+    mip_gap: float
+    root_tau: float
+    root_worth: float
+    scaling: Scaling | None  # under which the simplex engine passed the checks at the root
+
+    @property
+    def is_compiled(self) -> bool:
+        return self.engine == "simplex" and self.model.head is None and self.algorithm == "exact"
+
+    def cutoff(self, value: float) -> float:
+        """Nodes with a bound from here up cannot improve on the value by more than the gap."""
+        accuracy = 4 * tolerances.NODE_GAP if self.engine == "simplex" else tolerances.OPTIMAL
+        noise = accuracy * (abs(value) + self.root_worth)
+        return value - max(self.mip_gap * abs(value + self.model.offset), noise)
 
 
 def plan_search(

@@ -22,6 +22,8 @@ from cvxpy_persp.options import Options
 from cvxpy_persp.result import Result, Status
 
 _REPORT_SECONDS = 0.25
+_FIRST_WALK = 2048  # nodes
+_PATIENCE = 250  # moves; each walk adds a few, which also gives it another random seed
 
 
 def branch_and_bound(
@@ -80,7 +82,7 @@ def _is_report_due(monitor: Monitor) -> bool:
 
 def _drive(team: Team, options: Options, monitor: Monitor) -> Result:
     model = team.leader.plan.model
-    bound, is_finished = team.bound(), False
+    bound, is_finished, next_walk = team.bound(), False, _FIRST_WALK
     last_best: Incumbent | None = None
 
     def take_stock() -> Incumbent | None:
@@ -95,6 +97,9 @@ def _drive(team: Team, options: Options, monitor: Monitor) -> Result:
     try:
         while not is_finished and not monitor.must_stop and team.nodes + 1 <= options.node_limit:
             team.step(options.node_limit - team.nodes)
+            if team.nodes >= next_walk:  # a long search can afford to look harder for a point
+                team.leader.search_near(team.incumbent, patience=_PATIENCE + next_walk.bit_length())
+                next_walk *= 4
             best = take_stock()
             # Only a bound taken between steps is sure to cover every node.
             bound = max(bound, min(team.bound(), best.value if best else math.inf))

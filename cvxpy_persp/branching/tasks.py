@@ -10,7 +10,8 @@ import numpy as np
 from cvxpy_persp.arrays import Floats, Ints
 from cvxpy_persp.branching import pool
 from cvxpy_persp.branching.completion import Incumbent
-from cvxpy_persp.branching.worker import WORK_PER_SECOND, Plan, Worker
+from cvxpy_persp.branching.planning import Plan
+from cvxpy_persp.branching.worker import WORK_PER_SECOND, Worker
 from cvxpy_persp.monitor import Monitor
 
 _SECONDS = 0.25  # short enough that a limit takes effect within a second, with one more queued

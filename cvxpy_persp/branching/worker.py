@@ -1,61 +1,23 @@
 """One searcher: a tree, an engine, and the best point that it knows."""
 
-import math
-from collections import OrderedDict
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from cvxpy_persp import evidence, tolerances
-from cvxpy_persp.arrays import Floats, Ints
-from cvxpy_persp.branching import node_loop, presolve, steps
+from cvxpy_persp.branching import node_loop, steps
 from cvxpy_persp.branching.completion import Completer, Incumbent
 from cvxpy_persp.branching.domain import Domain
+from cvxpy_persp.branching.general_nodes import GeneralNodeSolver
 from cvxpy_persp.branching.local_search import LocalSearch
-from cvxpy_persp.branching.switches import Switches
+from cvxpy_persp.branching.planning import Plan
 from cvxpy_persp.branching.tree import NO_NODE, TO_LOAD, Tree
-from cvxpy_persp.engines import choice
-from cvxpy_persp.engines.parametric import ParametricEngine
-from cvxpy_persp.engines.scaling import Scaling
 from cvxpy_persp.engines.simplex.engine import SimplexEngine
 from cvxpy_persp.errors import NumericalError
-from cvxpy_persp.model import Model
 from cvxpy_persp.monitor import LimitReached, Monitor
-from cvxpy_persp.result import Status
-from cvxpy_persp.search.continuous import ContinuousSolver
 
 # Work is counted, not timed, so that a search repeats exactly. A unit is about a nanosecond.
 WORK_PER_SECOND = 1_500_000_000
 _WORK_PER_PYTHON_QP = 1_000_000
-_REMEMBERED_PARENTS = 2000
-
-
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """All that a worker needs to join a search."""
-
-    model: Model
-    switches: Switches
-    relaxation: Model
-    source: Ints  # the model's column for each of the relaxation's
-    engine: str
-    algorithm: str
-    most_fractional: bool
-    mip_gap: float
-    root_tau: float
-    root_worth: float
-    scaling: Scaling | None  # under which the simplex engine passed the checks at the root
-
-    @property
-    def is_compiled(self) -> bool:
-        return self.engine == "simplex" and self.model.head is None and self.algorithm == "exact"
-
-    def cutoff(self, value: float) -> float:
-        """Nodes with a bound from here up cannot improve on the value by more than the gap."""
-        accuracy = 4 * tolerances.NODE_GAP if self.engine == "simplex" else tolerances.OPTIMAL
-        noise = accuracy * (abs(value) + self.root_worth)
-        return value - max(self.mip_gap * abs(value + self.model.offset), noise)
 
 
 class Worker:
@@ -71,14 +33,16 @@ class Worker:
         self.tree = Tree(Domain(plan.model, plan.switches), statuses, memory)
         self.tree.most_fractional = plan.most_fractional
         self.completer = Completer(plan.model, plan.engine)
-        self._general: ContinuousSolver | None = None
-        self._box: tuple[Floats, Floats] | None = None
-        self._parents: OrderedDict[int, object] = OrderedDict()
+        self._counted_pivots = 0
         if plan.is_compiled:
             self.engine = root or SimplexEngine(relaxation, scaling=plan.scaling)
             self.engine.prepare_for_branching(plan.root_tau)
             self._link = node_loop.Link(self.engine.state, plan.source, plan.model.n, plan.root_tau)
             self._link.root_worth = plan.root_worth
+
+    @cached_property
+    def _general(self) -> GeneralNodeSolver:
+        return GeneralNodeSolver(self.plan)
 
     @cached_property
     def _local_search(self) -> LocalSearch | None:
@@ -111,6 +75,11 @@ class Worker:
         if found and (self.incumbent is None or found.value < self.incumbent.value):
             self.incumbent, self.tree.cutoff = found, self.plan.cutoff(found.value)
 
+    def search_near(self, start: Incumbent | None, patience: int = 0) -> None:
+        if start and self._local_search:
+            x = self._local_search.improve(start.x, patience)
+            self.offer(self.completer.complete(x, self.monitor))
+
     def shelve(self) -> None:
         self.tree.pool.reserve(self.tree.pool.size + 2)
         steps.shelve(self.tree)
@@ -141,11 +110,13 @@ class Worker:
 
     def take_counts(self) -> tuple[int, int]:
         """The QPs and pivots since the last call."""
-        qps, pivots = self.monitor.qps, self.monitor.pivots + self.tree.pivots
-        self.monitor.qps = self.monitor.pivots = self.tree.pivots = 0
+        qps, pivots = self.monitor.qps, self.monitor.pivots
+        self.monitor.qps = self.monitor.pivots = 0
         if self.plan.is_compiled:
-            qps, pivots = qps + self._link.qps, pivots + self.engine.state.pivots
-            self._link.qps = self.engine.state.pivots = 0
+            # The engine's own count is that of the current node, and guards it against cycling.
+            total = self.tree.pivots + self.engine.state.pivots
+            qps, pivots = qps + self._link.qps, pivots + total - self._counted_pivots
+            self._link.qps, self._counted_pivots = 0, total
         return qps, pivots
 
     def _run_compiled(self) -> None:
@@ -163,48 +134,11 @@ class Worker:
 
     def _solve_node(self) -> None:
         """The node loop's step in Python: for any engine and model, and for difficult nodes."""
-        plan, tree = self.plan, self.tree
-        lo, hi = tree.domain.lo[plan.source], tree.domain.hi[plan.source]
-        node = plan.relaxation.with_bounds(lo, hi)
-        if self._general is None:
-            self._general = ContinuousSolver(
-                choice.create(plan.engine, plan.relaxation), plan.algorithm
-            )
-        solver, engine = self._general, self._general.engine
-        solver.tau = tree.tau or None
-        if isinstance(engine, ParametricEngine) and not tree.is_dive:
-            engine.recall(self._parents.pop(tree.parent, None))
-        tree.price[:] = 0.0
-        try:
-            result = solver.solve(node, self.monitor)
-        except NumericalError:
-            result = None
-        if result and result.status == Status.LIMIT:
-            raise LimitReached
-        if result and result.status == Status.INFEASIBLE:
-            steps.survives(tree, math.inf)
-            return
-
-        bound = -math.inf  # without an answer, branch on blindly
-        tree.x[plan.source] = np.clip(tree.x[plan.source], lo, hi)
-        if result and result.x is not None and result.duals is not None:
-            tree.x[plan.source], tree.tau = result.x, solver.tau or 0.0
-            if isinstance(engine, ParametricEngine) or result.status != Status.OPTIMAL:
-                self._box = self._box or presolve.implied_bounds(plan.relaxation)
-                box = np.maximum(lo, self._box[0]), np.minimum(hi, self._box[1])
-                bound = evidence.dual_bound(node, result.duals, *box)
+        if steps.survives(self.tree, self._general.relax(self.tree, self.monitor)):
+            if self.tree.candidates:
+                steps.branch(self.tree)
             else:
-                bound = result.bound
-        if not steps.survives(tree, bound):
-            return
-        if isinstance(engine, ParametricEngine):
-            self._parents[tree.nodes] = engine.remember()
-            if len(self._parents) > _REMEMBERED_PARENTS:
-                self._parents.popitem(last=False)
-        if tree.candidates:
-            steps.branch(tree)
-        else:
-            self._settle_whole_point()
+                self._settle_whole_point()
 
     def _settle_whole_point(self) -> None:
         """Close the node only if the exact solution for its integers meets the node's bound."""
@@ -214,10 +148,8 @@ class Worker:
         try:
             found = self.completer.complete(tree.x, self.monitor)
             self.offer(found)
-            if found and self._local_search and tree.lowest_bound() < tree.cutoff:
-                self.offer(
-                    self.completer.complete(self._local_search.improve(found.x), self.monitor)
-                )
+            if tree.lowest_bound() < tree.cutoff:
+                self.search_near(found)
         except NumericalError:
             if not len(free):
                 self.is_proof, tree.lowest_pruned = False, min(tree.lowest_pruned, tree.bound)

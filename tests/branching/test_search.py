@@ -9,7 +9,9 @@ import pytest
 
 from benchmarks import datasets, families
 from cvxpy_persp.branching import pool
+from cvxpy_persp.branching.local_search import LocalSearch
 from cvxpy_persp.branching.worker import Worker
+from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 from tests.support import ENGINES, clarabel, long_only, market, needs_data, solve, stats
 
 
@@ -222,3 +224,15 @@ def test_past_the_memory_cap_the_pool_stops_growing(monkeypatch):
     solve(hard(), node_limit=20_000, threads=1)
     assert max(sizes) < 220
     assert solve(moderate(), mip_gap=0) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("patience", [0, 100])
+def test_local_search_keeps_feasibility_and_leaves_no_improving_swap(patience):
+    model, _ = PerspectiveReduction().apply(
+        families.cardinality(30, 20, 0.5).problem(4, integer=True)
+    )
+    start = (np.arange(30) < 6).astype(float)
+    x, unit = LocalSearch(model).improve(start, patience), np.eye(30)
+    assert set(x) == {0, 1} and x.sum() == 6 and model.objective(x) < model.objective(start)
+    swaps = itertools.product(unit[x == 1], unit[x == 0])
+    assert all(model.objective(x - out + into) >= model.objective(x) for out, into in swaps)
