@@ -150,7 +150,8 @@ def test_a_bad_parameter_is_named_and_the_problem_survives():
         solve(problem)
     omega.value = 2
     value, point = solve(problem), x.value
-    for omega.value, message in ((-1, "negative risk weight"), (np.inf, "aversion")):
+    for bad, message in ((-1, "negative risk weight"), (np.nan, "aversion holds NaN")):
+        omega.save_value(bad)
         with pytest.raises(cp.SolverError, match=message):
             solve(problem)
         assert problem.value == value and x.value is point

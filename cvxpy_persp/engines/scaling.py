@@ -8,6 +8,7 @@ from cvxpy_persp.arrays import Floats, Ints, peak
 from cvxpy_persp.model import Model
 
 _PASSES = 4
+_TRUST = 1e18  # a point further than this factor from the expected size has run away
 _HARMLESS_BITS = 8
 _WELL_SCALED = 64.0  # a ratio between entries that is not worth evening out
 _NEGLIGIBLE = 1e-9  # an entry this small beside its row must not drag its column's scale
@@ -41,9 +42,9 @@ def choose_scaling(model: Model, balance: bool = True, point: Floats | None = No
         np.maximum.at(peaks, rows, sizes * column[columns])
         return _power_of_two(1 / np.where(peaks > 0, peaks, 1.0))
 
-    unit = 0.0 if point is None else peak(point / column) / 100
-    if not 0 < unit < np.inf:
-        unit = model.size_of_points(column, equilibrate())
+    unit = model.size_of_points(column, equilibrate())
+    if point is not None and unit / _TRUST < peak(point / column) < unit * _TRUST:
+        unit = peak(point / column) / 100
     column *= _power_of_two(np.array(unit))
     # A unit far above a variable's whole range would make the tolerances meaningless for it.
     reach = np.maximum(np.abs(polyhedron.lo), np.abs(polyhedron.hi))

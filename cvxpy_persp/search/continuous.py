@@ -56,6 +56,8 @@ class ContinuousSolver:
                     return result
                 if best is None or best.evidence is None or found.worst < best.evidence.worst:
                     best = result
+                if found.worst > tolerances.INACCURATE:
+                    self.tau = None
                 trouble = f"the best point has a relative error of {found.worst:.1e}"
             if not self.engine.recover(attempt):
                 break

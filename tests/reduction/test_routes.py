@@ -27,7 +27,7 @@ EXPRESSIONS = {
     "sums": lambda x, X: cp.hstack([cp.sum(X, axis=0), cp.sum(X, axis=1), cp.sum(A @ x)]),
     "indices": lambda x, X: cp.hstack([x[::-1], x[[0, 0, 2]], X[1], X[W > 0], (A @ x)[1:3]]),
     "repeated columns": lambda x, X: A @ x[[0, 0, 1, 1]],
-    "stacks": lambda x, X: cp.vstack([X.T, x, np.ones(4)]),
+    "stacks": lambda x, X: cp.vstack([X.T, x[None, :], np.ones((1, 4))]),
     "reshape": lambda x, X: cp.reshape(X, (2, 6), order="C"),
     "diagonals": lambda x, X: cp.diag(x) + cp.diag(cp.diag(X[:3]), 1),
     "upper triangle": lambda x, X: cp.upper_tri(X[:3]),
