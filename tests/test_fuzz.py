@@ -41,7 +41,7 @@ def test_osqp(integer):
 
 
 def test_optima_of_exactly_zero():
-    assert assert_right([13332, 13669, 14449, 19367, 22807]) == {cp.OPTIMAL}
+    assert assert_right([3767, 13332, 13669, 14449, 19367, 22807]) == {cp.OPTIMAL}
 
 
 @given(st.integers(0, 10**9))

@@ -95,12 +95,12 @@ class Family:
             return self.answer(point)
         if point.value < math.inf:
             noise = tolerances.ROUNDING * self.engine.accuracy.search / tolerances.SEARCH
-            # Where t* = 0 the steps in t never shrink beside t itself, but the gap does.
-            if point.value - point.bound <= noise * self._worth(point):
-                return self.answer(point)
-            lp = self._lp
-            if lp and point.value - lp.linear <= noise * self._worth(point):
+            lp, good_enough = self._lp, point.value - noise * self._worth(point)
+            if lp and lp.linear >= good_enough:
                 return Result(Status.OPTIMAL, point.x, lp.duals, lp.linear)
+            # Where t* = 0 the steps in t never shrink beside t itself, but the gap does.
+            if point.bound >= good_enough:
+                return self.answer(point)
         return None
 
     def conclude_without_risk(self, point: Point, direction: Floats) -> Result | None:
