@@ -80,7 +80,7 @@ def _plot(ratios: dict[str, float], path: Path) -> None:
     axes.set(
         xscale="log",
         xlabel="fastest peer's time over ours",
-        xlim=(min(values.min() / 3, 0.5), 3 * values.max()),
+        xlim=(min(values.min() / 10, 0.5), 3 * values.max()),
     )
     axes.invert_yaxis()
     figure.savefig(path, dpi=110)

@@ -93,7 +93,7 @@ def fund(n: int, rank: int = 50, seed: int = 0) -> Fund:
     """The forecasts are scaled so that about 80% of the holdings end up off their bounds."""
     rng = np.random.default_rng(seed)
     deviations = rng.uniform(0.15, 0.35, n)
-    alpha = 1.2 * rng.standard_normal(n) * deviations / np.sqrt(n)
+    alpha = 1.07 * rng.standard_normal(n) * deviations / np.sqrt(n)
     return Fund(alpha, 0.03 * rng.standard_normal((rank, n)), deviations)
 
 

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from cvxpy_persp.arrays import Floats, Ints, length
 
 # A dense row multiplies about this many times faster, entry for entry, than a sparse one.
-_DENSE_ADVANTAGE = 6
+DENSE_ADVANTAGE = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +41,14 @@ class Risk:
         block_rows, first, dense = block or (np.zeros(0, np.int64), 0, np.zeros((0, 0)))
         row, column, value = entries
         if dense.size:
-            thin = np.count_nonzero(dense, axis=1) * _DENSE_ADVANTAGE < dense.shape[1]
+            present = dense != 0
+            thin = present.sum(axis=1, dtype=np.int32) * DENSE_ADVANTAGE < dense.shape[1]
             if thin.mean() > 0.3:  # fewer than that is just the tip of a triangle
-                at, offsets = np.nonzero(dense[thin])
-                row = np.concatenate([row, block_rows[thin][at]])
+                present[~thin] = False
+                at, offsets = np.divmod(np.flatnonzero(present), dense.shape[1])
+                row = np.concatenate([row, block_rows[at]])
                 column = np.concatenate([column, first + offsets])
-                value = np.concatenate([value, dense[thin][at, offsets]])
+                value = np.concatenate([value, dense[at, offsets]])
                 block_rows, dense = block_rows[~thin], dense[~thin]
         nonzero = value != 0
         row, column, value = row[nonzero], column[nonzero], value[nonzero]
@@ -61,7 +63,7 @@ class Risk:
             places = (np.cumsum(is_sparse)[row[~single]] - 1, column[~single])
             sparse = sp.csr_array((value[~single], places), shape=(len(sparse_rows), n))
             start, end = int(places[1].min()), int(places[1].max()) + 1
-            if not dense.size and sparse.nnz * _DENSE_ADVANTAGE > len(sparse_rows) * (end - start):
+            if not dense.size and sparse.nnz * DENSE_ADVANTAGE > len(sparse_rows) * (end - start):
                 block_rows, first, dense = sparse_rows, start, sparse[:, start:end].toarray()
                 sparse_rows, sparse = sparse_rows[:0], sp.csr_array((0, n))
         if not dense.size:

@@ -12,10 +12,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_persp.arrays import Floats, Ints
+from cvxpy_persp.risk import DENSE_ADVANTAGE
 
 Entries = tuple[Ints, Ints, Floats]
 
 _NO_INDEX = np.zeros(0, np.int64)
+_WORTH_SPLITTING = 10_000  # entries
 
 
 class Block(NamedTuple):
@@ -133,6 +135,8 @@ class Affine:
     def premultiplied(self, matrix: Any) -> "Affine":
         """matrix @ self. A dense matrix that meets plain variables is not even copied."""
         size = matrix.shape[0]
+        if sp.issparse(matrix) and self.one_per_row and (parts := _split_off_factors(matrix)):
+            return stack([self.premultiplied(part) for part in parts])
         offset = matrix @ self.offset if self.offset.any() else np.zeros(size)
         if sp.issparse(matrix):
             if self.one_per_row:
@@ -164,6 +168,18 @@ class Affine:
         rows, columns, values = entries
         used, at = np.unique(columns, return_inverse=True)
         return used, sp.csr_array((values, (rows, at)), shape=(self.size, len(used)))
+
+
+def _split_off_factors(matrix: Any) -> list[Any]:
+    """A large sparse matrix with one run of dense rows, cut so that the run is an array."""
+    if matrix.nnz < _WORTH_SPLITTING:
+        return []
+    csr = matrix.tocsr()
+    heavy = np.flatnonzero(np.diff(csr.indptr) * DENSE_ADVANTAGE > csr.shape[1] + DENSE_ADVANTAGE)
+    if not len(heavy) or heavy[-1] - heavy[0] >= len(heavy):
+        return []
+    parts = [csr[: heavy[0]], csr[heavy[0] : heavy[-1] + 1].toarray(), csr[heavy[-1] + 1 :]]
+    return [part for part in parts if part.shape[0]]
 
 
 def total(terms: Sequence[Affine]) -> Affine:

@@ -77,13 +77,15 @@ def test_a_dense_factor_is_not_even_copied():
     assert np.shares_memory(model.risk.dense, constant.value)
 
 
-def test_a_diagonal_inside_a_dense_matrix_is_found():
-    mean, factor = market(n=30, days=3)
-    x = cp.Variable(30)
-    stacked = np.vstack([factor, np.diag(np.linspace(0.01, 0.02, 30))])
-    problem = cp.Problem(cp.Maximize(mean @ x - cp.norm(stacked @ x)), long_only(x))
+@pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, sp.csc_array, sp.csr_matrix])
+@pytest.mark.parametrize("above", [0, 100, 400])
+def test_factors_and_a_diagonal_in_one_matrix_are_told_apart(form, above):
+    mean, factor = market(n=400, days=30)
+    x, diagonal = cp.Variable(400), np.diag(np.linspace(0.01, 0.02, 400))
+    stacked = form(np.vstack([diagonal[:above], factor, diagonal[above:]]))
+    problem = cp.Problem(cp.Maximize(mean @ x - cp.norm(stacked @ (x - 0.001))), long_only(x))
     risk = PerspectiveReduction().apply(problem)[0].risk
-    assert (len(risk.dense), len(risk.diagonal_column)) == (3, 30)
+    assert (len(risk.dense), len(risk.diagonal_column)) == (30, 400)
     assert_matches_clarabel(problem)
 
 
