@@ -24,7 +24,9 @@ def portfolio(mean=MEAN, factor=L, omega=2):
     "name", [n for n in vars(StandardTestLPs) if n.startswith("test_") and n != "test_lp_7"]
 )
 def test_cvxpys_own_lps(name):
-    getattr(StandardTestLPs, name)(solver=None, method="perspective")
+    # One of them inspects the named solver's data. It is only our fallback, and must not run.
+    helper = getattr(StandardTestLPs, name)(solver="SCIPY", method="perspective")
+    assert helper.prob.solver_stats.solver_name == "PERSPECTIVE"
 
 
 def test_cvxpys_own_socp():

@@ -1,5 +1,6 @@
 import _thread
 import itertools
+import signal
 import threading
 import time
 
@@ -171,8 +172,16 @@ def test_callback_and_history(capsys):
     assert "incumbent" in capsys.readouterr().out
 
 
+@pytest.fixture
+def ctrl_c_is_heard():
+    """A process that was started in the background ignores it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize("threads", [1, 2])
-def test_ctrl_c_keeps_the_best_point(threads):
+def test_ctrl_c_keeps_the_best_point(threads, ctrl_c_is_heard):
     problem, before = hard(), threading.active_count()
     timer = threading.Timer(0.05, _thread.interrupt_main)
 
