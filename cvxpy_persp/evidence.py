@@ -45,11 +45,16 @@ def limit_error(model: Model, x: Floats, risk: float, floor: float) -> float:
     return (risk - limit) / (risk + floor * (model.risk.uncancelled(x) + least))
 
 
+def feasibility_error(model: Model, x: Floats, risk: float, floor: float) -> float:
+    """The worst relative violation of any constraint but integrality."""
+    return max(primal_error(model, x, floor), limit_error(model, x, risk, floor))
+
+
 def assess(model: Model, x: Floats, duals: Duals, floor: float) -> Evidence:
     """How far (x, duals) is from meeting the optimality conditions."""
     residual = model.risk.residual(x)
     risk = length(residual)
-    primal = max(primal_error(model, x, floor), limit_error(model, x, risk, floor))
+    primal = feasibility_error(model, x, risk, floor)
     gap = 0.0
     if model.head is not None:
         gap = duals.head * (x[model.head] - risk**model.head_power)

@@ -73,11 +73,7 @@ def _no_worse_than(start: Floats, model: Model, result: Result) -> Result:
     risk = length(model.risk.residual(start))
     if model.head is not None:
         start[model.head] = risk**model.head_power
-    errors = (
-        evidence.primal_error(model, start, EXACT.floor),
-        evidence.limit_error(model, start, risk, EXACT.floor),
-    )
-    if max(errors) > EXACT.optimal:
+    if evidence.feasibility_error(model, start, risk, EXACT.floor) > EXACT.optimal:
         return result
     if result.x is not None and model.objective(result.x) <= model.objective(start):
         return result

@@ -117,7 +117,8 @@ def _drive(team: Team, options: Options, monitor: Monitor) -> Result:
         if is_finished and not team.is_proof:
             raise NumericalError("no integer point was found, and some nodes could not be solved")
         return Result(Status.INFEASIBLE if is_finished else Status.LIMIT, bound=bound)
-    status = Status.OPTIMAL if best.is_accurate else Status.INACCURATE
-    if bound < team.leader.plan.cutoff(best.value):
-        status = Status.LIMIT if not is_finished else status if team.is_proof else Status.INACCURATE
-    return Result(status, best.x, bound=bound)
+    has_gap = bound < team.leader.plan.cutoff(best.value)
+    if has_gap and not is_finished:
+        return Result(Status.LIMIT, best.x, bound=bound)
+    is_proved = best.is_accurate and (team.is_proof or not has_gap)
+    return Result(Status.OPTIMAL if is_proved else Status.INACCURATE, best.x, bound=bound)

@@ -110,13 +110,10 @@ class Family:
         x[np.abs(x) <= 1e-3 * accuracy.search * np.abs(point.x)] = 0.0
         x = np.clip(x, model.polyhedron.lo, model.polyhedron.hi)
         risk = length(model.risk.residual(x))
-        errors = (
-            evidence.primal_error(model, x, accuracy.floor),
-            evidence.limit_error(model, x, risk, accuracy.floor),
-        )
+        error = evidence.feasibility_error(model, x, risk, accuracy.floor)
         gap = float(model.c @ x) + model.penalty(risk) - point.bound
         worth = float(np.abs(model.c) @ np.abs(x)) + 1e-3 * self._worth(point)
-        if max(errors) <= accuracy.search and gap <= accuracy.search * worth:
+        if error <= accuracy.search and gap <= accuracy.search * worth:
             return Result(Status.OPTIMAL, x, point.duals, point.bound)
         return None
 
