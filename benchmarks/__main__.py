@@ -37,7 +37,9 @@ def main() -> int:
         "parallel": parallel.measure,
         "replay": parallel.replay,
         "startup": startup.measure,
-        "fuzz": lambda: fuzz.run(given.count, given.first_seed, qp_solver=given.qp_solver),
+        "fuzz": lambda: fuzz.run(
+            given.count, given.first_seed, given.family, given.jobs, qp_solver=given.qp_solver
+        ),
     }
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
@@ -49,6 +51,8 @@ def main() -> int:
     parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables), help="paper")
     parser.add_argument("--count", type=int, default=20_000, help="fuzz: number of models")
     parser.add_argument("--first-seed", type=int, default=0, help="fuzz")
+    parser.add_argument("--family", choices=fuzz.FAMILIES, help="fuzz: by default, a mix of all")
+    parser.add_argument("--jobs", type=int, default=1, help="fuzz: number of processes")
     parser.add_argument("--qp-solver", default="auto", help="fuzz")
     given = parser.parse_args()
     if _NEED_DATA & set(given.suites) and not datasets.DATA.is_dir():

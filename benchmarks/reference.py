@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from benchmarks.trial import TOLERANCE, Trial
 from cvxpy_persp.arrays import Floats
 
 FORMS = ("norm", "variance", "both", "limit", "chance", "variance chance", "linear")
@@ -38,12 +40,47 @@ class Case:
     beta: float = 0.0
     power: int = 1
 
-    def problem(self, rng: np.random.Generator | None = None) -> tuple[cp.Problem, Any, float]:
-        """The problem, its x, and the factor on its objective. With `rng`, in random units."""
+    def trial(
+        self,
+        expected: float,
+        rng: np.random.Generator | None,
+        independent: bool = False,
+        label: str = "",
+    ) -> Trial:
+        """The problem in random units, to be judged in the case's own."""
+        problem, x, weight = self.problem(rng, independent)
+        allowance = weight * TOLERANCE * max(1.0, abs(expected))
+        return Trial(problem, weight * expected, allowance, lambda: self.admits(x.value), label)
+
+    def admits(self, x: Floats) -> bool:
+        """Whether x meets every constraint, relative to the size of its terms."""
+        rows = np.vstack([self.matrix, np.eye(len(x))])
+        lo, hi = np.append(self.row_lo, self.lo), np.append(self.row_hi, self.hi)
+        whole, s = x[: self.integers], np.linalg.norm(self.factor @ x + self.shift)
+        errors = [
+            np.maximum(lo - rows @ x, rows @ x - hi) / (1 + np.abs(rows) @ np.abs(x)),
+            np.abs(whole - np.round(whole)),
+            (s - self.sigma) / (1 + s),
+        ]
+        if self.d is not None:
+            size = 1 + np.abs(self.d) @ np.abs(x) + s**self.power
+            errors.append((self.d @ x + s**self.power - self.beta) / size)
+        return bool(np.hstack(errors).max() <= TOLERANCE)
+
+    def problem(
+        self, rng: np.random.Generator | None = None, independent: bool = False
+    ) -> tuple[cp.Problem, Any, float]:
+        """The problem, its x, and the factor on its objective. With `rng`, in random units.
+
+        The variables' units are within 1e3 of each other, or else `independent` over 1e±6.
+        """
         m, n = self.matrix.shape
         units, row_units, weight = np.ones(n), np.ones(m), 1.0
         if rng is not None:
-            units = np.power(10, rng.uniform(-4, 6) + rng.uniform(-1.5, 1.5, n))
+            if independent:
+                units = np.power(10, rng.uniform(-6, 6, n))
+            else:
+                units = np.power(10, rng.uniform(-4, 6) + rng.uniform(-1.5, 1.5, n))
             units[: self.integers] = 1.0
             row_units, weight = np.power(10, rng.uniform(-4, 4, m)), 10 ** rng.uniform(-6, 6)
         variable = cp.Variable(n, integer=(np.arange(self.integers),) if self.integers else False)
@@ -126,13 +163,26 @@ def random_case(rng: np.random.Generator, integer: bool, form: str | None = None
     )
     if integer and n >= 2 * integers and rng.random() < 0.3:
         case = _with_switches(case, rng)
+    return with_form(case, centre, draw, rng, form, float(np.linalg.norm(factor @ centre + shift)))
 
-    weight, risk = float(np.exp(rng.uniform(-2, 2))), float(np.linalg.norm(factor @ centre + shift))
+
+def with_form(
+    case: Case,
+    centre: Floats,
+    draw: Callable[[int], Floats],
+    rng: np.random.Generator,
+    form: str | None,
+    risk: float | None = None,
+) -> Case:
+    """Puts the norm in the objective, or under a limit near `risk`: by default, the centre's."""
+    if risk is None:
+        risk = float(np.linalg.norm(case.factor @ centre + case.shift))
+    weight = float(np.exp(rng.uniform(-2, 2)))
     level = (risk + 0.1) * float(np.exp(rng.uniform(-1, 1)))
     form = form or str(rng.choice(FORMS, p=[0.5, 0.08, 0.07, 0.15, 0.1, 0.05, 0.05]))
     extra = weight * (rng.random() < 0.4)
     if form.endswith("chance"):
-        d, power = draw(n), 1 if form == "chance" else 2
+        d, power = draw(len(centre)), 1 if form == "chance" else 2
         return replace(
             case, omega=extra, d=d * 0.77, beta=0.77 * float(d @ centre) + level**power, power=power
         )
@@ -180,16 +230,16 @@ def answer(case: Case) -> float:
         lo, hi = case.lo.copy(), case.hi.copy()
         lo[: case.integers] = hi[: case.integers] = point
         fixed = replace(case, lo=lo, hi=hi)
-        value = _clarabel(fixed)
+        value = continuous_answer(fixed)
         if value == -math.inf:  # which it also says of some infeasible models
-            feasibility = _clarabel(replace(fixed, c=0 * case.c, omega=0.0, gamma=0.0))
+            feasibility = continuous_answer(replace(fixed, c=0 * case.c, omega=0.0, gamma=0.0))
             value = value if math.isfinite(feasibility) else feasibility
         values.append(value)
     return float(np.min(values))
 
 
-def _clarabel(case: Case) -> float:
-    """Over (x, s), with s at least the risk."""
+def continuous_answer(case: Case) -> float:
+    """By Clarabel, ignoring integrality. It works over (x, s), with s at least the risk."""
     n = len(case.c)
     stacked = np.pad(np.vstack([case.matrix, np.eye(n)]), ((0, 0), (0, 1)))
     lo, hi = np.append(case.row_lo, case.lo), np.append(case.row_hi, case.hi)

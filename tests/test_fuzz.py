@@ -1,14 +1,13 @@
 """Seeded slices of `python -m benchmarks fuzz`. Integer answers come from enumeration."""
 
+import math
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
-from benchmarks import fuzz
-from benchmarks.reference import random_case
-from tests.support import duals_of, solve
+from benchmarks import exact, fits, fuzz, integers, reference
 
 
 def assert_right(seeds, **options):
@@ -44,18 +43,65 @@ def test_optima_of_exactly_zero():
     assert assert_right([3767, 13332, 13669, 14449, 19367, 22807]) == {cp.OPTIMAL}
 
 
-@given(st.integers(0, 10**9))
-def test_optimality_conditions_from_cvxpys_own_gradients(seed):
-    problem, _, _ = random_case(np.random.default_rng(seed), integer=False, form="norm").problem()
-    solve(problem)
-    if problem.status != cp.OPTIMAL or problem.solver_stats.extra_stats.t < 1e-6:
-        return
-    (x,) = problem.variables()
-    lagrangian = problem.objective.expr
-    for constraint in problem.constraints:
-        assert np.max(constraint.violation()) <= 1e-8
-        assert np.abs(constraint.dual_value * constraint.expr.value).max() <= 1e-7
-        if isinstance(constraint, cp.constraints.Inequality):
-            assert constraint.dual_value.min() >= -1e-9
-        lagrangian += constraint.dual_value @ constraint.expr
-    assert abs(lagrangian.grad[x]).max() <= 1e-7 * (1 + np.abs(duals_of(problem)).max(initial=0))
+@pytest.mark.parametrize(
+    ("family", "count", "statuses"),
+    [("units", 300, fuzz.RIGHT), ("fits", 300, fuzz.RIGHT), ("integers", 100, fuzz.RIGHT[:2])],
+)
+def test_family(family, count, statuses):
+    outcomes = [fuzz.judge(fuzz.build(family, seed)) for seed in range(count)]
+    assert [(seed, o.detail) for seed, o in enumerate(outcomes) if o.kind == fuzz.WRONG] == []
+    kinds = [outcome.kind for outcome in outcomes]
+    assert set(kinds) >= set(statuses)
+    assert kinds.count(fuzz.FLAGGED) + kinds.count(fuzz.REFUSED) < 0.03 * count
+    assert kinds.count(fuzz.UNDECIDED) <= count / 8
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_exact_oracle_agrees_with_clarabel():
+    seen = []
+    for seed in range(150):
+        rng = np.random.default_rng(seed)
+        trial = fits.trial_on(fits.spectrum(rng, condition=1, scale=0), rng)
+        if math.isnan(trial.expected) or "wide" in trial.label or "loose" in trial.label:
+            continue  # very wide bounds cost Clarabel its accuracy
+        try:
+            value = trial.problem.solve(solver="CLARABEL")
+        except cp.SolverError:
+            continue
+        if trial.problem.status in fuzz.RIGHT:
+            assert value == pytest.approx(trial.expected, rel=1e-4, abs=1e-4), seed
+            seen.append(trial.problem.status)
+    assert len(seen) > 90 and set(seen) == set(fuzz.RIGHT)
+
+
+def test_exact_oracle_on_a_cubic_in_calendar_years():
+    year, zeros = np.arange(2000, 2021.0), np.zeros(4)
+    target = np.sin(0.3 * (year - 2000))
+    fit = exact.Fit(np.vander(year, 4), -target, np.zeros((0, 4)), np.zeros(0), zeros, zeros, 1, 2)
+    (centred,) = np.linalg.lstsq(np.vander(year - 2010, 4), target, rcond=None)[1]
+    assert exact.answer(fit).value == pytest.approx(centred, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("draw", "oracle"),
+    [(integers.pure_case, integers.best_point), (integers.indicator_case, integers.best_support)],
+)
+def test_integer_oracles_agree_with_plain_enumeration(draw, oracle):
+    cases = [draw(np.random.default_rng(seed))[0] for seed in range(30)]
+    small = [case for case in cases if np.prod((case.hi - case.lo + 1)[: case.integers]) <= 64]
+    assert len(small) >= 3
+    for case in (replace(case, omega=0.5, sigma=2.0) for case in small):
+        assert oracle(case) == pytest.approx(reference.answer(case), abs=1e-6)
+
+
+def test_judge_rejects_a_false_status_value_or_point():
+    trial = next(
+        t for seed in range(99) if math.isfinite((t := fuzz.build("plain", seed)).expected)
+    )
+    assert fuzz.judge(trial).kind == cp.OPTIMAL
+    for change in (
+        {"expected": math.inf},
+        {"expected": trial.expected + 3 * trial.allowance},
+        {"is_feasible": lambda: False},
+    ):
+        assert fuzz.judge(replace(trial, **change)).kind == fuzz.WRONG
