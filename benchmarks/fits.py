@@ -13,6 +13,7 @@ from cvxpy_persp.arrays import Floats
 
 FORMS = ("square", "norm", "feasibility", "cost under limit", "cost and norm", "chance")
 REGIONS = ("free", "active bounds", "slack bounds", "wide bounds", "rows")
+ZERO_RESIDUAL = 1e-7  # of the target's length: an exact fit has no relative error
 SCALE_DECADES = 6
 CONDITION_DECADES = 11
 
@@ -74,6 +75,8 @@ def trial_on(factor: Floats, rng: np.random.Generator, source: str = "") -> Tria
         return bool(fit.d @ x.value + s <= fit.limit + TOLERANCE * s + noise)
 
     allowance = TOLERANCE * abs(best.value) + best.loss
+    if abs(best.value) <= best.loss:
+        allowance += fit.omega * (ZERO_RESIDUAL * float(np.linalg.norm(fit.shift))) ** fit.power
     return Trial(_problem(fit, x), best.value, allowance, is_feasible, f"{source}, {label}")
 
 

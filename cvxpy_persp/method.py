@@ -117,7 +117,8 @@ def _solve(problem: cp.Problem, options: Options) -> float:
     if log:
         log.summary(solution.status, solution.opt_val, stats, monitor.seconds)
     if result.status == Status.INACCURATE:
-        error = f", with a relative error of {result.evidence.worst:.1e}" if result.evidence else ""
+        found = result.residuals
+        error = f", with a relative error of {found.worst:.1e} or more" if found else ""
         warnings.warn(f"cvxpy-persp: the solution may be inaccurate{error}.", stacklevel=4)
     value: float = solution.opt_val
     return value

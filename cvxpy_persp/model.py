@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 
 from cvxpy_persp.arrays import Floats, Ints, length, peak
+from cvxpy_persp.equilibration import equilibrate
 from cvxpy_persp.risk import Risk
+
+_IMPLICATION_ROUNDS = 3
 
 
 class RowMatrix:
@@ -49,6 +52,34 @@ class Polyhedron:
     row_hi: Floats
     lo: Floats
     hi: Floats
+
+    def recession_cone(self) -> "Polyhedron":
+        sides = (self.row_lo, self.row_hi, self.lo, self.hi)
+        return Polyhedron(self.matrix, *(np.where(np.isfinite(s), 0.0, s) for s in sides))
+
+    def tightened(self, lo: Floats, hi: Floats) -> tuple[Floats, Floats]:
+        """The box, cut to what each row leaves for each of its variables."""
+        rows, columns = self.matrix.entry_rows, self.matrix.csr.indices
+        lo, hi = lo.copy(), hi.copy()
+        for sign, side in ((1.0, self.row_hi), (-1.0, -self.row_lo)):
+            values = sign * self.matrix.csr.data
+            least = values * np.where(values > 0, lo[columns], hi[columns])
+            endless = np.isinf(least)
+            least[endless] = 0.0
+            others = np.bincount(rows, least, len(side))[rows] - least
+            usable = np.bincount(rows, endless, len(side))[rows] == endless
+            margin = 1e-12 * np.bincount(rows, np.abs(least), len(side))[rows]
+            limit = (side[rows] - others + margin) / values
+            np.minimum.at(hi, columns[usable & (values > 0)], limit[usable & (values > 0)])
+            np.maximum.at(lo, columns[usable & (values < 0)], limit[usable & (values < 0)])
+        return lo, hi
+
+    @cached_property
+    def implied_box(self) -> tuple[Floats, Floats]:
+        lo, hi = self.lo, self.hi
+        for _ in range(_IMPLICATION_ROUNDS):
+            lo, hi = self.tightened(lo, hi)
+        return lo, hi
 
     def sizes_of_points(self, column_scale: Any, row_scale: Floats | None) -> tuple[float, float]:
         """Typical sizes of x / column_scale that the rows demand, and that rows and bounds permit.
@@ -113,7 +144,7 @@ class Model:
 
     def objective(self, x: Floats) -> float:
         """Without the offset, as everywhere in the numerics."""
-        return float(self.c @ x) + self.penalty(length(self.risk.residual(x)))
+        return float(self.c @ x) + self.penalty(length(self.risk.accurate_residual(x)))
 
     def as_user_sees(self, value: float) -> float:
         return self.sense * (value + self.offset)
@@ -142,9 +173,29 @@ class Model:
             if 0 < self.sigma < math.inf:
                 risk = max(risk, self.sigma)
             if risk:
-                # A risk term may be negligible, so it overrules the bounds only so far.
-                return min(size, max(risk / spread, 1e-6 * size)) if size else risk / spread
+                # Beside a cost the risk may be negligible, and then overrules bounds only so far.
+                least = 1e-6 * size * bool(self.c.any()) * (not self.risk.offset.any())
+                return min(size, max(risk / spread, least)) if size else risk / spread
         return size or 1.0
+
+    @cached_property
+    def natural_units(self) -> Floats:
+        """A usual size for each variable, which follows any change of units."""
+        p, m = self.polyhedron, len(self.polyhedron.row_lo)
+        csr, rows = p.matrix.csr, p.matrix.entry_rows
+        entries = [(rows, csr.indices, np.abs(csr.data))]
+        ranges = 1 / np.maximum(np.abs(p.lo), np.abs(p.hi)).clip(1e-300)
+        ranges[ranges > 1e299] = 0.0
+        is_linked = np.bincount(csr.indices, minlength=self.n) + self.risk.column_norms > 0
+        # The risk and the cost count as a row each. The bounds speak for the other variables.
+        for k, row in enumerate((self.risk.column_norms, np.abs(self.c), ranges * ~is_linked)):
+            at = np.flatnonzero(row)
+            entries.append((np.full(len(at), m + k), at, row[at]))
+        row, column, size = (np.concatenate(part) for part in zip(*entries, strict=True))
+        units = equilibrate(row, column, size, self.n)
+        peaks = np.zeros(m)
+        np.maximum.at(peaks, rows, np.abs(csr.data) * units[csr.indices])
+        return units * self.size_of_points(units, 1 / np.where(peaks > 0, peaks, np.inf))
 
     @cached_property
     def typical_size(self) -> float:

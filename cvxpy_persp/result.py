@@ -29,17 +29,21 @@ class Duals:
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """Relative errors of a point and its multipliers, on the unscaled model."""
+class Residuals:
+    """Relative errors in the optimality conditions. See `kkt`."""
 
     primal: float
     dual: float
     gap: float
+    is_conclusive: bool  # false if the dual residual hides a loss of unknown size
 
     @property
     def worst(self) -> float:
         errors = (self.primal, self.dual, self.gap)
         return math.inf if any(map(math.isnan, errors)) else max(errors)
+
+    def are_within(self, tolerance: float) -> bool:
+        return self.is_conclusive and self.worst <= tolerance
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +52,7 @@ class Result:
     x: Floats | None = None
     duals: Duals | None = None
     bound: float = -math.inf  # on the model's objective, without its offset
-    evidence: Evidence | None = None
+    residuals: Residuals | None = None
 
 
 @dataclass(frozen=True)

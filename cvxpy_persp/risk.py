@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpy_persp import compensated, tolerances
 from cvxpy_persp.arrays import Floats, Ints, length
 
 # A dense row multiplies about this many times faster, entry for entry, than a sparse one.
@@ -107,6 +108,19 @@ class Risk:
     def residual(self, x: Floats) -> Floats:
         """Lx + l"""
         return self.linear(x) + self.offset
+
+    def accurate_residual(self, x: Floats) -> Floats:
+        """Lx + l, to working precision however much its terms cancel."""
+        r = self.residual(x)
+        if not length(r) < tolerances.COMPENSATE * self.uncancelled(x):
+            return r
+        depth, width = self.dense.shape
+        block = x[self.first : self.first + width]
+        r[:depth] = compensated.affine(self.dense, block, self.offset[:depth])
+        if self.sparse.nnz:
+            rows = slice(depth, self.coupling_rows)
+            r[rows] = compensated.affine(self.sparse, x, self.offset[rows])
+        return r
 
     def adjoint(self, u: Floats) -> Floats:
         """L'u"""

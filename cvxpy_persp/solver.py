@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxpy_persp import evidence
+from cvxpy_persp import kkt
 from cvxpy_persp.arrays import Floats, length
 from cvxpy_persp.engines import choice
 from cvxpy_persp.engines.protocol import EXACT
@@ -73,7 +73,7 @@ def _no_worse_than(start: Floats, model: Model, result: Result) -> Result:
     risk = length(model.risk.residual(start))
     if model.head is not None:
         start[model.head] = risk**model.head_power
-    if evidence.feasibility_error(model, start, risk, EXACT.floor) > EXACT.optimal:
+    if kkt.primal_residual(model, start, risk, EXACT.floor) > EXACT.optimal:
         return result
     if result.x is not None and model.objective(result.x) <= model.objective(start):
         return result

@@ -1,5 +1,8 @@
 """Every numerical tolerance, with its reason. Those of the simplex engine apply to scaled data."""
 
+# The spacing of doubles at one.
+EPSILON = 2.0**-52
+
 # --- Simplex engine ---
 
 # How far a variable may pass a bound. The ratio test spends this on choosing large pivots.
@@ -34,11 +37,15 @@ SEARCH_ITERATIVE = 1e-7
 # Sums of doubles cancel to about this share of their terms.
 ROUNDING = 1e-13
 
-# --- Evidence, on the user's own data ---
+# --- Optimality conditions, on the user's own data ---
 
 # The largest relative residual or gap that is reported as optimal.
 OPTIMAL = 1e-7
 OPTIMAL_ITERATIVE = 2e-6
+# Each column's gradient is granted the rounding of this share of the largest, in natural units.
+DUAL_FLOOR = 1e-2
+# A residual is summed in extended precision if it is below this share of its terms.
+COMPENSATE = 1e-6
 # Beyond this a point is no answer at all.
 INACCURATE = 1e-3
 # A negative eigenvalue of a covariance is rounding below this share of the largest variance.

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_persp import evidence, tolerances
+from cvxpy_persp import kkt, tolerances
 from cvxpy_persp.arrays import Floats, length
 from cvxpy_persp.engines import choice
 from cvxpy_persp.model import Model, Polyhedron, RowMatrix
@@ -45,7 +45,7 @@ class Completer:
         if (violated & ~self._mixed).any() or ((x < p.lo) | (x > p.hi))[whole].any():
             return None
         if len(whole) == model.n:
-            error = evidence.limit_error(model, x, length(model.risk.residual(x)), 0.0)
+            error = kkt.limit_residual(model, x, length(model.risk.residual(x)), 0.0)
             return Incumbent(x, model.objective(x)) if error <= tolerances.PRIMAL else None
 
         lo, hi = p.lo.copy(), p.hi.copy()

@@ -5,7 +5,7 @@ from collections import OrderedDict
 
 import numpy as np
 
-from cvxpy_persp import evidence
+from cvxpy_persp import certificates
 from cvxpy_persp.branching import presolve
 from cvxpy_persp.branching.planning import Plan
 from cvxpy_persp.branching.tree import Tree
@@ -53,4 +53,4 @@ class GeneralNodeSolver:
         elif result.status == Status.OPTIMAL:
             return result.bound
         box = np.maximum(lo, self._box[0]), np.minimum(hi, self._box[1])
-        return evidence.dual_bound(node, result.duals, *box)
+        return certificates.dual_bound(node, result.duals, *box)

@@ -128,6 +128,9 @@ class Relay:
     def tangent(self) -> Floats | None:
         return self._engine.tangent()
 
+    def refine(self, gradient: Floats, y: Floats) -> tuple[Floats, Floats] | None:
+        return self._engine.refine(gradient, y)
+
     def recover(self, attempt: int) -> bool:
         if self.name == "newton" and self._successors:
             self._pass_on()

@@ -132,6 +132,9 @@ class NewtonEngine:
         moving = np.where(self._free, -(cost + self._transposed @ step) / self._root, 0.0)
         return moving[: self.model.n]
 
+    def refine(self, gradient: Floats, y: Floats) -> None:
+        return None
+
     def _extended(self, linear: Floats) -> Floats:
         return np.append(linear, np.zeros(len(self._root) - len(linear))) / self._root
 

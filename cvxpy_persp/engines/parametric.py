@@ -7,9 +7,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_persp import evidence, tolerances
+from cvxpy_persp import certificates, kkt, tolerances
 from cvxpy_persp.arrays import Floats, length, peak
-from cvxpy_persp.engines.certificates import nearest_point_model, steepest_ray_model
+from cvxpy_persp.engines.auxiliary import nearest_point_model, steepest_ray_model
 from cvxpy_persp.engines.protocol import ITERATIVE, QPSolution
 from cvxpy_persp.engines.scaling import choose_scaling
 from cvxpy_persp.errors import NumericalError, PerspectiveError
@@ -74,6 +74,9 @@ class ParametricEngine:
     def tangent(self) -> None:
         return None
 
+    def refine(self, gradient: Floats, y: Floats) -> None:
+        return None
+
     def recover(self, attempt: int) -> bool:
         if attempt >= 2:
             return False
@@ -121,6 +124,7 @@ class ParametricEngine:
             x, y = program.read(found, self.model)
             if tau == math.inf and not self.model.c.any():
                 y = np.zeros_like(y)  # any feasible point is optimal, and the solver's y is noise
+            y = certificates.usable_multipliers(self.model.polyhedron, y)
             error_size = self._error(tau, x, y)
             if error_size < least_error or least_error > tolerances.INACCURATE:
                 best, least_error = QPSolution(Status.OPTIMAL, x, y), error_size
@@ -141,13 +145,14 @@ class ParametricEngine:
         model, residual = self.model, self.model.risk.residual(x)
         qp = replace(model, omega=0.0, gamma=0.0, sigma=math.inf)
         if tau == math.inf:
-            return evidence.assess(qp, x, Duals(0 * residual, y, tau), self.accuracy.floor).worst
+            return kkt.residuals(qp, x, Duals(0 * residual, y, tau), self.accuracy.floor).worst
         qp = replace(qp, c=tau * model.c, gamma=0.5)
-        return evidence.assess(qp, x, Duals(residual, y, 1.0), self.accuracy.floor).worst
+        return kkt.residuals(qp, x, Duals(residual, y, 1.0), self.accuracy.floor).worst
 
     def _find_verdict(self, tau: float, monitor: Monitor) -> QPSolution | None:
         """Infeasible or unbounded, if that can be proved. A solver's own word is not proof."""
         model, p, tolerance = self.model, self.model.polyhedron, self.accuracy.optimal
+        floor, feasible = self.accuracy.floor, np.clip(0.0, p.lo, p.hi)
         if len(p.row_lo):
             elastic = nearest_point_model(p)
             if self._elastic is None:
@@ -158,8 +163,9 @@ class ParametricEngine:
             nearest = self._elastic.solve(1.0, monitor)
             if nearest.x is None or nearest.y is None:
                 return QPSolution(Status.LIMIT)
-            if evidence.primal_error(model, nearest.x[: model.n], self.accuracy.floor) > tolerance:
-                proved = evidence.proves_infeasible(p, nearest.y, tolerance)
+            feasible = nearest.x[: model.n]
+            if kkt.polyhedron_residual(model, feasible, floor) > tolerance:
+                proved = certificates.proves_infeasible(model, nearest.y)
                 return QPSolution(Status.INFEASIBLE) if proved else None
         if tau == 0 or not model.c.any() or (np.isfinite(p.lo) & np.isfinite(p.hi)).all():
             return None
@@ -168,7 +174,6 @@ class ParametricEngine:
         rays = ParametricEngine(steepest_ray_model(model), self.name, proves=False)
         ray = rays.solve(1.0, monitor).x
         if ray is not None and length(ray) > tolerance * peak(model.c):
-            ray = np.where(np.abs(ray) > 1e-9 * peak(ray), ray, 0.0)
-            if evidence.proves_unbounded(replace(model, gamma=1.0), ray, tolerance):
-                return QPSolution(Status.UNBOUNDED)
+            if certificates.proves_unbounded(replace(model, gamma=1.0), ray):
+                return QPSolution(Status.UNBOUNDED, feasible, ray=ray)
         return None

@@ -19,11 +19,11 @@ class Accuracy:
 
     search: float  # the default tolerance on t
     optimal: float  # the largest error that counts as optimal
-    floor: float  # see `evidence`
+    floor: float  # see `kkt`
 
 
-EXACT = Accuracy(tolerances.SEARCH, tolerances.OPTIMAL, floor=1e-3)
-ITERATIVE = Accuracy(tolerances.SEARCH_ITERATIVE, tolerances.OPTIMAL_ITERATIVE, floor=3e-2)
+EXACT = Accuracy(tolerances.SEARCH, tolerances.OPTIMAL, floor=1e-8)
+ITERATIVE = Accuracy(tolerances.SEARCH_ITERATIVE, tolerances.OPTIMAL_ITERATIVE, floor=3e-4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +37,7 @@ class QPSolution:
     x: Floats | None = None
     y: Floats | None = None
     ray: Floats | None = None
+    residual: Floats | None = None  # r at the exact minimum, if that is better known than x
 
 
 class Engine(Protocol):
@@ -59,6 +60,9 @@ class Engine(Protocol):
 
     def tangent(self) -> Floats | None:
         """dx/dtau on the face of the last solution, if the engine knows its face."""
+
+    def refine(self, gradient: Floats, y: Floats) -> tuple[Floats, Floats] | None:
+        """The step on that face which cancels tau c + L'r + A'y, and the y after it."""
 
     def recover(self, attempt: int) -> bool:
         """Prepare to try again, differently. False when there is nothing left to try."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxpy_persp import evidence
+from cvxpy_persp import kkt
 from cvxpy_persp.arrays import Floats, length
 from cvxpy_persp.reduction.assembly import Assembly
 from cvxpy_persp.reduction.cones import Cone
@@ -28,7 +28,7 @@ def recover_multipliers(assembly: Assembly, solution: Floats, x: Floats, duals: 
     model, layout = assembly.model, assembly.layout
     if model.head is not None:
         model = model.priced(duals.head)
-    y = layout.row_map.multipliers(duals.y, evidence.bound_multipliers(model, duals))
+    y = layout.row_map.multipliers(duals.y, kkt.bound_multipliers(model, duals))
     if layout.limit.slope:
         risk = length(model.risk.residual(solution))
         excess = length(duals.u) - model.omega - 2 * model.gamma * risk

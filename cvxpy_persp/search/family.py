@@ -1,12 +1,12 @@
 """The QPs of one model on one engine, and what each of them says about the model."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from cvxpy_persp import evidence, tolerances
-from cvxpy_persp.arrays import Floats, length, peak
+from cvxpy_persp import certificates, kkt, tolerances
+from cvxpy_persp.arrays import Floats, length
 from cvxpy_persp.engines.protocol import Engine
 from cvxpy_persp.errors import NumericalError
 from cvxpy_persp.model import Model
@@ -16,6 +16,12 @@ from cvxpy_persp.search import face
 
 # How many QPs may pass the limit on the risk before we ask whether any point meets it.
 _PATIENCE = 6
+_MAX_REFINEMENTS = 3
+_MAX_EARLY_STOPS = 20
+# The share of the typical size at which a variable counts in a sum's rounding, even at zero.
+_LEAST_SIZE = 1e-3
+# A correction of u below this share of it leaves an error far below rounding.
+_SMALL_CORRECTION = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +62,7 @@ class Family:
         self._lp: Point | None = None
         self._last: Point | None = None
         self._before_last: Point | None = None
-        self._over_limit = self._under = 0
+        self._over_limit = self._under = self._early_stops = 0
         self._limit_is_met = model.sigma == math.inf
         engine.load(model)
 
@@ -77,7 +83,7 @@ class Family:
         self._under += point.bound == -math.inf
         if point.bound == -math.inf and self._under > 2:
             ray = self.direction()
-            if ray is not None and self._is_ray(ray):
+            if ray is not None and self._is_ray(point.x, ray):
                 raise Finished(Result(Status.UNBOUNDED))
         return point
 
@@ -93,15 +99,27 @@ class Family:
         """The optimum, if this point meets the stopping condition."""
         if abs(point.balanced - point.tau) <= self.tol * point.tau:
             return self.answer(point)
-        if point.value < math.inf:
-            noise = tolerances.ROUNDING * self.engine.accuracy.search / tolerances.SEARCH
-            lp, good_enough = self._lp, point.value - noise * self._worth(point)
-            if lp and lp.linear >= good_enough:
-                return Result(Status.OPTIMAL, point.x, lp.duals, lp.linear)
+        if point.value == math.inf:
+            return None
+        noise = tolerances.ROUNDING * self.engine.accuracy.search / tolerances.SEARCH
+        lp, good_enough = self._lp, point.value - noise * self._worth(point)
+        early = None
+        if lp and lp.linear >= good_enough:
+            early = Result(Status.OPTIMAL, point.x, lp.duals, lp.linear)
+        elif point.bound >= good_enough:
             # Where t* = 0 the steps in t never shrink beside t itself, but the gap does.
-            if point.bound >= good_enough:
-                return self.answer(point)
-        return None
+            early = self.answer(point)
+        return early if early and self._may_stop_at(early) else None
+
+    def _may_stop_at(self, early: Result) -> bool:
+        """Where terms cancel, their rounding can dwarf a gap that a further QP would close."""
+        assert early.x is not None and early.duals is not None
+        value = self.model.objective(early.x)
+        if value - early.bound <= self.tol * abs(value) or self._early_stops == _MAX_EARLY_STOPS:
+            return True
+        self._early_stops += 1
+        found = kkt.residuals(self.model, early.x, early.duals, self.engine.accuracy.floor)
+        return found.gap <= self.engine.accuracy.optimal
 
     def conclude_without_risk(self, point: Point, direction: Floats) -> Result | None:
         """The optimum, if it lies where the point's face ends at tau = 0."""
@@ -110,29 +128,46 @@ class Family:
         x[np.abs(x) <= 1e-3 * accuracy.search * np.abs(point.x)] = 0.0
         x = np.clip(x, model.polyhedron.lo, model.polyhedron.hi)
         risk = length(model.risk.residual(x))
-        error = evidence.feasibility_error(model, x, risk, accuracy.floor)
+        error = kkt.primal_residual(model, x, risk, accuracy.floor)
         gap = float(model.c @ x) + model.penalty(risk) - point.bound
         worth = float(np.abs(model.c) @ np.abs(x)) + 1e-3 * self._worth(point)
         if error <= accuracy.search and gap <= accuracy.search * worth:
-            return Result(Status.OPTIMAL, x, point.duals, point.bound)
+            early = Result(Status.OPTIMAL, x, self._refined_duals(point), point.bound)
+            return early if self._may_stop_at(early) else None
         return None
 
     def answer(self, point: Point) -> Result:
-        return Result(Status.OPTIMAL, point.x, point.duals, self.bound)
+        return Result(Status.OPTIMAL, point.x, self._refined_duals(point), self.bound)
+
+    def _refined_duals(self, point: Point) -> Duals:
+        """u = (r + Lp) / tau, with p the step to the face's minimum that x is too coarse for."""
+        model, u, y = self.model, point.residual, point.y
+        cost, tau = point.tau * model.c, point.tau or 1.0
+        if point.tau == math.inf:
+            cost, tau, u = model.c, 1.0, np.zeros_like(u)
+        for _ in range(_MAX_REFINEMENTS):
+            gradient = cost + model.risk.adjoint(u) + model.polyhedron.matrix.transposed @ y
+            if (refined := self.engine.refine(gradient, y)) is None:
+                break
+            change, y = model.risk.linear(refined[0]), refined[1]
+            u = u + change
+            if length(change) <= _SMALL_CORRECTION * length(u):
+                break
+        return Duals(u / tau, certificates.usable_multipliers(model.polyhedron, y) / tau, point.tau)
 
     def _worth(self, point: Point) -> float:
         """The size of the terms in the objective."""
         model = self.model
-        least = (
-            1e-3
-            * model.typical_size
-            * (peak(model.c) + model.omega * peak(model.risk.column_norms))
-        )
-        risk = model.penalty(model.risk.uncancelled(point.x))
-        return float(np.abs(model.c) @ np.abs(point.x)) + risk + least
+        size = np.abs(point.x) + _LEAST_SIZE * model.typical_size
+        slope = model.omega + model.gamma * point.risk
+        return float(np.abs(model.c) @ size) + slope * model.risk.uncancelled(size)
 
-    def _is_ray(self, ray: Floats) -> bool:
-        return evidence.proves_unbounded(self.model, ray, 10 * self.engine.accuracy.search)
+    def _is_ray(self, x: Floats, ray: Floats) -> bool:
+        accuracy = self.engine.accuracy
+        return (
+            certificates.proves_unbounded(self.model, ray)
+            and kkt.polyhedron_residual(self.model, x, accuracy.floor) <= accuracy.optimal
+        )
 
     def _solve(self, tau: float) -> Point | None:
         self.monitor.check()
@@ -144,13 +179,14 @@ class Family:
         if solution.status == Status.UNBOUNDED:
             if tau == math.inf and not self.model.is_linear:
                 return None
-            if solution.ray is not None and not self._is_ray(solution.ray):
+            x, ray = solution.x, solution.ray
+            if x is None or ray is None or not self._is_ray(x, ray):
                 raise NumericalError("a QP seemed unbounded, but its ray does not prove it")
             if not self._limit_is_met:
                 self._require_limit_can_be_met()
         if solution.x is None or solution.y is None:
             raise Finished(Result(solution.status))
-        point = self._evaluate(tau, solution.x, solution.y)
+        point = self._evaluate(tau, solution.x, solution.y, solution.residual)
         if point.value < self._best_value:
             self.best, self._best_value, self._limit_is_met = point.x, point.value, True
         self.bound = max(self.bound, point.bound)
@@ -161,13 +197,14 @@ class Family:
     def as_t(self, tau: float) -> float:
         return tau * (self.model.omega or 1.0)
 
-    def _evaluate(self, tau: float, x: Floats, y: Floats) -> Point:
+    def _evaluate(self, tau: float, x: Floats, y: Floats, residual: Floats | None = None) -> Point:
         model = self.model
-        residual = model.risk.residual(x)
+        if residual is None:
+            residual = model.risk.residual(x)
         risk, linear = length(residual), float(model.c @ x)
         if not math.isfinite(risk + linear):
             raise NumericalError("a QP's solution is not finite")
-        over = evidence.limit_error(model, x, risk, self.engine.accuracy.floor) > self.tol
+        over = kkt.limit_residual(model, x, risk, self.engine.accuracy.floor) > self.tol
         value = math.inf if over else linear + model.penalty(risk)
         bound = -math.inf
         if tau > 0:
@@ -183,24 +220,17 @@ class Family:
         safest = self._solve(0.0)
         assert safest is not None
         accuracy = self.engine.accuracy
-        if (
-            evidence.limit_error(self.model, safest.x, safest.risk, accuracy.floor)
-            > accuracy.search
-        ):
-            least_risk = replace(
-                self.model, c=0 * self.model.c, omega=0.0, gamma=0.5, sigma=math.inf
-            )
-            duals = Duals(safest.residual, safest.y, 1.0)
-            if (
-                evidence.assess(least_risk, safest.x, duals, accuracy.floor).worst
-                > accuracy.optimal
-            ):
+        excess = kkt.limit_residual(self.model, safest.x, safest.risk, accuracy.floor)
+        if excess > accuracy.search:
+            duals = self._refined_duals(safest)
+            if certificates.proves_infeasible(self.model, duals.y, duals.u):
+                raise Finished(Result(Status.INFEASIBLE))
+            if excess > accuracy.optimal:
                 raise NumericalError("the least risk could not be found accurately")
-            raise Finished(Result(Status.INFEASIBLE))
 
     def _keep_if_feasible(self, x: Floats | None) -> None:
         accuracy = self.engine.accuracy
-        if x is None or evidence.primal_error(self.model, x, accuracy.floor) > accuracy.optimal:
+        if x is None or kkt.polyhedron_residual(self.model, x, accuracy.floor) > accuracy.optimal:
             return
         value = self._evaluate(0.0, x, x[:0]).value
         if value < self._best_value:

@@ -5,12 +5,13 @@ bound with slope s^p - x[head]. We bracket the root of that slope, and mix the t
 bracket into a feasible point. A cap on the head keeps the priced models bounded.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxpy_persp import evidence
+from cvxpy_persp import certificates, kkt
 from cvxpy_persp.arrays import Floats, length, peak
 from cvxpy_persp.engines.protocol import Accuracy
 from cvxpy_persp.errors import NumericalError
@@ -42,32 +43,45 @@ class HeadSearch:
     def run(self, price: float | None) -> Result:
         """`price` is a guess at the multiplier."""
         cap = 4 * self._find_feasible_risk()
-        before, values = None, []
-        for _ in range(_MAX_CAP_RAISES):
+        for raises in range(_MAX_CAP_RAISES):
             x, duals, bound = self._search(cap, price)
             risk = length(self.model.risk.residual(x))
             x[self.head] = min(x[self.head], risk**self.power)
             self.best = x
             if risk < 0.9 * cap or self._is_optimal(x, duals):
                 return Result(Status.OPTIMAL, x, duals, bound)
-            if before is not None and self._is_ray(x - before):
+            if raises == 1 and self._is_unbounded():
                 return Result(Status.UNBOUNDED)
-            values.append(self.model.objective(x))
-            before, cap, price = x, cap * _CAP_GROWTH, duals.head
-        # Under a limit on the square, the way down can be a parabola, and then there is no ray.
-        falls = -np.diff(values)
-        if self.power == 2 and falls[0] > 0 and (falls[2:] > 0.5 * _CAP_GROWTH * falls[1:-1]).all():
-            return Result(Status.UNBOUNDED)
+            cap, price = cap * _CAP_GROWTH, duals.head
         raise NumericalError("the risk grows without end, but no ray proves the model unbounded")
 
     def _is_optimal(self, x: Floats, duals: Duals) -> bool:
-        found = evidence.assess(self.model, x, duals, self.accuracy.floor)
+        found = kkt.residuals(self.model, x, duals, self.accuracy.floor)
         return found.worst <= self.accuracy.search
 
-    def _is_ray(self, ray: Floats) -> bool:
-        ray[self.head] = length(self.model.risk.linear(ray))
-        tolerance = self.accuracy.optimal
-        return self.power == 1 and evidence.proves_unbounded(self.model, ray, tolerance)
+    def _is_unbounded(self) -> bool:
+        """Look for the cheapest direction of recession d that raises the head by one.
+
+        Under a limit on s it must have |Ld| <= 1, and is the ray. Under one on s^2 it must have
+        Ld = 0. If it then costs nothing the limit can always be met, along a parabola.
+        """
+        model, cone = self.model, self.model.polyhedron.recession_cone()
+        if model.gamma > 0 or model.sigma < math.inf:
+            return False
+        cone.lo[self.head] = cone.hi[self.head] = 1.0
+        risk = replace(model.risk, offset=np.zeros_like(model.risk.offset))
+        sigma = 1.0 if self.power == 1 else 0.0
+        d = self.solve(replace(model, polyhedron=cone, risk=risk, head=None, sigma=sigma)).x
+        if d is None or certificates.proves_unbounded(model, d):
+            return d is not None
+        rises = replace(model, c=-np.eye(1, model.n, self.head)[0], head=None, gamma=1.0)
+        noise = kkt.rounding_share(model) * float(np.abs(model.c) @ np.abs(d))
+        return (
+            self.power == 2
+            and float(model.c @ d) <= noise
+            and certificates.proves_unbounded(rises, d)
+            and self.solve(replace(model, head=None)).status == Status.UNBOUNDED
+        )
 
     def _capped(self, model: Model, cap: float) -> Model:
         hi = model.polyhedron.hi.copy()
@@ -83,17 +97,19 @@ class HeadSearch:
         ) or 1.0
         for _ in range(2 * _MAX_CAP_RAISES):
             result = self.solve(self._capped(slack, cap))
-            if result.x is None:
+            if result.x is None or result.duals is None:
                 raise Finished(result)
             x = result.x
             risk = length(model.risk.residual(x))
-            if evidence.limit_error(model, x, risk, self.accuracy.floor) <= self.accuracy.search:
+            if kkt.limit_residual(model, x, risk, self.accuracy.floor) <= self.accuracy.search:
                 self.best = x
                 return max(risk, x[self.head] ** (1 / self.power)) or cap
+            if certificates.proves_infeasible(model, result.duals.y, result.duals.u):
+                raise Finished(Result(Status.INFEASIBLE))
             if x[self.head] < 0.99 * cap**self.power:
                 break
             cap = max(cap * _CAP_GROWTH, 2 * risk)
-        raise Finished(Result(Status.INFEASIBLE))
+        raise NumericalError("no point meets the limit on the risk, and nothing proves that")
 
     def _try(self, price: float, cap: float) -> _Trial:
         # The head's cap is the lower, so that s is at its own only where the slope is positive.
@@ -160,5 +176,5 @@ class HeadSearch:
         )
         candidates = (mixed, *(replace(t.duals, head=t.price) for t in (over, under)))
         floor = self.accuracy.floor
-        duals = min(candidates, key=lambda d: evidence.assess(self.model, x, d, floor).worst)
+        duals = min(candidates, key=lambda d: kkt.residuals(self.model, x, d, floor).worst)
         return x, duals, best.value

@@ -2,10 +2,10 @@
 
 import math
 
-from cvxpy_persp.arrays import Ints
+from cvxpy_persp.arrays import Floats, Ints
 from cvxpy_persp.compiled.jit import entry, kernel
-from cvxpy_persp.compiled.vectors import dot
-from cvxpy_persp.engines.simplex import basis, cholesky, nullspace, perturbation, point
+from cvxpy_persp.compiled.vectors import add_multiple, dot
+from cvxpy_persp.engines.simplex import basis, cholesky, hessian, nullspace, perturbation, point
 from cvxpy_persp.engines.simplex.codes import (
     BASIC,
     LOWER,
@@ -131,11 +131,11 @@ def optimise(s: State, purpose: int) -> int:
     return TROUBLE
 
 
-@entry
-def tangent(s: State) -> float:
-    """Put dx/dtau on the current face in the step, and return b = |L dx/dtau|^2."""
+@kernel
+def _step_against(s: State, gradient: Floats) -> float:
+    """The step p = -Z inv(Z'QZ) Z' gradient. Returns |Lp|^2."""
     size = s.factor.size
-    nullspace.project(s, s.cost)
+    nullspace.project(s, gradient)
     cholesky.solve_lower(s.factor, s.reduced, 0)
     b = dot(s.reduced, 0, s.reduced, 0, size)
     cholesky.solve_upper(s.factor, s.reduced, size)
@@ -143,3 +143,19 @@ def tangent(s: State) -> float:
         s.reduced[k] = -s.reduced[k]
     nullspace.step_on_face(s)
     return b
+
+
+@entry
+def tangent(s: State) -> float:
+    """Put dx/dtau on the current face in the step, and return b = |L dx/dtau|^2."""
+    return _step_against(s, s.cost)
+
+
+@entry
+def cancel_gradient(s: State) -> None:
+    """Step against the gradient in `rate`, and leave there the reduced costs after the step."""
+    _step_against(s, s.rate)
+    if s.factor.size > 0:
+        hessian.multiply(s.hessian, s.support, s.step, s.count, s.product, s.on_face, False)
+        add_multiple(s.rate, 0, 1.0, s.product, 0, s.n)
+    nullspace.price_out(s, s.rate)

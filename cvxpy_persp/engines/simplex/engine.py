@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cvxpy_persp import evidence, tolerances
+from cvxpy_persp import certificates, tolerances
 from cvxpy_persp.arrays import Floats, peak
 from cvxpy_persp.engines.protocol import EXACT, MAX_SUPERBASICS, QPSolution
 from cvxpy_persp.engines.scaling import Scaling, choose_scaling
@@ -80,21 +80,25 @@ class SimplexEngine:
             self.set_tau(tau)
             outcome = self._run(driver.SOLVE, monitor)
         if outcome == codes.OPTIMAL:
-            return QPSolution(
-                Status.OPTIMAL, self._point(), -s.reduced_cost[s.n :] * self.scaling.row
-            )
+            return QPSolution(Status.OPTIMAL, self._point(), self._multipliers(s.reduced_cost))
         if outcome == codes.PAUSED:
             return QPSolution(Status.LIMIT, self._point())
         if outcome == codes.UNBOUNDED:
             return QPSolution(Status.UNBOUNDED, self._point(), ray=self._step())
         if outcome == codes.INFEASIBLE:
-            if evidence.proves_infeasible(self.model.polyhedron, s.multiplier * self.scaling.row):
+            if certificates.proves_infeasible(self.model, s.multiplier * self.scaling.row):
                 return QPSolution(Status.INFEASIBLE)
         raise NumericalError("the simplex method lost accuracy")
 
     def tangent(self) -> Floats:
         driver.tangent(self.state)
         return self._step()
+
+    def refine(self, gradient: Floats, y: Floats) -> tuple[Floats, Floats]:
+        s = self.state
+        s.rate[: s.n], s.rate[s.n :] = gradient * self.scaling.column, -y / self.scaling.row
+        driver.cancel_gradient(s)
+        return self._step(), self._multipliers(s.rate)
 
     def follow_face(self, sign: float) -> tuple[Floats, float]:
         """The tangent, and how far tau can move this way along it."""
@@ -177,13 +181,24 @@ class SimplexEngine:
 
     def _point(self) -> Floats:
         s, p = self.state, self.model.polyhedron
-        return np.minimum(np.maximum(s.x[: s.n] * self.scaling.column, p.lo), p.hi)
+        return np.minimum(np.maximum(_denoised(s.x[: s.n]) * self.scaling.column, p.lo), p.hi)
+
+    def _multipliers(self, reduced_costs: Floats) -> Floats:
+        s = self.state
+        y = np.where(s.status[s.n :] <= codes.UPPER, -reduced_costs[s.n :], 0.0)
+        return _denoised(y) * self.scaling.row
 
     def _step(self) -> Floats:
         s = self.state
         step = np.zeros(s.total)
         step[s.support[: s.count]] = s.step[: s.count]
         return step[: s.n] * self.scaling.column
+
+
+def _denoised(values: Floats) -> Floats:
+    """Without the entries that rounding left of zeros."""
+    sizes = np.abs(values)
+    return np.where(sizes > tolerances.DROP * sizes.max(initial=0.0), values, 0.0)
 
 
 def _scaled_lines(matrix: RowMatrix, scaling: Scaling) -> tuple[Lines, Lines]:

@@ -23,15 +23,12 @@ def nearest_point_model(p: Polyhedron) -> Model:
 
 def steepest_ray_model(model: Model) -> Model:
     """Minimise c'p + |p|^2 / 2 over the directions of recession that have Lp = 0."""
-    p, n = model.polyhedron, model.n
+    p, n = model.polyhedron.recession_cone(), model.n
     risk_rows = np.zeros(len(model.risk.offset))
     stacked = sp.vstack([p.matrix.csr, model.risk.matrix()], format="csr")
     stacked.eliminate_zeros()
-    row_lo, row_hi, lo, hi = (
-        np.where(np.isfinite(side), 0.0, side) for side in (p.row_lo, p.row_hi, p.lo, p.hi)
-    )
     cone = Polyhedron(
-        RowMatrix(stacked), np.append(row_lo, risk_rows), np.append(row_hi, risk_rows), lo, hi
+        RowMatrix(stacked), np.append(p.row_lo, risk_rows), np.append(p.row_hi, risk_rows), p.lo, p.hi
     )
     identity = Risk.from_entries(n, np.zeros(n), (np.arange(n), np.arange(n), np.ones(n)))
     return Model(model.c, identity, cone, np.zeros(0, np.int64), gamma=0.5)
