@@ -41,8 +41,9 @@ OPTIMAL = 1e-7
 OPTIMAL_ITERATIVE = 2e-6
 # Beyond this a point is no answer at all.
 INACCURATE = 1e-3
-# A negative eigenvalue of a covariance is rounding below this share of the largest variance.
-SEMIDEFINITE = 1e-8
+# A negative eigenvalue of a correlation matrix is rounding below this share of its Frobenius
+# norm: a few units in the last place of single precision.
+SEMIDEFINITE = 1e-6
 
 # --- Branch and bound ---
 

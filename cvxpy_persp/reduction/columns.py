@@ -93,7 +93,7 @@ class Columns:
                         np.broadcast_to(values, variable.shape).ravel("F")[real],
                     )
             for kind in ("integer", "boolean"):
-                if attributes[kind] is not False:
+                if attributes[kind]:
                     chosen = columns[_mask(variable, attributes[kind]).ravel("F") & real]
                     integer[chosen] = True
                     if kind == "boolean":
@@ -107,7 +107,8 @@ class Columns:
         """The variable's value in the form that CVXPY stores it."""
         columns = self.of_variable[variable.id][1]
         value = np.where(columns >= 0, x[columns], 0.0).reshape(variable.shape, order="F")
-        return sp.diags_array(np.diagonal(value)) if variable.attributes["diag"] else value
+        is_diagonal = variable.attributes["diag"] and variable.ndim == 2
+        return sp.diags_array(np.diagonal(value)) if is_diagonal else value
 
     def current_values(self) -> Floats:
         """What the variables hold now, and NaN where they hold nothing."""
@@ -120,8 +121,9 @@ class Columns:
 
 def _mask(variable: Any, indices: Any) -> Any:
     """The entries that an attribute names: all of them, or one index array for each axis."""
-    mask = np.full(max(variable.shape, (1,)), indices is True)
-    if indices is not True and len(indices):
+    is_whole = np.isscalar(indices)
+    mask = np.full(variable.shape or (1,), is_whole)
+    if not is_whole:
         axes = [np.asarray(axis, dtype=int) for axis in indices]
         mask[
             tuple(axes) if len(axes) == mask.ndim else tuple(np.reshape(axes, (-1, mask.ndim)).T)

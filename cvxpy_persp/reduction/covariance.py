@@ -13,14 +13,25 @@ from cvxpy_persp.errors import BadDataError, TooLargeError
 MAX_DENSE_ORDER = 16_000
 # A Cholesky pivot this far below its variance may be pure rounding, so the rank needs revealing.
 _DOUBTFUL_PIVOT = 1e-9
+# Beside the largest variance, an eigenvalue this small is left by arithmetic in double precision.
+_NEGLIGIBLE = 1e-8
+# Beside the highest eigenvalue, no rounding and no declaration excuses a negative one this large.
+_PLAINLY_INDEFINITE = 1e-2
+# The last place of a covariance that was saved to 8 decimals.
+_LAST_DECIMAL = 1e-8
+# Saved data may have been multiplied by up to the days in a year. Entries with a larger common
+# divisor are round numbers, and not rounded ones.
+_MOST_PERIODS = 366
+# How far from a multiple of the last place an entry may be, after a pass through single precision.
+_OFF_GRID = 0.05
 
 
-def factor(q: Any) -> Any:
-    """L, dense or sparse, for the symmetric part of Q."""
+def factor(q: Any, trusted: bool = False) -> Any:
+    """L, dense or sparse, for the symmetric part of Q. `trusted` if the user declared Q PSD."""
     if not np.isfinite(q.data if sp.issparse(q) else q).all():
         raise BadDataError("a covariance matrix holds NaN or infinity")
     if not sp.issparse(q) and np.count_nonzero(q) > max(len(q), q.size // 10):
-        return _factor_dense(q, peak(q.diagonal()))
+        return _factor_dense(np.asarray(q, dtype=float), peak(q.diagonal()), trusted)
     q = sp.csr_array(q, dtype=float)
     q = (q + q.T) / 2
     q.eliminate_zeros()
@@ -30,11 +41,11 @@ def factor(q: Any) -> Any:
     kept = alone & (diagonal > 0)
     parts = [identity[kept].multiply(np.sqrt(diagonal[kept])[:, None])]
     if not alone.all():
-        parts.append(_factor_coupled(q[~alone][:, ~alone], largest) @ identity[~alone])
+        parts.append(_factor_coupled(q[~alone][:, ~alone], largest, trusted) @ identity[~alone])
     return sp.vstack(parts, format="csr")
 
 
-def _factor_coupled(q: Any, largest: float) -> Any:
+def _factor_coupled(q: Any, largest: float, trusted: bool) -> Any:
     from scipy.sparse.csgraph import connected_components
 
     if (whole := _factor_definite(q)) is not None:
@@ -48,7 +59,8 @@ def _factor_coupled(q: Any, largest: float) -> Any:
                 f"a singular sparse covariance couples {len(members):,} variables, too many to "
                 "factorise; pass its factor L and write norm(L @ x)"
             )
-        blocks.append(sp.csr_array(_factor_dense(q[members][:, members].toarray(), largest)))
+        block = q[members][:, members].toarray()
+        blocks.append(sp.csr_array(_factor_dense(block, largest, trusted)))
     return sp.block_diag(blocks, format="csr")[:, np.argsort(order)]
 
 
@@ -67,7 +79,7 @@ def _factor_definite(q: Any) -> Any:
     return sp.csr_array(sp.diags_array(pivots**-0.5) @ lu.U)[:, lu.perm_c]
 
 
-def _factor_dense(q: Floats, largest: float) -> Floats:
+def _factor_dense(q: Floats, largest: float, trusted: bool) -> Floats:
     q = (q + q.T) / 2
     variances = q.diagonal()
     upper, failed = lapack.dpotrf(q.T)
@@ -75,7 +87,7 @@ def _factor_dense(q: Floats, largest: float) -> Floats:
         return np.asarray(upper)
 
     # As correlations, so that a small variance is not mistaken for rounding.
-    deviations = np.sqrt(np.where(variances > 0, variances, 1.0))
+    deviations = np.sqrt(np.where(variances > 0, variances, largest or 1.0))
     correlations = q / deviations / deviations[:, None]
     upper, order, rank, _ = lapack.dpstrf(correlations.T, tol=1e-14 * len(q) ** 0.5)
     result = np.zeros((rank, len(q)))
@@ -86,11 +98,35 @@ def _factor_dense(q: Floats, largest: float) -> Floats:
     if peak(remainder) <= 1e-12 * largest:
         return result
 
+    # Floating point rounds each entry by a share of itself: |E|_2 <= |E|_F <= eps |Q|_F.
+    values, vectors = eigh(correlations)
+    if values[0] >= -tolerances.SEMIDEFINITE * np.linalg.norm(values):
+        # Rounding has raised some zero eigenvalues by as much as it has lowered others.
+        return _root(values, vectors, -2 * values[0]) * deviations
+
+    # Decimals round each entry by up to half a step: |E|_2 <= n step / 2.
     values, vectors = eigh(q)
-    if values[0] < -tolerances.SEMIDEFINITE * max(values[-1], largest):
+    highest = max(values[-1], largest)
+    rounding = max(len(q) * _decimal_step(q) / 2, _NEGLIGIBLE * highest)
+    if -values[0] > min(np.inf if trusted else rounding, _PLAINLY_INDEFINITE * highest):
         raise BadDataError(
             f"a covariance matrix is not positive semidefinite: its lowest eigenvalue is "
             f"{values[0]:.3g}, beside a highest of {values[-1]:.3g}"
         )
-    kept = values > max(-2 * values[0], 1e-15 * values[-1])
+    return _root(values, vectors, 0.0)
+
+
+def _root(values: Floats, vectors: Floats, noise: float) -> Floats:
+    """The factor of the part of a matrix whose eigenvalues are above the noise."""
+    kept = values > max(noise, np.finfo(float).eps * len(values) * values[-1])
     return np.asarray((vectors[:, kept] * np.sqrt(values[kept])).T)
+
+
+def _decimal_step(q: Floats) -> float:
+    """The step to which the entries were rounded in decimal, or 0 if they were not."""
+    halves = q * (2 / _LAST_DECIMAL)  # the symmetric part of rounded data has half steps
+    whole = np.rint(halves)
+    if peak(whole) > 1 / np.finfo(float).eps or peak(halves - whole) > _OFF_GRID:
+        return 0.0
+    multiple = float(np.gcd.reduce(whole.astype(np.int64), axis=None)) / 2
+    return _LAST_DECIMAL * (multiple if 1 <= multiple <= _MOST_PERIODS else 1.0)

@@ -1,6 +1,7 @@
 """Everything that we use of CVXPY beyond its public interface, so that one file tracks it."""
 
 import inspect
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -25,6 +26,7 @@ from cvxpy.atoms.affine import (
     wraps,
 )
 from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.atoms.quad_over_lin import quad_over_lin as QuadOverLin  # noqa: N812
@@ -37,6 +39,7 @@ from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers import defines
 
 __all__ = [
+    "Atom",
     "Equality",
     "Inequality",
     "Leaf",
@@ -57,6 +60,16 @@ Negate = unary_operators.NegExpression
 MatrixProduct = binary_operators.MulExpression
 ElementProduct = binary_operators.multiply
 Divide = binary_operators.DivExpression
+Index = index.index
+Transpose = transpose.transpose
+Reshape = reshape.reshape
+SELECTIONS = (index.index, index.special_index)
+# Atoms that CVXPY puts around what the user wrote, or that only declare a property of it.
+SILENT = (promote.Promote, broadcast_to.broadcast_to, wraps.Wrap)
+# Atoms whose `numeric` is right on sparse matrices. Most are wrong on them, or raise.
+SPARSE_SAFE = (Add, Negate, MatrixProduct, Index, Sum, wraps.Wrap)
+# The default of `Constraint.value`, by which CVXPY judges a constraint that has no variables.
+CONSTRAINT_TOLERANCE = 1e-8
 # `power` was a class until 1.8, and is now a function that makes a subclass of `Power`.
 Power: Any = next(
     kind for kind in type(cp.Constant(2.0) ** 2).__mro__ if kind.__name__ in ("power", "Power")
@@ -84,19 +97,60 @@ def is_piecewise_linear(atom: Any) -> bool:
     return type(atom) in _PIECEWISE_LINEAR and not isinstance(atom, AffineAtom)
 
 
+class StandIn(cp.Variable):
+    """Takes the place of an expression, and hides the values that its variables hold."""
+
+    def __init__(self, original: Any) -> None:
+        super().__init__(original.shape)
+        self.original = original
+
+
 def linear_epigraph(atom: Any) -> tuple[Any, list[Any]]:
-    """CVXPY's LP form of a piecewise linear atom: an expression, and constraints on it."""
+    """CVXPY's LP form of a piecewise linear atom: an expression, and constraints on it.
+
+    It is built on stand-ins. Given values, CVXPY derives a start from them, and that can raise.
+    """
+    twin = object.__new__(type(atom))  # `copy` forgets the keepdims of some atoms
+    vars(twin).update(item for item in vars(atom).items() if not item[0].endswith("__cache__"))
+    twin.args = [
+        e if isinstance(e, cp.Constant) and isinstance(e.value, np.ndarray) else StandIn(e)
+        for e in atom.args
+    ]
+    if (axis := getattr(atom, "axis", None)) is not None:  # the forms count axes from the front
+        axes = tuple(int(a) % atom.args[0].ndim for a in np.atleast_1d(axis))
+        twin.axis = axes if len(axes) > 1 else axes[0]
+    elif isinstance(atom, cp.cummax):  # of a vector, since any other needs an axis
+        twin.axis = 0
+    if isinstance(atom, cp.sum_largest):  # its form is unbounded if k exceeds the count
+        twin.k = min(atom.k, atom.args[0].size // math.prod(atom.shape))
     canonicalise: Any = _PIECEWISE_LINEAR[type(atom)]
     context = [None] * ("solver_context" in inspect.signature(canonicalise).parameters)
-    expression, constraints = canonicalise(atom, atom.args, *context)
+    expression, constraints = canonicalise(twin, twin.args, *context)
     return expression, constraints
+
+
+def is_declared_semidefinite(node: Any, depth: int = 3) -> bool:
+    """Whether `assume_PSD` or a wrap marks a matrix in a form, as deep as x @ (2 * Q @ x)."""
+    if isinstance(node, wraps.psd_wrap | wraps.nsd_wrap):
+        return True
+    return depth > 0 and any(is_declared_semidefinite(e, depth - 1) for e in node.args)
+
+
+def written_key(selection: Any) -> tuple[Any, ...]:
+    """What stood between the brackets."""
+    key = selection._orig_key if isinstance(selection, Index) else selection.key
+    return key if isinstance(key, tuple) else (key,)
+
+
+def given_name(constant: Any) -> str | None:
+    return getattr(constant, "_name", None)
 
 
 def parameter_value(parameter: Any) -> Any:
     """Its value, without the warning that CVXPY gives for reading a sparse one."""
     if parameter.sparse_idx is None:
         return parameter.value
-    return None if parameter._value is None else parameter.value_sparse.tocsr()
+    return None if parameter._value is None else parameter.value_sparse
 
 
 @contextmanager
@@ -114,16 +168,31 @@ def solves_only_qps(solver: str) -> bool:
     return solver in defines.SOLVER_MAP_QP and solver not in defines.SOLVER_MAP_CONIC
 
 
-def store_solution(problem: Any, solution: Solution, solver_name: str) -> None:
+class Answer(Solution):
+    """A Solution that knows where its values go. Ids cannot say: pickled objects share them."""
+
+    def __init__(
+        self,
+        status: str,
+        value: float,
+        variables: list[Any],
+        primal: dict[int, Any],
+        duals: dict[Any, Any],
+    ) -> None:
+        super().__init__(status, value, primal, {c.id: dual for c, dual in duals.items()}, {})
+        self.variables, self.duals = variables, duals
+
+
+def store_solution(problem: Any, solution: Answer, solver_name: str) -> None:
     """What `Problem.unpack_results` does, but with our value of the objective.
 
     CVXPY's own would be NaN for the square root of a variance that rounds to -1e-20.
     """
-    for variable in problem.variables():
+    for variable in solution.variables:
         variable.save_value(solution.primal_vars.get(variable.id))
     for constraint in problem.constraints:
-        if constraint.id in solution.dual_vars:
-            constraint.save_dual_value(solution.dual_vars[constraint.id])
+        if constraint in solution.duals:
+            constraint.save_dual_value(solution.duals[constraint])
         else:
             for dual in constraint.dual_variables:
                 dual.save_value(None)

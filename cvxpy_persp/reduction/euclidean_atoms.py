@@ -74,7 +74,8 @@ class EuclideanAtoms:
             q = matrix if sp.issparse(matrix) else np.atleast_2d(dense(matrix))
             diagonal = q.diagonal()
             sign = -1.0 if diagonal.max() <= 0 and diagonal.min() < 0 else 1.0
-            kept = self._factors[id(atom)] = matrix, covariance.factor(q if sign > 0 else -q), sign
+            root = covariance.factor(q if sign > 0 else -q, cvx.is_declared_semidefinite(atom))
+            kept = self._factors[id(atom)] = matrix, root, sign
         return kept[1], kept[2]
 
     def _under_root(self, atom: Any, argument: Affine) -> Affine:

@@ -6,12 +6,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_persp.arrays import Floats
+from cvxpy_persp.arrays import Floats, length
 from cvxpy_persp.errors import PerspectiveError
 from cvxpy_persp.model import Model
 from cvxpy_persp.reduction import recovery
 from cvxpy_persp.reduction.assembly import Assembly, assemble
-from cvxpy_persp.reduction.cvxpy_internals import Reduction, Solution
+from cvxpy_persp.reduction.cvxpy_internals import Answer, Reduction
 from cvxpy_persp.reduction.system import SystemReader
 from cvxpy_persp.result import Duals, Result, Status
 
@@ -58,17 +58,17 @@ class PerspectiveReduction(Reduction):
         self._reader, self._assembly = reader, assembly
         return assembly.model, assembly
 
-    def invert(self, solution: Result, inverse_data: Assembly) -> Solution:
-        model = inverse_data.model
+    def invert(self, solution: Result, inverse_data: Assembly) -> Answer:
+        model, variables = inverse_data.model, self.reader.walker.variables
         if solution.x is None:
             value = math.inf if solution.status == Status.INFEASIBLE else -math.inf
-            return Solution(solution.status.value, model.sense * value, {}, {}, {})
+            return Answer(solution.status.value, model.sense * value, variables, {}, {})
         columns = self.reader.walker.columns
         x = recovery.recover_point(inverse_data, solution.x)
         primal = {key: columns.value(v, x) for key, (v, _) in columns.of_variable.items()}
         duals = solution.duals and self._duals(inverse_data, solution.x, x, solution.duals)
         value = np.float64(model.as_user_sees(model.objective(solution.x)))
-        return Solution(solution.status.value, value, primal, duals or {}, {})
+        return Answer(solution.status.value, value, variables, primal, duals or {})
 
     def current_point(self, assembly: Assembly) -> Floats:
         """The values that the user's variables hold, as a point of the model, or NaN."""
@@ -79,17 +79,20 @@ class PerspectiveReduction(Reduction):
 
     def _duals(
         self, assembly: Assembly, solution: Floats, x: Floats, duals: Duals
-    ) -> dict[int, Any]:
+    ) -> dict[Any, Any]:
         reader = self.reader
-        found: dict[int, Any] = {}
+        found: dict[Any, Any] = {}
         y = recovery.recover_multipliers(assembly, solution, x, duals)
         for at, constraint in enumerate(reader.constraints):
             own = y[reader.first_rows[at] : reader.first_rows[at + 1]]
             if isinstance(constraint, cp.SOC):
-                cone = reader.walker.euclidean.cones[id(constraint)]
-                direction = recovery.cone_direction(assembly, cone, solution, x, duals)
+                if cone := reader.walker.euclidean.cones.get(id(constraint)):
+                    direction = recovery.cone_direction(assembly, cone, solution, x, duals)
+                else:
+                    body = reader.walker.affine(constraint.args[1]).offset
+                    direction = body / (length(body) or 1.0)
                 value: Any = np.append(own, -own * direction)
             else:
                 value = own.reshape(constraint.shape, order="F") if constraint.shape else own[0]
-            found[constraint.id] = found.get(constraint.id, 0) + value
+            found[constraint] = found.get(constraint, 0) + value
         return found

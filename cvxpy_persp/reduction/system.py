@@ -1,12 +1,12 @@
 """A problem as linear rows and cones over all columns, before the risk is singled out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_persp.arrays import Flags, Floats, Ints
+from cvxpy_persp.arrays import Flags, Floats, Ints, length
 from cvxpy_persp.errors import OutsideClassError
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.affine import Affine, stack, total
@@ -79,7 +79,7 @@ class SystemReader:
     def _build_rows(self) -> Rows:
         walker = self.walker
         constraints = self.constraints + walker.epigraph_constraints
-        parts = [self._row_map(constraint) for constraint in constraints]
+        parts = [_forgiven(self._row_map(constraint)) for constraint in constraints]
         equalities = [isinstance(c, cvx.Equality | cvx.Zero) for c in constraints]
         for constraint, part, is_equality in zip(self.constraints, parts, equalities, strict=False):
             walker.require_convex(part, 1.0, constraint)
@@ -100,9 +100,23 @@ class SystemReader:
             head, body = (walker.affine(argument) for argument in constraint.args)
             if walker.columns.is_bent(body):
                 raise OutsideClassError(f"{quote(constraint)} is not a cone over affine terms")
-            return total([walker.euclidean.add(constraint, body, 1), head.scaled(-1.0)])
+            if not isinstance(
+                walker.value(constraint.args[1]), Affine
+            ):  # no risk, and so it must not take the place of the one risk
+                norm = Affine.constant(np.array([length(body.offset)]))
+            else:
+                norm = walker.euclidean.add(constraint, body, 1)
+            return total([norm, head.scaled(-1.0)])
         value = walker.affine(constraint.expr)
         return value.scaled(-1.0) if isinstance(constraint, cvx.NonNeg) else value
+
+
+def _forgiven(rows: Affine) -> Affine:
+    """A constraint on data alone holds if CVXPY says that it does."""
+    if len(rows.rows) or rows.blocks:
+        return rows
+    is_rounding = np.abs(rows.offset) <= cvx.CONSTRAINT_TOLERANCE
+    return replace(rows, offset=np.where(is_rounding, 0.0, rows.offset))
 
 
 def _expressions(constraint: Any) -> list[Any]:
@@ -111,6 +125,6 @@ def _expressions(constraint: Any) -> list[Any]:
     if not isinstance(constraint, cp.SOC):
         kind = type(constraint).__name__
         raise OutsideClassError(f"{quote(constraint)} is a {kind} constraint, not a linear one")
-    if constraint.args[0].size > 1:
+    if constraint.args[0].size != 1:
         raise OutsideClassError(f"{quote(constraint)} is several cones, and one is the most")
     return list(constraint.args)

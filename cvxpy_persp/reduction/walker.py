@@ -6,9 +6,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_persp.errors import BadDataError, OutsideClassError
+from cvxpy_persp.errors import BadDataError, OutsideClassError, PerspectiveError
+from cvxpy_persp.reduction import constants, linear_atoms
 from cvxpy_persp.reduction import cvxpy_internals as cvx
-from cvxpy_persp.reduction import linear_atoms
 from cvxpy_persp.reduction.affine import Affine
 from cvxpy_persp.reduction.columns import Columns
 from cvxpy_persp.reduction.euclidean_atoms import EuclideanAtoms
@@ -28,8 +28,10 @@ class Walker:
         self.columns = Columns()
         self.euclidean = EuclideanAtoms(self.columns)
         self.epigraph_constraints: list[Any] = []
+        self.variables: list[Any] = []  # the user's, with every copy
         self._apply = linear_atoms.apply_directly if direct else linear_atoms.apply_through_cvxpy
         self._known: dict[int, tuple[Any, frozenset[int], Any]] = {}
+        self._originals: dict[tuple[bool, int], Any] = {}
         self._dependents: dict[int, set[int]] = {}
         self._parameters: dict[int, tuple[Any, Any]] = {}
         self._epigraphs: dict[int, tuple[Any, Any, int, int]] = {}
@@ -47,7 +49,7 @@ class Walker:
         return value if isinstance(value, Affine) else linear_atoms.as_affine(value)
 
     def value(self, node: Any) -> Any:
-        return self._visit(node)[0]
+        return (self._known.get(id(node)) or self._visit(node))[0]
 
     def require_convex(self, value: Affine, sign: float, where: Any) -> None:
         column = self.columns.offender(value, sign)
@@ -66,47 +68,88 @@ class Walker:
             atom for atom, _, first, end in self._epigraphs.values() if first <= column < end
         )
 
-    def _visit(self, node: Any) -> tuple[Any, frozenset[int], Any]:
+    def _visit(self, root: Any) -> tuple[Any, frozenset[int], Any]:
+        """Depth first and left to right, on a stack of our own, so that no tree is too deep."""
+        known = self._known
+        pending: list[tuple[Any, Any]] = [(root, None)]
+        while pending:
+            node, inputs = pending.pop()
+            if id(node) in known:
+                continue
+            try:
+                if inputs is None and (inputs := self._inputs(node)):
+                    pending.append((node, inputs))
+                    pending += [(e, None) for e in reversed(inputs)]
+                else:
+                    self._record(node, [known[id(e)] for e in inputs])
+            except (PerspectiveError, cp.error.ParameterError, MemoryError):
+                raise
+            except Exception as error:  # CVXPY's atoms, and the user's own, can raise anything
+                reason = f"{type(error).__name__}: {error}"
+                raise OutsideClassError(f"{quote(node)} cannot be read ({reason})") from error
+        return known[id(root)]
+
+    def _inputs(self, node: Any) -> list[Any]:
+        """The nodes that this one's value is computed from."""
+        inputs: list[Any]
+        if isinstance(node, cp.Constant):
+            inputs = []
+        elif isinstance(node, cvx.Leaf):
+            original = self._original(node)
+            inputs = [] if original is node else [original]
+        elif not isinstance(node, cvx.Atom):
+            raise OutsideClassError(f"{quote(node)} is not made of CVXPY's atoms")
+        elif 0 in node.shape:  # nothing under it counts, but its variables still get values
+            inputs = node.variables()
+        elif isinstance(node, cvx.AffineAtom):
+            inputs = node.args
+        else:  # an exponent can be a Parameter too
+            inputs = node.args + [e for e in node.get_data() or () if isinstance(e, cp.Parameter)]
+        return inputs
+
+    def _original(self, leaf: Any) -> Any:
+        """As in CVXPY, leaves with one id are one leaf, and the first speaks for them all."""
+        if isinstance(leaf, cvx.StandIn):
+            return leaf.original
+        original = self._originals.setdefault((isinstance(leaf, cp.Variable), leaf.id), leaf)
+        if original.shape != leaf.shape:
+            raise OutsideClassError(f"{quote(original)} and {quote(leaf)} differ, but share an id")
+        return original
+
+    def _record(self, node: Any, inputs: list[tuple[Any, frozenset[int], Any]]) -> None:
         key = id(node)
-        if known := self._known.get(key):
-            return known
+        depends = _NOTHING.union(*[entry[1] for entry in inputs])
         if isinstance(node, cvx.Leaf):
-            value = self._leaf(node)
-            depends = frozenset([key]) if key in self._parameters else _NOTHING
+            value = inputs[0][0] if inputs else self._leaf(node)
+            if key in self._parameters:
+                depends = frozenset([key])
+            elif isinstance(node, cp.Variable) and not isinstance(node, cvx.StandIn):
+                self.variables.append(node)
+        elif 0 in node.shape:
+            value = np.zeros(node.shape)
         else:
-            visited = [self._visit(argument) for argument in node.args]
-            arguments = [entry[0] for entry in visited]
-            if not isinstance(node, cvx.AffineAtom):  # an exponent can be a Parameter too
-                extras = node.get_data() or ()
-                visited += [self._visit(e) for e in extras if isinstance(e, cp.Parameter)]
-            depends = _NOTHING.union(*(entry[1] for entry in visited))
-            value = self._atom(node, arguments)
+            value = self._atom(node, [entry[0] for entry in inputs[: len(node.args)]])
         for parameter in depends:
             self._dependents.setdefault(parameter, set()).add(key)
         self._known[key] = value, depends, node  # holding the node keeps its id unique
-        return self._known[key]
 
     def _leaf(self, leaf: Any) -> Any:
         if isinstance(leaf, cp.Variable):
-            return self.columns.add_variable(leaf)
-        if isinstance(leaf, cp.Parameter):
-            value = cvx.parameter_value(leaf)
-            if value is None:
-                raise cp.error.ParameterError(f"The Parameter {leaf.name()} has no value.")
-            value = value.copy() if sp.issparse(value) else np.array(value)
-            self._parameters[id(leaf)] = leaf, value
-        else:
-            value = leaf.value
-        if np.iscomplexobj(value):
-            raise OutsideClassError(f"{quote(leaf)} is complex")
+            columns = self.columns.add_variable(leaf)
+            return columns if columns.size else np.zeros(leaf.shape)
+        if not isinstance(leaf, cp.Parameter):
+            return constants.as_constant(leaf, leaf.value)
+        value = cvx.parameter_value(leaf)
+        if value is None:
+            raise cp.error.ParameterError(f"The Parameter {leaf.name()} has no value.")
+        value = constants.as_constant(leaf, value.copy() if sp.issparse(value) else np.array(value))
+        self._parameters[id(leaf)] = leaf, value
         return value
 
     def _atom(self, atom: Any, arguments: list[Any]) -> Any:
         moving = [isinstance(argument, Affine) for argument in arguments]
         if not any(moving):
-            return atom.numeric(arguments) if arguments else atom.value
-        if 0 in atom.shape:
-            return Affine.constant(np.zeros(0))
+            return constants.evaluate(atom, arguments)
         if isinstance(atom, cvx.AffineAtom):
             is_product = isinstance(atom, cvx.MatrixProduct) and all(moving)
             if not is_product and not (isinstance(atom, cvx.Divide) and moving[1]):
@@ -126,8 +169,9 @@ class Walker:
                 self.require_convex(argument, sign if atom.is_incr(at) else -sign, atom)
         if id(atom) not in self._epigraphs:
             expression, constraints = cvx.linear_epigraph(atom)
-            first = self.columns.count
+            first, users = self.columns.count, len(self.variables)
             value = self.affine(expression)
+            del self.variables[users:]
             self.epigraph_constraints += constraints
             self._epigraphs[id(atom)] = atom, expression, first, self.columns.count
             _, columns, values = value.entries
@@ -154,6 +198,8 @@ class Walker:
 
 
 def _same(now: Any, before: Any) -> bool:
-    if now is None or sp.issparse(now) != sp.issparse(before):
+    if now is None:
         return False
-    return bool((now != before).nnz == 0 if sp.issparse(now) else (now == before).all())
+    if sp.issparse(before):
+        return sp.issparse(now) and bool((before != now).nnz == 0)
+    return bool(((now.toarray() if sp.issparse(now) else now) == before).all())

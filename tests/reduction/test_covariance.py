@@ -51,3 +51,75 @@ def test_sparse_matrices_keep_sparse_factors(ridge):
     root = factor(q)
     assert sp.issparse(root)
     np.testing.assert_allclose((root.T @ root).toarray(), q.toarray(), atol=1e-12)
+
+
+ROUNDINGS = {
+    "single": lambda root: root.astype("f4").T @ root.astype("f4"),
+    "single, then annual": lambda root: 252 * (root.T @ root).astype("f4").astype(float),
+    "8 decimals": lambda root: np.round(root.T @ root, 8),
+    "8 decimals of bonds": lambda root: np.round(root.T @ root / 900, 8),
+    "8 decimals of annual": lambda root: np.round(252 * root.T @ root, 8),
+    "8 decimals, then annual": lambda root: 252 * np.round(root.T @ root / 9, 8),
+    "8 decimals, then single": lambda root: np.round(root.T @ root / 9, 8).astype("f4"),
+}
+
+
+def nearest_root(q):
+    values, vectors = np.linalg.eigh(np.asarray(q, dtype=float))
+    assert values[0] < 0
+    return (vectors * np.sqrt(values.clip(0))).T
+
+
+@pytest.mark.parametrize("rounding", ROUNDINGS)
+@pytest.mark.parametrize(
+    "form", [np.asarray, sp.csr_array, lambda q: cp.Parameter(q.shape, symmetric=True, value=q)]
+)
+def test_rounded_data_is_accepted(rounding, form):
+    mean, root = market(40, 12)
+    q = ROUNDINGS[rounding](root)
+    assert solve(textbook(mean, form(q))) == pytest.approx(with_norm(mean, nearest_root(q)), 1e-5)
+
+
+@pytest.mark.parametrize("rounding", ROUNDINGS)
+@pytest.mark.parametrize(("n", "days"), [(3, 2), (300, 20), (300, 290)])
+def test_rounded_data_of_any_size_is_factored(rounding, n, days):
+    q = ROUNDINGS[rounding](market(n, days)[1])
+    root = factor(q)
+    lowest = np.linalg.eigvalsh(q.astype(float))[0]
+    assert np.abs(root.T @ root - q).max() <= 2 * abs(lowest) + 1e-6 * q.max()
+
+
+def spoiled(lowest):
+    basis = np.linalg.qr(np.random.default_rng(0).standard_normal((4, 4)))[0]
+    q = basis * [1, 0.5, 0.2, lowest] @ basis.T
+    return (q + q.T) / 2
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda x, q: cp.quad_form(x, q, assume_PSD=True),
+        lambda x, q: cp.quad_form(x, cp.psd_wrap(sp.csc_array(q))),
+        lambda x, q: x @ (cp.psd_wrap(q) @ x),
+    ],
+)
+def test_a_declared_matrix_is_trusted_unless_it_is_plainly_indefinite(form):
+    x, q = cp.Variable(4), spoiled(-1e-3)
+    expected = clarabel(cp.Problem(cp.Minimize(cp.sum_squares(nearest_root(q) @ x)), [x >= 1]))
+    assert solve(cp.Problem(cp.Minimize(form(x, q)), [x >= 1])) == pytest.approx(expected, abs=1e-7)
+    with pytest.raises(cp.SolverError, match=r"lowest eigenvalue is -0\.1\b"):
+        solve(cp.Problem(cp.Minimize(form(x, spoiled(-0.1))), [x >= 1]))
+
+
+@pytest.mark.parametrize(
+    "q", [spoiled(-1e-4), spoiled(-1e-4).round(8), 1e-8 * np.array([[1.0, 2], [2, 1]])]
+)
+def test_more_than_rounding_is_refused(q):
+    with pytest.raises(cp.SolverError, match="not positive semidefinite"):
+        solve(textbook(np.ones(len(q)), q))
+
+
+def test_rounding_in_large_variances_does_not_erase_small_ones():
+    root = market(20, 10)[1] * np.logspace(-5, 5, 20)
+    q = (root.T @ root).astype("f4")
+    np.testing.assert_allclose((factor(q) ** 2).sum(axis=0), q.diagonal(), rtol=1e-5)
