@@ -60,11 +60,14 @@ class Columns:
         return self._curvature[columns]
 
     def is_bent(self, value: Affine) -> bool:
-        return bool(self._curvature_of(value.used_columns()).any())
+        if not self._curvature_of(value.used_columns()).any():
+            return False
+        _, columns, values = value.entries
+        return bool(self._curvature_of(columns[values != 0]).any())
 
     def offender(self, value: Affine, sign: float) -> int | None:
         """A column that keeps sign * value from being convex, if there is one."""
-        if not self.is_bent(value):
+        if not self._curvature_of(value.used_columns()).any():
             return None
         _, columns, values = value.entries
         wrong = sign * values * self._curvature_of(columns) < 0

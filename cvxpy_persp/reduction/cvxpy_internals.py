@@ -27,6 +27,7 @@ from cvxpy.atoms.affine import (
 )
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.axis_atom import AxisAtom
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.atoms.quad_over_lin import quad_over_lin as QuadOverLin  # noqa: N812
@@ -105,24 +106,35 @@ class StandIn(cp.Variable):
         self.original = original
 
 
+def with_arguments(atom: Any, arguments: list[Any]) -> Any:
+    """The atom on other arguments of the same shapes, with its axis as canonical forms want it."""
+    twin = object.__new__(type(atom))  # `copy` forgets the keepdims of some atoms
+    vars(twin).update(item for item in vars(atom).items() if not item[0].endswith("__cache__"))
+    twin.args, ndim = arguments, atom.args[0].ndim
+    if isinstance(atom, cp.cumsum | cp.cummax) and ndim == 1:
+        twin.axis = 0
+    elif isinstance(atom, AxisAtom) and atom.axis is not None and ndim:
+        axes = tuple(int(axis) % ndim for axis in np.atleast_1d(atom.axis))
+        twin.axis = axes if len(axes) > 1 else axes[0]
+    return twin
+
+
 def linear_epigraph(atom: Any) -> tuple[Any, list[Any]]:
     """CVXPY's LP form of a piecewise linear atom: an expression, and constraints on it.
 
     It is built on stand-ins. Given values, CVXPY derives a start from them, and that can raise.
     """
-    twin = object.__new__(type(atom))  # `copy` forgets the keepdims of some atoms
-    vars(twin).update(item for item in vars(atom).items() if not item[0].endswith("__cache__"))
-    twin.args = [
-        e if isinstance(e, cp.Constant) and isinstance(e.value, np.ndarray) else StandIn(e)
-        for e in atom.args
-    ]
-    if (axis := getattr(atom, "axis", None)) is not None:  # the forms count axes from the front
-        axes = tuple(int(a) % atom.args[0].ndim for a in np.atleast_1d(axis))
-        twin.axis = axes if len(axes) > 1 else axes[0]
-    elif isinstance(atom, cp.cummax):  # of a vector, since any other needs an axis
-        twin.axis = 0
+    is_plain = [isinstance(e, cp.Constant) and isinstance(e.value, np.ndarray) for e in atom.args]
+    twin = with_arguments(
+        atom, [e if plain else StandIn(e) for e, plain in zip(atom.args, is_plain, strict=True)]
+    )
     if isinstance(atom, cp.sum_largest):  # its form is unbounded if k exceeds the count
         twin.k = min(atom.k, atom.args[0].size // math.prod(atom.shape))
+    if isinstance(atom, cp.cummax) and twin.axis > 1:  # 1.7 takes any such axis for axis 1
+        peaks, before = cp.Variable(atom.shape), (slice(None),) * twin.axis
+        later, earlier = (*before, slice(1, None)), (*before, slice(-1))
+        rising = [peaks[later] >= peaks[earlier]] if atom.shape[twin.axis] > 1 else []
+        return peaks, [peaks >= twin.args[0], *rising]
     canonicalise: Any = _PIECEWISE_LINEAR[type(atom)]
     context = [None] * ("solver_context" in inspect.signature(canonicalise).parameters)
     expression, constraints = canonicalise(twin, twin.args, *context)

@@ -68,7 +68,7 @@ def apply_through_cvxpy(atom: Any, arguments: list[Any]) -> Affine:
         cp.Variable(e.shape, value=np.zeros(e.shape)) if isinstance(a, Affine) else cp.Constant(a)
         for a, e in zip(arguments, atom.args, strict=True)
     ]
-    alone = atom.copy(stand_ins)
+    alone = cvx.with_arguments(atom, stand_ins)
     terms, gradients = [as_affine(alone.value)], alone.grad
     for argument, stand_in in zip(arguments, stand_ins, strict=True):
         if isinstance(argument, Affine):

@@ -11,6 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 
 SHAPES = [(), (1,), (3,), (4,), (3, 3), (3, 3), (2, 3), (3, 1), (1, 3), (2, 3, 2)]
+# Older versions have no empty expressions, and no LP form for some atoms along some axes.
+IS_RECENT = tuple(map(int, cp.__version__.split(".")[:2])) >= (1, 9)
+LEAST_SIZE = 0 if IS_RECENT else 1
 
 
 class Trees:
@@ -71,7 +74,10 @@ class Trees:
             except Exception:  # CVXPY does not take this atom on this shape
                 continue
             is_dcp = not moving or expression.is_convex() or expression.is_concave()
-            if is_dcp and expression.size <= 100 and np.isfinite(value).all():
+            # CVXPY gives a multiple of zero every sign and curvature, where we go by the atom.
+            if moving and expression.size and expression.is_zero():
+                continue
+            if is_dcp and LEAST_SIZE <= expression.size <= 100 and np.isfinite(value).all():
                 return expression, value
         return first
 

@@ -11,8 +11,9 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
+from cvxpy_persp.errors import OutsideClassError
 from cvxpy_persp.reduction.system import SystemReader
-from tests.reduction.random_trees import Trees
+from tests.reduction.random_trees import IS_RECENT, Trees
 
 SEEDS = int(os.environ.get("READING_SEEDS", 200))
 
@@ -28,6 +29,7 @@ def least_point(reader, system):
     return result.x
 
 
+@pytest.mark.xfail(not IS_RECENT, raises=OutsideClassError, reason="CVXPY lacks the LP form")
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("seed", range(SEEDS))
 def test_a_random_tree(seed):

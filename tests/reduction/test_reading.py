@@ -11,6 +11,7 @@ from cvxpy.transforms import indicator
 from cvxpy.transforms.partial_optimize import partial_optimize
 
 from cvxpy_persp.reduction.walker import Walker
+from tests.reduction.random_trees import IS_RECENT
 from tests.support import assert_matches_clarabel, long_only, solve
 
 NOBODY = np.array([], int)
@@ -90,14 +91,7 @@ def test_a_drawdown_when_the_variables_hold_values():
     assert value == pytest.approx(0.178357, abs=1e-6)
 
 
-def allows_empty():
-    try:
-        return cp.Variable(0).size == 0
-    except ValueError:
-        return False
-
-
-needs_empty = pytest.mark.skipif(not allows_empty(), reason="this CVXPY has no empty expressions")
+needs_empty = pytest.mark.skipif(not IS_RECENT, reason="this CVXPY has no empty expressions")
 
 
 @needs_empty
