@@ -8,6 +8,7 @@ from typing import Any
 import cvxpy as cp
 
 from cvxpy_persp.errors import BadDataError, OutsideClassError, PerspectiveError
+from cvxpy_persp.fallback import translate_limits
 from cvxpy_persp.monitor import Monitor
 from cvxpy_persp.options import OWN_ENGINES, Options, parse_options, suggest
 from cvxpy_persp.reduction import cvxpy_internals as cvx
@@ -60,8 +61,14 @@ def solve(
             if fallback is None:
                 raise OutsideClassError(f"{error}. Name a fallback with solver=...") from None
             warnings.warn(f"cvxpy-persp hands this problem to {fallback}: {error}.", stacklevel=3)
+    limits, lost = translate_limits(fallback, given | standard, problem.is_mixed_integer())
+    if lost:
+        warnings.warn(
+            f"cvxpy-persp cannot pass {' or '.join(lost)} on to {fallback}, which runs without.",
+            stacklevel=3,
+        )
     value: float = problem.solve(
-        solver=fallback, warm_start=warm_start, verbose=verbose, **standard
+        solver=fallback, warm_start=warm_start, verbose=verbose, **standard, **limits
     )
     return value
 

@@ -1,7 +1,8 @@
 """The clock, the counters and the audience of one solve."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from cvxpy_persp.compiled.stopwatch import compilation
 from cvxpy_persp.model import Model
@@ -26,6 +27,7 @@ class Monitor:
         self.history: list[Progress] = []
         self.reports_qps = True  # branch and bound reports on its tree instead
         self.stopped = False
+        self._hides_values = False
 
     @property
     def seconds(self) -> float:
@@ -45,6 +47,15 @@ class Monitor:
         other.started, other.reports_qps = self.started, False
         return other
 
+    @contextmanager
+    def hiding_values(self) -> Iterator[None]:
+        """For a search on another objective than the user's, who may still watch and stop it."""
+        before, self._hides_values = self._hides_values, True
+        try:
+            yield
+        finally:
+            self._hides_values = before
+
     def check(self) -> None:
         if self.must_stop:
             raise LimitReached
@@ -54,6 +65,8 @@ class Monitor:
             self.log.note(message)
 
     def report(self, model: Model, t: float, value: float, bound: float) -> None:
+        if self._hides_values:
+            t, value, bound = math.nan, math.inf, -math.inf
         value, bound = model.as_user_sees(value), model.as_user_sees(bound)
         gap = relative_gap(value, bound)
         progress = Progress(self.seconds, self.qps, self.nodes, t, value, bound, gap)

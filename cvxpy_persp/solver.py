@@ -20,6 +20,7 @@ class ModelSolver:
     def __init__(self) -> None:
         self._continuous: ContinuousSolver | None = None
         self._made_for: object = None
+        self._last: Floats | None = None
 
     @staticmethod
     def wants_start(model: Model, options: Options) -> bool:
@@ -31,14 +32,11 @@ class ModelSolver:
     ) -> tuple[Result, Stats]:
         """`start` is the point that the user's variables hold, with NaN where they hold none."""
         if len(model.integer):
-            from cvxpy_persp.branching.search import branch_and_bound  # loads the compiler
-
-            name = _announce(model, options, monitor)
-            result = branch_and_bound(model, name, options, monitor, start)
+            result, name = _solve_integer(model, options, monitor, start)
         else:
             continuous = self._prepare(model, options, monitor)
             result = continuous.solve(model, monitor)
-            name = continuous.engine.name
+            name, self._last = continuous.engine.name, result.x
         if result.status == Status.LIMIT and start is not None:
             result = _no_worse_than(start, model, result)
         return result, _stats(model, result, name, options, monitor)
@@ -50,12 +48,38 @@ class ModelSolver:
             engine = choice.create(name, model, may_switch=options.qp_solver == "auto")
             self._continuous, self._made_for = ContinuousSolver(engine), purpose
         else:
-            monitor.note(f"QP engine: {self._continuous.engine.name} (warm from the last solve)")
+            engine = self._continuous.engine
+            is_back = isinstance(engine, choice.Relay) and engine.hand_back(model, self._last)
+            reason = "as first chosen" if is_back else "warm from the last solve"
+            monitor.note(f"QP engine: {engine.name} ({reason})")
         continuous = self._continuous
         continuous.algorithm, continuous.tol = options.algorithm, options.tol
         if options.t0 is not None:
             continuous.tau = options.t0 / (model.omega or 1.0)
         return continuous
+
+
+def _solve_integer(
+    model: Model, options: Options, monitor: Monitor, start: Floats | None
+) -> tuple[Result, str]:
+    """The result, and the engine that finished the search."""
+    # Imported on demand, because they load HiGHS and the compiler.
+    from cvxpy_persp.branching import milp
+    from cvxpy_persp.branching.search import branch_and_bound
+
+    if not choice.goes_to_highs(model, options):
+        name = _announce(model, options, monitor)
+        return branch_and_bound(model, name, options, monitor, start), name
+    monitor.note(f"QP engine: {choice.HIGHS} ({choice.HIGHS_REASON})")
+    try:
+        return milp.solve(model, options, monitor, start), choice.HIGHS
+    except milp.UnprovedError as error:
+        monitor.note(f"QP engine: simplex, in our own tree (because {error})")
+        best = error.best
+    result = branch_and_bound(model, "simplex", options, monitor, start if best is None else best)
+    if result.status == Status.LIMIT and result.x is None:
+        result = replace(result, x=best)
+    return result, "simplex"
 
 
 def _announce(model: Model, options: Options, monitor: Monitor) -> str:

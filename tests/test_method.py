@@ -1,5 +1,6 @@
 """Options, errors, fallbacks and what a solve leaves behind."""
 
+import copy
 import dataclasses
 import subprocess
 import sys
@@ -7,9 +8,12 @@ import sys
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy.reductions.solvers.solving_chain import SolvingChain
 from cvxpy.tests.solver_test_helpers import StandardTestLPs, StandardTestSOCPs
 
 import cvxpy_persp
+from cvxpy_persp import method
+from cvxpy_persp.errors import OutsideClassError
 from tests.support import ALGORITHMS, clarabel, long_only, market, solve, stats
 
 MEAN, L = market()
@@ -221,3 +225,60 @@ def test_the_demo(capsys):
 
     main()
     assert capsys.readouterr().out.count("optimal:") == 2
+
+
+def test_a_qp_solver_without_duals_is_a_clear_error():
+    pytest.importorskip("pyscipopt")
+    with pytest.raises(cp.SolverError, match="returns no dual values"):
+        solve(portfolio()[0], qp_solver="SCIP")
+
+
+def two_risks(integer):
+    x = cp.Variable(3, integer=integer)
+    return cp.Problem(cp.Minimize(cp.norm(x - 0.3) + cp.norm(x[:2] - 2.2)))
+
+
+@pytest.mark.parametrize("solver", ["CLARABEL", "scs"])
+def test_the_fallback_gets_the_time_limit(solver, monkeypatch):
+    problem, received = two_risks(integer=False), watch_the_fallback(monkeypatch)
+    with pytest.warns(UserWarning, match="hands this problem"):
+        problem.solve(method="perspective", solver=solver, time_limit=70, mip_gap=0.1)
+    assert list(received.values()) == [70] and problem.status == cp.OPTIMAL
+
+
+def watch_the_fallback(monkeypatch):
+    """The options that reach the solver, which would refuse a name that it did not know."""
+    received, solve_via_data = {}, SolvingChain.solve_via_data
+
+    def watched(chain, problem, data, warm_start, verbose, options):
+        received.update(copy.deepcopy(options))
+        return solve_via_data(chain, problem, data, warm_start, verbose, options)
+
+    monkeypatch.setattr(SolvingChain, "solve_via_data", watched)
+    return received
+
+
+@pytest.mark.parametrize("solver", ["SCIP", "HIGHS", "SCIPY"])
+def test_an_integer_fallback_gets_every_limit(solver, monkeypatch):
+    if solver not in cp.installed_solvers():
+        pytest.skip(f"{solver} is not installed")
+    received, z = watch_the_fallback(monkeypatch), cp.Variable(integer=True)
+    problem = cp.Problem(cp.Minimize(z), [z >= 0.5])
+    monkeypatch.setattr(method, "_solve", refuse)
+    with pytest.warns(UserWarning, match="hands this problem"):
+        problem.solve(method="perspective", solver=solver, time_limit=70, mip_gap=0, node_limit=9e2)
+    limits = received.get("scip_params") or received.get("scipy_options") or received
+    assert {70, 0, 900} <= set(limits.values()) and problem.value == pytest.approx(1)
+
+
+def refuse(problem, options):
+    raise OutsideClassError("it is a test")
+
+
+def test_a_limit_that_the_fallback_cannot_take_is_a_warning():
+    pytest.importorskip("ecos")
+    with pytest.warns(UserWarning) as caught:
+        two_risks(integer=True).solve(
+            method="perspective", solver="ECOS_BB", time_limit=70, mip_gap=0.1, callback=print
+        )
+    assert any("pass callback or time_limit or mip_gap on" in str(w.message) for w in caught)

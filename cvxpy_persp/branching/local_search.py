@@ -5,6 +5,7 @@ import numpy as np
 from cvxpy_persp import tolerances
 from cvxpy_persp.arrays import Flags, Floats
 from cvxpy_persp.model import Model
+from cvxpy_persp.monitor import Monitor
 
 _MAX_VARIABLES = 1000
 _MAX_ROWS = 10  # with more, hardly any such move is feasible
@@ -24,7 +25,7 @@ class LocalSearch:
         self._c = np.append(model.c, 0.0)
         self._rows = np.pad(model.polyhedron.matrix.csr.toarray(), ((0, 0), (0, 1)))
 
-    def improve(self, x: Floats, patience: int = 0) -> Floats:
+    def improve(self, x: Floats, patience: int = 0, monitor: Monitor | None = None) -> Floats:
         """Descend, and then go on through this many moves that find nothing better.
 
         A variable that has just moved rests for a while, so that the walk does not turn back.
@@ -34,6 +35,8 @@ class LocalSearch:
         rests_until, above_best, fruitless = np.zeros(n + 1), 0.0, 0
         least_gain = tolerances.INTEGRALITY * abs(self._model.objective(best))
         for move in range(n + 10 * patience):
+            if monitor and monitor.must_stop:
+                break
             down, up, change = self._best_move(x[:n], rests_until[:n] <= move)
             above_best += change
             fruitless = 0 if above_best < -least_gain else fruitless + 1

@@ -20,6 +20,7 @@ from cvxpy_persp.search import face
 DONE, FOUND_POINT, NEEDS_ROOM, NEEDS_HELP = range(4)
 
 _MAX_QPS = 30
+_LEAST_SLICE = 1_000_000  # work between pauses: enough to refactorise and still make progress
 _CONTENDER = 0.75  # share of the best estimated score from which a candidate is measured
 _DOUBT = 1.01  # an estimate grows by this whenever it is passed over, so that its turn comes
 _TAU_RANGE = 1e3  # a node starts within this factor of the root's tau
@@ -37,6 +38,11 @@ class Link(Record):
     root_tau: float
     root_worth: float  # a size for the objective, where a node's own is zero
     purpose: int
+    least_slice: int
+    # The current node's search for tau, which must outlast a pause.
+    low: float
+    high: float
+    over_limit: int  # faces met that lie wholly above the risk limit
     bound: float  # of the last relaxation
     qps: int
     snapshots: snapshots.Snapshots
@@ -47,6 +53,7 @@ class Link(Record):
         self.snapshots, self.stiffness = snapshots.Snapshots(state), np.zeros(n)
         self.source, self.scale, self.root_tau = source, state.hessian.scale, root_tau
         self.place = np.searchsorted(source, np.arange(n))
+        self.least_slice = _LEAST_SLICE
 
 
 @entry
@@ -58,7 +65,7 @@ def run(t: Tree, s: State, link: Link) -> int:
         if t.phase == TO_LOAD:
             _load(t, s, link)
         s.work = s.hessian.work = 0
-        s.work_limit = max(t.work_limit - t.work - t.domain.work, 1_000_000)
+        s.work_limit = max(t.work_limit - t.work - t.domain.work, link.least_slice)
         outcome = _relax(t, s, link)
         t.work += s.work + s.hessian.work
         if outcome == codes.PAUSED:
@@ -92,6 +99,7 @@ def _load(t: Tree, s: State, link: Link) -> None:
             driver.move_bounds(s, k, lo, hi)
     if s.curved:
         _set_tau(s, min(max(t.tau, link.root_tau / _TAU_RANGE), link.root_tau * _TAU_RANGE))
+    link.low, link.high, link.over_limit = 0.0, math.inf, 0
     t.phase, t.work, s.stalled = TO_SOLVE, t.work + 6 * s.n, 0
     t.pivots += s.pivots
     s.pivots = 0
@@ -108,7 +116,6 @@ def _set_tau(s: State, tau: float) -> None:
 @kernel
 def _relax(t: Tree, s: State, link: Link) -> int:
     """The exact search on one node. Leaves a valid bound in the link."""
-    low, high, over_limit = 0.0, math.inf, 0
     s.cutoff, link.bound = t.cutoff, math.inf
     for _ in range(_MAX_QPS):
         outcome = driver.optimise(s, link.purpose)
@@ -128,7 +135,7 @@ def _relax(t: Tree, s: State, link: Link) -> int:
             link.bound = math.inf
             if is_over:
                 return codes.INFEASIBLE
-            _set_tau(s, high / 8)
+            _set_tau(s, link.high / 8)
             continue
         link.bound = model_bound(s)
         if outcome == codes.CUT_OFF or link.bound >= t.cutoff:
@@ -140,14 +147,15 @@ def _relax(t: Tree, s: State, link: Link) -> int:
 
         balanced = _balanced_tau(risk, tau, s.omega, s.gamma, s.sigma)
         if balanced > tau:
-            low = balanced if balanced < math.inf else tau
+            link.low = balanced if balanced < math.inf else tau
         else:
-            high = balanced if balanced > 0.0 else tau
+            link.high = balanced if balanced > 0.0 else tau
+        low, high = link.low, link.high
         b = driver.tangent(s)
         proposal = _face_tau(max(risk * risk - b * tau * tau, 0.0), b, s.omega, s.gamma, s.sigma)
-        over_limit += is_over and proposal == 0.0
-        if over_limit == 4 and is_over:
-            over_limit, proposal = 5, 0.0
+        link.over_limit += is_over and proposal == 0.0
+        if link.over_limit == 4 and is_over:
+            link.over_limit, proposal = 5, 0.0
         elif 0.0 < proposal < math.inf and low * (1 - 1e-9) <= proposal <= high * (1 + 1e-9):
             # A little above the root the bound is valid; a little below it is not.
             proposal = min(max(proposal * (1 + 0.2 * tolerances.NODE_GAP), tau / 100), tau * 100)

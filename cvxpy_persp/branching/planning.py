@@ -12,6 +12,7 @@ from cvxpy_persp.engines import choice
 from cvxpy_persp.engines.protocol import Engine
 from cvxpy_persp.engines.scaling import Scaling
 from cvxpy_persp.engines.simplex.engine import SimplexEngine
+from cvxpy_persp.errors import NumericalError
 from cvxpy_persp.model import Model
 from cvxpy_persp.monitor import Monitor
 from cvxpy_persp.options import Options
@@ -87,7 +88,10 @@ def plan_search(
         return full
     found = switches.find_switches(model)
     if len(found.binary):
-        lean = solve_root(found)
+        try:
+            lean = solve_root(found)
+        except NumericalError:
+            return full  # the smaller relaxation would only have been faster
         # The rows that were left out must add nothing to the bound.
         if (
             lean[0].status == Status.OPTIMAL

@@ -3,7 +3,6 @@
 import contextlib
 import math
 import os
-from dataclasses import replace
 
 import numpy as np
 
@@ -44,11 +43,11 @@ def branch_and_bound(
         return Result(Status.LIMIT, incumbent.x if incumbent else None)
     if root.status == Status.UNBOUNDED:
         # With rational data, one integer point is enough for the model to be unbounded too.
-        quiet = replace(options, callback=None)
-        found = branch_and_bound(
-            presolve.without_objective(tight), engine_name, quiet, monitor, start
-        )
-        return root if found.x is not None else found
+        with monitor.hiding_values():
+            found = branch_and_bound(
+                presolve.without_objective(tight), engine_name, options, monitor, start
+            )
+        return root if found.x is not None else Result(found.status)
     if plan is None:
         return Result(root.status, incumbent.x if incumbent else None)
 
@@ -63,7 +62,7 @@ def branch_and_bound(
         root.bound if engine_name == "simplex" and root.status == Status.OPTIMAL else -math.inf
     )
     if options.executor is not None:
-        return _drive(Cluster(leader, options.executor), options, monitor)
+        return _drive(Cluster(leader, options.executor, monitor.note), options, monitor)
     # Python's nodes hold the GIL, so threads would gain nothing.
     threads = (options.threads or _count_cores()) if plan.is_compiled else 1
     return _drive(Team(leader, threads), options, monitor)
@@ -84,19 +83,21 @@ def _drive(team: Team, options: Options, monitor: Monitor) -> Result:
     model = team.leader.plan.model
     bound, is_finished, next_walk = team.bound(), False, _FIRST_WALK
     last_best: Incumbent | None = None
+    earlier_nodes = monitor.nodes  # of a search by HiGHS that this one takes over from
+    node_limit = options.node_limit - earlier_nodes
 
     def take_stock() -> Incumbent | None:
         qps, pivots = team.take_counts()
         monitor.qps, monitor.pivots, monitor.nodes = (
             monitor.qps + qps,
             monitor.pivots + pivots,
-            team.nodes,
+            earlier_nodes + team.nodes,
         )
         return team.incumbent
 
     try:
-        while not is_finished and not monitor.must_stop and team.nodes + 1 <= options.node_limit:
-            team.step(options.node_limit - team.nodes)
+        while not is_finished and not monitor.must_stop and team.nodes + 1 <= node_limit:
+            team.step(node_limit - team.nodes)
             if team.nodes >= next_walk:  # a long search can afford to look harder for a point
                 team.leader.search_near(team.incumbent, patience=_PATIENCE + next_walk.bit_length())
                 next_walk *= 4

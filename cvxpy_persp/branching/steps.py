@@ -51,6 +51,7 @@ def survives(t: Tree, bound: float) -> bool:
     """Take in a relaxation's bound and x. If the node stays open, list its candidates."""
     t.nodes += 1
     rules.learn(t, bound)
+    t.distance = 0.0  # a node that is solved again must not credit its branching again
     if max(bound, t.bound) >= t.cutoff:
         prune(t, max(bound, t.bound))
         return False

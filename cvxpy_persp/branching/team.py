@@ -9,7 +9,7 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from cvxpy_persp.branching import pool
+from cvxpy_persp.branching import blas, pool
 from cvxpy_persp.branching.completion import Incumbent
 from cvxpy_persp.branching.worker import WORK_PER_SECOND, Worker
 
@@ -86,13 +86,11 @@ class Team:
         self._resources.close()
 
     def _recruit(self) -> None:
-        from threadpoolctl import threadpool_limits
-
         leader, memory = self.leader, pool.MEMORY_CAP // self._threads
         leader.tree.pool.heap_cap = max(leader.tree.pool.heap_cap // self._threads, 1)
         self._learned = np.zeros((2, len(leader.tree.gain)))
         self.workers += [leader.colleague(memory) for _ in range(self._threads - 1)]
-        self._resources.enter_context(threadpool_limits(1, "blas"))
+        self._resources.enter_context(blas.single_thread)
         self._executor = self._resources.enter_context(ThreadPoolExecutor(self._threads - 1))
 
     def _share(self) -> None:

@@ -77,7 +77,7 @@ class Worker:
 
     def search_near(self, start: Incumbent | None, patience: int = 0) -> None:
         if start and self._local_search:
-            x = self._local_search.improve(start.x, patience)
+            x = self._local_search.improve(start.x, patience, self.monitor)
             self.offer(self.completer.complete(x, self.monitor))
 
     def shelve(self) -> None:

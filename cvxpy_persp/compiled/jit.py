@@ -1,5 +1,6 @@
 """The decorators that compile kernels, and the cache that keeps them."""
 
+import contextlib
 import functools
 import sys
 import zlib
@@ -10,6 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
+from cvxpy_persp.compiled.cache import KernelCache
 from cvxpy_persp.compiled.stopwatch import compilation
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -49,10 +51,10 @@ def entry(function: Function) -> Function:
     # numba looks only at the entry's own file to tell whether its cache is stale. A stamp of all
     # the files that it can call into, in the cache's name, covers the rest.
     function.__qualname__ += "_" + _stamp(function.__module__)
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # no writable folder for a cache
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+    compiled = numba.njit(**_OPTIONS)(function)
+    with contextlib.suppress(RuntimeError):  # no writable folder for a cache
+        compiled._cache = KernelCache(function)  # where cache=True puts numba's own
+    return cast(Function, compiled)
 
 
 def _stamp(module: str) -> str:

@@ -4,13 +4,24 @@ import math
 
 import numpy as np
 
-from cvxpy_persp.arrays import Floats
+from cvxpy_persp.arrays import Floats, peak
 from cvxpy_persp.engines.protocol import MAX_SUPERBASICS, Accuracy, Engine, QPSolution
 from cvxpy_persp.errors import NumericalError, TooLargeError
 from cvxpy_persp.model import Model
 from cvxpy_persp.monitor import Monitor
+from cvxpy_persp.options import Options
+
+HIGHS = "HIGHS"
+HIGHS_REASON = "an integer model with no nonlinear term needs its cutting planes"
 
 _NEWTON_MAX_DIMENSION = 600
+
+
+def goes_to_highs(model: Model, options: Options) -> bool:
+    """Whether HiGHS searches the whole model. Options that steer our own tree keep it there."""
+    wants_our_tree = options.branching != "auto" or options.executor is not None
+    is_milp = model.is_linear and len(model.integer) > 0
+    return is_milp and options.qp_solver in ("auto", HIGHS) and not wants_our_tree
 
 
 def choose(model: Model, requested: str) -> tuple[str, str]:
@@ -40,8 +51,7 @@ def create(name: str, model: Model, may_switch: bool = False) -> Engine:
             successors, most = ["newton", "simplex"], _newton_threshold(model)
         else:
             successors = ["OSQP"]
-    engine = _construct(name, model, most)
-    return Relay(engine, model, successors) if successors else engine
+    return Relay([name, *successors], model, most) if successors else _construct(name, model, most)
 
 
 def _construct(name: str, model: Model, max_superbasics: int = MAX_SUPERBASICS) -> Engine:
@@ -98,14 +108,46 @@ def _likely_free(model: Model) -> float:
 class Relay:
     """An engine that passes the model on to its successors, and says so."""
 
-    def __init__(self, engine: Engine, model: Model, successors: list[str]) -> None:
-        self._engine, self._model, self._successors = engine, model, successors
+    def __init__(self, names: list[str], model: Model, max_superbasics: int) -> None:
+        """`max_superbasics` limits the first engine only."""
+        self._names, self._model, self._max_superbasics = names, model, max_superbasics
+        self._standby: Engine | None = None  # a successor that is warm from an earlier solve
+        self._start()
+
+    def _start(self) -> None:
+        self._successors, self._was_outgrown = self._names[1:], False
+        self._use(_construct(self._names[0], self._model, self._max_superbasics))
+
+    def _use(self, engine: Engine) -> None:
+        self._engine = engine
         self.name: str = engine.name
         self.accuracy: Accuracy = engine.accuracy
 
-    def _pass_on(self) -> None:
-        self._engine = _construct(self._successors.pop(0), self._model)
-        self.name, self.accuracy = self._engine.name, self._engine.accuracy
+    def _pass_on(self, was_outgrown: bool = False) -> None:
+        name, self._was_outgrown = self._successors.pop(0), was_outgrown
+        if self._standby is not None and self._standby.name == name:
+            self._standby.load(self._model)
+            self._use(self._standby)
+            self._standby = None
+        else:
+            self._use(_construct(name, self._model))
+
+    def hand_back(self, model: Model, last: Floats | None) -> bool:
+        """Before a re-solve, undo a hand-over unless its reason still holds. True if undone.
+
+        A breakdown belongs to the data that caused it. But while the last solution has too many
+        variables off their bounds, the first engine would only fill its factor again.
+        """
+        if self._successors == self._names[1:]:
+            return False
+        if self._was_outgrown and last is not None:
+            p, margin = self._model.polyhedron, self.accuracy.optimal * peak(last)
+            free = np.count_nonzero((last > p.lo + margin) & (last < p.hi - margin))
+            if free > self._max_superbasics:
+                return False
+        self._standby, self._model = self._engine, model
+        self._start()
+        return True
 
     def load(self, model: Model) -> None:
         self._model = model
@@ -119,7 +161,7 @@ class Relay:
                 can_recover = self.name == "simplex" and isinstance(error, NumericalError)
                 if can_recover or not self._successors:
                     raise
-                self._pass_on()
+                self._pass_on(was_outgrown=isinstance(error, TooLargeError))
                 monitor.note(f"QP engine: {self.name} (because {error})")
 
     def rough_point(self, monitor: Monitor) -> Floats | None:

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from cvxpy_persp.arrays import Floats, peak
 from cvxpy_persp.engines.scaling import Scaling
+from cvxpy_persp.errors import PerspectiveError
 from cvxpy_persp.model import Model, Polyhedron
 from cvxpy_persp.reduction.cvxpy_internals import Solution
 from cvxpy_persp.risk import Risk
@@ -115,6 +116,12 @@ class ParametricQP:
         x = np.reshape(solution.primal_vars[self._x.id], -1) * self._scaling.column
         multipliers = np.zeros(len(p.row_lo) + model.n)
         for constraint, entries, sign in self._constraints:
-            multipliers[entries] += sign * np.reshape(solution.dual_vars[constraint.id], -1)
+            dual = (solution.dual_vars or {}).get(constraint.id)
+            if dual is None or np.size(dual) != len(entries):
+                raise PerspectiveError(
+                    "this qp_solver returns no dual values, and optimality cannot be checked "
+                    'without them; use "auto", or a solver that has them, such as "CLARABEL"'
+                )
+            multipliers[entries] += sign * np.reshape(dual, -1)
         y = multipliers[: len(p.row_lo)] * self._scaling.row * self._unit
         return np.clip(x, p.lo, p.hi), y

@@ -8,6 +8,7 @@ import numpy as np
 from cvxpy_persp.engines import choice
 from cvxpy_persp.errors import OutsideClassError, PerspectiveError
 from cvxpy_persp.model import Model
+from cvxpy_persp.options import Options
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 from cvxpy_persp.reduction.quoting import quote
 
@@ -34,7 +35,6 @@ def explain(prob: cp.Problem) -> str:
     except (PerspectiveError, cp.error.ParameterError) as error:
         return _Text(f"Cannot be solved as it stands: {str(error).rstrip('.')}.")
     p, risk = model.polyhedron, model.risk
-    engine, reason = choice.choose(model, "auto")
     lines = [f"Recognised: {_kind(model)}.", f"  objective  {_objective(model)}"]
     if assembly.risk.source is not None:
         parts = zip(
@@ -50,13 +50,19 @@ def explain(prob: cp.Problem) -> str:
         lines.append(f"  limit      {'s' if model.head_power == 1 else 's^2'} <= an affine term")
     equalities = int(np.count_nonzero(p.row_lo == p.row_hi))
     bounds = int(np.isfinite(p.lo).sum() + np.isfinite(p.hi).sum())
-    search = ", inside branch and bound" if len(model.integer) else ""
     lines += [
         f"  variables  {model.n:,} ({len(model.integer):,} integer), with {bounds:,} bounds",
         f"  rows       {len(p.row_lo):,} ({equalities:,} with equality)",
-        f"  engine     {engine} ({reason}){search}",
+        f"  engine     {_engine(model)}",
     ]
     return _Text("\n".join(lines))
+
+
+def _engine(model: Model) -> str:
+    if choice.goes_to_highs(model, Options()):
+        return f"{choice.HIGHS} ({choice.HIGHS_REASON})"
+    engine, reason = choice.choose(model, "auto")
+    return f"{engine} ({reason}){', inside branch and bound' if len(model.integer) else ''}"
 
 
 def _kind(model: Model) -> str:

@@ -31,9 +31,8 @@ def test_linear_programs_against_highs():
         _, cost, _, constraints = integer_program(seed)
         problem = cp.Problem(cp.Minimize(cost), constraints)
         expected = problem.solve(solver="SCIPY", scipy_options={"mip_rel_gap": 0})
-        assert solve(problem, mip_gap=0, warm_start=False) == pytest.approx(expected, abs=1e-5), (
-            seed
-        )
+        value = solve(problem, qp_solver="simplex", mip_gap=0, warm_start=False)
+        assert value == pytest.approx(expected, abs=1e-5), seed
         nodes += stats(problem).nodes
     assert nodes > 10_000
 

@@ -123,3 +123,50 @@ def test_limits_on_dask(client, limit):
     assert problem.status == cp.USER_LIMIT and stats(problem).bound < problem.value
     assert stats(problem).nodes == limit.get("node_limit", stats(problem).nodes)
     assert_no_task_is_left(client)
+
+
+def test_an_executor_keeps_a_linear_model_in_our_tree(client):
+    z = cp.Variable(integer=True)
+    problem = cp.Problem(cp.Minimize(z), [z >= 0.5])
+    assert solve(problem, executor=client) == 1 and stats(problem).qp_solver == "simplex"
+
+
+def test_the_search_goes_back_to_a_restarted_cluster(client):
+    restarted = []
+
+    def restart_then_wait_for_tasks(progress):
+        if not restarted and any(client.processing().values()):
+            restarted.append(client.restart())
+            return False
+        done = client.run(lambda dask_worker: dask_worker.state.executed_count)
+        return bool(restarted) and sum(done.values()) > 4
+
+    problem = endless()
+    solve(problem, executor=client, callback=restart_then_wait_for_tasks, time_limit=60)
+    assert restarted and restart_then_wait_for_tasks(None)
+    assert problem.status == cp.USER_LIMIT and stats(problem).bound < problem.value
+    assert_no_task_is_left(client)
+
+
+@pytest.mark.parametrize("loss", ["client", "cluster", "scheduler"])
+def test_the_search_finishes_alone_when_the_cluster_is_lost(loss, optimum, capsys):
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
+    with (
+        distributed.LocalCluster(n_workers=1, protocol="tcp", **options) as cluster,
+        distributed.Client(cluster.scheduler_address, timeout=3, set_as_default=False) as client,
+    ):
+        pending = {
+            "client": [client.close],
+            "cluster": [cluster.close],
+            "scheduler": [lambda: cluster.sync(cluster.scheduler.close)],
+        }[loss]
+
+        def lose_once(progress):
+            if pending and any(client.processing().values()):
+                pending.pop()()
+
+        problem = instance()
+        value = solve(problem, executor=client, mip_gap=0, callback=lose_once, verbose=True)
+    assert value == pytest.approx(optimum) and problem.status == cp.OPTIMAL
+    assert "Searching alone" in capsys.readouterr().out

@@ -96,12 +96,28 @@ def test_a_big_m_on_a_fixed_charge_does_not_leak():
 
 def test_ten_of_five_hundred():
     mean, root = market(500, 60)
+    root = 3 * root  # or the best portfolio would hold fewer than ten without being told
     problem = datasets.portfolio(mean, root, 0.5, holdings=10)
     solve(problem)
     x, held = problem.variables()
     assert problem.status == cp.OPTIMAL and held.value.sum() <= 10
     assert x.value[held.value == 1].min() >= 0.01 - 1e-12
-    assert problem.value <= clarabel(datasets.portfolio(mean, root, 0.5)) + 1e-9
+    value, bound, chosen = problem.value, stats(problem).bound, np.flatnonzero(held.value)
+    assert value <= clarabel(datasets.portfolio(mean, root, 0.5)) + 1e-9
+    assert np.abs(x.value[held.value == 0]).max() < 1e-9 and x.value.sum() == pytest.approx(1)
+    assert value <= bound <= value + 1e-4 * abs(value)
+
+    # Any ten that the limit allows give a value to reach. These come from the relaxation.
+    relaxed = datasets.portfolio(mean, root, 0.5)
+    assert clarabel(relaxed) > bound + 1e-4 * abs(value)  # so the limit of ten binds
+    heaviest = np.argsort(relaxed.variables()[0].value)[-12:]
+    rivals = [list(ten) for ten in itertools.combinations(heaviest, 10)]
+    values = []
+    for at in (chosen, *rivals):
+        y = cp.Variable(len(at))
+        objective = cp.Maximize(mean[at] @ y - 0.5 * cp.norm(root[:, at] @ y))
+        values.append(clarabel(cp.Problem(objective, [cp.sum(y) == 1, y >= 0.01])))
+    assert value == pytest.approx(values[0], rel=1e-6) and bound >= max(values) - 1e-9
 
 
 def test_whole_shares():

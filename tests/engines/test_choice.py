@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from benchmarks import families
 from cvxpy_persp.engines import choice
+from cvxpy_persp.engines.simplex.engine import SimplexEngine
 from tests.support import ALGORITHMS, assert_matches_clarabel, solve, stats
 
 
@@ -52,8 +53,19 @@ def test_simplex_gives_way_to_newton_when_the_guess_was_wrong(monkeypatch):
     assert stats(problem).qp_solver == "newton"
 
 
-def test_simplex_grows_its_factor():
-    assert_matches_clarabel(families.fund(500, rank=5).problem(), qp_solver="simplex")
+def test_simplex_grows_its_factor(monkeypatch):
+    strides, make_room = [], SimplexEngine.make_room
+
+    def watched(engine):
+        before = engine.state.factor.stride
+        make_room(engine)
+        strides.append((before, engine.state.factor.stride))
+
+    monkeypatch.setattr(SimplexEngine, "make_room", watched)
+    problem = families.fund(500, rank=5).problem()
+    assert_matches_clarabel(problem, qp_solver="simplex")
+    assert stats(problem).qp_solver == "simplex"
+    assert any(before < after for before, after in strides)
 
 
 def test_a_model_too_large_for_a_dense_factor():
@@ -67,3 +79,31 @@ def test_a_model_too_large_for_a_dense_factor():
     assert stats(problem).qp_solver == "OSQP"
     normal = sp.eye_array(n) + differences.T @ differences
     np.testing.assert_allclose(normal @ x.value, signal, atol=1e-6)
+
+
+def fund_with_parameters(n=800):
+    fund, floor, weight = families.fund(n, rank=5), cp.Parameter(value=0.0), cp.Parameter(value=1.0)
+    x = cp.Variable(n, bounds=[0, 5 / n])
+    risk = cp.norm(cp.hstack([fund.factors @ (x - 1 / n), cp.multiply(fund.deviations, x - 1 / n)]))
+    objective = cp.Maximize(weight * (fund.alpha @ x) - 0.9 * risk)
+    return cp.Problem(objective, [cp.sum(x) == 1, cp.sum(x[:10]) >= floor]), floor, weight
+
+
+def test_a_breakdown_does_not_outlast_its_data():
+    problem, floor, _ = fund_with_parameters()
+    for floor.value in (0.5, 0.0, 0.6, 0.01):
+        solve(problem)
+        expected = (cp.INFEASIBLE, "simplex") if floor.value > 0.1 else (cp.OPTIMAL, "newton")
+        assert (problem.status, stats(problem).qp_solver) == expected
+
+
+def test_a_successor_stays_only_while_the_face_is_large(monkeypatch, capsys):
+    monkeypatch.setattr(choice, "_likely_free", lambda model: 0)
+    problem, _, weight = fund_with_parameters()
+    solve(problem)
+    solve(problem, verbose=True)
+    assert "newton (warm from the last solve)" in capsys.readouterr().out
+    weight.value = 30.0
+    solve(problem)
+    assert_matches_clarabel(problem, duals=False)
+    assert stats(problem).qp_solver == "simplex"

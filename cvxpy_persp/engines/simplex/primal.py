@@ -144,11 +144,8 @@ def primal(s: State) -> int:
             if _pivot_in_place(s, entering):
                 continue
             basis.release(s, entering)
-            streak += (
-                1
-                - s.companions
-                + _release_more(s, min(streak // _STREAK + s.companions, _MAX_BATCH))
-            )
+            joined = _release_more(s, min(streak // _STREAK + s.companions, _MAX_BATCH))
+            streak = max(streak + 1 + joined - s.companions, 0)
             flat = cholesky.is_singular(s.factor)
 
         if flat:
