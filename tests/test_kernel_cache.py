@@ -1,4 +1,7 @@
-"""A damaged file in the cache of compiled kernels costs one compilation."""
+"""The cache of compiled kernels never gives damaged or stale code."""
+
+import sys
+from types import ModuleType
 
 import numba
 import pytest
@@ -24,10 +27,51 @@ def cache_hits_of_a_fresh_kernel():
 
 
 @pytest.mark.parametrize("damage", DAMAGE)
-@pytest.mark.parametrize("suffix", ["nbi", "nbc"], ids=["index", "data"])
-def test_a_damaged_file_is_replaced(suffix, damage, tmp_path, monkeypatch):
+def test_a_damaged_file_is_replaced(damage, tmp_path, monkeypatch):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     assert [cache_hits_of_a_fresh_kernel() for _ in range(2)] == [0, 1]
-    (path,) = tmp_path.rglob(f"*.{suffix}")
+    (path,) = tmp_path.rglob("*.kernel")
     path.write_bytes(DAMAGE[damage](path.read_bytes()))
     assert [cache_hits_of_a_fresh_kernel() for _ in range(2)] == [0, 1]
+
+
+CALLEE = """
+from cvxpy_persp.compiled.jit import kernel
+from cvxpy_persp.compiled.record import Record
+
+FACTOR = 2
+
+class Pair(Record):
+    first: int
+    second: int
+
+@kernel
+def combine(pair):
+    return FACTOR * pair.first + pair.second
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "expected"),
+    [
+        ("= 2", "= 3", 31),
+        ("first +", "first -", 19),
+        ("first: int", "zeroth: int\n    first: int", 21),
+    ],
+    ids=["constant", "code", "layout"],
+)
+def test_a_change_in_any_other_module_is_noticed(old, new, expected, tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+    def run(source):
+        callee, caller = ModuleType("callee"), ModuleType("caller")
+        for module in (callee, caller):
+            monkeypatch.setitem(sys.modules, module.__name__, module)
+        exec(source, vars(callee))
+        exec("import callee\ndef outer(pair): return callee.combine(pair)", vars(caller))
+        pair, outer = callee.Pair(), entry(caller.outer)
+        pair.first, pair.second = 10, 1
+        return outer(pair), sum(outer.stats.cache_hits.values())
+
+    assert [run(CALLEE), run(CALLEE)] == [(21, 0), (21, 1)]
+    assert run(CALLEE.replace(old, new)) == (expected, 0)

@@ -53,5 +53,7 @@ def test_polyhedra(collection, name):
     for key in objectives.keys() & data.keys():
         problem = cp.Problem(cp.Minimize(objectives[key]), constraints)
         value = solve(problem, mip_gap=1e-7)
-        assert problem.status == cp.OPTIMAL and stats(problem).qp_solver in ("simplex", "newton")
+        is_milp = key == "linear_optimum" and problem.is_mixed_integer()
+        engines = ["HIGHS"] if is_milp else ["simplex", "newton", "interior"]
+        assert problem.status == cp.OPTIMAL and stats(problem).qp_solver in engines
         assert value == pytest.approx(float(data[key]), rel=1e-6, abs=1e-6), key

@@ -66,7 +66,7 @@ class _Search:
     def run(self, start: Floats | None) -> Result:
         monitor = self._monitor
         if start is not None and np.isfinite(start[self._model.integer]).all():
-            self._offer(start, monitor.quiet())
+            self._offer(start, Monitor().quiet())  # off the clock: never worse than the start
         options = replace(self._options, node_limit=self._options.node_limit - monitor.nodes)
         if monitor.must_stop or options.node_limit < 1:
             return Result(Status.LIMIT, self.best_point)

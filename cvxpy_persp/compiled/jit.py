@@ -1,11 +1,7 @@
 """The decorators that compile kernels, and the cache that keeps them."""
 
-import contextlib
-import functools
 import sys
-import zlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -15,8 +11,6 @@ from cvxpy_persp.compiled.cache import KernelCache
 from cvxpy_persp.compiled.stopwatch import compilation
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-_PACKAGE = Path(__file__).parent.parent
 
 # Kernels allocate nothing, so they need no runtime. They may reorder sums, which vectorises them,
 # but must honour infinities.
@@ -48,28 +42,9 @@ def entry(function: Function) -> Function:
     """Compile a function that Python calls, and keep the machine code on disk."""
     if numba.config.DISABLE_JIT:
         return function
-    # numba looks only at the entry's own file to tell whether its cache is stale. A stamp of all
-    # the files that it can call into, in the cache's name, covers the rest.
-    function.__qualname__ += "_" + _stamp(function.__module__)
     compiled = numba.njit(**_OPTIONS)(function)
-    with contextlib.suppress(RuntimeError):  # no writable folder for a cache
-        compiled._cache = KernelCache(function)  # where cache=True puts numba's own
+    compiled._cache = KernelCache(function)  # where cache=True puts numba's own
     return cast(Function, compiled)
-
-
-def _stamp(module: str) -> str:
-    folders = ["compiled", "engines/simplex"]
-    if ".branching." in module:
-        folders.append("branching")
-    return f"{zlib.crc32(repr([_checksum(folder) for folder in folders]).encode()):08x}"
-
-
-@functools.cache
-def _checksum(folder: str) -> int:
-    sources = [path.read_bytes() for path in sorted((_PACKAGE / folder).glob("*.py"))]
-    compiled = [text for text in sources if b"compiled." in text or b"= range(" in text]
-    shared = [(_PACKAGE / name).read_bytes() for name in ("tolerances.py", "search/face.py")]
-    return zlib.crc32(b"".join(compiled + shared))
 
 
 class _CompilationNotice(event.Listener):
@@ -83,7 +58,7 @@ class _CompilationNotice(event.Listener):
         if not module.startswith("cvxpy_persp."):
             return
         compilation.enter()
-        part = "branch and bound" if ".branching." in module else "the simplex engine"
+        part = "branch and bound" if ".integer." in module else "the simplex engine"
         if part not in self._told and "branch and bound" not in self._told:
             self._told.add(part)
             print(f"cvxpy-persp: compiling {part}. This happens once.", file=sys.stderr)

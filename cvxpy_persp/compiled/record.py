@@ -11,6 +11,7 @@ arrays themselves, with bounds checks.
 """
 
 import inspect
+import zlib
 from typing import Any, ClassVar
 
 import numpy as np
@@ -26,11 +27,10 @@ from numba.extending import (
     register_model,
     unbox,
 )
-
-from cvxpy_persp.arrays import Floats, Ints
+from numpy.typing import NDArray
 
 _NUMBERS: dict[Any, Any] = {int: types.int64, float: types.float64, bool: types.boolean}
-_ARRAYS: dict[Any, Any] = {Floats: types.float64, Ints: types.int64}
+_ARRAYS: dict[Any, Any] = {NDArray[np.float64]: types.float64, NDArray[np.int64]: types.int64}
 
 # For each record type by name: field -> (slot, numba type).
 _LAYOUTS: dict[str, dict[str, tuple[int, Any]]] = {}
@@ -92,7 +92,9 @@ class Record:
                 layout[name] = slot, kind._numba_type_
                 setattr(cls, name, _Reference(slot, name, None))
         cls._slots = len(layout)
-        cls._numba_type_ = _RecordType(f"{cls.__module__}.{cls.__name__}")
+        # The layout is in the name, so that no cached kernel meets a record of another shape.
+        stamp = zlib.crc32(repr(layout).encode())
+        cls._numba_type_ = _RecordType(f"{cls.__name__}_{stamp:08x}")
         _LAYOUTS[cls._numba_type_.name] = layout
 
     def __init__(self) -> None:

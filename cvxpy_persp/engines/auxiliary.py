@@ -28,7 +28,11 @@ def steepest_ray_model(model: Model) -> Model:
     stacked = sp.vstack([p.matrix.csr, model.risk.matrix()], format="csr")
     stacked.eliminate_zeros()
     cone = Polyhedron(
-        RowMatrix(stacked), np.append(p.row_lo, risk_rows), np.append(p.row_hi, risk_rows), p.lo, p.hi
+        RowMatrix(stacked),
+        np.append(p.row_lo, risk_rows),
+        np.append(p.row_hi, risk_rows),
+        p.lo,
+        p.hi,
     )
     identity = Risk.from_entries(n, np.zeros(n), (np.arange(n), np.arange(n), np.ones(n)))
     return Model(model.c, identity, cone, np.zeros(0, np.int64), gamma=0.5)

@@ -69,7 +69,9 @@ class _Face:
             self.inverse = scipy.linalg.solve_triangular(r[:rank, :rank], q[:, :rank].T).T
         self.error = _NOISE * (1 + length(self.inverse.ravel()))  # of Z's entries
         self.factor, null = program.factor[:, self.free], q[:, rank:]
-        noise = _NOISE * (length(self.factor.ravel()) + length((self.factor @ self.inverse).ravel()))
+        noise = _NOISE * (
+            length(self.factor.ravel()) + length((self.factor @ self.inverse).ravel())
+        )
         self.inverse = self.inverse / norms[order[:rank]]
         image = self.factor @ null
         u, sigma, vt = np.linalg.svd(image, full_matrices=len(image) < null.shape[1])
@@ -156,7 +158,9 @@ class _ActiveSet:
             wrong = self._wrong_multipliers(program, u, y, terms) * ~barred
             if not wrong.any():
                 if not face.has_clear_rank:
-                    raise NumericalError("the columns are too nearly dependent for double precision")
+                    raise NumericalError(
+                        "the columns are too nearly dependent for double precision"
+                    )
                 y[(y * self.side[:m] < 0) & ~is_equality[:m]] = 0.0
                 return QPSolution(Status.OPTIMAL, self.x, y, residual=u)
             released = int((wrong > 0).argmax() if stalls > _MAX_STALLS else wrong.argmax())

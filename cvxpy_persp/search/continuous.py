@@ -93,7 +93,7 @@ class ContinuousSolver:
             yield from self._recoveries()
 
     def _checked(self, model: Model, result: Result) -> Result:
-        """The result with its residuals, and with better multipliers if its own prove too little."""
+        """The result with its residuals, and better multipliers if its own prove too little."""
         x, duals, floor = result.x, result.duals, self.engine.accuracy.floor
         if x is None or duals is None:
             return result
@@ -156,7 +156,9 @@ def _is_better(found: Residuals, other: Residuals) -> bool:
     return rank(found) < rank(other)
 
 
-def _other_multipliers(model: Model, x: Floats, duals: Duals, floor: float, repairs: int) -> Iterator[Duals]:
+def _other_multipliers(
+    model: Model, x: Floats, duals: Duals, floor: float, repairs: int
+) -> Iterator[Duals]:
     """Zero, which proves a point of no cost optimal, and then the engine's own, repaired."""
     if not model.c.any():
         yield Duals(0 * duals.u, 0 * duals.y, duals.tau)

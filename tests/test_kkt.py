@@ -6,7 +6,9 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxpy_persp import evidence
+from cvxpy_persp import certificates, kkt
+from cvxpy_persp.engines import qr
+from cvxpy_persp.engines.protocol import EXACT
 from cvxpy_persp.engines.simplex.engine import SimplexEngine
 from cvxpy_persp.monitor import Monitor
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
@@ -29,21 +31,21 @@ def solved():
 def test_each_kind_of_error_shows(solved):
     model, result = solved
     x, duals = result.x, result.duals
-    assert evidence.assess(model, x, duals, 1e-3).worst < 1e-10
-    assert evidence.assess(model, 1.001 * x, duals, 1e-3).primal > 1e-4
-    assert evidence.assess(model, np.roll(x, 1), duals, 1e-3).gap > 1e-3
-    assert evidence.assess(model, x, replace(duals, y=1.001 * duals.y), 1e-3).worst > 1e-5
-    assert evidence.assess(model, x, replace(duals, u=1.001 * duals.u), 1e-3).dual > 1e-4
-    assert evidence.assess(model, np.nan * x, duals, 1e-3).worst == np.inf
+    assert kkt.residuals(model, x, duals, EXACT.floor).worst < 1e-10
+    assert kkt.residuals(model, 1.001 * x, duals, EXACT.floor).primal > 1e-4
+    assert kkt.residuals(model, np.roll(x, 1), duals, EXACT.floor).gap > 1e-3
+    assert kkt.residuals(model, x, replace(duals, y=1.001 * duals.y), EXACT.floor).worst > 1e-5
+    assert kkt.residuals(model, x, replace(duals, u=1.001 * duals.u), EXACT.floor).dual > 1e-4
+    assert kkt.residuals(model, np.nan * x, duals, EXACT.floor).worst == np.inf
 
 
 def test_any_multipliers_give_a_valid_bound(solved):
     model, result = solved
     p, optimum, rng = model.polyhedron, model.objective(result.x), np.random.default_rng(0)
-    assert evidence.dual_bound(model, result.duals, p.lo, p.hi) == pytest.approx(optimum)
+    assert certificates.dual_bound(model, result.duals, p.lo, p.hi) == pytest.approx(optimum)
     for noise in np.geomspace(1e-9, 1, 50):
         u, y = (v + noise * rng.standard_normal(len(v)) for v in (result.duals.u, result.duals.y))
-        bound = evidence.dual_bound(model, replace(result.duals, u=u, y=y), p.lo, p.hi)
+        bound = certificates.dual_bound(model, replace(result.duals, u=u, y=y), p.lo, p.hi)
         assert -np.inf < bound <= optimum + 1e-15
 
 
@@ -59,6 +61,7 @@ def spoil_engine(monkeypatch, error, until_recovery=False):
             monkeypatch.setattr(SimplexEngine, "solve", honest)
         return recover(self, attempt)
 
+    monkeypatch.setattr(qr, "is_affordable", lambda model: False)
     monkeypatch.setattr(SimplexEngine, "solve", spoiled)
     monkeypatch.setattr(SimplexEngine, "recover", recovering)
 
