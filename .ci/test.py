@@ -1,7 +1,7 @@
 """Runs the tests in a virtual environment of its own, which it makes if need be.
 
 python .ci/test.py           the test suite; further arguments go to pytest
-python .ci/test.py lint      ruff, mypy and a strict build of the manual
+python .ci/test.py lint      ruff, mypy, import-linter and a strict build of the manual
 python .ci/test.py hosts     the portfolio libraries, which bring their own CVXPY
 python .ci/test.py oldest    the core tests, on the lowest versions that we declare
 """
@@ -16,7 +16,7 @@ ROOT = Path(__file__).resolve().parents[1]
 SLOW_OR_OPTIONAL = (
     "tests/test_notebooks.py",
     "tests/test_docs.py",
-    "tests/branching/test_parallel.py",
+    "tests/integer/test_parallel.py",
 )
 
 
@@ -59,6 +59,8 @@ def main(arguments: list[str]) -> None:
         run(python, "ruff", "check", ".", ".ci")
         run(python, "ruff", "format", "--check", ".", ".ci")
         run(python, "mypy")
+        if code := subprocess.run([python.with_name("lint-imports")], cwd=ROOT).returncode:
+            sys.exit(code)
         run(python, "mkdocs", "build", "--strict", "--quiet")
     else:
         run(environment("test", "-e", ".[test]"), "pytest", "-q", *arguments)

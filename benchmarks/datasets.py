@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_persp.arrays import Floats
+from cvxpy_persp.core.arrays import Floats
 
 DATA = Path(os.environ.get("CVXPY_PERSP_DATA", Path(__file__).parents[2] / "shared" / "data"))
 MARKETS = [f"port{k}" for k in range(1, 6)]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxpy_persp.arrays import Floats
+from cvxpy_persp.core.arrays import Floats
 
 DIGITS = 300
 # On unit columns. It picks the shortest of equal fits, and is far below any double's rounding.

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_persp.arrays import Floats
+from cvxpy_persp.core.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks import exact
 from benchmarks.exact import Fit
 from benchmarks.trial import TOLERANCE, Trial
-from cvxpy_persp.arrays import Floats
+from cvxpy_persp.core.arrays import Floats
 
 FORMS = ("square", "norm", "feasibility", "cost under limit", "cost and norm", "chance")
 REGIONS = ("free", "active bounds", "slack bounds", "wide bounds", "rows")

@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.reference import FORMS, Case, continuous_answer, with_form
 from benchmarks.trial import Trial
-from cvxpy_persp.arrays import Floats
+from cvxpy_persp.core.arrays import Floats
 
 MOST_INTEGERS = 15
 MOST_POINTS = 2**15

@@ -11,12 +11,12 @@ import numpy as np
 
 from benchmarks import families
 from benchmarks.timing import OURS, Maker, heading, row, timed
-from cvxpy_persp.branching import pool, presolve
-from cvxpy_persp.branching.planning import plan_search
-from cvxpy_persp.branching.tasks import Dispatcher, Site, perform
-from cvxpy_persp.branching.worker import Worker
-from cvxpy_persp.monitor import Monitor
-from cvxpy_persp.options import Options
+from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.core.options import Options
+from cvxpy_persp.integer import node_queue, tightening
+from cvxpy_persp.integer.parallel.tasks import Dispatcher, Site, perform
+from cvxpy_persp.integer.root import plan_search
+from cvxpy_persp.integer.worker import Worker
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 
 # Cardinality n=200 at omega = 5: (rank, density, seed) of instances that take 5 to 60 s.
@@ -72,11 +72,11 @@ def _dask_overheads() -> tuple[float, float]:
 
 def _simulate(make: Maker, workers: int, latency: float, service: float) -> tuple[float, int, int]:
     """Run the real dispatcher and tasks one by one, and place their times on virtual workers."""
-    model = presolve.tightened(PerspectiveReduction().apply(make())[0])
+    model = tightening.tightened(PerspectiveReduction().apply(make())[0])
     assert model is not None
     root, plan, _ = plan_search(model, "simplex", Options(), Monitor().quiet())
     assert plan is not None
-    leader, site = Worker(plan, pool.MEMORY_CAP, Monitor().quiet()), Site(plan)
+    leader, site = Worker(plan, node_queue.MEMORY_CAP, Monitor().quiet()), Site(plan)
     leader.start_at_root(root.bound)
     dispatcher, now, numbers = Dispatcher(leader), 0.0, itertools.count()
     free_at, pending = [0.0] * workers, list[Any]()

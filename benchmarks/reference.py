@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from benchmarks.trial import TOLERANCE, Trial
-from cvxpy_persp.arrays import Floats
+from cvxpy_persp.core.arrays import Floats
 
 FORMS = ("norm", "variance", "both", "limit", "chance", "variance chance", "linear")
 

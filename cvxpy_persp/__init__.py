@@ -6,10 +6,10 @@ rest of the interface; every submodule is private.
 
 import cvxpy as _cvxpy
 
-from cvxpy_persp import method as _method
-from cvxpy_persp.reduction.reformulation import reformulate
-from cvxpy_persp.report.explanation import explain
-from cvxpy_persp.trade_off import frontier
+from cvxpy_persp.api import method as _method
+from cvxpy_persp.api.explain import explain
+from cvxpy_persp.api.frontier import frontier
+from cvxpy_persp.api.reformulate import reformulate
 
 __all__ = ["explain", "frontier", "reformulate"]
 

@@ -1,58 +1,8 @@
-"""What the numerics hand back."""
+"""`solver_stats.extra_stats`. Pickled statistics name this module, so it stays where it is."""
 
 import math
 from dataclasses import dataclass, field
-from enum import StrEnum
 from typing import Any
-
-from cvxpy_persp.arrays import Floats
-
-
-class Status(StrEnum):
-    """Each value is CVXPY's name for the same thing."""
-
-    OPTIMAL = "optimal"
-    INACCURATE = "optimal_inaccurate"
-    INFEASIBLE = "infeasible"
-    UNBOUNDED = "unbounded"
-    LIMIT = "user_limit"
-
-
-@dataclass(frozen=True, eq=False)
-class Duals:
-    """Multipliers with c + L'u + A'y + z = 0. A positive y or z belongs to an upper bound."""
-
-    u: Floats
-    y: Floats
-    tau: float  # of the QP that they come from
-    head: float = 0.0  # of the constraint on the head
-
-
-@dataclass(frozen=True)
-class Residuals:
-    """Relative errors in the optimality conditions. See `kkt`."""
-
-    primal: float
-    dual: float
-    gap: float
-    is_conclusive: bool  # false if the dual residual hides a loss of unknown size
-
-    @property
-    def worst(self) -> float:
-        errors = (self.primal, self.dual, self.gap)
-        return math.inf if any(map(math.isnan, errors)) else max(errors)
-
-    def are_within(self, tolerance: float) -> bool:
-        return self.is_conclusive and self.worst <= tolerance
-
-
-@dataclass(frozen=True, eq=False)
-class Result:
-    status: Status
-    x: Floats | None = None
-    duals: Duals | None = None
-    bound: float = -math.inf  # on the model's objective, without its offset
-    residuals: Residuals | None = None
 
 
 @dataclass(frozen=True)
@@ -81,10 +31,14 @@ class Stats:
     bound: float
     gap: float
     history: tuple[Progress, ...] = field(repr=False)
+    risks: tuple[float, ...] = ()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"risks": (state["t"],), **state})  # the first release had only t
 
     def plot(self) -> Any:
         """A matplotlib Figure of the search for t, or of the bound and incumbent over time."""
-        from cvxpy_persp.report import plots
+        from cvxpy_persp.api import plots
 
         return plots.plot_tree(self) if self.nodes else plots.plot_search(self)
 

@@ -7,18 +7,17 @@ rows' slacks among them, get a small proximal one.
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from cvxpy_persp.arrays import Flags, Floats, peak
+from cvxpy_persp.core.arrays import Flags, Floats, peak
+from cvxpy_persp.core.errors import NumericalError, TooLargeError
+from cvxpy_persp.core.model import Model
+from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.core.solution import Status
 from cvxpy_persp.engines.protocol import EXACT, QPSolution
 from cvxpy_persp.engines.scaling import choose_scaling
-from cvxpy_persp.errors import NumericalError, TooLargeError
-from cvxpy_persp.model import Model
-from cvxpy_persp.monitor import Monitor
-from cvxpy_persp.result import Status
 
 MAX_ENTRIES = 400_000_000  # of B, which is stored dense: 3.2 GB
 _MAX_STEPS = 400
@@ -182,4 +181,4 @@ def _solve_lp(model: Model, monitor: Monitor) -> QPSolution:
     """The LP start has no diagonal to divide by."""
     from cvxpy_persp.engines.simplex.engine import SimplexEngine
 
-    return SimplexEngine(replace(model, risk=model.risk.emptied())).solve(math.inf, monitor)
+    return SimplexEngine(model.without_risks()).solve(math.inf, monitor)

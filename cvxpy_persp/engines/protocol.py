@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from cvxpy_persp import tolerances
-from cvxpy_persp.arrays import Floats
-from cvxpy_persp.model import Model
-from cvxpy_persp.monitor import Monitor
-from cvxpy_persp.result import Status
+from cvxpy_persp.core import tolerances
+from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.model import Model
+from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.core.solution import Status
 
 # The simplex engine keeps a dense triangle with a row for each variable off its bounds.
 MAX_SUPERBASICS = 12_000  # 1.2 GB

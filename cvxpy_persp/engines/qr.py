@@ -10,13 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
-from cvxpy_persp import certificates, compensated, tolerances
-from cvxpy_persp.arrays import Flags, Floats, Ints, length, peak
+from cvxpy_persp.core import certificates, compensated, tolerances
+from cvxpy_persp.core.arrays import Flags, Floats, Ints, length, peak
+from cvxpy_persp.core.errors import NumericalError
+from cvxpy_persp.core.model import Model
+from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.core.solution import Status
 from cvxpy_persp.engines.protocol import EXACT, QPSolution
-from cvxpy_persp.errors import NumericalError
-from cvxpy_persp.model import Model
-from cvxpy_persp.monitor import Monitor
-from cvxpy_persp.result import Status
 
 _NOISE = 4 * tolerances.EPSILON  # of a sum, as a share of its terms
 _MAX_ENTRIES = 100_000_000  # of a dense matrix: 0.8 GB
@@ -229,7 +229,7 @@ class QREngine:
         self._scale(self._column if model.has_matrices_of(before) else model.natural_units)
 
     def rough_point(self, monitor: Monitor) -> Floats | None:
-        return self._state and self._state.x * self._column
+        return None if self._state is None else self._state.x * self._column
 
     def recover(self, attempt: int) -> bool:
         """Once more, in units where L's columns are alike, and then in those of the last point."""

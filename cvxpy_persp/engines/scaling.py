@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxpy_persp.arrays import Floats, Ints, peak
-from cvxpy_persp.model import Model
+from cvxpy_persp.core.arrays import Floats, Ints, peak
+from cvxpy_persp.core.model import Model
 
 _PASSES = 4
 _TRUST = 1e18  # a point further than this factor from the expected size has run away

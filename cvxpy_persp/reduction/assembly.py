@@ -5,16 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxpy_persp.arrays import Flags, Floats, Ints
-from cvxpy_persp.errors import OutsideClassError
-from cvxpy_persp.model import Model, Polyhedron
+from cvxpy_persp.core.affine import Affine
+from cvxpy_persp.core.arrays import Flags, Floats, Ints
+from cvxpy_persp.core.errors import OutsideClassError
+from cvxpy_persp.core.model import Model
+from cvxpy_persp.core.penalty import Penalty
+from cvxpy_persp.core.polyhedron import Polyhedron
+from cvxpy_persp.core.risk_map import RiskMap
+from cvxpy_persp.core.risks import Risks
 from cvxpy_persp.reduction import epigraphs
-from cvxpy_persp.reduction.affine import Affine
 from cvxpy_persp.reduction.polyhedra import RowMap, build_polyhedron
 from cvxpy_persp.reduction.quoting import quote
 from cvxpy_persp.reduction.single_risk import SingleRisk
 from cvxpy_persp.reduction.system import Rows, System
-from cvxpy_persp.risk import Risk
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,19 +81,9 @@ def assemble(system: System, sense: float, before: Assembly | None) -> Assembly:
     c = np.zeros(n)
     c[: len(layout.kept)] = reduced.c[layout.kept]
     head = n - 1 if layout.head_power else None
-    model = Model(
-        c,
-        risk,
-        layout.polyhedron,
-        layout.integer,
-        omega,
-        gamma,
-        layout.limit.sigma,
-        head,
-        layout.head_power or 1,
-        reduced.offset,
-        sense,
-    )
+    penalty = Penalty(omega, gamma, layout.limit.sigma)
+    risks = Risks.single(risk, penalty, head, layout.head_power or 1)
+    model = Model(c, risks, layout.polyhedron, layout.integer, offset=reduced.offset, sense=sense)
     return Assembly(model, system, reduced, definitions, layout, single)
 
 
@@ -157,12 +150,12 @@ def _lay_out(
     )
 
 
-def _as_risk(body: Affine, place: Ints, n: int) -> Risk:
+def _as_risk(body: Affine, place: Ints, n: int) -> RiskMap:
     entries = body.rows, place[body.columns], body.values
     blocks = [block._replace(columns=place[block.columns]) for block in body.blocks]
     if not blocks or not all(block.matrix.size for block in blocks):
         rows, columns, values = body.entries
-        return Risk.from_entries(n, body.offset, (rows, place[columns], values))
+        return RiskMap.from_entries(n, body.offset, (rows, place[columns], values))
     is_dense = np.zeros(body.size, bool)
     for first_row, _, matrix in blocks:
         is_dense[first_row : first_row + len(matrix)] = True
@@ -181,4 +174,4 @@ def _as_risk(body: Affine, place: Ints, n: int) -> Risk:
                 np.add.at(target.T, block_columns - first, matrix.T)
         np.add.at(dense, (at[body.rows[shared]], entries[1][shared] - first), body.values[shared])
         entries = entries[0][~shared], entries[1][~shared], entries[2][~shared]
-    return Risk.from_entries(n, body.offset, entries, (np.flatnonzero(is_dense), first, dense))
+    return RiskMap.from_entries(n, body.offset, entries, (np.flatnonzero(is_dense), first, dense))

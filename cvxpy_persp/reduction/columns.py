@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_persp.arrays import Floats, Ints
-from cvxpy_persp.errors import OutsideClassError
-from cvxpy_persp.reduction.affine import Affine
+from cvxpy_persp.core.affine import Affine
+from cvxpy_persp.core.arrays import Floats, Ints
+from cvxpy_persp.core.errors import OutsideClassError
 from cvxpy_persp.reduction.linear_atoms import dense, numbering
 
 _UNSUPPORTED = ("complex", "imag", "hermitian", "PSD", "NSD")

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from cvxpy_persp.arrays import Floats, Ints
-from cvxpy_persp.reduction.affine import Affine
+from cvxpy_persp.core.affine import Affine
+from cvxpy_persp.core.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

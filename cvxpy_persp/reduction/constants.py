@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_persp.errors import OutsideClassError
+from cvxpy_persp.core.errors import OutsideClassError
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.linear_atoms import dense
 from cvxpy_persp.reduction.quoting import quote

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import eigh, lapack
 
-from cvxpy_persp import tolerances
-from cvxpy_persp.arrays import Floats, peak
-from cvxpy_persp.errors import BadDataError, TooLargeError
+from cvxpy_persp.core import tolerances
+from cvxpy_persp.core.arrays import Floats, peak
+from cvxpy_persp.core.errors import BadDataError, TooLargeError
 
 MAX_DENSE_ORDER = 16_000
 # A Cholesky pivot this far below its variance may be pure rounding, so the rank needs revealing.

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxpy_persp.arrays import Flags, Floats
-from cvxpy_persp.reduction.affine import Affine, stack
+from cvxpy_persp.core.affine import Affine, stack
+from cvxpy_persp.core.arrays import Flags, Floats
 from cvxpy_persp.reduction.cones import Cone
 from cvxpy_persp.reduction.system import System
 

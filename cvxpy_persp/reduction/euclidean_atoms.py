@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_persp.arrays import Ints
-from cvxpy_persp.errors import OutsideClassError
+from cvxpy_persp.core.affine import Affine, stack
+from cvxpy_persp.core.arrays import Ints
+from cvxpy_persp.core.errors import OutsideClassError
 from cvxpy_persp.reduction import covariance
 from cvxpy_persp.reduction import cvxpy_internals as cvx
-from cvxpy_persp.reduction.affine import Affine, stack
 from cvxpy_persp.reduction.columns import Columns
 from cvxpy_persp.reduction.cones import Cone
 from cvxpy_persp.reduction.linear_atoms import dense, reduction_targets

@@ -8,9 +8,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_persp.arrays import Floats, Ints
+from cvxpy_persp.core.affine import Affine, stack, total
+from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.reduction import cvxpy_internals as cvx
-from cvxpy_persp.reduction.affine import Affine, stack, total
 
 
 def dense(value: Any) -> Floats:

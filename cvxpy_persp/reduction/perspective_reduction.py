@@ -6,14 +6,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_persp.arrays import Floats, length
-from cvxpy_persp.errors import PerspectiveError
-from cvxpy_persp.model import Model
+from cvxpy_persp.core.arrays import Floats, length
+from cvxpy_persp.core.errors import PerspectiveError
+from cvxpy_persp.core.model import Model
+from cvxpy_persp.core.solution import Duals, Result, Status
 from cvxpy_persp.reduction import recovery
 from cvxpy_persp.reduction.assembly import Assembly, assemble
 from cvxpy_persp.reduction.cvxpy_internals import Answer, Reduction
 from cvxpy_persp.reduction.system import SystemReader
-from cvxpy_persp.result import Duals, Result, Status
 
 
 class PerspectiveReduction(Reduction):

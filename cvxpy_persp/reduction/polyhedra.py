@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_persp.arrays import Flags, Floats, Ints
-from cvxpy_persp.model import Polyhedron, RowMatrix
-from cvxpy_persp.reduction.affine import Entries
+from cvxpy_persp.core.affine import Entries
+from cvxpy_persp.core.arrays import Flags, Floats, Ints
+from cvxpy_persp.core.polyhedron import Polyhedron, RowMatrix
 
 _INFINITE = 1e20  # as other solvers read it
 _ROUNDING = 1e-12

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from cvxpy_persp import kkt
-from cvxpy_persp.arrays import Floats, length
+from cvxpy_persp.core import kkt
+from cvxpy_persp.core.arrays import Floats, length
+from cvxpy_persp.core.solution import Duals
 from cvxpy_persp.reduction.assembly import Assembly
 from cvxpy_persp.reduction.cones import Cone
-from cvxpy_persp.result import Duals
 
 
 def recover_point(assembly: Assembly, solution: Floats) -> Floats:
@@ -28,10 +28,10 @@ def recover_multipliers(assembly: Assembly, solution: Floats, x: Floats, duals: 
     model, layout = assembly.model, assembly.layout
     if model.head is not None:
         model = model.priced(duals.head)
-    y = layout.row_map.multipliers(duals.y, kkt.bound_multipliers(model, duals))
+    y = layout.row_map.multipliers(duals.y, kkt.bound_multipliers(assembly.model, duals))
     if layout.limit.slope:
         risk = length(model.risk.residual(solution))
-        excess = length(duals.u) - model.omega - 2 * model.gamma * risk
+        excess = length(duals.u) - model.penalty.omega - 2 * model.penalty.gamma * risk
         y[layout.limit.row] = max(excess, 0.0) / layout.limit.slope
 
     # A row that defined a variable takes whatever makes that variable's gradient vanish. One such
@@ -67,5 +67,5 @@ def cone_direction(
     u[model.risk.source_row] = duals.u
     probe = np.random.default_rng(0).standard_normal(len(x))
     sign = np.sign(body.linear(probe) @ cone.body.linear(probe))
-    weight = model.omega + (duals.head if model.head_power == 1 else 0.0)
+    weight = model.penalty.omega + (duals.head if int(model.risks.power[0]) == 1 else 0.0)
     return np.asarray(sign * u / (max(weight, length(u)) or 1.0))

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from cvxpy_persp.arrays import Floats, length
-from cvxpy_persp.errors import OutsideClassError
-from cvxpy_persp.reduction.affine import Affine, stack
+from cvxpy_persp.core.affine import Affine, stack
+from cvxpy_persp.core.arrays import Floats, length
+from cvxpy_persp.core.errors import OutsideClassError
 from cvxpy_persp.reduction.cones import Cone
 from cvxpy_persp.reduction.quoting import quote
 

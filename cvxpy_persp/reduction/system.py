@@ -6,10 +6,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_persp.arrays import Flags, Floats, Ints, length
-from cvxpy_persp.errors import OutsideClassError
+from cvxpy_persp.core.affine import Affine, stack, total
+from cvxpy_persp.core.arrays import Flags, Floats, Ints, length
+from cvxpy_persp.core.errors import OutsideClassError
 from cvxpy_persp.reduction import cvxpy_internals as cvx
-from cvxpy_persp.reduction.affine import Affine, stack, total
 from cvxpy_persp.reduction.cones import Cone
 from cvxpy_persp.reduction.quoting import quote
 from cvxpy_persp.reduction.walker import Walker

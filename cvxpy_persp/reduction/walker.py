@@ -6,10 +6,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_persp.errors import BadDataError, OutsideClassError, PerspectiveError
+from cvxpy_persp.core.affine import Affine
+from cvxpy_persp.core.errors import BadDataError, OutsideClassError, PerspectiveError
 from cvxpy_persp.reduction import constants, linear_atoms
 from cvxpy_persp.reduction import cvxpy_internals as cvx
-from cvxpy_persp.reduction.affine import Affine
 from cvxpy_persp.reduction.columns import Columns
 from cvxpy_persp.reduction.euclidean_atoms import EuclideanAtoms
 from cvxpy_persp.reduction.quoting import quote

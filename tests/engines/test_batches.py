@@ -6,7 +6,8 @@ import sys
 
 # Kernels can be watched only when they run as Python, which is decided at import.
 WATCHED_SOLVE = """
-from cvxpy_persp.engines.simplex import engine, primal
+from cvxpy_persp.engines.simplex import engine
+from cvxpy_persp.engines.simplex import primal
 from benchmarks import families
 
 engine._ENTRIES_PER_COMPANION = 1

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from cvxpy_persp.errors import OutsideClassError
+from cvxpy_persp.core.errors import OutsideClassError
 from cvxpy_persp.reduction.system import SystemReader
 from tests.reduction.random_trees import IS_RECENT, Trees
 

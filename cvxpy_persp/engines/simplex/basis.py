@@ -2,12 +2,13 @@
 
 import math
 
-from cvxpy_persp import tolerances
 from cvxpy_persp.compiled.jit import kernel
-from cvxpy_persp.compiled.vectors import clear, dot, largest
-from cvxpy_persp.engines.simplex import cholesky, hessian, lu, nullspace
+from cvxpy_persp.core import tolerances
+from cvxpy_persp.engines.simplex import hessian, nullspace
 from cvxpy_persp.engines.simplex.codes import BASIC, LOWER, NO_ROOM, OPTIMAL, PARKED, SUPER, UPPER
 from cvxpy_persp.engines.simplex.state import State
+from cvxpy_persp.linalg import cholesky, lu
+from cvxpy_persp.linalg.vectors import clear, dot, largest
 
 
 @kernel

@@ -2,10 +2,9 @@
 
 import math
 
-from cvxpy_persp.arrays import Floats, Ints
 from cvxpy_persp.compiled.jit import entry, kernel
-from cvxpy_persp.compiled.vectors import add_multiple, dot
-from cvxpy_persp.engines.simplex import basis, cholesky, hessian, nullspace, perturbation, point
+from cvxpy_persp.core.arrays import Floats, Ints
+from cvxpy_persp.engines.simplex import basis, hessian, nullspace, perturbation, point
 from cvxpy_persp.engines.simplex.codes import (
     BASIC,
     LOWER,
@@ -20,6 +19,8 @@ from cvxpy_persp.engines.simplex.codes import (
 from cvxpy_persp.engines.simplex.dual import choose_violator, dual
 from cvxpy_persp.engines.simplex.primal import newton_step, primal
 from cvxpy_persp.engines.simplex.state import State
+from cvxpy_persp.linalg import cholesky
+from cvxpy_persp.linalg.vectors import add_multiple, dot
 
 # What a call is for.
 SOLVE, FIND_VERTEX, RESUME_FROM_STATUSES = range(3)

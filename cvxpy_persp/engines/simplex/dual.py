@@ -7,19 +7,9 @@ multiplier. With no quadratic term this is the dual simplex method for LPs.
 
 import math
 
-from cvxpy_persp import tolerances
 from cvxpy_persp.compiled.jit import kernel
-from cvxpy_persp.compiled.vectors import add_multiple, clear, dot, largest
-from cvxpy_persp.engines.simplex import (
-    basis,
-    cholesky,
-    hessian,
-    lu,
-    nullspace,
-    perturbation,
-    point,
-    ratio,
-)
+from cvxpy_persp.core import penalty, tolerances
+from cvxpy_persp.engines.simplex import basis, hessian, nullspace, perturbation, point, ratio
 from cvxpy_persp.engines.simplex.codes import (
     BASIC,
     CUT_OFF,
@@ -31,11 +21,12 @@ from cvxpy_persp.engines.simplex.codes import (
     TROUBLE,
     UPPER,
 )
-from cvxpy_persp.engines.simplex.sparse import scatter
 from cvxpy_persp.engines.simplex.state import State
-from cvxpy_persp.search import face
+from cvxpy_persp.linalg import cholesky, lu
+from cvxpy_persp.linalg.compressed import scatter
+from cvxpy_persp.linalg.vectors import add_multiple, clear, dot, largest
 
-_conjugate = kernel(face.conjugate)
+_conjugate = kernel(penalty.conjugate)
 
 
 @kernel

@@ -4,18 +4,19 @@ import math
 
 import numpy as np
 
-from cvxpy_persp import certificates, tolerances
-from cvxpy_persp.arrays import Floats, peak
+from cvxpy_persp.core import certificates, tolerances
+from cvxpy_persp.core.arrays import Floats, peak
+from cvxpy_persp.core.errors import NumericalError, TooLargeError
+from cvxpy_persp.core.model import Model
+from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.core.polyhedron import RowMatrix
+from cvxpy_persp.core.solution import Status
 from cvxpy_persp.engines.protocol import EXACT, MAX_SUPERBASICS, QPSolution
 from cvxpy_persp.engines.scaling import Scaling, choose_scaling
 from cvxpy_persp.engines.simplex import codes, driver, sensitivity
 from cvxpy_persp.engines.simplex.hessian import Hessian
-from cvxpy_persp.engines.simplex.sparse import Lines
 from cvxpy_persp.engines.simplex.state import State
-from cvxpy_persp.errors import NumericalError, TooLargeError
-from cvxpy_persp.model import Model, RowMatrix
-from cvxpy_persp.monitor import Monitor
-from cvxpy_persp.result import Status
+from cvxpy_persp.linalg.compressed import Compressed
 
 _ENTRIES_PER_COMPANION = 30_000  # of the dense block, all of which each pricing reads
 _WORK_SLICE = 3_000_000  # a few milliseconds between looks at the clock
@@ -129,7 +130,7 @@ class SimplexEngine:
         """Many cheap solves follow, and whole points are checked elsewhere."""
         s, model = self.state, self.model
         self.set_tau(tau)
-        s.omega, s.gamma, s.sigma, s.careful = model.omega, model.gamma, model.sigma, False
+        (s.omega, s.gamma, s.sigma), s.careful = model.penalty, False
         s.primal_tolerance, s.dual_share, s.pivots = tolerances.PRIMAL, tolerances.DUAL, 0
         s.companions = 0
         s.hessian.form_gram_if_it_pays(foreseen=1e7)
@@ -201,14 +202,14 @@ def _denoised(values: Floats) -> Floats:
     return np.where(sizes > tolerances.DROP * sizes.max(initial=0.0), values, 0.0)
 
 
-def _scaled_lines(matrix: RowMatrix, scaling: Scaling) -> tuple[Lines, Lines]:
+def _scaled_lines(matrix: RowMatrix, scaling: Scaling) -> tuple[Compressed, Compressed]:
     """The scaled [A -I], by columns and by rows."""
     rows, columns = matrix.csr, matrix.transposed
     m, n = rows.shape
     slacks = np.arange(m)
     values = columns.data * scaling.row[columns.indices]
     values *= np.repeat(scaling.column, np.diff(columns.indptr))
-    by_columns = Lines(
+    by_columns = Compressed(
         np.concatenate([columns.indptr, columns.nnz + 1 + slacks]),
         np.concatenate([columns.indices, slacks]),
         np.concatenate([values, np.full(m, -1.0)]),
@@ -218,4 +219,4 @@ def _scaled_lines(matrix: RowMatrix, scaling: Scaling) -> tuple[Lines, Lines]:
     places = np.arange(rows.nnz) + matrix.entry_rows
     index[places], index[start[1:] - 1] = rows.indices, n + slacks
     values[places] = rows.data * scaling.column[rows.indices] * scaling.row[matrix.entry_rows]
-    return by_columns, Lines(start, index, values)
+    return by_columns, Compressed(start, index, values)

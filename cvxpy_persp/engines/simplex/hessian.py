@@ -6,12 +6,12 @@ products made without it have cost as much as it does.
 
 import numpy as np
 
-from cvxpy_persp.arrays import Floats, Ints
 from cvxpy_persp.compiled.jit import entry, kernel
 from cvxpy_persp.compiled.record import Record
-from cvxpy_persp.compiled.vectors import add_multiple, clear, dot
-from cvxpy_persp.engines.simplex.sparse import Lines, scatter
-from cvxpy_persp.risk import Risk
+from cvxpy_persp.core.arrays import Floats, Ints
+from cvxpy_persp.core.risk_map import RiskMap
+from cvxpy_persp.linalg.compressed import Compressed, scatter
+from cvxpy_persp.linalg.vectors import add_multiple, clear, dot
 
 MAX_GRAM_ORDER = 8000  # 512 MB
 # One large matrix product runs about this much faster, for each multiplication, than many small.
@@ -33,8 +33,8 @@ class Hessian(Record):
     gram: Floats
     forgone: int  # multiplications that the Gram matrix would have saved
     sparse_depth: int
-    sparse_columns: Lines  # their row numbers follow those of the dense block
-    sparse_rows: Lines
+    sparse_columns: Compressed  # their row numbers follow those of the dense block
+    sparse_rows: Compressed
     offset: Floats  # l, for the dense and the sparse rows
     diagonal: Floats
     diagonal_pull: Floats  # L'l of the diagonal rows
@@ -44,7 +44,7 @@ class Hessian(Record):
     image: Floats  # scratch for Lv
     work: int
 
-    def __init__(self, risk: Risk, scale: Floats) -> None:
+    def __init__(self, risk: RiskMap, scale: Floats) -> None:
         super().__init__()
         self.n, self.scale, self.first = len(scale), scale, risk.first
         self.depth, self.width = risk.dense.shape
@@ -55,10 +55,10 @@ class Hessian(Record):
         self.gram = np.empty(0)
         rows = risk.sparse
         self.sparse_depth = rows.shape[0]
-        self.sparse_rows = Lines(rows.indptr, rows.indices, rows.data * scale[rows.indices])
+        self.sparse_rows = Compressed(rows.indptr, rows.indices, rows.data * scale[rows.indices])
         columns = risk.sparse_transposed
         values = columns.data * np.repeat(scale, np.diff(columns.indptr))
-        self.sparse_columns = Lines(columns.indptr, columns.indices + self.depth, values)
+        self.sparse_columns = Compressed(columns.indptr, columns.indices + self.depth, values)
         self.diagonal = risk.diagonal_squares * scale**2
         self.column_norm = risk.column_norms * scale
         self.image = np.empty(self.depth + self.sparse_depth)

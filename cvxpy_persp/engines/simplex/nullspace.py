@@ -1,12 +1,12 @@
 """Products with Z, whose columns move one superbasic variable each and keep the rows satisfied."""
 
-from cvxpy_persp import tolerances
-from cvxpy_persp.arrays import Floats
 from cvxpy_persp.compiled.jit import kernel
-from cvxpy_persp.compiled.vectors import clear, largest
-from cvxpy_persp.engines.simplex import lu
-from cvxpy_persp.engines.simplex.sparse import gather, scatter
+from cvxpy_persp.core import tolerances
+from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.engines.simplex.state import State
+from cvxpy_persp.linalg import lu
+from cvxpy_persp.linalg.compressed import gather, scatter
+from cvxpy_persp.linalg.vectors import clear, largest
 
 
 @kernel

@@ -1,10 +1,10 @@
 """Small random changes to costs and bounds, which break the ties that make pivots stall."""
 
-from cvxpy_persp import tolerances
 from cvxpy_persp.compiled.jit import kernel
-from cvxpy_persp.compiled.vectors import clear
+from cvxpy_persp.core import tolerances
 from cvxpy_persp.engines.simplex.codes import BASIC, LOWER, SUPER, UPPER
 from cvxpy_persp.engines.simplex.state import State
+from cvxpy_persp.linalg.vectors import clear
 
 
 @kernel

@@ -2,12 +2,13 @@
 
 import math
 
-from cvxpy_persp.arrays import Floats
 from cvxpy_persp.compiled.jit import kernel
-from cvxpy_persp.compiled.vectors import add_multiple, clear, dot, largest
-from cvxpy_persp.engines.simplex import hessian, lu, nullspace
-from cvxpy_persp.engines.simplex.sparse import scatter
+from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.engines.simplex import hessian, nullspace
 from cvxpy_persp.engines.simplex.state import State
+from cvxpy_persp.linalg import lu
+from cvxpy_persp.linalg.compressed import scatter
+from cvxpy_persp.linalg.vectors import add_multiple, clear, dot, largest
 
 
 @kernel

@@ -3,7 +3,7 @@
 import math
 
 from cvxpy_persp.compiled.jit import kernel
-from cvxpy_persp.engines.simplex import basis, cholesky, nullspace, perturbation, point, ratio
+from cvxpy_persp.engines.simplex import basis, nullspace, perturbation, point, ratio
 from cvxpy_persp.engines.simplex.codes import (
     LOWER,
     NO_ROOM,
@@ -15,6 +15,7 @@ from cvxpy_persp.engines.simplex.codes import (
     UPPER,
 )
 from cvxpy_persp.engines.simplex.state import State
+from cvxpy_persp.linalg import cholesky
 
 _MAX_REFINEMENTS = 3
 _STREAK = 8  # unblocked steps in a row, after which several variables join the face at once

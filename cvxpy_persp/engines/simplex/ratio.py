@@ -2,10 +2,10 @@
 
 import math
 
-from cvxpy_persp import tolerances
 from cvxpy_persp.compiled.jit import kernel
-from cvxpy_persp.compiled.vectors import largest
+from cvxpy_persp.core import tolerances
 from cvxpy_persp.engines.simplex.state import State
+from cvxpy_persp.linalg.vectors import largest
 
 
 @kernel

@@ -3,11 +3,12 @@
 import math
 
 from cvxpy_persp.compiled.jit import entry, kernel
-from cvxpy_persp.compiled.vectors import add_multiple, clear, dot
-from cvxpy_persp.engines.simplex import cholesky, hessian, lu, nullspace, ratio
+from cvxpy_persp.engines.simplex import hessian, nullspace, ratio
 from cvxpy_persp.engines.simplex.codes import BASIC, SUPER
-from cvxpy_persp.engines.simplex.sparse import gather
 from cvxpy_persp.engines.simplex.state import State
+from cvxpy_persp.linalg import cholesky, lu
+from cvxpy_persp.linalg.compressed import gather
+from cvxpy_persp.linalg.vectors import add_multiple, clear, dot
 
 
 @kernel

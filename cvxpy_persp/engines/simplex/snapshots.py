@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cvxpy_persp.arrays import Floats, Ints
 from cvxpy_persp.compiled.jit import kernel
 from cvxpy_persp.compiled.record import Record
+from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.engines.simplex import basis, perturbation
 from cvxpy_persp.engines.simplex.codes import BASIC
 from cvxpy_persp.engines.simplex.state import State

@@ -8,14 +8,14 @@ everything; `basis.rebuild` derives the rest from them.
 
 import numpy as np
 
-from cvxpy_persp import tolerances
-from cvxpy_persp.arrays import Floats, Ints
 from cvxpy_persp.compiled.record import Record
-from cvxpy_persp.engines.simplex.cholesky import Cholesky
+from cvxpy_persp.core import tolerances
+from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.engines.simplex.codes import BASIC, PARKED
 from cvxpy_persp.engines.simplex.hessian import Hessian
-from cvxpy_persp.engines.simplex.lu import LU
-from cvxpy_persp.engines.simplex.sparse import Lines
+from cvxpy_persp.linalg.cholesky import Cholesky
+from cvxpy_persp.linalg.compressed import Compressed
+from cvxpy_persp.linalg.lu import LU
 
 
 class State(Record):
@@ -23,8 +23,8 @@ class State(Record):
     m: int
     n: int
     total: int
-    columns: Lines
-    rows: Lines
+    columns: Compressed
+    rows: Compressed
     hessian: Hessian
     cost: Floats
     cost_peak: float
@@ -94,7 +94,7 @@ class State(Record):
     work: int
     work_limit: int
 
-    def __init__(self, columns: Lines, rows: Lines, hessian: Hessian) -> None:
+    def __init__(self, columns: Compressed, rows: Compressed, hessian: Hessian) -> None:
         super().__init__()
         self.columns, self.rows, self.hessian = columns, rows, hessian
         m, n = len(rows.start) - 1, hessian.n

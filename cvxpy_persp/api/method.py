@@ -1,0 +1,131 @@
+"""`prob.solve(method="perspective")`: from the call to the values in the user's variables."""
+
+import functools
+import warnings
+import weakref
+from typing import Any
+
+import cvxpy as cp
+
+from cvxpy_persp.api.fallback import translate_limits
+from cvxpy_persp.api.log import Log
+from cvxpy_persp.api.user_errors import as_solver_errors
+from cvxpy_persp.core.errors import BadDataError, OutsideClassError, PerspectiveError
+from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.core.options import OWN_ENGINES, Options, parse_options, suggest
+from cvxpy_persp.core.solution import Status
+from cvxpy_persp.reduction import cvxpy_internals as cvx
+from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
+from cvxpy_persp.solver.model_solver import ModelSolver
+
+SOLVER_NAME = "PERSPECTIVE"
+
+# Arguments of CVXPY's own solve. The first ask for problems that we do not take. The others steer
+# a compilation that we skip, and matter only to a fallback solver.
+_OTHER_MODES = ("gp", "qcp", "nlp", "requires_grad")
+_STANDARD = (
+    *_OTHER_MODES,
+    "enforce_dpp",
+    "ignore_dpp",
+    "canon_backend",
+    "solver_verbose",
+    "bibtex",
+)
+
+# What a re-solve starts from. It is kept beside the problem, which can then still be copied.
+_warm: weakref.WeakKeyDictionary[Any, tuple[PerspectiveReduction, ModelSolver]] = (
+    weakref.WeakKeyDictionary()
+)
+
+
+def solve(
+    problem: cp.Problem,
+    solver: Any = None,
+    warm_start: bool = True,
+    verbose: bool = False,
+    **given: Any,
+) -> float:
+    standard = {name: given.pop(name) for name in _STANDARD if name in given}
+    with as_solver_errors():
+        options, fallback = _read_options(
+            solver, dict(given, warm_start=warm_start, verbose=verbose)
+        )
+        if standard.get("enforce_dpp") and not problem.is_dpp():
+            raise cp.error.DPPError("enforce_dpp is set, and the problem is not DPP.")
+        try:
+            for mode in _OTHER_MODES:
+                if standard.get(mode):
+                    raise OutsideClassError(f"{mode}=True is not supported")
+            return _solve(problem, options)
+        except OutsideClassError as error:
+            if fallback is None:
+                raise OutsideClassError(f"{error}. Name a fallback with solver=...") from None
+            warnings.warn(f"cvxpy-persp hands this problem to {fallback}: {error}.", stacklevel=3)
+    limits, lost = translate_limits(fallback, given | standard, problem.is_mixed_integer())
+    if lost:
+        warnings.warn(
+            f"cvxpy-persp cannot pass {' or '.join(lost)} on to {fallback}, which runs without.",
+            stacklevel=3,
+        )
+    value: float = problem.solve(
+        solver=fallback, warm_start=warm_start, verbose=verbose, **standard, **limits
+    )
+    return value
+
+
+@functools.cache
+def _installed_solvers() -> list[str]:
+    return list(cp.installed_solvers())
+
+
+def _read_options(solver: Any, given: dict[str, Any]) -> tuple[Options, Any]:
+    """The options, and the fallback solver."""
+    name = given.get("qp_solver")
+    if isinstance(solver, str) and cvx.solves_only_qps(solver.upper()):
+        if name not in (None, "auto") and str(name).upper() != solver.upper():
+            raise BadDataError(f"solver={solver!r} and qp_solver={name!r} both name the QP solver")
+        name, solver = solver, None
+    if name is not None:
+        name = str(name).lower() if str(name).lower() in OWN_ENGINES else str(name).upper()
+        if name not in OWN_ENGINES and name not in _installed_solvers():
+            known = [*OWN_ENGINES, *_installed_solvers()]
+            raise BadDataError(f"qp_solver {name!r} is not installed{suggest(name, known)}")
+    return parse_options(dict(given, qp_solver=name), ("solver", *_STANDARD)), solver
+
+
+def _solve(problem: cp.Problem, options: Options) -> float:
+    log = Log() if options.verbose else None
+    monitor = Monitor(options.time_limit, options.callback, log)
+    # Taken out while in use, so that an interrupted solve leaves no half-updated state.
+    reduction, solver = _warm.pop(problem, (PerspectiveReduction(), ModelSolver()))
+    if not options.warm_start:
+        solver = ModelSolver()
+    model, assembly = reduction.apply(problem)
+    start = (
+        reduction.current_point(assembly)
+        if options.warm_start and solver.wants_start(model, options)
+        else None
+    )
+    recognised = monitor.seconds
+    result, stats = solver.solve(model, options, monitor, start)
+    _warm[problem] = reduction, solver
+    if result.status == Status.LIMIT and result.x is None:
+        raise PerspectiveError(
+            f"stopped at a limit after {monitor.seconds:.3g} s, before any feasible point was found"
+        )
+    solution = reduction.invert(result, assembly)
+    solution.attr = {
+        cp.settings.SETUP_TIME: recognised,
+        cp.settings.SOLVE_TIME: monitor.seconds - recognised,
+        cp.settings.NUM_ITERS: stats.qps,
+        cp.settings.EXTRA_STATS: stats,
+    }
+    cvx.store_solution(problem, solution, SOLVER_NAME)
+    if log:
+        log.summary(solution.status, solution.opt_val, stats, monitor.seconds)
+    if result.status == Status.INACCURATE:
+        found = result.residuals
+        error = f", with a relative error of {found.worst:.1e} or more" if found else ""
+        warnings.warn(f"cvxpy-persp: the solution may be inaccurate{error}.", stacklevel=4)
+    value: float = solution.opt_val
+    return value

@@ -1,0 +1,24 @@
+"""Our errors as the exceptions that CVXPY's users already catch."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import cvxpy as cp
+
+from cvxpy_persp.core.errors import BadDataError, OutsideClassError, PerspectiveError
+
+
+class InputError(cp.SolverError, ValueError):
+    """Bad data or a bad option. CVXPY itself raises either kind for these."""
+
+
+@contextmanager
+def as_solver_errors() -> Iterator[None]:
+    try:
+        yield
+    except BadDataError as error:
+        raise InputError(f"cvxpy-persp: {error}.") from None
+    except OutsideClassError as error:
+        raise cp.SolverError(f"cvxpy-persp does not take this problem: {error}.") from None
+    except PerspectiveError as error:
+        raise cp.SolverError(f"cvxpy-persp: {error}.") from None

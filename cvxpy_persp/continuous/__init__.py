@@ -1,0 +1,1 @@
+"""The searches for t, for multipliers, and for the whole path."""

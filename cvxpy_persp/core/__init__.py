@@ -1,0 +1,1 @@
+"""The Model and its terms, options, tolerances and the optimality conditions."""

@@ -1,0 +1,162 @@
+"""Lower bounds from multipliers, and the proofs that a model is infeasible or unbounded.
+
+A proof has no floor: each of its equations holds to the rounding of its own terms. So it is first
+cleaned of entries that rounding left of zeros, and repaired if it came from an inexact engine.
+The model has no column costs: engines work on a form without them.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpy_persp.core import kkt, tolerances
+from cvxpy_persp.core.arrays import Flags, Floats, peak
+from cvxpy_persp.core.least_change import least_change
+from cvxpy_persp.core.model import Model
+from cvxpy_persp.core.polyhedron import Polyhedron
+from cvxpy_persp.core.solution import Duals
+
+# Shares of the largest entry, in natural units, below which an entry may be noise. Tried in turn.
+_NOISE_LEVELS = (1e-14, 1e-11, 1e-8, 1e-5)
+_REPAIR_ROUNDS = 6
+
+
+def support(lo: Floats, hi: Floats, multipliers: Floats) -> float:
+    """The largest value of multipliers'x on the box."""
+    used = multipliers != 0
+    return float(multipliers[used] @ np.where(multipliers > 0, hi, lo)[used])
+
+
+def usable_multipliers(p: Polyhedron, y: Floats) -> Floats:
+    """y without the entries that point at a side which the row does not have."""
+    return np.where(np.isfinite(np.where(y > 0, p.row_hi, p.row_lo)), y, 0.0)
+
+
+def dual_bound(model: Model, duals: Duals, lo: Floats, hi: Floats) -> float:
+    """u'l - penalty*(|u|) - max z'x - max y'Ax, given a box around the polyhedron.
+
+    It is a lower bound for any multipliers, however inexact.
+    """
+    model = model.priced(np.maximum(duals.head, 0.0))
+    p, risks, u, norm_u = model.polyhedron, model.risks, duals.u, model.risks.norms(duals.u)
+    if (over := risks.is_norm & (norm_u > risks.omega * (1 + tolerances.SEARCH))).any():
+        u = u * np.divide(risks.omega, norm_u, out=np.ones(risks.count), where=over)[risks.owner]
+    y = usable_multipliers(p, duals.y)
+    columns = kkt.Stationarity.of(model, Duals(u, y, duals.tau), with_floor=False)
+    z = np.where(columns.is_rounding, 0.0, columns.z)
+    value = float(u @ model.risk.offset) - float(risks.conjugates(norm_u).sum())
+    value -= support(lo, hi, z) + support(p.row_lo, p.row_hi, y)
+    sides = np.where(y == 0, 0.0, np.where(y > 0, p.row_hi, p.row_lo))
+    terms = float(np.abs(u) @ np.abs(model.risk.offset) + np.abs(y) @ np.abs(sides))
+    return value - tolerances.EPSILON * terms
+
+
+def repaired(model: Model, duals: Duals, columns: Flags) -> Duals:
+    """The multipliers, changed by the least share of each that makes z zero on these columns."""
+    p, count = model.polyhedron, len(duals.u)
+    gradients = sp.hstack(
+        [model.risk.matrix().T.tocsr()[columns], p.matrix.transposed[columns]], format="csr"
+    )
+    sizes = np.append(model.risks.norms(duals.u)[model.risks.owner], np.abs(duals.y))
+    change = least_change(gradients, kkt.bound_multipliers(model, duals)[columns], sizes)
+    y = duals.y + change[count:]
+    y[np.abs(y) <= tolerances.CANCELLATION * np.abs(duals.y)] = 0.0
+    return replace(duals, u=duals.u + change[:count], y=usable_multipliers(p, y))
+
+
+def head_multipliers(model: Model, u: Floats, y: Floats) -> Floats:
+    """Those that leave each head with no reduced cost."""
+    gradient = model.c + model.polyhedron.matrix.transposed @ y + model.risk.adjoint(u)
+    return np.maximum(gradient[model.risks.head], 0.0) * (model.risks.head >= 0)
+
+
+def _cleanings(vector: Floats, weights: Floats) -> Iterator[Floats]:
+    """The vector without more and more of its smallest weighted entries."""
+    sizes, count = np.abs(vector) * weights, -1
+    for level in _NOISE_LEVELS:
+        kept = sizes > level * peak(sizes)
+        if count != (count := int(kept.sum())):
+            yield np.where(kept, vector, 0.0)
+
+
+def proves_infeasible(model: Model, y: Floats, u: Floats | None = None) -> bool:
+    """Farkas's lemma: with no objective, the multipliers give a lower bound above zero."""
+    p = model.polyhedron
+    bare = model.without_objective()
+    if u is None:
+        u, bare = np.zeros(0), bare.without_risks()
+
+    def with_head(duals: Duals) -> Duals:
+        return replace(duals, head=head_multipliers(bare, duals.u, duals.y))
+
+    def holds(duals: Duals) -> bool:
+        return dual_bound(bare, with_head(duals), p.lo, p.hi) > 0
+
+    y = usable_multipliers(p, y)
+    if holds(Duals(u, y, 1.0)):
+        return True
+    for cleaned in _cleanings(y, p.matrix.magnitudes @ model.natural_units):
+        duals, columns = with_head(Duals(u, cleaned, 1.0)), np.zeros(model.n, bool)
+        for _ in range(_REPAIR_ROUNDS):
+            if holds(duals):
+                return True
+            found = kkt.Stationarity.of(bare.priced(duals.head), duals, with_floor=False)
+            far = np.abs(np.where(found.z > 0, p.hi, p.lo)) > model.natural_units
+            small = np.abs(found.z) <= tolerances.INACCURATE * found.terms
+            if (wrong := far & small & ~found.is_rounding).any():
+                columns |= wrong
+                duals = with_head(repaired(bare, duals, columns))
+            else:
+                break
+    return False
+
+
+def proves_unbounded(model: Model, ray: Floats) -> bool:
+    """Whether the objective falls without end along the ray, from any feasible point."""
+    p, risks, rounding = model.polyhedron, model.risks, kkt.rounding_share(model)
+    ray = np.where(np.isfinite(np.where(ray > 0, p.hi, p.lo)), 0.0, ray)
+
+    homogeneous = replace(risks, map=replace(risks.map, offset=0 * risks.map.offset))
+
+    def examine(d: Floats) -> tuple[bool, Flags, Flags]:
+        """Whether the cost falls, the rows that block d, and the risks that grow too fast.
+
+        The cost falls if  c'd + omega |Ld| < 0.
+        """
+        drift = p.matrix.csr @ d
+        blocks = np.isfinite(np.where(drift > 0, p.row_hi, p.row_lo))
+        blocks &= np.abs(drift) > rounding * (p.matrix.magnitudes @ np.abs(d))
+        growth, terms = risks.norms(risks.map.linear(d)), homogeneous.uncancelled(d)
+        growth[growth <= rounding * terms] = 0.0
+        room = np.where(risks.is_norm, math.inf, 0.0)
+        allowed = np.maximum(d[risks.head], 0.0) * (1 + tolerances.SEARCH) * (risks.power == 1)
+        room = np.where(risks.head >= 0, np.minimum(room, allowed), room)
+        slope = float(model.c @ d + risks.omega @ np.where(growth <= room, growth, 0.0))
+        noise = 16 * rounding * float(np.abs(model.c) @ np.abs(d) + risks.omega @ terms)
+        falls = slope < -noise - tolerances.SEARCH * float(risks.omega @ growth)
+        is_near = (growth <= np.maximum(room, tolerances.INACCURATE * terms)).all()
+        return bool(falls and is_near), blocks, growth > room
+
+    falls, blocks, grows = examine(ray)
+    if falls and not blocks.any() and not grows.any():
+        return True
+    for d in _cleanings(ray, 1 / model.natural_units):
+        rows, flat = np.zeros(len(p.row_lo), bool), np.zeros(risks.count, bool)
+        for _ in range(_REPAIR_ROUNDS):
+            falls, blocks, grows = examine(d)
+            if not falls:
+                break
+            if not blocks.any() and not grows.any():
+                return True
+            rows, flat = rows | blocks, flat | grows
+            parts = [p.matrix.csr[rows], risks.map.matrix()[flat[risks.owner]]]
+            equations = sp.vstack(parts, format="csr")
+            change = least_change(equations, -(equations @ d), np.abs(d))
+            if peak(change / model.natural_units) > 0.5 * peak(d / model.natural_units):
+                break
+            d = np.where(np.abs(d + change) <= tolerances.CANCELLATION * np.abs(d), 0, d + change)
+            d[np.isfinite(np.where(d > 0, p.hi, p.lo))] = 0.0
+    return False

@@ -1,0 +1,136 @@
+"""A model as arrays: what presolve produces and the numerics consume."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cvxpy_persp.core.arrays import Floats, Ints, peak
+from cvxpy_persp.core.column_costs import NO_COSTS, ColumnCosts
+from cvxpy_persp.core.equilibration import equilibrate
+from cvxpy_persp.core.penalty import Penalty
+from cvxpy_persp.core.polyhedron import Polyhedron
+from cvxpy_persp.core.risk_map import RiskMap
+from cvxpy_persp.core.risks import Risks
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Minimise offset + c'x + the risks' penalties + the column costs, over the polyhedron.
+
+    The risks have limits of their own, column costs may also count in the polyhedron's rows, and
+    x[integer] is whole.
+    """
+
+    c: Floats
+    risks: Risks
+    polyhedron: Polyhedron
+    integer: Ints
+    costs: ColumnCosts = NO_COSTS
+    offset: float = 0.0
+    sense: float = 1.0  # -1 if the user maximises the negative of this objective
+
+    @property
+    def n(self) -> int:
+        return len(self.c)
+
+    @property
+    def risk(self) -> RiskMap:
+        """The rows of all the risks."""
+        return self.risks.map
+
+    @property
+    def penalty(self) -> Penalty:
+        """Of a model with one risk."""
+        return self.risks.only_penalty
+
+    @property
+    def head(self) -> int | None:
+        """Of a model with one risk."""
+        return self.risks.only_head
+
+    @property
+    def is_linear(self) -> bool:
+        """Column costs aside."""
+        return self.risks.are_free
+
+    def has_matrices_of(self, other: "Model") -> bool:
+        """Whether an engine that was built for the other model can keep its factors."""
+        return self.polyhedron.matrix is other.polyhedron.matrix and self.risk is other.risk
+
+    def objective(self, x: Floats) -> float:
+        """Without the offset, as everywhere in the numerics."""
+        return float(self.c @ x) + self.risks.cost(self.risks.values(x)) + self.costs.cost(x)
+
+    def activities(self, x: Floats) -> Floats:
+        """The value of each row."""
+        activities: Floats = self.polyhedron.matrix.csr @ x
+        if self.costs.count:
+            activities += self.costs.in_rows(self.costs.values(x), len(activities))
+        return activities
+
+    def as_user_sees(self, value: float) -> float:
+        return self.sense * (value + self.offset)
+
+    def with_bounds(self, lo: Floats, hi: Floats) -> "Model":
+        return replace(self, polyhedron=replace(self.polyhedron, lo=lo, hi=hi))
+
+    def with_penalty(self, penalty: Penalty, risk: RiskMap | None = None) -> "Model":
+        """One risk under this penalty, and no head."""
+        return replace(self, risks=Risks.single(risk or self.risk, penalty))
+
+    def without_risks(self) -> "Model":
+        return self.with_penalty(Penalty(), self.risk.emptied())
+
+    def without_objective(self) -> "Model":
+        """The model that asks only whether there is a feasible point."""
+        costs = replace(self.costs, weight=0 * self.costs.weight) if self.costs.count else NO_COSTS
+        risks = self.risks.unweighted()
+        return replace(self, c=np.zeros(self.n), risks=risks, costs=costs, offset=0.0)
+
+    def priced(self, multipliers: Any) -> "Model":
+        """The Lagrangian relaxation of the constraints on the heads."""
+        has_head = self.risks.head >= 0
+        if not has_head.any():
+            return self
+        c, multipliers = self.c.copy(), multipliers * has_head
+        c[self.risks.head[has_head]] -= multipliers[has_head]
+        return replace(self, c=c, risks=self.risks.priced(multipliers))
+
+    def size_of_points(self, column_scale: Any = 1.0, row_scale: Floats | None = None) -> float:
+        """A guess at the size of an optimal x / column_scale."""
+        demanded, size = self.polyhedron.sizes_of_points(column_scale, row_scale)
+        if demanded:
+            return demanded
+        spread = peak(self.risk.column_norms * column_scale)
+        if spread:
+            risk = self.risks.usual_size(peak(self.c * column_scale) / spread)
+            if risk:
+                # Beside a cost the risk may be negligible, and then overrules bounds only so far.
+                least = 1e-6 * size * bool(self.c.any()) * (not self.risk.offset.any())
+                return min(size, max(risk / spread, least)) if size else risk / spread
+        return size or 1.0
+
+    @cached_property
+    def natural_units(self) -> Floats:
+        """A usual size for each variable, which follows any change of units."""
+        p, m = self.polyhedron, len(self.polyhedron.row_lo)
+        csr, rows = p.matrix.csr, p.matrix.entry_rows
+        entries = [(rows, csr.indices, np.abs(csr.data))]
+        ranges = 1 / np.maximum(np.abs(p.lo), np.abs(p.hi)).clip(1e-300)
+        ranges[ranges > 1e299] = 0.0
+        is_linked = np.bincount(csr.indices, minlength=self.n) + self.risk.column_norms > 0
+        # The risk and the cost count as a row each. The bounds speak for the other variables.
+        for k, row in enumerate((self.risk.column_norms, np.abs(self.c), ranges * ~is_linked)):
+            at = np.flatnonzero(row)
+            entries.append((np.full(len(at), m + k), at, row[at]))
+        row, column, size = (np.concatenate(part) for part in zip(*entries, strict=True))
+        units = equilibrate(row, column, size, self.n)
+        peaks = np.zeros(m)
+        np.maximum.at(peaks, rows, np.abs(csr.data) * units[csr.indices])
+        return units * self.size_of_points(units, 1 / np.where(peaks > 0, peaks, np.inf))
+
+    @cached_property
+    def typical_size(self) -> float:
+        return self.size_of_points()

@@ -1,0 +1,83 @@
+"""The clock, the counters and the audience of one solve."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Protocol
+
+from cvxpy_persp.compiled.stopwatch import compilation
+from cvxpy_persp.core.model import Model
+from cvxpy_persp.result import Progress, relative_gap
+
+
+class LimitReached(Exception):  # noqa: N818 - it ends a search in good order
+    """The time is up, or the callback asked to stop."""
+
+
+class Log(Protocol):
+    def note(self, message: str) -> None: ...
+
+    def line(self, now: Progress, of_tree: bool) -> None: ...
+
+
+class Monitor:
+    def __init__(
+        self,
+        time_limit: float = math.inf,
+        callback: Callable[[Progress], object] | None = None,
+        log: Log | None = None,
+    ) -> None:
+        self.started = compilation.time_not_compiling()
+        self.time_limit, self.callback, self.log = time_limit, callback, log
+        self.qps = self.pivots = self.nodes = 0
+        self.history: list[Progress] = []
+        self.reports_qps = True  # branch and bound reports on its tree instead
+        self.stopped = False
+        self._hides_values = False
+
+    @property
+    def seconds(self) -> float:
+        return compilation.time_not_compiling() - self.started
+
+    @property
+    def seconds_left(self) -> float:
+        return self.time_limit - self.seconds
+
+    @property
+    def must_stop(self) -> bool:
+        return self.stopped or self.seconds > self.time_limit
+
+    def quiet(self) -> "Monitor":
+        """A monitor on the same clock, with counters of its own and no audience."""
+        other = Monitor(self.time_limit)
+        other.started, other.reports_qps = self.started, False
+        return other
+
+    @contextmanager
+    def hiding_values(self) -> Iterator[None]:
+        """For a search on another objective than the user's, who may still watch and stop it."""
+        before, self._hides_values = self._hides_values, True
+        try:
+            yield
+        finally:
+            self._hides_values = before
+
+    def check(self) -> None:
+        if self.must_stop:
+            raise LimitReached
+
+    def note(self, message: str) -> None:
+        if self.log:
+            self.log.note(message)
+
+    def report(self, model: Model, t: float, value: float, bound: float) -> None:
+        if self._hides_values:
+            t, value, bound = math.nan, math.inf, -math.inf
+        value, bound = model.as_user_sees(value), model.as_user_sees(bound)
+        gap = relative_gap(value, bound)
+        progress = Progress(self.seconds, self.qps, self.nodes, t, value, bound, gap)
+        self.history.append(progress)
+        if self.log:
+            self.log.line(progress, of_tree=not self.reports_qps)
+        if self.callback and self.callback(progress):
+            self.stopped = True

@@ -1,0 +1,55 @@
+"""What the numerics hand back."""
+
+import math
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any
+
+from cvxpy_persp.core.arrays import Floats
+
+
+class Status(StrEnum):
+    """Each value is CVXPY's name for the same thing."""
+
+    OPTIMAL = "optimal"
+    INACCURATE = "optimal_inaccurate"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    LIMIT = "user_limit"
+
+
+@dataclass(frozen=True, eq=False)
+class Duals:
+    """Multipliers with c + L'u + A'y + z = 0. A positive y or z belongs to an upper bound."""
+
+    u: Floats
+    y: Floats
+    tau: float  # of the QP that they come from; for several risks, that of the first
+    head: Any = 0.0  # of the constraint on each head: one number for all, or an array
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Relative errors in the optimality conditions. See `kkt`."""
+
+    primal: float
+    dual: float
+    gap: float
+    is_conclusive: bool  # false if the dual residual hides a loss of unknown size
+
+    @property
+    def worst(self) -> float:
+        errors = (self.primal, self.dual, self.gap)
+        return math.inf if any(map(math.isnan, errors)) else max(errors)
+
+    def are_within(self, tolerance: float) -> bool:
+        return self.is_conclusive and self.worst <= tolerance
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    status: Status
+    x: Floats | None = None
+    duals: Duals | None = None
+    bound: float = -math.inf  # on the model's objective, without its offset
+    residuals: Residuals | None = None

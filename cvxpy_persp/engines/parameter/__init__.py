@@ -1,0 +1,1 @@
+"""The QPs as a CVXPY problem with Parameters, on any solver that CVXPY has."""

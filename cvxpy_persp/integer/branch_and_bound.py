@@ -1,0 +1,125 @@
+"""An integer model from start to finish."""
+
+import contextlib
+import math
+import os
+
+import numpy as np
+
+from cvxpy_persp.core.arrays import Floats, length
+from cvxpy_persp.core.errors import NumericalError
+from cvxpy_persp.core.model import Model
+from cvxpy_persp.core.monitor import LimitReached, Monitor
+from cvxpy_persp.core.options import Options
+from cvxpy_persp.core.solution import Result, Status
+from cvxpy_persp.engines.simplex.engine import SimplexEngine
+from cvxpy_persp.integer import node_queue, tightening
+from cvxpy_persp.integer.fix_and_solve import Completer, Incumbent
+from cvxpy_persp.integer.parallel.dask_cluster import Cluster
+from cvxpy_persp.integer.parallel.threads import Team
+from cvxpy_persp.integer.root import plan_search
+from cvxpy_persp.integer.worker import Worker
+
+_REPORT_SECONDS = 0.25
+_FIRST_WALK = 2048  # nodes
+_PATIENCE = 250  # moves; each walk adds a few, which also gives it another random seed
+
+
+def branch_and_bound(
+    model: Model, engine_name: str, options: Options, monitor: Monitor, start: Floats | None
+) -> Result:
+    """`start` may hold NaN. Its integers, if they are all there, give the first incumbent."""
+    monitor.reports_qps = False
+    tight = tightening.tightened(model)
+    if tight is None:
+        return Result(Status.INFEASIBLE)
+    incumbent = None
+    try:
+        if start is not None and np.isfinite(start[model.integer]).all():
+            with contextlib.suppress(NumericalError, LimitReached):
+                incumbent = Completer(tight, engine_name).complete(start, monitor)
+        root, plan, engine = plan_search(tight, engine_name, options, monitor)
+    except KeyboardInterrupt:
+        return Result(Status.LIMIT, incumbent.x if incumbent else None)
+    if root.status == Status.UNBOUNDED:
+        # With rational data, one integer point is enough for the model to be unbounded too.
+        with monitor.hiding_values():
+            found = branch_and_bound(
+                tightening.without_objective(tight), engine_name, options, monitor, start
+            )
+        return root if found.x is not None else Result(found.status)
+    if plan is None:
+        return Result(root.status, incumbent.x if incumbent else None)
+
+    leader = Worker(
+        plan,
+        node_queue.MEMORY_CAP,
+        monitor.quiet(),
+        engine if isinstance(engine, SimplexEngine) else None,
+    )
+    leader.offer(incumbent)
+    leader.start_at_root(
+        root.bound if engine_name == "simplex" and root.status == Status.OPTIMAL else -math.inf
+    )
+    if options.executor is not None:
+        return _drive(Cluster(leader, options.executor, monitor.note), options, monitor)
+    # Python's nodes hold the GIL, so threads would gain nothing.
+    threads = (options.threads or _count_cores()) if plan.is_compiled else 1
+    return _drive(Team(leader, threads), options, monitor)
+
+
+def _count_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _is_report_due(monitor: Monitor) -> bool:
+    if not monitor.history:
+        return True
+    last = monitor.history[-1]
+    return monitor.nodes > 1.3 * last.nodes or monitor.seconds > last.seconds + _REPORT_SECONDS
+
+
+def _drive(team: Team, options: Options, monitor: Monitor) -> Result:
+    model = team.leader.plan.model
+    bound, is_finished, next_walk = team.bound(), False, _FIRST_WALK
+    last_best: Incumbent | None = None
+    earlier_nodes = monitor.nodes  # of a search by HiGHS that this one takes over from
+    node_limit = options.node_limit - earlier_nodes
+
+    def take_stock() -> Incumbent | None:
+        qps, pivots = team.take_counts()
+        monitor.qps, monitor.pivots, monitor.nodes = (
+            monitor.qps + qps,
+            monitor.pivots + pivots,
+            earlier_nodes + team.nodes,
+        )
+        return team.incumbent
+
+    try:
+        while not is_finished and not monitor.must_stop and team.nodes + 1 <= node_limit:
+            team.step(node_limit - team.nodes)
+            if team.nodes >= next_walk:  # a long search can afford to look harder for a point
+                team.leader.search_near(team.incumbent, patience=_PATIENCE + next_walk.bit_length())
+                next_walk *= 4
+            best = take_stock()
+            # Only a bound taken between steps is sure to cover every node.
+            bound = max(bound, min(team.bound(), best.value if best else math.inf))
+            is_finished = team.is_finished
+            if is_finished or best is not last_best or _is_report_due(monitor):
+                last_best = best
+                t = length(model.risk.residual(best.x)) if best else math.nan
+                monitor.report(model, t, best.value if best else math.inf, bound)
+    except KeyboardInterrupt:
+        monitor.note("Interrupted.")
+    finally:
+        team.close()
+    best = take_stock()
+    if best is None:
+        if is_finished and not team.is_proof:
+            raise NumericalError("no integer point was found, and some nodes could not be solved")
+        return Result(Status.INFEASIBLE if is_finished else Status.LIMIT, bound=bound)
+    has_gap = bound < team.leader.plan.cutoff(best.value)
+    if has_gap and not is_finished:
+        return Result(Status.LIMIT, best.x, bound=bound)
+    is_proved = best.is_accurate and (team.is_proof or not has_gap)
+    return Result(Status.OPTIMAL if is_proved else Status.INACCURATE, best.x, bound=bound)

@@ -1,0 +1,96 @@
+"""Binaries that only switch a continuous variable between two ranges, as in x <= u z.
+
+Such a binary and its rows can be left out of the relaxation, which is then many times smaller.
+Branching on it moves the bounds of its variable, and propagation enforces the rows that count
+switches, such as a limit on the number of holdings.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvxpy_persp.core.arrays import Flags, Floats, Ints
+from cvxpy_persp.core.model import Model
+from cvxpy_persp.core.polyhedron import Polyhedron, RowMatrix
+
+
+@dataclass(frozen=True, eq=False)
+class Switches:
+    binary: Ints
+    linked: Ints
+    lo: Floats  # [k, 0] and [k, 1] bound linked[k] when binary[k] is 0 and 1
+    hi: Floats
+    is_link_row: Flags
+    is_count_row: Flags  # it has switches and nothing else
+
+    @classmethod
+    def none(cls, model: Model) -> "Switches":
+        empty, rows = np.zeros(0, np.int64), np.zeros(len(model.polyhedron.row_lo), bool)
+        return cls(empty, empty, np.zeros((0, 2)), np.zeros((0, 2)), rows, rows)
+
+
+def find_switches(model: Model) -> Switches:
+    p, n = model.polyhedron, model.n
+    csr, rows = p.matrix.csr, p.matrix.entry_rows
+    m, columns = csr.shape[0], csr.indices
+    is_integer = np.zeros(n, bool)
+    is_integer[model.integer] = True
+    eligible = is_integer & (p.lo >= 0) & (p.hi <= 1) & (model.c == 0)
+    eligible &= model.risk.column_norms == 0
+    lengths = np.diff(csr.indptr)
+    pairs = np.flatnonzero((lengths == 2) & (np.bincount(rows, is_integer[columns], m) == 1))
+    first = csr.indptr[pairs]
+    on_binary = first + ~is_integer[columns[first]]
+    on_linked = 2 * first + 1 - on_binary
+    z, x = columns[on_binary], columns[on_linked]
+    partner = np.full(n, -1)
+    partner[z], partner[x] = x, z
+    eligible[z[(partner[z] != x) | (partner[x] != z)]] = False
+    eligible &= (partner >= 0) & (partner != (-1 if model.head is None else model.head))
+    is_pair = np.zeros(m, bool)
+    is_pair[pairs] = True
+    while True:
+        is_count_row = (np.bincount(rows, eligible[columns], m) == lengths) & (lengths > 0)
+        elsewhere = columns[~is_pair[rows] & ~is_count_row[rows] & eligible[columns]]
+        if not len(elsewhere):
+            break
+        eligible[elsewhere] = False
+
+    binary, used = np.flatnonzero(eligible), eligible[z]
+    linked = partner[binary]
+    lo, hi = np.tile(p.lo[linked, None], 2), np.tile(p.hi[linked, None], 2)
+    at, slope = np.searchsorted(binary, z[used]), csr.data[on_linked[used], None]
+    taken = np.outer(csr.data[on_binary[used]], [0.0, 1.0])
+    ends = [(side[pairs[used], None] - taken) / slope for side in (p.row_lo, p.row_hi)]
+    np.maximum.at(lo, at, np.minimum(*ends))
+    np.minimum.at(hi, at, np.maximum(*ends))
+    if (lo > hi).any():  # presolve has fixed that binary, so its rows must stay
+        hopeless = (lo > hi).any(axis=1)
+        c = model.c.copy()
+        c[binary[hopeless]] = 1.0
+        return find_switches(replace(model, c=c))
+    is_pair[pairs[~used]] = False
+    return Switches(binary, linked, lo, hi, is_pair, is_count_row)
+
+
+def relaxation(model: Model, switches: Switches) -> tuple[Model, Ints]:
+    """The continuous model without the switches, and the column that each of its own came from."""
+    kept = np.setdiff1d(np.arange(model.n), switches.binary)
+    place = np.searchsorted(kept, np.arange(model.n))
+    if not len(switches.binary):
+        return model, kept
+    p, rows = model.polyhedron, ~(switches.is_link_row | switches.is_count_row)
+    lo, hi = p.lo.copy(), p.hi.copy()
+    states = np.stack([p.lo[switches.binary], p.hi[switches.binary]], axis=1).astype(int)
+    lo[switches.linked] = np.take_along_axis(switches.lo, states, axis=1).min(axis=1)
+    hi[switches.linked] = np.take_along_axis(switches.hi, states, axis=1).max(axis=1)
+    matrix = RowMatrix(p.matrix.csr[rows][:, kept])
+    heads = np.where(model.risks.head >= 0, place[model.risks.head], -1)
+    smaller = replace(
+        model,
+        c=model.c[kept],
+        risks=replace(model.risks, map=model.risk.on_columns(kept), head=heads),
+        polyhedron=Polyhedron(matrix, p.row_lo[rows], p.row_hi[rows], lo[kept], hi[kept]),
+        integer=place[np.setdiff1d(model.integer, switches.binary)],
+    )
+    return smaller, kept

@@ -1,0 +1,1 @@
+"""Integer models with no nonlinear term, on HiGHS."""

@@ -1,0 +1,1 @@
+"""Compiled factorisations and compressed matrices."""

@@ -1,1 +1,0 @@
-"""What a person reads or looks at: logs, explanations and plots."""

@@ -1,0 +1,1 @@
+"""From a model to its result: the route, and the warm state."""

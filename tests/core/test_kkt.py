@@ -1,0 +1,85 @@
+"""The checks reject what is wrong, and the method acts on them."""
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from cvxpy_persp.continuous.solver import ContinuousSolver
+from cvxpy_persp.core import certificates, kkt
+from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.engines import qr
+from cvxpy_persp.engines.protocol import EXACT
+from cvxpy_persp.engines.simplex.engine import SimplexEngine
+from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
+from tests.support import clarabel, long_only, market, solve
+
+
+def portfolio():
+    mean, root = market()
+    x = cp.Variable(len(mean))
+    return cp.Problem(cp.Minimize(cp.norm(root @ x) - mean @ x), [*long_only(x), x <= 1])
+
+
+@pytest.fixture
+def solved():
+    model, _ = PerspectiveReduction().apply(portfolio())
+    return model, ContinuousSolver(SimplexEngine(model)).solve(model, Monitor())
+
+
+def test_each_kind_of_error_shows(solved):
+    model, result = solved
+    x, duals = result.x, result.duals
+    assert kkt.residuals(model, x, duals, EXACT.floor).worst < 1e-10
+    assert kkt.residuals(model, 1.001 * x, duals, EXACT.floor).primal > 1e-4
+    assert kkt.residuals(model, np.roll(x, 1), duals, EXACT.floor).gap > 1e-3
+    assert kkt.residuals(model, x, replace(duals, y=1.001 * duals.y), EXACT.floor).worst > 1e-5
+    assert kkt.residuals(model, x, replace(duals, u=1.001 * duals.u), EXACT.floor).dual > 1e-4
+    assert kkt.residuals(model, np.nan * x, duals, EXACT.floor).worst == np.inf
+
+
+def test_any_multipliers_give_a_valid_bound(solved):
+    model, result = solved
+    p, optimum, rng = model.polyhedron, model.objective(result.x), np.random.default_rng(0)
+    assert certificates.dual_bound(model, result.duals, p.lo, p.hi) == pytest.approx(optimum)
+    for noise in np.geomspace(1e-9, 1, 50):
+        u, y = (v + noise * rng.standard_normal(len(v)) for v in (result.duals.u, result.duals.y))
+        bound = certificates.dual_bound(model, replace(result.duals, u=u, y=y), p.lo, p.hi)
+        assert -np.inf < bound <= optimum + 1e-15
+
+
+def spoil_engine(monkeypatch, error, until_recovery=False):
+    honest, recover = SimplexEngine.solve, SimplexEngine.recover
+
+    def spoiled(self, tau, monitor):
+        found = honest(self, tau, monitor)
+        return replace(found, x=found.x * (1 + error))
+
+    def recovering(self, attempt):
+        if until_recovery:
+            monkeypatch.setattr(SimplexEngine, "solve", honest)
+        return recover(self, attempt)
+
+    monkeypatch.setattr(qr, "is_affordable", lambda model: False)
+    monkeypatch.setattr(SimplexEngine, "solve", spoiled)
+    monkeypatch.setattr(SimplexEngine, "recover", recovering)
+
+
+def test_a_bad_point_is_recovered_from(monkeypatch):
+    spoil_engine(monkeypatch, 1e-3, until_recovery=True)
+    assert solve(portfolio()) == pytest.approx(clarabel(portfolio()), abs=1e-9)
+
+
+def test_a_slightly_bad_point_is_called_inaccurate(monkeypatch):
+    spoil_engine(monkeypatch, 1e-5)
+    problem = portfolio()
+    with pytest.warns(UserWarning, match="may be inaccurate"):
+        solve(problem)
+    assert problem.status == cp.OPTIMAL_INACCURATE
+
+
+def test_a_very_bad_point_is_an_error(monkeypatch):
+    spoil_engine(monkeypatch, 0.1)
+    with pytest.raises(cp.SolverError, match="no reliable answer"):
+        solve(portfolio())

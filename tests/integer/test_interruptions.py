@@ -1,0 +1,112 @@
+"""Searches that are paused, stopped, restarted or let down half way."""
+
+import math
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from benchmarks import families
+from cvxpy_persp.core.errors import NumericalError
+from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.core.options import Options
+from cvxpy_persp.integer import node_loop, node_processing, node_queue, root, tightening
+from cvxpy_persp.integer.heuristics.local_search import LocalSearch
+from cvxpy_persp.integer.parallel.threads import Team
+from cvxpy_persp.integer.worker import Worker
+from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
+from tests.support import long_only, market, solve, stats
+
+
+def worker_at_root(problem):
+    model = tightening.tightened(PerspectiveReduction().apply(problem)[0])
+    _, plan, engine = root.plan_search(model, "simplex", Options(mip_gap=0), Monitor())
+    worker = Worker(plan, node_queue.MEMORY_CAP, Monitor().quiet(), engine)
+    worker.start_at_root(-math.inf)
+    return worker
+
+
+def under_a_tight_limit(seed):
+    rng = np.random.default_rng(seed)
+    x, factor = cp.Variable(10, integer=(np.arange(6),), bounds=[0, 3]), rng.normal(size=(12, 10))
+    point = np.append(rng.integers(0, 4, 6), rng.uniform(0, 3, 4))
+    target = factor @ point + rng.normal(size=12)
+    limit = 1.001 * np.linalg.norm(factor @ point - target)
+    return cp.Problem(cp.Minimize(rng.normal(size=10) @ x), [cp.norm(factor @ x - target) <= limit])
+
+
+def test_a_paused_node_resumes_its_search_for_tau(monkeypatch):
+    monkeypatch.setattr(node_loop, "_LEAST_SLICE", 300)
+    pauses_at_zero = 0
+    for seed in range(30):
+        whole, sliced = (worker_at_root(under_a_tight_limit(seed)) for _ in range(2))
+        while not whole.is_idle:
+            whole.run(10**9, math.inf)
+        while not sliced.is_idle:
+            sliced.run(300, math.inf)
+            assert sliced.engine.state.tau < math.inf
+            pauses_at_zero += sliced.engine.state.tau == 0
+        assert sliced.incumbent.value == pytest.approx(whole.incumbent.value)
+    assert pauses_at_zero
+
+
+def test_a_branching_is_credited_once():
+    worker = worker_at_root(families.cardinality(30, 20, 0.5).problem(4, integer=True))
+    worker.run(10**9, 1)
+    tree = worker.tree
+    for _ in range(2):  # as when prices fix the chosen variable, and the node is solved again
+        node_processing.survives(tree, tree.bound + 1e-3)
+    assert tree.trials[tree.branched] == 1
+
+
+def test_local_search_stops_with_the_clock():
+    problem = families.cardinality(30, 20, 0.5).problem(4, integer=True)
+    worker, start = worker_at_root(problem), (np.arange(30) < 6).astype(float)
+    assert (LocalSearch(worker.plan.model).improve(start) != start).any()
+    first = worker.completer.complete(start, worker.monitor)
+    worker.monitor.time_limit = 0
+    worker.search_near(first, patience=100)
+    assert worker.incumbent.value == first.value
+
+
+def test_the_search_for_any_point_shows_no_values():
+    z, seen = cp.Variable(3, integer=True), []
+    problem = cp.Problem(cp.Minimize(z[0] + 0.5 * cp.norm(z)), [0.3 * z[1] + 0.5 * z[2] == 0.1])
+    assert solve(problem, callback=seen.append) == -np.inf
+    assert seen and {(p.value, p.bound) for p in seen} == {(np.inf, -np.inf)}
+    assert tuple(seen) == stats(problem).history
+
+
+def test_a_failure_of_the_second_root_leaves_the_first(monkeypatch):
+    mean, root = market(8)
+    x, held = cp.Variable(8), cp.Variable(8, boolean=True)
+    constraints = [*long_only(x), x <= held, cp.sum(held) <= 3]
+    problem = cp.Problem(cp.Maximize(mean @ x - 2 * cp.norm(root @ x)), constraints)
+    expected, roots = solve(problem, mip_gap=0), []
+
+    class FailsSecond(root.ContinuousSolver):
+        def solve(self, model, monitor):
+            roots.append(model)
+            if len(roots) == 2:
+                raise NumericalError("no reliable answer")
+            return super().solve(model, monitor)
+
+    monkeypatch.setattr(root, "ContinuousSolver", FailsSecond)
+    assert solve(problem, mip_gap=0, warm_start=False) == pytest.approx(expected)
+    assert len(roots) == 2
+
+
+def test_overlapping_searches_give_blas_its_threads_back():
+    def blas_threads():
+        return max(lib["num_threads"] for lib in threadpool_info() if lib["user_api"] == "blas")
+
+    problem = families.cardinality(30, 20, 0.5).problem(4, integer=True)
+    first, second = (Team(worker_at_root(problem), threads=2) for _ in range(2))
+    with threadpool_limits(2, "blas"):
+        first._recruit()
+        second._recruit()
+        first.close()
+        during = blas_threads()
+        second.close()
+        assert (during, blas_threads()) == (1, 2)
