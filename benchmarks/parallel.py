@@ -15,7 +15,8 @@ from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.integer import node_queue, tightening
 from cvxpy_persp.integer.parallel.tasks import Dispatcher, Site, perform
-from cvxpy_persp.integer.root import plan_search
+from cvxpy_persp.integer.relaxations.selection import plan_search
+from cvxpy_persp.integer.root import solve_root
 from cvxpy_persp.integer.worker import Worker
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 
@@ -74,10 +75,11 @@ def _simulate(make: Maker, workers: int, latency: float, service: float) -> tupl
     """Run the real dispatcher and tasks one by one, and place their times on virtual workers."""
     model = tightening.tightened(PerspectiveReduction().apply(make())[0])
     assert model is not None
-    root, plan, _ = plan_search(model, "simplex", Options(), Monitor().quiet())
-    assert plan is not None
+    plan = plan_search(
+        *solve_root(model, "simplex", Options(), Monitor().quiet()), Monitor().quiet()
+    )
     leader, site = Worker(plan, node_queue.MEMORY_CAP, Monitor().quiet()), Site(plan)
-    leader.start_at_root(root.bound)
+    leader.start_at_root()
     dispatcher, now, numbers = Dispatcher(leader), 0.0, itertools.count()
     free_at, pending = [0.0] * workers, list[Any]()
     while True:
@@ -88,7 +90,7 @@ def _simulate(make: Maker, workers: int, latency: float, service: float) -> tupl
             heapq.heappush(free_at, finish)
             heapq.heappush(pending, (finish + latency / 2, next(numbers), task, report))
         if not pending:
-            return now, next(numbers), leader.tree.nodes
+            return now, next(numbers), leader.tree.counters.nodes
         arrival, _, task, report = heapq.heappop(pending)
         now = max(now, arrival)
         dispatcher.receive(task, report)

@@ -57,6 +57,11 @@ def explain(prob: cp.Problem) -> str:
         f"  rows       {len(p.row_lo):,} ({equalities:,} with equality)",
         f"  engine     {_engine(model)}",
     ]
+    if len(model.integer) and not selection.goes_to_highs(model, Options()):
+        # Imported on demand, because it loads the compiler.
+        from cvxpy_persp.integer.relaxations.selection import describe
+
+        lines.append(f"  nodes      {describe(model, Options())}")
     return _Text("\n".join(lines))
 
 

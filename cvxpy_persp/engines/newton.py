@@ -16,7 +16,7 @@ from cvxpy_persp.core.errors import NumericalError, TooLargeError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.solution import Status
-from cvxpy_persp.engines.protocol import EXACT, QPSolution
+from cvxpy_persp.engines.protocol import EXACT, Abilities, QPSolution
 from cvxpy_persp.engines.scaling import choose_scaling
 
 MAX_ENTRIES = 400_000_000  # of B, which is stored dense: 3.2 GB
@@ -30,6 +30,7 @@ class NewtonEngine:
 
     name = "newton"
     accuracy = EXACT
+    abilities = Abilities(proves_bounds=True)
 
     def __init__(self, model: Model) -> None:
         self.model = model

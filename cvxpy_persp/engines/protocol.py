@@ -26,6 +26,15 @@ EXACT = Accuracy(tolerances.SEARCH, tolerances.OPTIMAL, floor=1e-8)
 ITERATIVE = Accuracy(tolerances.SEARCH_ITERATIVE, tolerances.OPTIMAL_ITERATIVE, floor=3e-4)
 
 
+@dataclass(frozen=True)
+class Abilities:
+    """What an engine can do beyond the protocol."""
+
+    proves_bounds: bool = False  # the bound of an optimal solve is exact enough to prune on
+    has_kernels: bool = False  # it is a SimplexEngine, whose state a compiled loop can drive
+    recalls: bool = False  # it is Recalling
+
+
 @dataclass(frozen=True, eq=False)
 class QPSolution:
     """OPTIMAL has x and y, with tau c + L'r + A'y + z = 0.
@@ -48,6 +57,7 @@ class Engine(Protocol):
 
     name: str
     accuracy: Accuracy
+    abilities: Abilities
 
     def load(self, model: Model) -> None:
         """Take on a model of the same shape, and keep whatever still helps."""
@@ -66,3 +76,11 @@ class Engine(Protocol):
 
     def recover(self, attempt: int) -> bool:
         """Prepare to try again, differently. False when there is nothing left to try."""
+
+
+class Recalling(Protocol):
+    """An engine that can start from any earlier iterate."""
+
+    def remember(self) -> object: ...
+
+    def recall(self, memory: object) -> None: ...

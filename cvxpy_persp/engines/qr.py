@@ -16,7 +16,7 @@ from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.solution import Status
-from cvxpy_persp.engines.protocol import EXACT, QPSolution
+from cvxpy_persp.engines.protocol import EXACT, Abilities, QPSolution
 
 _NOISE = 4 * tolerances.EPSILON  # of a sum, as a share of its terms
 _MAX_ENTRIES = 100_000_000  # of a dense matrix: 0.8 GB
@@ -200,6 +200,7 @@ class _ActiveSet:
 class QREngine:
     name = "qr"
     accuracy = EXACT
+    abilities = Abilities(proves_bounds=True)
 
     def __init__(self, model: Model) -> None:
         self.model = model

@@ -9,7 +9,7 @@ from cvxpy_persp.core.errors import NumericalError, TooLargeError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
-from cvxpy_persp.engines.protocol import MAX_SUPERBASICS, Accuracy, Engine, QPSolution
+from cvxpy_persp.engines.protocol import MAX_SUPERBASICS, Abilities, Accuracy, Engine, QPSolution
 
 HIGHS = "HIGHS"
 HIGHS_REASON = "an integer model with no nonlinear term needs its cutting planes"
@@ -124,6 +124,7 @@ class Fallback:
         self._engine = engine
         self.name: str = engine.name
         self.accuracy: Accuracy = engine.accuracy
+        self.abilities = Abilities(proves_bounds=engine.abilities.proves_bounds)
 
     def _pass_on(self, was_outgrown: bool = False) -> None:
         name, self._was_outgrown = self._successors.pop(0), was_outgrown

@@ -12,17 +12,17 @@ from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import LimitReached, Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Result, Status
-from cvxpy_persp.engines.simplex.engine import SimplexEngine
 from cvxpy_persp.integer import node_queue, tightening
-from cvxpy_persp.integer.fix_and_solve import Completer, Incumbent
-from cvxpy_persp.integer.parallel.dask_cluster import Cluster
-from cvxpy_persp.integer.parallel.threads import Team
-from cvxpy_persp.integer.root import plan_search
+from cvxpy_persp.integer.fix_and_solve import FixAndSolve, Incumbent
+from cvxpy_persp.integer.heuristics.protocol import Occasion
+from cvxpy_persp.integer.parallel.dask_cluster import DaskTeam
+from cvxpy_persp.integer.parallel.threads import ThreadTeam
+from cvxpy_persp.integer.relaxations.selection import plan_search
+from cvxpy_persp.integer.root import solve_root
 from cvxpy_persp.integer.worker import Worker
 
 _REPORT_SECONDS = 0.25
-_FIRST_WALK = 2048  # nodes
-_PATIENCE = 250  # moves; each walk adds a few, which also gives it another random seed
+_LONG_SEARCH = 2048  # nodes
 
 
 def branch_and_bound(
@@ -37,35 +37,29 @@ def branch_and_bound(
     try:
         if start is not None and np.isfinite(start[model.integer]).all():
             with contextlib.suppress(NumericalError, LimitReached):
-                incumbent = Completer(tight, engine_name).complete(start, monitor)
-        root, plan, engine = plan_search(tight, engine_name, options, monitor)
-    except KeyboardInterrupt:
+                incumbent = FixAndSolve(tight, engine_name).complete(start, monitor)
+        root, engine = solve_root(tight, engine_name, options, monitor)
+        plan = plan_search(root, engine, monitor) if root.result.duals else None
+    except (KeyboardInterrupt, LimitReached):
         return Result(Status.LIMIT, incumbent.x if incumbent else None)
-    if root.status == Status.UNBOUNDED:
+    if root.result.status == Status.UNBOUNDED:
         # With rational data, one integer point is enough for the model to be unbounded too.
         with monitor.hiding_values():
             found = branch_and_bound(
                 tightening.without_objective(tight), engine_name, options, monitor, start
             )
-        return root if found.x is not None else Result(found.status)
+        return root.result if found.x is not None else Result(found.status)
     if plan is None:
-        return Result(root.status, incumbent.x if incumbent else None)
+        return Result(root.result.status, incumbent.x if incumbent else None)
 
-    leader = Worker(
-        plan,
-        node_queue.MEMORY_CAP,
-        monitor.quiet(),
-        engine if isinstance(engine, SimplexEngine) else None,
-    )
+    leader = Worker(plan, node_queue.MEMORY_CAP, monitor.quiet(), engine)
     leader.offer(incumbent)
-    leader.start_at_root(
-        root.bound if engine_name == "simplex" and root.status == Status.OPTIMAL else -math.inf
-    )
+    leader.start_at_root()
     if options.executor is not None:
-        return _drive(Cluster(leader, options.executor, monitor.note), options, monitor)
+        return _drive(DaskTeam(leader, options.executor, monitor.note), options, monitor)
     # Python's nodes hold the GIL, so threads would gain nothing.
-    threads = (options.threads or _count_cores()) if plan.is_compiled else 1
-    return _drive(Team(leader, threads), options, monitor)
+    threads = (options.threads or _count_cores()) if plan.relaxation.is_compiled else 1
+    return _drive(ThreadTeam(leader, threads), options, monitor)
 
 
 def _count_cores() -> int:
@@ -79,9 +73,9 @@ def _is_report_due(monitor: Monitor) -> bool:
     return monitor.nodes > 1.3 * last.nodes or monitor.seconds > last.seconds + _REPORT_SECONDS
 
 
-def _drive(team: Team, options: Options, monitor: Monitor) -> Result:
-    model = team.leader.plan.model
-    bound, is_finished, next_walk = team.bound(), False, _FIRST_WALK
+def _drive(team: ThreadTeam, options: Options, monitor: Monitor) -> Result:
+    model = team.leader.plan.root.model
+    bound, is_finished, next_look = team.bound(), False, _LONG_SEARCH
     last_best: Incumbent | None = None
     earlier_nodes = monitor.nodes  # of a search by HiGHS that this one takes over from
     node_limit = options.node_limit - earlier_nodes
@@ -96,11 +90,12 @@ def _drive(team: Team, options: Options, monitor: Monitor) -> Result:
         return team.incumbent
 
     try:
+        team.leader.run_heuristics(Occasion.ROOT, team.incumbent, 0)
         while not is_finished and not monitor.must_stop and team.nodes + 1 <= node_limit:
             team.step(node_limit - team.nodes)
-            if team.nodes >= next_walk:  # a long search can afford to look harder for a point
-                team.leader.search_near(team.incumbent, patience=_PATIENCE + next_walk.bit_length())
-                next_walk *= 4
+            if team.nodes >= next_look:  # a long search can afford to look harder for a point
+                team.leader.run_heuristics(Occasion.LONG_SEARCH, team.incumbent, next_look)
+                next_look *= 4
             best = take_stock()
             # Only a bound taken between steps is sure to cover every node.
             bound = max(bound, min(team.bound(), best.value if best else math.inf))

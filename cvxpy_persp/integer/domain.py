@@ -1,6 +1,4 @@
-"""The bounds of the current node, and their propagation through the rows."""
-
-import math
+"""The bounds of the current node, and the rows that wait to be propagated."""
 
 import numpy as np
 
@@ -9,7 +7,7 @@ from cvxpy_persp.compiled.record import Record
 from cvxpy_persp.core import tolerances
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.model import Model
-from cvxpy_persp.integer.indicators import Switches
+from cvxpy_persp.integer.indicators import Indicators
 from cvxpy_persp.linalg.compressed import Compressed, gather
 
 
@@ -19,7 +17,7 @@ class Domain(Record):
     integers: int
     integer: Ints
     is_integer: Ints
-    switch_of: Ints  # a binary's place among the switches, or -1
+    indicator_of: Ints  # a binary's place among the indicators, or -1
     linked: Ints
     range_lo: Floats  # entries 2k and 2k + 1: the linked variable's range when off and when on
     range_hi: Floats
@@ -35,30 +33,30 @@ class Domain(Record):
     is_queued: Ints
     work: int
 
-    def __init__(self, model: Model, switches: Switches) -> None:
+    def __init__(self, model: Model, indicators: Indicators) -> None:
         super().__init__()
-        p, rows = model.polyhedron, ~switches.is_link_row
+        p, rows = model.polyhedron, ~indicators.is_link_row
         self.lo, self.hi = p.lo.copy(), p.hi.copy()
         self.integers, self.integer = len(model.integer), model.integer
         self.is_integer = np.bincount(model.integer, minlength=model.n)
-        self.switch_of = np.full(model.n, -1)
-        self.switch_of[switches.binary] = np.arange(len(switches.binary))
-        self.linked, self.range_lo, self.range_hi = switches.linked, switches.lo, switches.hi
+        self.indicator_of = np.full(model.n, -1)
+        self.indicator_of[indicators.binary] = np.arange(len(indicators.binary))
+        self.linked, self.range_lo, self.range_hi = indicators.linked, indicators.lo, indicators.hi
         csr = p.matrix.csr if rows.all() else p.matrix.csr[rows]
         csc = p.matrix.transposed if rows.all() else csr.tocsc()
         self.rows = Compressed(csr.indptr, csr.indices, csr.data)
         self.columns = Compressed(csc.indptr, csc.indices, csc.data)
         self.m, self.row_lo, self.row_hi = csr.shape[0], p.row_lo[rows], p.row_hi[rows]
-        self.count_row = np.flatnonzero(switches.is_count_row[rows])
+        self.count_row = np.flatnonzero(indicators.is_count_row[rows])
         self.count_rows = len(self.count_row)
         self.queue, self.is_queued = np.zeros((2, self.m), np.int64)
 
 
 @kernel
 def assign(d: Domain, j: int, lo: float, hi: float) -> None:
-    """Set an integer variable's bounds, and those of a variable that it switches."""
+    """Set an integer variable's bounds, and those of a variable that it turns on."""
     d.lo[j], d.hi[j] = lo, hi
-    k = d.switch_of[j]
+    k = d.indicator_of[j]
     if k >= 0:
         first, last = 2 * k + int(lo), 2 * k + int(hi)
         d.lo[d.linked[k]] = min(d.range_lo[first], d.range_lo[last])
@@ -77,57 +75,11 @@ def restrict(d: Domain, j: int, lo: float, hi: float) -> None:
 
 
 @kernel
-def propagate(d: Domain) -> bool:
-    """Tighten integer bounds from the queued rows. False if some row cannot hold."""
-    feasible, visits = True, 0
-    while d.waiting > 0:
-        d.waiting -= 1
-        i = d.queue[d.waiting]
-        visits += 1
-        # Wide integer ranges can shrink by one at a time for ever.
-        if feasible and visits < 100 + 4 * d.m:
-            feasible = _propagate_side(d, i, 1.0, d.row_hi[i])
-            feasible = feasible and _propagate_side(d, i, -1.0, -d.row_lo[i])
-        d.is_queued[i] = 0
-    return feasible
-
-
-@kernel
-def _propagate_side(d: Domain, i: int, sign: float, side: float) -> bool:
-    """For sign * row <= side."""
-    if side == math.inf:
-        return True
-    rows, least, terms, widest = d.rows, 0.0, abs(side), 0.0
-    d.work += 6 * (rows.start[i + 1] - rows.start[i])
-    for at in range(rows.start[i], rows.start[i + 1]):
-        j, value = rows.index[at], sign * rows.value[at]
-        term = value * (d.lo[j] if value > 0 else d.hi[j])
-        least += term
-        terms += abs(term)
-        widest = max(widest, abs(value) * (d.hi[j] - d.lo[j]))
-    if least == -math.inf:
-        return True
-    slack = side - least + 1e-9 * terms
-    if slack < 0:
-        return False
-    if widest > slack:
-        for at in range(rows.start[i], rows.start[i + 1]):
-            j, value = rows.index[at], sign * rows.value[at]
-            reach = np.floor(slack / abs(value) + tolerances.INTEGRALITY)
-            if d.is_integer[j] and reach < d.hi[j] - d.lo[j] and reach < 1e12:
-                if value > 0:
-                    restrict(d, j, d.lo[j], d.lo[j] + reach)
-                else:
-                    restrict(d, j, d.hi[j] - reach, d.hi[j])
-    return True
-
-
-@kernel
 def counts_hold(d: Domain, x: Floats) -> bool:
     """Whether x meets the rows that the relaxation leaves out."""
     for at in range(d.count_rows):
         i = d.count_row[at]
         activity = gather(d.rows, i, x)
-        if max(d.row_lo[i] - activity, activity - d.row_hi[i]) > 1e-9 * abs(activity):
+        if max(d.row_lo[i] - activity, activity - d.row_hi[i]) > tolerances.PRIMAL * abs(activity):
             return False
     return True

@@ -22,7 +22,7 @@ class Incumbent:
     is_accurate: bool = True
 
 
-class Completer:
+class FixAndSolve:
     """The integers' terms move to the right-hand sides, so that no big M magnifies a tolerance."""
 
     def __init__(self, model: Model, engine_name: str) -> None:

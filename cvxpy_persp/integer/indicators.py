@@ -2,7 +2,7 @@
 
 Such a binary and its rows can be left out of the relaxation, which is then many times smaller.
 Branching on it moves the bounds of its variable, and propagation enforces the rows that count
-switches, such as a limit on the number of holdings.
+indicators, such as a limit on the number of holdings.
 """
 
 from dataclasses import dataclass, replace
@@ -15,21 +15,21 @@ from cvxpy_persp.core.polyhedron import Polyhedron, RowMatrix
 
 
 @dataclass(frozen=True, eq=False)
-class Switches:
+class Indicators:
     binary: Ints
     linked: Ints
     lo: Floats  # [k, 0] and [k, 1] bound linked[k] when binary[k] is 0 and 1
     hi: Floats
     is_link_row: Flags
-    is_count_row: Flags  # it has switches and nothing else
+    is_count_row: Flags  # it has indicators and nothing else
 
     @classmethod
-    def none(cls, model: Model) -> "Switches":
+    def none(cls, model: Model) -> "Indicators":
         empty, rows = np.zeros(0, np.int64), np.zeros(len(model.polyhedron.row_lo), bool)
         return cls(empty, empty, np.zeros((0, 2)), np.zeros((0, 2)), rows, rows)
 
 
-def find_switches(model: Model) -> Switches:
+def find_indicators(model: Model) -> Indicators:
     p, n = model.polyhedron, model.n
     csr, rows = p.matrix.csr, p.matrix.entry_rows
     m, columns = csr.shape[0], csr.indices
@@ -68,22 +68,22 @@ def find_switches(model: Model) -> Switches:
         hopeless = (lo > hi).any(axis=1)
         c = model.c.copy()
         c[binary[hopeless]] = 1.0
-        return find_switches(replace(model, c=c))
+        return find_indicators(replace(model, c=c))
     is_pair[pairs[~used]] = False
-    return Switches(binary, linked, lo, hi, is_pair, is_count_row)
+    return Indicators(binary, linked, lo, hi, is_pair, is_count_row)
 
 
-def relaxation(model: Model, switches: Switches) -> tuple[Model, Ints]:
-    """The continuous model without the switches, and the column that each of its own came from."""
-    kept = np.setdiff1d(np.arange(model.n), switches.binary)
+def relaxation(model: Model, indicators: Indicators) -> tuple[Model, Ints]:
+    """The continuous model without the indicators, and the source of each of its columns."""
+    kept = np.setdiff1d(np.arange(model.n), indicators.binary)
     place = np.searchsorted(kept, np.arange(model.n))
-    if not len(switches.binary):
+    if not len(indicators.binary):
         return model, kept
-    p, rows = model.polyhedron, ~(switches.is_link_row | switches.is_count_row)
+    p, rows = model.polyhedron, ~(indicators.is_link_row | indicators.is_count_row)
     lo, hi = p.lo.copy(), p.hi.copy()
-    states = np.stack([p.lo[switches.binary], p.hi[switches.binary]], axis=1).astype(int)
-    lo[switches.linked] = np.take_along_axis(switches.lo, states, axis=1).min(axis=1)
-    hi[switches.linked] = np.take_along_axis(switches.hi, states, axis=1).max(axis=1)
+    states = np.stack([p.lo[indicators.binary], p.hi[indicators.binary]], axis=1).astype(int)
+    lo[indicators.linked] = np.take_along_axis(indicators.lo, states, axis=1).min(axis=1)
+    hi[indicators.linked] = np.take_along_axis(indicators.hi, states, axis=1).max(axis=1)
     matrix = RowMatrix(p.matrix.csr[rows][:, kept])
     heads = np.where(model.risks.head >= 0, place[model.risks.head], -1)
     smaller = replace(
@@ -91,6 +91,6 @@ def relaxation(model: Model, switches: Switches) -> tuple[Model, Ints]:
         c=model.c[kept],
         risks=replace(model.risks, map=model.risk.on_columns(kept), head=heads),
         polyhedron=Polyhedron(matrix, p.row_lo[rows], p.row_hi[rows], lo[kept], hi[kept]),
-        integer=place[np.setdiff1d(model.integer, switches.binary)],
+        integer=place[np.setdiff1d(model.integer, indicators.binary)],
     )
     return smaller, kept

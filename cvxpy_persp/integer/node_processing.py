@@ -1,4 +1,11 @@
-"""The steps of the search that do not depend on the engine.
+"""The steps of the search that every relaxation shares. Its loop is
+
+    while advance(t):
+        bound = ...  # solve the node, and write its x and its reduced costs
+        if survives(t, bound):
+            if t.candidates.count == 0:
+                return FOUND_POINT
+            branch(t)  # or split, or shelve
 
 The paper dives, then takes the node with the best bound. By default a dive grows into a short
 depth-first plunge as the tree grows, because a node near the last is much cheaper to start.
@@ -9,85 +16,147 @@ import math
 import numpy as np
 
 from cvxpy_persp.compiled.jit import entry, kernel
-from cvxpy_persp.integer import branching, domain, node_queue, tree
-from cvxpy_persp.integer.tree import NO_NODE, TO_LOAD, TO_PROPAGATE, Tree
+from cvxpy_persp.integer import (
+    branching,
+    domain,
+    node_packing,
+    node_queue,
+    propagation,
+    pseudocosts,
+    reduced_cost_fixing,
+)
+from cvxpy_persp.integer.node import NO_BRANCHING, NO_NODE, TO_LOAD, TO_PROPAGATE
+from cvxpy_persp.integer.tree import Tree
 
+ROOM = 2  # free places in the queue that one node may fill
 _PLUNGE = 200  # nodes
 
 
 @kernel
 def prune(t: Tree, bound: float) -> None:
-    t.lowest_pruned, t.phase = min(t.lowest_pruned, bound), NO_NODE
+    t.lowest_pruned, t.node.phase = min(t.lowest_pruned, bound), NO_NODE
+
+
+@kernel
+def work_left(t: Tree) -> int:
+    return t.counters.work_limit - t.counters.work - t.domain.work
 
 
 @entry
 def advance(t: Tree) -> bool:
-    """Find a node that needs its relaxation solved. False if there is none, or no work is left."""
-    while t.work + t.domain.work <= t.work_limit:
-        if t.phase == NO_NODE:
-            if t.pool.size == 0:
+    """Find a node that needs its relaxation solved, and leave it TO_LOAD unless it was paused.
+
+    False if there is none, or the work, the nodes or the room in the queue have run out.
+    """
+    node, queue, count = t.node, t.queue, t.counters
+    if count.nodes >= count.node_limit or queue.size + ROOM > queue.capacity:
+        return False
+    while work_left(t) >= 0:
+        if node.phase == NO_NODE:
+            if queue.size == 0:
                 return False
-            if t.nodes >= t.plunge_end or t.pool.size == t.pool.heaped:
-                node_queue.heap_up(t.pool)
-                t.plunge_end = t.nodes + (0 if t.most_fractional else min(t.nodes >> 7, _PLUNGE))
-            at = node_queue.pop(t.pool)
-            t.work += 100
-            if t.pool.reals[at] >= t.cutoff:
-                prune(t, t.pool.reals[at])
-                if t.pool.size == t.pool.heaped and t.pool.key[0] >= t.cutoff:
-                    prune(t, t.pool.key[0] if t.pool.size > 0 else math.inf)
-                    t.pool.size = t.pool.heaped = 0
-                continue
-            tree.load(t, at)
-        if t.phase == TO_PROPAGATE:
-            t.phase = TO_LOAD if domain.propagate(t.domain) else NO_NODE
-        if t.phase != NO_NODE:
+            _take_next(t)
+        if node.phase == TO_PROPAGATE:
+            node.phase = TO_LOAD if propagation.propagate(t.domain) else NO_NODE
+        if node.phase != NO_NODE:
             return True
     return False
+
+
+@kernel
+def _take_next(t: Tree) -> None:
+    node, queue, count, d = t.node, t.queue, t.counters, t.domain
+    if count.nodes >= count.plunge_end or queue.size == queue.heaped:
+        node_queue.heap_up(queue)
+        count.plunge_end = count.nodes + (
+            0 if t.most_fractional else min(count.nodes >> 7, _PLUNGE)
+        )
+    at = node_queue.pop(queue)
+    count.work += 100
+    if queue.reals[at] >= t.cutoff:
+        prune(t, queue.reals[at])
+        if queue.size == queue.heaped and queue.key[0] >= t.cutoff:
+            prune(t, queue.key[0] if queue.size > 0 else math.inf)
+            queue.size = queue.heaped = 0
+        return
+    node_packing.unpack(t.packing, node, d, queue, at)
+    if node.branched != NO_BRANCHING:
+        j = node.branched >> 1
+        domain.restrict(d, j, d.lo[j], d.hi[j])
+    node.is_dive, node.dive_length, node.phase = False, 0, TO_PROPAGATE
+    count.work += t.packing.work
+
+
+@kernel
+def store(t: Tree) -> None:
+    """Add a copy of the current node to the queue."""
+    node_packing.pack(t.packing, t.node, t.domain, t.queue, node_queue.free_slot(t.queue))
+    node_queue.push(t.queue)
+    t.counters.work += t.packing.work
 
 
 @entry
 def survives(t: Tree, bound: float) -> bool:
     """Take in a relaxation's bound and x. If the node stays open, list its candidates."""
-    t.nodes += 1
-    branching.learn(t, bound)
-    t.distance = 0.0  # a node that is solved again must not credit its branching again
-    if max(bound, t.bound) >= t.cutoff:
-        prune(t, max(bound, t.bound))
+    node = t.node
+    t.counters.nodes += 1
+    rise = min(bound, t.cutoff) - node.bound
+    pseudocosts.record(t.pseudocosts, node.branched, node.distance, rise)
+    node.distance = 0.0  # a node that is solved again must not credit its branching again
+    node.bound = max(bound, node.bound)
+    if node.bound >= t.cutoff:
+        prune(t, node.bound)
         return False
     branching.list_candidates(t)
-    inherited, t.bound = t.bound, bound
-    if t.candidates > 0 and not t.most_fractional:
-        branching.fix_by_prices(t)  # the prices go with this bound, not with the parent's
-    t.bound = max(bound, inherited)
+    if t.candidates.count > 0 and not t.most_fractional:
+        reduced_cost_fixing.fix(t, bound)
     return True
+
+
+@kernel
+def _descend(t: Tree) -> None:
+    node = t.node
+    node.parent, node.depth = t.counters.nodes, node.depth + 1
+    node.is_dive, node.phase = True, TO_PROPAGATE
 
 
 @entry
 def branch(t: Tree) -> None:
-    """Split on the best candidate. One child goes to the pool, and the other becomes current."""
-    d, at = t.domain, branching.choose(t)
-    j = t.candidate[at]
+    """Split on the best candidate. One child goes to the queue, and the other becomes current."""
+    node, d, c, at = t.node, t.domain, t.candidates, branching.choose(t)
+    j = c.column[at]
     lo, hi = d.lo[j], d.hi[j]
-    t.parent, t.depth, t.is_dive, t.phase = t.nodes, t.depth + 1, True, TO_PROPAGATE
-    if lo == hi:  # fixed by its price since it was listed
+    _descend(t)
+    if lo == hi:  # fixed by its reduced cost since it was listed
         return
-    below = min(max(np.floor(t.x[j]), lo), hi - 1.0)
-    first = 1 if t.up[at] <= t.down[at] else 0
+    below = min(max(np.floor(node.x[j]), lo), hi - 1.0)
+    first = 1 if c.up[at] <= c.down[at] else 0
     for side in (1 - first, first):
         domain.restrict(d, j, below + 1.0 if side else lo, hi if side else below)
-        t.branched, t.distance = 2 * j + side, t.up[at] if side else t.down[at]
+        node.branched, node.distance = 2 * j + side, c.up[at] if side else c.down[at]
         if side != first:
-            tree.store(t)
+            store(t)
     # With unbounded integers a dive need never end.
-    t.dive_length += 1
-    if t.dive_length > 100 + 4 * d.integers:
+    node.dive_length += 1
+    if node.dive_length > 100 + 4 * d.integers:
         shelve(t)
 
 
 @entry
+def split(t: Tree, word: int, middle: float, keeps_upper: bool) -> None:
+    """Branch on the interval between the node's words at `word` and `word + 1`."""
+    words = t.node.words
+    near, far = (word, word + 1) if keeps_upper else (word + 1, word)
+    end = words[far]
+    _descend(t)
+    t.node.branched, words[far] = NO_BRANCHING, middle
+    store(t)
+    words[near], words[far] = middle, end
+
+
+@entry
 def shelve(t: Tree) -> None:
-    """Put the current node back in the pool."""
-    if t.phase != NO_NODE:
-        tree.store(t)
-        t.phase = NO_NODE
+    """Put the current node back in the queue, with the bound, statuses and words that it has."""
+    if t.node.phase != NO_NODE:
+        store(t)
+        t.node.phase = NO_NODE

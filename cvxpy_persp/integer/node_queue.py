@@ -1,7 +1,7 @@
 """The open nodes, each a self-contained row of words.
 
 They wait in a heap by lower bound, or on a stack, which is emptied first. Past a cap on memory the
-heap takes no more: the search turns depth-first, and the pool stops growing.
+heap takes no more: the search turns depth-first, and the queue stops growing.
 """
 
 import math
@@ -16,7 +16,7 @@ MEMORY_CAP = 3_500_000_000  # bytes, over all threads
 _BOOKKEEPING_WORDS = 2  # for each node: a heap key, and its place in the heap or the free list
 
 
-class Pool(Record):
+class NodeQueue(Record):
     width: int  # words in a node, of which the first is its bound
     capacity: int
     heap_cap: int
@@ -69,20 +69,20 @@ def bounds_of(nodes: Ints) -> Floats:
 
 
 @kernel
-def free_slot(p: Pool) -> int:
+def free_slot(p: NodeQueue) -> int:
     """Where to write the node that `push` will add."""
     return p.order[p.size] * p.width
 
 
 @kernel
-def push(p: Pool) -> None:
+def push(p: NodeQueue) -> None:
     """Add a node to the stack."""
     p.key[p.size] = p.reals[free_slot(p)]
     p.size += 1
 
 
 @kernel
-def heap_up(p: Pool) -> None:
+def heap_up(p: NodeQueue) -> None:
     """Move the stack into the heap, as far as the cap allows."""
     while p.heaped < min(p.size, p.heap_cap):
         at, slot, bound = p.heaped, p.order[p.heaped], p.key[p.heaped]
@@ -94,7 +94,7 @@ def heap_up(p: Pool) -> None:
 
 
 @kernel
-def pop(p: Pool) -> int:
+def pop(p: NodeQueue) -> int:
     """Where the next node is. It stays readable until another is pushed."""
     p.size -= 1
     if p.size < p.heaped:
@@ -114,14 +114,14 @@ def pop(p: Pool) -> int:
 
 
 @entry
-def _push_many(p: Pool, count: int) -> None:
+def _push_many(p: NodeQueue, count: int) -> None:
     for _ in range(count):
         push(p)
     heap_up(p)
 
 
 @entry
-def _pop_many(p: Pool, count: int) -> None:
+def _pop_many(p: NodeQueue, count: int) -> None:
     heap_up(p)
     for _ in range(count):
         pop(p)

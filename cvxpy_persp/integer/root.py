@@ -1,13 +1,13 @@
-"""The root: solve the relaxation, and decide how the tree will be searched."""
+"""The root: the continuous relaxation, without the indicators if they add nothing to its bound."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cvxpy_persp.continuous import start
 from cvxpy_persp.continuous.solver import ContinuousSolver
-from cvxpy_persp.core import tolerances
-from cvxpy_persp.core.arrays import Ints
+from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
@@ -15,87 +15,73 @@ from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Result, Status
 from cvxpy_persp.engines import selection
 from cvxpy_persp.engines.protocol import Engine
-from cvxpy_persp.engines.scaling import Scaling
-from cvxpy_persp.engines.simplex.engine import SimplexEngine
 from cvxpy_persp.integer import indicators
-from cvxpy_persp.integer.indicators import Switches
+from cvxpy_persp.integer.indicators import Indicators
+
+_LEAST_SIZE = 1e-3  # of the terms in the root's objective
+_SAME_BOUND = 1e-3  # of the least size
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
-    """All that a worker needs to join a search."""
-
+class Root:
     model: Model
-    switches: Switches
-    relaxation: Model
-    source: Ints  # the model's column for each of the relaxation's
-    engine: str
-    algorithm: str
-    most_fractional: bool
-    mip_gap: float
-    root_tau: float
-    root_worth: float
-    scaling: Scaling | None  # under which the simplex engine passed the checks at the root
+    options: Options  # without the callback and the executor, which do not pickle
+    engine: str  # by name, for whatever solves continuous models during the search
+    indicators: Indicators
+    relaxed: Model  # without those indicators
+    source: Ints  # the model's column for each of the relaxed model's
+    result: Result  # of the relaxed model. There is no search unless it has duals
+    bound: float = -math.inf
+    tau: float = math.inf
+    least_size: float = 0.0  # a size for the objective, where a node's own is zero
 
     @property
-    def is_compiled(self) -> bool:
-        return self.engine == "simplex" and self.model.head is None and self.algorithm == "exact"
+    def most_fractional(self) -> bool:
+        return self.options.branching == "most_fractional"
 
-    def cutoff(self, value: float) -> float:
-        """Nodes with a bound from here up cannot improve on the value by more than the gap."""
-        accuracy = 4 * tolerances.NODE_GAP if self.engine == "simplex" else tolerances.OPTIMAL
-        noise = accuracy * (abs(value) + self.root_worth)
-        return value - max(self.mip_gap * abs(value + self.model.offset), noise)
+    @property
+    def x(self) -> Floats:
+        """By the model's columns, with zero for the indicators that are left out."""
+        x = np.zeros(self.model.n)
+        x[self.source] = self.result.x
+        return x
 
 
-def plan_search(
+def solve_root(
     model: Model, engine_name: str, options: Options, monitor: Monitor
-) -> tuple[Result, Plan | None, Engine]:
-    """The root's result, a plan unless that result ends the search, and the root's engine."""
+) -> tuple[Root, Engine]:
+    """The root, and the engine that finished it."""
     if model.is_linear:
         model = model.without_risks()
+    options = replace(options, callback=None, executor=None)
 
-    def solve_root(found: Switches) -> tuple[Result, Plan | None, Engine]:
-        relaxation, source = indicators.relaxation(model, found)
-        engine = selection.create(engine_name, relaxation)
-        solver = ContinuousSolver(engine, options.algorithm)
+    def solve_without(found: Indicators) -> tuple[Root, Engine]:
+        relaxed, source = indicators.relaxation(model, found)
+        solver = ContinuousSolver(selection.create(engine_name, relaxed), options.algorithm)
         if options.t0 is not None:
             solver.tau = options.t0 / model.penalty.t_per_tau
-        root = solver.solve(relaxation, monitor)
-        if root.x is None or root.duals is None:
-            return root, None, engine
-        tau = root.duals.tau
+        result, engine = solver.solve(relaxed, monitor), solver.engine
+        root = Root(model, options, engine_name, found, relaxed, source, result)
+        if result.x is None or result.duals is None:
+            return root, engine
+        tau = result.duals.tau
         if not model.is_linear and solver.tau is None:  # the root's was zero or infinity
-            tau = start.suited_to(relaxation, 0.0)
-        worth = float(np.abs(relaxation.c) @ np.abs(root.x)) + abs(relaxation.objective(root.x))
-        plan = Plan(
-            model,
-            found,
-            relaxation,
-            source,
-            engine_name,
-            options.algorithm,
-            options.branching == "most_fractional",
-            options.mip_gap,
-            tau,
-            1e-3 * worth,
-            engine.scaling if isinstance(engine, SimplexEngine) else None,
-        )
-        return root, plan, engine
+            tau = start.suited_to(relaxed, 0.0)
+        size = float(np.abs(relaxed.c) @ np.abs(result.x)) + abs(relaxed.objective(result.x))
+        is_proved = engine.abilities.proves_bounds and result.status == Status.OPTIMAL
+        bound = result.bound if is_proved else -math.inf
+        return replace(root, bound=bound, tau=tau, least_size=_LEAST_SIZE * size), engine
 
-    full = solve_root(Switches.none(model))
-    if full[1] is None or options.branching == "most_fractional":
-        return full
-    found = indicators.find_switches(model)
+    full, engine = solve_without(Indicators.none(model))
+    if full.result.duals is None or full.most_fractional:
+        return full, engine
+    found = indicators.find_indicators(model)
     if len(found.binary):
         try:
-            lean = solve_root(found)
+            lean, lean_engine = solve_without(found)
         except NumericalError:
-            return full  # the smaller relaxation would only have been faster
-        # The rows that were left out must add nothing to the bound.
-        if (
-            lean[0].status == Status.OPTIMAL
-            and lean[0].bound >= full[0].bound - 1e-3 * full[1].root_worth
-        ):
-            return lean
-    return full
+            return full, engine  # the smaller relaxation would only have been faster
+        loss = full.result.bound - lean.result.bound
+        if lean.result.status == Status.OPTIMAL and loss <= _SAME_BOUND * full.least_size:
+            return lean, lean_engine
+    return full, engine

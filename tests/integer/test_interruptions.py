@@ -11,9 +11,12 @@ from benchmarks import families
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
-from cvxpy_persp.integer import node_loop, node_processing, node_queue, root, tightening
+from cvxpy_persp.integer import node_processing, node_queue, root, tightening
 from cvxpy_persp.integer.heuristics.local_search import LocalSearch
-from cvxpy_persp.integer.parallel.threads import Team
+from cvxpy_persp.integer.heuristics.protocol import Occasion
+from cvxpy_persp.integer.parallel.threads import ThreadTeam
+from cvxpy_persp.integer.relaxations import simplex_loop
+from cvxpy_persp.integer.relaxations.selection import plan_search
 from cvxpy_persp.integer.worker import Worker
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 from tests.support import long_only, market, solve, stats
@@ -21,9 +24,10 @@ from tests.support import long_only, market, solve, stats
 
 def worker_at_root(problem):
     model = tightening.tightened(PerspectiveReduction().apply(problem)[0])
-    _, plan, engine = root.plan_search(model, "simplex", Options(mip_gap=0), Monitor())
+    solved, engine = root.solve_root(model, "simplex", Options(mip_gap=0), Monitor())
+    plan = plan_search(solved, engine, Monitor())
     worker = Worker(plan, node_queue.MEMORY_CAP, Monitor().quiet(), engine)
-    worker.start_at_root(-math.inf)
+    worker.start_at_root()
     return worker
 
 
@@ -37,7 +41,7 @@ def under_a_tight_limit(seed):
 
 
 def test_a_paused_node_resumes_its_search_for_tau(monkeypatch):
-    monkeypatch.setattr(node_loop, "_LEAST_SLICE", 300)
+    monkeypatch.setattr(simplex_loop, "_LEAST_SLICE", 300)
     pauses_at_zero = 0
     for seed in range(30):
         whole, sliced = (worker_at_root(under_a_tight_limit(seed)) for _ in range(2))
@@ -45,8 +49,8 @@ def test_a_paused_node_resumes_its_search_for_tau(monkeypatch):
             whole.run(10**9, math.inf)
         while not sliced.is_idle:
             sliced.run(300, math.inf)
-            assert sliced.engine.state.tau < math.inf
-            pauses_at_zero += sliced.engine.state.tau == 0
+            assert sliced.solver.engine.state.tau < math.inf
+            pauses_at_zero += sliced.solver.engine.state.tau == 0
         assert sliced.incumbent.value == pytest.approx(whole.incumbent.value)
     assert pauses_at_zero
 
@@ -56,17 +60,17 @@ def test_a_branching_is_credited_once():
     worker.run(10**9, 1)
     tree = worker.tree
     for _ in range(2):  # as when prices fix the chosen variable, and the node is solved again
-        node_processing.survives(tree, tree.bound + 1e-3)
-    assert tree.trials[tree.branched] == 1
+        node_processing.survives(tree, tree.node.bound + 1e-3)
+    assert tree.pseudocosts.trials[tree.node.branched] == 1
 
 
 def test_local_search_stops_with_the_clock():
     problem = families.cardinality(30, 20, 0.5).problem(4, integer=True)
     worker, start = worker_at_root(problem), (np.arange(30) < 6).astype(float)
-    assert (LocalSearch(worker.plan.model).improve(start) != start).any()
-    first = worker.completer.complete(start, worker.monitor)
+    assert (LocalSearch(worker.plan.root.model).improve(start) != start).any()
+    first = worker.submit(start)
     worker.monitor.time_limit = 0
-    worker.search_near(first, patience=100)
+    worker.run_heuristics(Occasion.LONG_SEARCH, first, 2048)
     assert worker.incumbent.value == first.value
 
 
@@ -79,10 +83,10 @@ def test_the_search_for_any_point_shows_no_values():
 
 
 def test_a_failure_of_the_second_root_leaves_the_first(monkeypatch):
-    mean, root = market(8)
+    mean, factor = market(8)
     x, held = cp.Variable(8), cp.Variable(8, boolean=True)
     constraints = [*long_only(x), x <= held, cp.sum(held) <= 3]
-    problem = cp.Problem(cp.Maximize(mean @ x - 2 * cp.norm(root @ x)), constraints)
+    problem = cp.Problem(cp.Maximize(mean @ x - 2 * cp.norm(factor @ x)), constraints)
     expected, roots = solve(problem, mip_gap=0), []
 
     class FailsSecond(root.ContinuousSolver):
@@ -102,7 +106,7 @@ def test_overlapping_searches_give_blas_its_threads_back():
         return max(lib["num_threads"] for lib in threadpool_info() if lib["user_api"] == "blas")
 
     problem = families.cardinality(30, 20, 0.5).problem(4, integer=True)
-    first, second = (Team(worker_at_root(problem), threads=2) for _ in range(2))
+    first, second = (ThreadTeam(worker_at_root(problem), threads=2) for _ in range(2))
     with threadpool_limits(2, "blas"):
         first._recruit()
         second._recruit()

@@ -236,8 +236,8 @@ def test_past_the_memory_cap_the_pool_stops_growing(monkeypatch):
 
     def watched(self, *args, **options):
         run(self, *args, **options)
-        sizes.append(self.tree.pool.size)
-        node_bytes = 8 * (self.tree.pool.width + 2)
+        sizes.append(self.tree.queue.size)
+        node_bytes = 8 * (self.tree.queue.width + 2)
         assert 10_000_000 * node_bytes <= 3.5e9
 
     expected = solve(moderate(), mip_gap=0)

@@ -17,7 +17,7 @@ from cvxpy_persp.core.solution import Duals, Status
 from cvxpy_persp.engines.parameter.auxiliary import nearest_point_model, steepest_ray_model
 from cvxpy_persp.engines.parameter.programs import Program
 from cvxpy_persp.engines.parameter.warm_problem import WarmProblem
-from cvxpy_persp.engines.protocol import ITERATIVE, QPSolution
+from cvxpy_persp.engines.protocol import ITERATIVE, Abilities, QPSolution
 from cvxpy_persp.engines.scaling import choose_scaling
 
 # A loose solve is usually enough to find the active set, and polishing then makes it exact. The
@@ -50,6 +50,7 @@ def _settings(solver: str, eps: float, effort: int, seconds: float) -> dict[str,
 
 class ParameterEngine:
     accuracy = ITERATIVE
+    abilities = Abilities(recalls=True)
 
     def __init__(self, model: Model, solver: str, proves: bool = True) -> None:
         self.name, self.model = solver, model

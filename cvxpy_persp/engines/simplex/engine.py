@@ -11,7 +11,7 @@ from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.polyhedron import RowMatrix
 from cvxpy_persp.core.solution import Status
-from cvxpy_persp.engines.protocol import EXACT, MAX_SUPERBASICS, QPSolution
+from cvxpy_persp.engines.protocol import EXACT, MAX_SUPERBASICS, Abilities, QPSolution
 from cvxpy_persp.engines.scaling import Scaling, choose_scaling
 from cvxpy_persp.engines.simplex import codes, driver, sensitivity
 from cvxpy_persp.engines.simplex.hessian import Hessian
@@ -25,6 +25,7 @@ _WORK_SLICE = 3_000_000  # a few milliseconds between looks at the clock
 class SimplexEngine:
     name = "simplex"
     accuracy = EXACT
+    abilities = Abilities(proves_bounds=True, has_kernels=True)
 
     def __init__(
         self, model: Model, max_superbasics: int = MAX_SUPERBASICS, scaling: Scaling | None = None

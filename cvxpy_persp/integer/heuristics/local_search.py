@@ -6,16 +6,23 @@ from cvxpy_persp.core import tolerances
 from cvxpy_persp.core.arrays import Flags, Floats
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.integer.heuristics.protocol import Call, Occasion
+from cvxpy_persp.integer.root import Root
 
 _MAX_VARIABLES = 1000
 _MAX_ROWS = 10  # with more, hardly any such move is feasible
+_PATIENCE = 250  # moves; each long walk adds a few, which also gives it another random seed
+_WORK_PER_MOVE = 150_000  # of calling NumPy
+_WORK_PER_PAIR = 20
 
 
 class LocalSearch:
-    @staticmethod
-    def suits(model: Model) -> bool:
+    @classmethod
+    def at_root(cls, root: Root) -> "LocalSearch | None":
+        model = root.model
         is_small = model.n <= _MAX_VARIABLES and len(model.polyhedron.row_lo) <= _MAX_ROWS
-        return is_small and len(model.integer) == model.n
+        suits = is_small and len(model.integer) == model.n and model.risks.count == 1
+        return cls(model) if suits else None
 
     def __init__(self, model: Model) -> None:
         # One more variable, with no terms, lets a move raise or lower a single variable.
@@ -24,6 +31,15 @@ class LocalSearch:
         self._q = np.pad(coupling.T @ coupling + np.diag(risk.diagonal_squares), (0, 1))
         self._c = np.append(model.c, 0.0)
         self._rows = np.pad(model.polyhedron.matrix.csr.toarray(), ((0, 0), (0, 1)))
+        self._work = 0
+
+    def run(self, call: Call) -> int:
+        self._work = 0
+        if call.start:
+            is_long = call.occasion == Occasion.LONG_SEARCH
+            patience = _PATIENCE + call.nodes.bit_length() if is_long else 0
+            call.submit(self.improve(call.start.x, patience, call.monitor))
+        return self._work
 
     def improve(self, x: Floats, patience: int = 0, monitor: Monitor | None = None) -> Floats:
         """Descend, and then go on through this many moves that find nothing better.
@@ -55,6 +71,7 @@ class LocalSearch:
         model, p, q = self._model, self._model.polyhedron, self._q
         down = np.flatnonzero(np.append((x > p.lo) & may_move, True))[:, None]
         up = np.flatnonzero(np.append((x < p.hi) & may_move, True))
+        self._work += _WORK_PER_MOVE + _WORK_PER_PAIR * len(down) * len(up)
         residual = model.risk.residual(x)
         slope, square = np.append(2 * model.risk.adjoint(residual), 0.0), float(residual @ residual)
         squares = square + (q[up, up] + slope[up]) + (q[down, down] - slope[down])

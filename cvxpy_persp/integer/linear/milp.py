@@ -16,7 +16,7 @@ from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Result, Status
 from cvxpy_persp.engines import selection
 from cvxpy_persp.integer import tightening
-from cvxpy_persp.integer.fix_and_solve import Completer, Incumbent
+from cvxpy_persp.integer.fix_and_solve import FixAndSolve, Incumbent
 from cvxpy_persp.integer.linear import highs
 from cvxpy_persp.integer.linear.highs import HighsRun, ModelStatus
 
@@ -56,7 +56,7 @@ class _Search:
     def __init__(self, model: Model, options: Options, monitor: Monitor) -> None:
         self._model, self._options, self._monitor = model, options, monitor
         self._linear = model.without_risks()
-        self._completer = Completer(self._linear, "simplex")
+        self._fix_and_solve = FixAndSolve(self._linear, "simplex")
         self._best: Incumbent | None = None
         self.bound = -math.inf
 
@@ -119,7 +119,7 @@ class _Search:
 
     def _offer(self, guess: Floats, clock: Monitor) -> None:
         with contextlib.suppress(NumericalError, LimitReached):
-            found = self._completer.complete(guess, clock)
+            found = self._fix_and_solve.complete(guess, clock)
             if found and (self._best is None or found.value < self._best.value):
                 self._best = found
         self._monitor.qps += clock.qps

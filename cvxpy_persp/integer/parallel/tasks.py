@@ -5,14 +5,13 @@ import threading
 import time
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.integer import node_queue
 from cvxpy_persp.integer.fix_and_solve import Incumbent
-from cvxpy_persp.integer.root import Plan
-from cvxpy_persp.integer.worker import WORK_PER_SECOND, Worker
+from cvxpy_persp.integer.relaxations.selection import Plan
+from cvxpy_persp.integer.tree import WORK_PER_SECOND
+from cvxpy_persp.integer.worker import Worker
 
 _SECONDS = 0.25  # short enough that a limit takes effect within a second, with one more queued
 _RAMP_SECONDS = 0.02  # while there are too few nodes to go round
@@ -23,7 +22,7 @@ _MAX_BATCH = 2000
 class Task:
     nodes: Ints
     incumbent: Incumbent | None
-    learned: Floats  # pseudo-costs
+    learned: Floats  # pseudocosts
     work: int
     node_limit: float
     seconds_left: float
@@ -59,21 +58,21 @@ def perform(site: Site, task: Task) -> Report:
     worker = site.workers.pop(thread, None) or Worker(site.plan, node_queue.MEMORY_CAP, Monitor())
     worker.monitor = Monitor(task.seconds_left).quiet()
     tree = worker.tree
-    before, tree.lowest_pruned = tree.nodes, math.inf
-    tree.gain[:], tree.trials[:] = task.learned
+    before, tree.lowest_pruned = tree.counters.nodes, math.inf
+    tree.pseudocosts.table[:] = task.learned
     tree.adopt(task.nodes)
     worker.offer(task.incumbent)
     while True:
         worker.run(task.work, task.node_limit)
         # Shelving a node half way would lose its pivots, perhaps again and again.
-        if tree.nodes > before or worker.is_idle or worker.monitor.must_stop:
+        if tree.counters.nodes > before or worker.is_idle or worker.monitor.must_stop:
             break
     worker.shelve()
     report = Report(
-        tree.pool.take(tree.pool.size),
+        tree.queue.take(tree.queue.size),
         worker.incumbent,
-        np.array([tree.gain, tree.trials]) - task.learned,
-        tree.nodes - before,
+        tree.pseudocosts.table - task.learned,
+        tree.counters.nodes - before,
         *worker.take_counts(),
         tree.lowest_pruned,
         worker.is_proof,
@@ -84,7 +83,7 @@ def perform(site: Site, task: Task) -> Report:
 
 
 class Dispatcher:
-    """Hands out the nodes in the leader's pool, and keeps those of every task until it reports."""
+    """Hands out the nodes in the leader's queue, and keeps those of every task until it reports."""
 
     def __init__(self, leader: Worker) -> None:
         self.leader = leader
@@ -97,20 +96,20 @@ class Dispatcher:
     def issue(self, slots: int, nodes_left: float) -> Task | None:
         """The next task, if fewer than `slots` are out and there is work for another."""
         tree = self.leader.tree
-        if tree.pool.lowest_bound() >= tree.cutoff:
-            tree.lowest_pruned = min(tree.lowest_pruned, tree.pool.lowest_bound())
-            tree.pool.size = tree.pool.heaped = 0
+        if tree.queue.lowest_bound() >= tree.cutoff:
+            tree.lowest_pruned = min(tree.lowest_pruned, tree.queue.lowest_bound())
+            tree.queue.size = tree.queue.heaped = 0
         if nodes_left < math.inf:
             nodes_left -= sum(task.node_limit for task in self.out)
         vacant = slots - len(self.out)
-        if vacant <= 0 or tree.pool.size == 0 or nodes_left < 1:
+        if vacant <= 0 or tree.queue.size == 0 or nodes_left < 1:
             return None
-        is_scarce = tree.pool.size < 4 * slots
-        nodes = tree.pool.take(min(max(tree.pool.size // (vacant + slots // 2), 1), _MAX_BATCH))
+        is_scarce = tree.queue.size < 4 * slots
+        nodes = tree.queue.take(min(max(tree.queue.size // (vacant + slots // 2), 1), _MAX_BATCH))
         task = Task(
             nodes,
             self.leader.incumbent,
-            np.array([tree.gain, tree.trials]),
+            tree.pseudocosts.table.copy(),
             int(WORK_PER_SECOND * (_RAMP_SECONDS if is_scarce else _SECONDS)),
             math.ceil(nodes_left / vacant) if nodes_left < math.inf else nodes_left,
             self.leader.monitor.seconds_left,
@@ -126,9 +125,8 @@ class Dispatcher:
         else:
             leader.offer(report.incumbent)
             tree.adopt(report.nodes)
-            tree.gain += report.learned[0]
-            tree.trials += report.learned[1]
-            tree.nodes += report.solved
+            tree.pseudocosts.table += report.learned
+            tree.counters.nodes += report.solved
             tree.lowest_pruned = min(tree.lowest_pruned, report.lowest_pruned)
             leader.is_proof &= report.is_proof
             leader.monitor.qps += report.qps

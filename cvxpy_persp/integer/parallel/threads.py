@@ -1,6 +1,6 @@
 """Workers on threads, in rounds of equal work, so that a thread count always gives one search.
 
-Between rounds they share the best point, their pseudo-costs and their most promising nodes.
+Between rounds they share the best point, their pseudocosts and their most promising nodes.
 """
 
 import math
@@ -12,14 +12,15 @@ import numpy as np
 from cvxpy_persp.integer import node_queue
 from cvxpy_persp.integer.fix_and_solve import Incumbent
 from cvxpy_persp.integer.parallel import blas
-from cvxpy_persp.integer.worker import WORK_PER_SECOND, Worker
+from cvxpy_persp.integer.tree import WORK_PER_SECOND
+from cvxpy_persp.integer.worker import Worker
 
 _ROUND = WORK_PER_SECOND // 25
 _ROUNDS_ALONE = 2  # an easy model is finished before any thread starts
 _SHARED_NODES = 32  # from each worker
 
 
-class Team:
+class ThreadTeam:
     def __init__(self, leader: Worker, threads: int) -> None:
         self.leader, self.workers, self._threads = leader, [leader], threads
         self._work_alone = 0
@@ -36,7 +37,7 @@ class Team:
 
     @property
     def nodes(self) -> int:
-        return sum(worker.tree.nodes for worker in self.workers)
+        return sum(worker.tree.counters.nodes for worker in self.workers)
 
     @property
     def incumbent(self) -> Incumbent | None:
@@ -46,7 +47,7 @@ class Team:
     @property
     def is_warmed_up(self) -> bool:
         """Whether the search has proved long enough to be worth sharing."""
-        return self._work_alone >= _ROUNDS_ALONE * _ROUND and self.leader.tree.pool.size > 1
+        return self._work_alone >= _ROUNDS_ALONE * _ROUND and self.leader.tree.queue.size > 1
 
     def bound(self) -> float:
         return min(worker.tree.lowest_bound() for worker in self.workers)
@@ -62,7 +63,7 @@ class Team:
             # Short rounds at first, so that a quick search still has a history worth plotting.
             work = min(_ROUND, _ROUND // 16 + self._work_alone // 2)
             self.leader.run(work, nodes_left, until_better=True)
-            self._work_alone += self.leader.tree.work
+            self._work_alone += self.leader.tree.counters.work
             return
         self._share()
         count = len(self.workers)
@@ -88,22 +89,25 @@ class Team:
 
     def _recruit(self) -> None:
         leader, memory = self.leader, node_queue.MEMORY_CAP // self._threads
-        leader.tree.pool.heap_cap = max(leader.tree.pool.heap_cap // self._threads, 1)
-        self._learned = np.zeros((2, len(leader.tree.gain)))
-        self.workers += [leader.colleague(memory) for _ in range(self._threads - 1)]
+        leader.tree.queue.heap_cap = max(leader.tree.queue.heap_cap // self._threads, 1)
+        self._learned = np.zeros_like(leader.tree.pseudocosts.table)
+        self.workers += [
+            Worker(leader.plan, memory, leader.monitor.quiet(), leader=leader)
+            for _ in range(self._threads - 1)
+        ]
         self._resources.enter_context(blas.single_thread)
         self._executor = self._resources.enter_context(ThreadPoolExecutor(self._threads - 1))
 
     def _share(self) -> None:
         trees, incumbent = [worker.tree for worker in self.workers], self.incumbent
-        self._learned += sum(np.array([t.gain, t.trials]) - self._learned for t in trees)
+        self._learned += sum(t.pseudocosts.table - self._learned for t in trees)
         # A depth-first stack must keep its order, or it would grow.
         nodes = np.concatenate(
-            [t.pool.take(_SHARED_NODES if t.pool.size < t.pool.heap_cap else 1) for t in trees]
+            [t.queue.take(_SHARED_NODES if t.queue.size < t.queue.heap_cap else 1) for t in trees]
         )
         nodes = nodes[np.argsort(node_queue.bounds_of(nodes), kind="stable")]
         neediest_first = sorted(self.workers, key=lambda worker: not worker.is_idle)
         for k, worker in enumerate(neediest_first):
             worker.offer(incumbent)
-            worker.tree.gain[:], worker.tree.trials[:] = self._learned
+            worker.tree.pseudocosts.table[:] = self._learned
             worker.tree.adopt(nodes[k :: len(trees)])

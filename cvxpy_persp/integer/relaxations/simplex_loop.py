@@ -12,11 +12,13 @@ from cvxpy_persp.engines.simplex import codes, driver, point, sensitivity, snaps
 from cvxpy_persp.engines.simplex.dual import model_bound
 from cvxpy_persp.engines.simplex.state import State
 from cvxpy_persp.integer import branching, node_processing
-from cvxpy_persp.integer.tree import TO_LOAD, TO_SOLVE, Tree
+from cvxpy_persp.integer.node import TO_LOAD, TO_SOLVE
+from cvxpy_persp.integer.relaxations.protocol import DONE, FOUND_POINT, NEEDS_HELP
+from cvxpy_persp.integer.root import Root
+from cvxpy_persp.integer.tree import Tree
 from cvxpy_persp.linalg.vectors import dot
 
-# Why the loop returns to Python.
-DONE, FOUND_POINT, NEEDS_ROOM, NEEDS_HELP = range(4)
+NEEDS_ROOM = NEEDS_HELP + 1  # a factor is full
 
 _MAX_QPS = 30
 _LEAST_SLICE = 1_000_000  # work between pauses: enough to refactorise and still make progress
@@ -35,7 +37,7 @@ class Link(Record):
     place: Ints
     scale: Floats
     root_tau: float
-    root_worth: float  # a size for the objective, where a node's own is zero
+    least_size: float  # a size for the objective, where a node's own is zero
     purpose: int
     least_slice: int
     # The current node's search for tau, which must outlast a pause.
@@ -43,14 +45,14 @@ class Link(Record):
     high: float
     over_limit: int  # faces met that lie wholly above the risk limit
     bound: float  # of the last relaxation
-    qps: int
     snapshots: snapshots.Snapshots
-    stiffness: Floats  # by column, as last measured
+    curvature: Floats  # by column, as last measured
 
-    def __init__(self, state: State, source: Ints, n: int, root_tau: float) -> None:
+    def __init__(self, state: State, root: Root) -> None:
         super().__init__()
-        self.snapshots, self.stiffness = snapshots.Snapshots(state), np.zeros(n)
-        self.source, self.scale, self.root_tau = source, state.hessian.scale, root_tau
+        n, source, self.least_size = root.model.n, root.source, root.least_size
+        self.snapshots, self.curvature = snapshots.Snapshots(state), np.zeros(n)
+        self.source, self.scale, self.root_tau = source, state.hessian.scale, root.tau
         self.place = np.searchsorted(source, np.arange(n))
         self.least_slice = _LEAST_SLICE
 
@@ -58,15 +60,15 @@ class Link(Record):
 @entry
 def run(t: Tree, s: State, link: Link) -> int:
     """Solve nodes until the tree, the work or the node limit runs out, or Python is needed."""
-    while t.nodes < t.node_limit and node_processing.advance(t):
-        if t.pool.size + 2 > t.pool.capacity:
-            return DONE
-        if t.phase == TO_LOAD:
-            _load(t, s, link)
+    while node_processing.advance(t):
+        if t.node.phase == TO_LOAD:
+            load(t, s, link)
         s.work = s.hessian.work = 0
-        s.work_limit = max(t.work_limit - t.work - t.domain.work, link.least_slice)
-        outcome = _relax(t, s, link)
-        t.work += s.work + s.hessian.work
+        s.work_limit = max(node_processing.work_left(t), link.least_slice)
+        pivots = s.pivots
+        outcome = relax(t, s, link)
+        t.counters.pivots += s.pivots - pivots
+        t.counters.work += s.work + s.hessian.work
         if outcome == codes.PAUSED:
             return DONE if s.pivots < 20_000 + 100 * s.total else NEEDS_HELP
         if outcome == codes.NO_ROOM:
@@ -74,38 +76,39 @@ def run(t: Tree, s: State, link: Link) -> int:
         if outcome == codes.TROUBLE or outcome == codes.UNBOUNDED:
             return NEEDS_HELP
         if outcome == codes.OPTIMAL:
-            _read(t, s, link)
+            read(t, s, link)
         if node_processing.survives(t, link.bound):
-            if t.candidates == 0:
+            if t.candidates.count == 0:
                 return FOUND_POINT
             if s.factor.size > 0 and not t.most_fractional:
-                _measure_stiffness(t, s, link)
+                measure_curvature(t, s, link)
             node_processing.branch(t)
-            snapshots.save(link.snapshots, s, t.depth, t.parent)
+            snapshots.save(link.snapshots, s, t.node.depth, t.node.parent)
     return DONE
 
 
 @kernel
-def _load(t: Tree, s: State, link: Link) -> None:
+def load(t: Tree, s: State, link: Link) -> None:
     d = t.domain
-    is_warm = t.is_dive or snapshots.restore(link.snapshots, s, t.depth, t.parent, t.status)
+    is_warm = t.node.is_dive or snapshots.restore(
+        link.snapshots, s, t.node.depth, t.node.parent, t.node.status
+    )
     link.purpose = driver.SOLVE if is_warm else driver.RESUME_FROM_STATUSES
     if not is_warm:
-        driver.set_statuses(s, t.status)
+        driver.set_statuses(s, t.node.status)
     for k in range(s.n):
         lo, hi = d.lo[link.source[k]] / link.scale[k], d.hi[link.source[k]] / link.scale[k]
-        if lo != s.true_lo[k] or hi != s.true_hi[k] or not t.is_dive:
+        if lo != s.true_lo[k] or hi != s.true_hi[k] or not t.node.is_dive:
             driver.move_bounds(s, k, lo, hi)
     if s.curved:
-        _set_tau(s, min(max(t.tau, link.root_tau / _TAU_RANGE), link.root_tau * _TAU_RANGE))
+        set_tau(s, min(max(t.node.tau, link.root_tau / _TAU_RANGE), link.root_tau * _TAU_RANGE))
     link.low, link.high, link.over_limit = 0.0, math.inf, 0
-    t.phase, t.work, s.stalled = TO_SOLVE, t.work + 6 * s.n, 0
-    t.pivots += s.pivots
-    s.pivots = 0
+    t.node.phase, t.counters.work, s.stalled = TO_SOLVE, t.counters.work + 6 * s.n, 0
+    s.pivots = 0  # the count of one node, which guards it against cycling
 
 
 @kernel
-def _set_tau(s: State, tau: float) -> None:
+def set_tau(s: State, tau: float) -> None:
     if tau != s.tau:
         # The gradient's rounding errors date from when x had another size.
         s.stale_point = s.stale_point or tau < 0.2 * s.tau
@@ -113,13 +116,13 @@ def _set_tau(s: State, tau: float) -> None:
 
 
 @kernel
-def _relax(t: Tree, s: State, link: Link) -> int:
+def relax(t: Tree, s: State, link: Link) -> int:
     """The exact search on one node. Leaves a valid bound in the link."""
     s.cutoff, link.bound = t.cutoff, math.inf
     for _ in range(_MAX_QPS):
         outcome = driver.optimise(s, link.purpose)
         link.purpose = driver.SOLVE
-        link.qps += 1
+        t.counters.qps += 1
         if outcome != codes.OPTIMAL and outcome != codes.CUT_OFF:
             link.bound = math.inf
             return outcome
@@ -134,13 +137,13 @@ def _relax(t: Tree, s: State, link: Link) -> int:
             link.bound = math.inf
             if is_over:
                 return codes.INFEASIBLE
-            _set_tau(s, link.high / 8)
+            set_tau(s, link.high / 8)
             continue
         link.bound = model_bound(s)
         if outcome == codes.CUT_OFF or link.bound >= t.cutoff:
             return codes.CUT_OFF
         penalty = (s.omega + s.gamma * risk) * risk
-        worth = abs(linear) + penalty + link.root_worth
+        worth = abs(linear) + penalty + link.least_size
         if not is_over and linear + penalty - link.bound <= tolerances.NODE_GAP * worth:
             return codes.OPTIMAL
 
@@ -162,38 +165,40 @@ def _relax(t: Tree, s: State, link: Link) -> int:
             proposal = math.sqrt(low * high)
         else:
             proposal = 16 * low if low > 0.0 else high / 16
-        _set_tau(s, proposal)
+        set_tau(s, proposal)
     return codes.TROUBLE
 
 
 @kernel
-def _read(t: Tree, s: State, link: Link) -> None:
-    t.tau = s.tau
+def read(t: Tree, s: State, link: Link) -> None:
+    t.node.tau = s.tau
     for k in range(s.n):
         j, price = link.source[k], s.reduced_cost[k] / (s.tau * link.scale[k])
-        t.x[j] = s.x[k] * link.scale[k]
+        t.node.x[j] = s.x[k] * link.scale[k]
         at_its_bound = s.status[k] == (codes.LOWER if price > 0.0 else codes.UPPER)
-        t.price[j] = price if at_its_bound else 0.0
+        t.node.reduced_cost[j] = price if at_its_bound else 0.0
     for k in range(s.total):
-        t.status[k] = s.status[k]
-    t.work += 6 * s.total
+        t.node.status[k] = s.status[k]
+    t.counters.work += 6 * s.total
 
 
 @kernel
-def _measure_stiffness(t: Tree, s: State, link: Link) -> None:
-    """For the candidates that could win, going by their stiffness at earlier nodes."""
+def measure_curvature(t: Tree, s: State, link: Link) -> None:
+    """For the candidates that could win, going by their curvature at earlier nodes."""
     best, furthest = 0.0, 0.0
-    for at in range(t.candidates):
-        best = max(best, branching.leverage(t, at) * link.stiffness[t.moved[at]])
-        furthest = max(furthest, branching.leverage(t, at))
+    for at in range(t.candidates.count):
+        best = max(
+            best, branching.leverage(t.candidates, at) * link.curvature[t.candidates.moved[at]]
+        )
+        furthest = max(furthest, branching.leverage(t.candidates, at))
     s.work = 0
-    for at in range(t.candidates):
-        j, leverage = t.moved[at], branching.leverage(t, at)
-        is_unknown = link.stiffness[j] == 0.0 and leverage >= 0.5 * furthest
-        if is_unknown or leverage * link.stiffness[j] >= _CONTENDER * best > 0.0:
+    for at in range(t.candidates.count):
+        j, leverage = t.candidates.moved[at], branching.leverage(t.candidates, at)
+        is_unknown = link.curvature[j] == 0.0 and leverage >= 0.5 * furthest
+        if is_unknown or leverage * link.curvature[j] >= _CONTENDER * best > 0.0:
             k = link.place[j]
             give = sensitivity.compliance(s, k) * link.scale[k] ** 2
-            t.stiffness[at] = link.stiffness[j] = 1.0 / give if give > 0.0 else 0.0
+            t.candidates.curvature[at] = link.curvature[j] = 1.0 / give if give > 0.0 else 0.0
         else:
-            link.stiffness[j] *= _DOUBT
-    t.work += s.work + 10 * t.candidates
+            link.curvature[j] *= _DOUBT
+    t.counters.work += s.work + 10 * t.candidates.count

@@ -1,0 +1,37 @@
+"""What the tree asks of a heuristic."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Protocol
+
+from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.integer.fix_and_solve import Incumbent
+from cvxpy_persp.integer.root import Root
+
+
+class Occasion(Enum):
+    ROOT = auto()  # before the first node
+    NEW_POINT = auto()  # a node has given a solution
+    LONG_SEARCH = auto()  # each time that the count of nodes has grown fourfold
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    occasion: Occasion
+    start: Incumbent | None  # the new point, or else the best one
+    nodes: int  # solved so far
+    budget: int  # of work, in the tree's units
+    monitor: Monitor
+    # Rounds the integers, solves for the rest, and offers that solution to the search.
+    submit: Callable[[Floats], Incumbent | None]
+
+
+class Heuristic(Protocol):
+    def run(self, call: Call) -> int:
+        """Submit points, and return the work done, apart from the QPs that the monitor counts."""
+
+
+# None if the heuristic does not suit the model.
+Maker = Callable[[Root], Heuristic | None]

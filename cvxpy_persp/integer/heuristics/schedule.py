@@ -1,0 +1,58 @@
+"""Which heuristics run, and how much work they may do."""
+
+import contextlib
+from collections.abc import Callable
+from functools import cached_property
+
+from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.errors import NumericalError
+from cvxpy_persp.core.monitor import LimitReached, Monitor
+from cvxpy_persp.integer.fix_and_solve import Incumbent
+from cvxpy_persp.integer.heuristics.local_search import LocalSearch
+from cvxpy_persp.integer.heuristics.protocol import Call, Heuristic, Maker, Occasion
+from cvxpy_persp.integer.root import Root
+from cvxpy_persp.integer.tree import WORK_PER_PYTHON_QP, WORK_PER_SECOND
+
+# They run in this order.
+HEURISTICS: list[Maker] = [
+    LocalSearch.at_root,
+]
+
+_FIRST_BUDGET = WORK_PER_SECOND // 2
+_SHARE = 0.2  # of the tree's work
+
+
+class Schedule:
+    """One worker's heuristics. They share a budget, which grows as the tree works."""
+
+    def __init__(self, root: Root, submit: Callable[[Floats], Incumbent | None]) -> None:
+        self._root, self._submit, self._budget = root, submit, _FIRST_BUDGET
+
+    @cached_property
+    def _heuristics(self) -> list[Heuristic]:
+        if self._root.most_fractional:  # the paper has none
+            return []
+        return [heuristic for make in HEURISTICS if (heuristic := make(self._root))]
+
+    def earn(self, tree_work: int) -> None:
+        self._budget += int(_SHARE * tree_work)
+
+    def run(
+        self, occasion: Occasion, start: Incumbent | None, nodes: int, monitor: Monitor
+    ) -> None:
+        """Each starts from the best point that those before it have found."""
+
+        def submit(x: Floats) -> Incumbent | None:
+            nonlocal start
+            found = self._submit(x)
+            if found and (start is None or found.value < start.value):
+                start = found
+            return found
+
+        for heuristic in self._heuristics:
+            if self._budget <= 0 or monitor.must_stop:
+                return
+            call, qps = Call(occasion, start, nodes, self._budget, monitor, submit), monitor.qps
+            with contextlib.suppress(NumericalError, LimitReached):
+                self._budget -= heuristic.run(call)
+            self._budget -= WORK_PER_PYTHON_QP * (monitor.qps - qps)

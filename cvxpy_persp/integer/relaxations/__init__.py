@@ -1,0 +1,1 @@
+"""The ways to bound a node. `selection` lists them, and `protocol` says what each provides."""

@@ -1,0 +1,47 @@
+"""Which relaxation bounds the nodes of a search."""
+
+from dataclasses import dataclass
+
+from cvxpy_persp.core.model import Model
+from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.core.options import Options
+from cvxpy_persp.engines.protocol import Engine
+from cvxpy_persp.integer.relaxations.general import GeneralRelaxation
+from cvxpy_persp.integer.relaxations.protocol import Kind, Relaxation
+from cvxpy_persp.integer.relaxations.simplex import SimplexRelaxation
+from cvxpy_persp.integer.root import Root
+
+# The first that accepts is used. The last accepts everything.
+KINDS: list[Kind] = [
+    SimplexRelaxation,
+    GeneralRelaxation,
+]
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """All that a worker needs to join a search."""
+
+    root: Root
+    relaxation: Relaxation
+
+    def cutoff(self, value: float) -> float:
+        """Nodes with a bound from here up cannot improve on the value by more than the gap."""
+        root = self.root
+        noise = self.relaxation.accuracy * (abs(value) + root.least_size)
+        return value - max(root.options.mip_gap * abs(value + root.model.offset), noise)
+
+
+def describe(model: Model, options: Options) -> str:
+    """The relaxation that will be tried first."""
+    return next(filter(None, (kind.describe(model, options) for kind in KINDS)))
+
+
+def plan_search(root: Root, engine: Engine, monitor: Monitor) -> Plan:
+    """`engine` is the one that finished the root."""
+    for kind in KINDS:
+        description = kind.describe(root.model, root.options)
+        if description and (relaxation := kind.at_root(root, engine, monitor)):
+            monitor.note(f"Nodes: {description}")
+            return Plan(root, relaxation)
+    raise AssertionError("the last kind accepts every model")
