@@ -77,3 +77,22 @@ def mean_risk(data: dict[str, Any], factor: sp.csr_array) -> cp.Problem:
     x, constraints = constraints_of(data)
     objective = data["c"] @ x + float(data["omega"]) * cp.norm(factor @ x)
     return cp.Problem(cp.Minimize(objective), constraints)
+
+
+def conic(data: dict[str, Any]) -> cp.Problem:
+    """An instance of CBLIB, in the standard form in which it is published."""
+    n, sizes = len(data["c"]), data["cone_sizes"]
+    x, constraints = constraints_of(data | {"lo": np.full(n, -np.inf), "hi": np.full(n, np.inf)})
+    matrix = sp.csr_array((data["F_val"], (data["F_row"], data["F_col"])), shape=(sizes.sum(), n))
+    starts = np.cumsum(sizes) - sizes
+    for size, is_rotated in sorted(set(zip(sizes, data["rotated"], strict=True))):
+        first = starts[(sizes == size) & (data["rotated"] == is_rotated)]
+        rows = (first[:, None] + np.arange(size)).ravel()
+        turn = np.eye(size)
+        if is_rotated:  # 2 a b >= |r|^2 is a + b >= |(a - b, sqrt(2) r)|
+            turn[:2, :2] = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
+        turns = sp.kron(sp.eye_array(len(first)), sp.csr_array(turn), format="csr")
+        entries = (turns @ matrix[rows]) @ x + turns @ data["f"][rows]
+        cones = cp.reshape(entries, (len(first), size), order="C")
+        constraints.append(cp.SOC(cones[:, 0], cones[:, 1:], axis=1))
+    return cp.Problem(cp.Minimize(data["c"] @ x + float(data["offset"])), constraints)
