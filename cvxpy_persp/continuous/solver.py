@@ -1,8 +1,6 @@
 """A continuous model from start to finish: search, check the optimality conditions, recover."""
 
-import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from itertools import count, takewhile
 
 import numpy as np
@@ -12,12 +10,13 @@ from cvxpy_persp.continuous.coordinate import coordinate
 from cvxpy_persp.continuous.exact import exact
 from cvxpy_persp.continuous.multiplier import MultiplierSearch
 from cvxpy_persp.continuous.parametric_qp import Finished, ParametricQP
-from cvxpy_persp.core import certificates, kkt, tolerances
-from cvxpy_persp.core.arrays import Floats, length
+from cvxpy_persp.continuous.verification import is_better, is_usable, verified
+from cvxpy_persp.core import tolerances
+from cvxpy_persp.core.arrays import length
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import LimitReached, Monitor
-from cvxpy_persp.core.solution import Duals, Residuals, Result, Status
+from cvxpy_persp.core.solution import Result, Status
 from cvxpy_persp.engines import qr
 from cvxpy_persp.engines.protocol import EXACT, Engine
 
@@ -26,7 +25,6 @@ ALGORITHMS: dict[str, Callable[[ParametricQP, float | None], Result]] = {
     "coordinate": coordinate,
     "bisection": bisection,
 }
-_REPAIR_ROUNDS = 5
 _SMALL = 50  # variables
 
 
@@ -56,21 +54,17 @@ class ContinuousSolver:
                 trouble, self.tau = str(error), None
                 continue
             found = result.residuals
-            if found is None or found.are_within(self._tolerance):
+            if found is None or result.status == Status.OPTIMAL:
                 return result
-            if best is None or best.residuals is None or _is_better(found, best.residuals):
+            if is_better(found, best.residuals if best else None):
                 best, finisher = result, self.engine
             if found.worst > tolerances.INACCURATE:
                 self.tau = None
             trouble = f"the best point has a relative error of {found.worst:.1e} or more"
-        if best and best.residuals and best.residuals.worst <= tolerances.INACCURATE:
+        if best and is_usable(best):
             self.engine = finisher
-            return replace(best, status=Status.INACCURATE)
+            return best
         raise NumericalError(f"no reliable answer on {self.first_engine.name}: {trouble}")
-
-    @property
-    def _tolerance(self) -> float:
-        return max(self.engine.accuracy.optimal, 10 * (self.tol or 0.0))
 
     def _attempts(self, model: Model) -> Iterator[None]:
         """The engine's own recoveries, and orthogonal factors: on a small model, those first."""
@@ -93,21 +87,10 @@ class ContinuousSolver:
             yield from self._recoveries()
 
     def _checked(self, model: Model, result: Result) -> Result:
-        """The result with its residuals, and better multipliers if its own prove too little."""
-        x, duals, floor = result.x, result.duals, self.engine.accuracy.floor
-        if x is None or duals is None:
-            return result
-        found = kkt.residuals(model, x, duals, floor)
+        accuracy = self.engine.accuracy
         # A small model on an exact engine is solved again sooner than it is repaired.
-        repairs = _REPAIR_ROUNDS * (model.n > _SMALL or self.engine.accuracy is not EXACT)
-        if not found.are_within(self._tolerance) and found.primal <= tolerances.INACCURATE:
-            for other in _other_multipliers(model, x, duals, floor, repairs):
-                if _is_better(again := kkt.residuals(model, x, other, floor), found):
-                    duals, found = other, again
-                if found.are_within(self._tolerance):
-                    break
-        bound = min(result.bound, model.objective(x)) if found.is_conclusive else -math.inf
-        return Result(result.status, x, duals, bound, found)
+        may_repair = model.n > _SMALL or accuracy is not EXACT
+        return verified(model, result, accuracy.floor, accuracy.tolerance(self.tol), may_repair)
 
     def _attempt(self, model: Model, monitor: Monitor, algorithm: str) -> Result:
         if model.head is None:
@@ -144,25 +127,3 @@ class ContinuousSolver:
             usable = result.duals.tau < 1e100 and length(result.duals.u) >= model.penalty.omega / 2
             self.tau = result.duals.tau if usable else None
         return result
-
-
-def _is_better(found: Residuals, other: Residuals) -> bool:
-    def rank(residuals: Residuals) -> tuple[bool, bool, float]:
-        return residuals.worst > tolerances.INACCURATE, not residuals.is_conclusive, residuals.worst
-
-    return rank(found) < rank(other)
-
-
-def _other_multipliers(
-    model: Model, x: Floats, duals: Duals, floor: float, repairs: int
-) -> Iterator[Duals]:
-    """Zero, which proves a point of no cost optimal, and then the engine's own, repaired."""
-    if not model.c.any():
-        yield Duals(0 * duals.u, 0 * duals.y, duals.tau)
-    columns = np.zeros(model.n, bool)
-    for _ in range(repairs):
-        found, offenders = kkt.examine(model, x, duals, floor, thorough=True)
-        if not offenders.any() or not found.dual <= tolerances.INACCURATE:
-            return
-        columns |= offenders
-        yield (duals := certificates.repaired(model, duals, columns))

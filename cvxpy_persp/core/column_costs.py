@@ -95,24 +95,27 @@ class ColumnCosts:
         sign = np.where(need > 0, 1.0, -1.0)
         steepest = prices * np.where(need > 0, self.up, self.down)
         to_bound = np.where(need > 0, hi[j] - x[j], x[j] - lo[j])
-        # A power takes any slope. Of those of one column, the last does.
-        can_curve = ~self.is_kink & (to_bound > 0)
-        can_curve &= prices * np.where(slopes + need > 0, self.up, self.down) > 0
-        curved = np.full(n, -1)
-        curved[j[can_curve]] = np.flatnonzero(can_curve)
-        # Kinks ahead of x take what they can, the nearest first.
-        is_ahead = self.is_kink & (np.abs(d) <= np.where(curved[j] < 0, to_bound, 0.0))
-        room = np.where(is_ahead, steepest - sign * slopes, 0.0)
+        # Kinks between x and its bound take what they can, the nearest first.
+        room = np.where(self.is_kink & (np.abs(d) <= to_bound), steepest - sign * slopes, 0.0)
         nearer = np.where(need > 0, _sums_before(room, j), _sums_before(room[::-1], j[::-1])[::-1])
         taken = np.clip(np.abs(need) - nearer, 0.0, room)
-        slopes, gaps = slopes + sign * taken, taken * np.abs(d)
-        if len(at := curved[curved >= 0]):
-            v = slopes[at] = slopes[at] + (wanted - np.bincount(j, slopes, n))[j[at]]
-            # The conjugate of a d^1.5 is 4 v^3 / (27 a^2).
-            a = prices[at] * np.where(v > 0, self.up[at], self.down[at])
-            conjugate = 4 / 27 * np.abs(v) * (v / np.maximum(a, 1e-150)) ** 2
-            gaps[at] = np.abs((prices * self.values(x))[at] + conjugate - v * d[at])
-        return slopes, gaps
+        change, gaps = sign * taken, taken * np.abs(d)
+        if self.is_kink.all():
+            return slopes + change, gaps
+
+        # Or a power takes it all, where that loses less. The conjugate of a d^1.5 is 4v^3 / 27a^2.
+        v = slopes + need
+        a = prices * np.where(v > 0, self.up, self.down)
+        conjugates = 4 / 27 * np.abs(v) * (v / np.maximum(a, 1e-100)) ** 2
+        curved_gaps = np.abs(prices * self.values(x) + conjugates - v * d)
+        left = np.maximum(np.abs(need) - np.bincount(j, room, n)[j], 0.0)
+        loss = np.bincount(j, gaps, n)[j] + left * np.minimum(to_bound, 1e100)
+        better = np.flatnonzero(~self.is_kink & (a > 0) & (curved_gaps < loss))
+        taker = np.full(n, -1)
+        taker[j[better]] = better
+        is_taker, is_kinked = taker[j] == np.arange(self.count), taker[j] < 0
+        gaps = np.where(is_taker, curved_gaps, gaps * is_kinked)
+        return np.where(is_taker, v, slopes + change * is_kinked), gaps
 
 
 def _sums_before(values: Floats, group: Ints) -> Floats:

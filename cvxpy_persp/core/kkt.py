@@ -200,5 +200,6 @@ def examine(
     is_absorbed = ~is_charged & (absorbed <= tolerances.INACCURATE)
     is_open = ~(is_charged | is_absorbed)
     dual = max(dual, length(absorbed[is_absorbed]), peak(relative[is_open]))
-    found = Residuals(primal, dual, gap / scale + float(loss[is_charged].sum()), not is_open.any())
+    gap = gap / scale + float(loss[is_charged].sum())
+    found = Residuals(primal, dual, gap, not is_open.any(), gap * scale)
     return found, np.minimum(loss, absorbed) > _PLAINLY_SMALL / model.n

@@ -147,6 +147,21 @@ class RiskMap:
         diagonal = sp.csr_array(parts, shape=(count, self.n))
         return sp.vstack([self.coupling_matrix(), diagonal], format="csr")
 
+    def entries(self) -> tuple[Ints, Ints, Floats]:
+        """All of L, as (row, column, value) triplets."""
+        (depth, width), count = self.dense.shape, len(self.diagonal_column)
+        values = self.dense.ravel()
+        rows = np.repeat(np.arange(depth), width)
+        columns = np.tile(np.arange(self.first, self.first + width), depth)
+        if not (present := values != 0).all():
+            rows, columns, values = rows[present], columns[present], values[present]
+        counts = np.append(np.diff(self.sparse.indptr), np.ones(count, np.int64))
+        return (
+            np.append(rows, np.repeat(np.arange(depth, len(self.offset)), counts)),
+            np.concatenate([columns, self.sparse.indices, self.diagonal_column]),
+            np.concatenate([values, self.sparse.data, self.diagonal_value]),
+        )
+
     def _sum_diagonal(self, weights: Floats) -> Floats:
         total = np.bincount(self.diagonal_column, self.diagonal_value * weights, self.n)
         return total.astype(float, copy=False)

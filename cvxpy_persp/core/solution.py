@@ -36,6 +36,7 @@ class Residuals:
     dual: float
     gap: float
     is_conclusive: bool  # false if the dual residual hides a loss of unknown size
+    loss: float = 0.0  # the gap in the units of the objective
 
     @property
     def worst(self) -> float:

@@ -1,5 +1,6 @@
 """What the searches ask of an engine."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -7,7 +8,7 @@ from cvxpy_persp.core import tolerances
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
-from cvxpy_persp.core.solution import Status
+from cvxpy_persp.core.solution import Result, Status
 
 # The simplex engine keeps a dense triangle with a row for each variable off its bounds.
 MAX_SUPERBASICS = 12_000  # 1.2 GB
@@ -21,8 +22,13 @@ class Accuracy:
     optimal: float  # the largest error that counts as optimal
     floor: float  # see `kkt`
 
+    def tolerance(self, tol: float | None) -> float:
+        """A loose tolerance on t loosens what counts as optimal."""
+        return max(self.optimal, 10 * (tol or 0.0))
+
 
 EXACT = Accuracy(tolerances.SEARCH, tolerances.OPTIMAL, floor=1e-8)
+LIBRARY = Accuracy(tolerances.SEARCH, tolerances.OPTIMAL, floor=1e-4)
 ITERATIVE = Accuracy(tolerances.SEARCH_ITERATIVE, tolerances.OPTIMAL_ITERATIVE, floor=3e-4)
 
 
@@ -84,3 +90,17 @@ class Recalling(Protocol):
     def remember(self) -> object: ...
 
     def recall(self, memory: object) -> None: ...
+
+
+class ModelEngine(Protocol):
+    """Solves a whole model, with any number of risks, starting from the last if it can."""
+
+    name: str
+    accuracy: Accuracy
+    takes_column_costs: bool
+
+    def answers(self, model: Model, monitor: Monitor) -> Iterator[Result]:
+        """Points and multipliers, each for as long as the caller finds the last one wanting.
+
+        INFEASIBLE comes with a proof, UNBOUNDED with a ray, and LIMIT with any point or none.
+        """

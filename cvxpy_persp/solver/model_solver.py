@@ -5,23 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxpy_persp.continuous.solver import ContinuousSolver
+from cvxpy_persp.continuous.routing import ContinuousRoute
 from cvxpy_persp.core import kkt
-from cvxpy_persp.core.arrays import Floats, length
+from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Result, Status
 from cvxpy_persp.engines import selection
 from cvxpy_persp.engines.protocol import EXACT
+from cvxpy_persp.presolve import lowering
 from cvxpy_persp.result import Stats, relative_gap
 
 
 class ModelSolver:
     def __init__(self) -> None:
-        self._continuous: ContinuousSolver | None = None
-        self._made_for: object = None
-        self._last: Floats | None = None
+        self._route = ContinuousRoute()
 
     @staticmethod
     def wants_start(model: Model, options: Options) -> bool:
@@ -33,31 +32,21 @@ class ModelSolver:
     ) -> tuple[Result, Stats]:
         """`start` is the point that the user's variables hold, with NaN where they hold none."""
         if len(model.integer):
-            result, name = _solve_integer(model, options, monitor, start)
+            form = lowering.with_epigraphs(model)
+            padded = (
+                None if start is None else np.append(start, np.full(form.model.n - model.n, np.nan))
+            )
+            result, name = _solve_integer(form.model, options, monitor, padded)
+            result = form.undo(result)
         else:
-            continuous = self._prepare(model, options, monitor)
-            result = continuous.solve(model, monitor)
-            name, self._last = continuous.engine.name, result.x
+            if options.qp_solver != self._route.qp_solver:
+                self._route = ContinuousRoute(options.qp_solver)
+            route = self._route
+            route.algorithm, route.tol, route.t0 = options.algorithm, options.tol, options.t0
+            result, name = route.solve(model, monitor), route.name
         if result.status == Status.LIMIT and start is not None:
             result = _no_worse_than(start, model, result)
         return result, _stats(model, result, name, options, monitor)
-
-    def _prepare(self, model: Model, options: Options, monitor: Monitor) -> ContinuousSolver:
-        purpose = options.qp_solver, model.polyhedron.matrix.csr.shape
-        if self._continuous is None or purpose != self._made_for:
-            name = _announce(model, options, monitor)
-            engine = selection.create(name, model, may_switch=options.qp_solver == "auto")
-            self._continuous, self._made_for = ContinuousSolver(engine), purpose
-        else:
-            engine = self._continuous.engine
-            is_back = isinstance(engine, selection.Fallback) and engine.hand_back(model, self._last)
-            reason = "as first chosen" if is_back else "warm from the last solve"
-            monitor.note(f"QP engine: {engine.name} ({reason})")
-        continuous = self._continuous
-        continuous.algorithm, continuous.tol = options.algorithm, options.tol
-        if options.t0 is not None:
-            continuous.tau = options.t0 / model.penalty.t_per_tau
-        return continuous
 
 
 def _solve_integer(
@@ -91,14 +80,11 @@ def _announce(model: Model, options: Options, monitor: Monitor) -> str:
 
 def _no_worse_than(start: Floats, model: Model, result: Result) -> Result:
     """The result with the start in place of its point, if that is feasible and better."""
-    known = start if model.head is None else np.delete(start, model.head)
-    if not np.isfinite(known).all() or (start[model.integer] % 1).any():
+    heads = model.risks.head[model.risks.head >= 0]
+    if not np.isfinite(np.delete(start, heads)).all() or (start[model.integer] % 1).any():
         return result
-    start = np.nan_to_num(start)
-    risk = length(model.risk.residual(start))
-    if model.head is not None:
-        start[model.head] = risk ** int(model.risks.power[0])
-    if kkt.primal_residual(model, start, risk, EXACT.floor) > EXACT.optimal:
+    start = model.risks.with_least_heads(np.nan_to_num(start))
+    if kkt.primal_residual(model, start, model.risks.values(start), EXACT.floor) > EXACT.optimal:
         return result
     if result.x is not None and model.objective(result.x) <= model.objective(start):
         return result
@@ -106,13 +92,13 @@ def _no_worse_than(start: Floats, model: Model, result: Result) -> Result:
 
 
 def _stats(model: Model, result: Result, engine: str, options: Options, monitor: Monitor) -> Stats:
-    t, gap = math.nan, math.nan
+    risks, gap = np.full(model.risks.count, math.nan), math.nan
     bound = math.inf if result.status == Status.INFEASIBLE else result.bound
     if result.x is not None:
-        t = length(model.risk.residual(result.x))
-        value = float(model.c @ result.x) + model.penalty.value(t)
+        risks = model.risks.values(result.x)
+        value = float(model.c @ result.x) + model.risks.cost(risks) + model.costs.cost(result.x)
         bound = min(bound, value)
         gap = relative_gap(value + model.offset, bound + model.offset)
     counts = monitor.qps, monitor.pivots, monitor.nodes
-    history = tuple(monitor.history)
-    return Stats(engine, options.algorithm, t, *counts, model.as_user_sees(bound), gap, history)
+    bound, history, values = model.as_user_sees(bound), tuple(monitor.history), risks.tolist()
+    return Stats(engine, options.algorithm, values[0], *counts, bound, gap, history, tuple(values))

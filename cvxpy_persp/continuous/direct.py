@@ -1,0 +1,64 @@
+"""A whole model on an engine that needs no search for t."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cvxpy_persp.continuous import verification
+from cvxpy_persp.core import kkt
+from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.errors import NumericalError
+from cvxpy_persp.core.model import Model
+from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.core.solution import Result, Status
+from cvxpy_persp.engines.protocol import ModelEngine
+from cvxpy_persp.presolve import lowering
+
+
+def solve(engine: ModelEngine, model: Model, monitor: Monitor, tol: float | None = None) -> Result:
+    """The first of the engine's answers that passes the check, or else the best, as inaccurate."""
+    form = None if engine.takes_column_costs else lowering.with_epigraphs(model)
+    taken, best = form.model if form else model, None
+    floor, tolerance = engine.accuracy.floor, engine.accuracy.tolerance(tol)
+    with np.errstate(all="ignore"):  # the residuals judge what comes of an overflow
+        for answer in engine.answers(taken, monitor):
+            if answer.status == Status.UNBOUNDED:
+                return _if_feasible(answer, engine, taken, monitor)
+            result = verification.verified(taken, answer, floor, tolerance, may_repair=True)
+            if result.status != Status.INACCURATE:
+                best = result
+                break
+            if verification.is_better(result.residuals, best.residuals if best else None):
+                best = result
+        if best is None or (best.residuals and not verification.is_usable(best)):
+            raise NumericalError(f"{engine.name} did not converge")
+        best = form.undo(best) if form else best
+        if best.x is None:
+            return best
+        if best.status == Status.LIMIT:
+            return replace(best, x=_if_within(model, best.x, floor, tolerance))
+        return _with_bound(model, best, monitor)
+
+
+def _with_bound(model: Model, result: Result, monitor: Monitor) -> Result:
+    assert result.x is not None and result.residuals is not None
+    value, bound = model.objective(result.x), -np.inf
+    if result.residuals.is_conclusive:
+        bound = value - result.residuals.loss
+    if monitor.reports_qps:
+        monitor.report(model, float(model.risks.values(result.x)[0]), value, bound)
+    return replace(result, bound=bound)
+
+
+def _if_within(model: Model, x: Floats, floor: float, tolerance: float) -> Floats | None:
+    x = model.risks.with_least_heads(x)
+    return x if kkt.primal_residual(model, x, model.risks.values(x), floor) <= tolerance else None
+
+
+def _if_feasible(unbounded: Result, engine: ModelEngine, model: Model, monitor: Monitor) -> Result:
+    """A ray proves nothing without a point to start from."""
+    with monitor.hiding_values():
+        found = solve(type(engine)(), model.without_objective(), monitor)
+    if found.status == Status.INACCURATE:
+        raise NumericalError("a ray was found, but no point to start it from")
+    return unbounded if found.status == Status.OPTIMAL else replace(found, bound=-np.inf)

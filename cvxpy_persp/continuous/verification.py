@@ -1,0 +1,60 @@
+"""Answers, held against the optimality conditions until one passes."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from cvxpy_persp.core import certificates, kkt, tolerances
+from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.model import Model
+from cvxpy_persp.core.solution import Duals, Residuals, Result, Status
+
+_REPAIR_ROUNDS = 5
+
+
+def verified(
+    model: Model, result: Result, floor: float, tolerance: float, may_repair: bool
+) -> Result:
+    """The result with its residuals, and better multipliers if its own prove too little."""
+    x, duals = result.x, result.duals
+    if x is None or duals is None:
+        return result
+    found = kkt.residuals(model, x, duals, floor)
+    if not found.are_within(tolerance) and found.primal <= tolerances.INACCURATE:
+        for other in _other_multipliers(model, x, duals, floor, may_repair):
+            if is_better(again := kkt.residuals(model, x, other, floor), found):
+                duals, found = other, again
+            if found.are_within(tolerance):
+                break
+    status = Status.OPTIMAL if found.are_within(tolerance) else Status.INACCURATE
+    bound = min(result.bound, model.objective(x)) if found.is_conclusive else -math.inf
+    return Result(status, x, duals, bound, found)
+
+
+def is_better(found: Residuals | None, other: Residuals | None) -> bool:
+    def rank(residuals: Residuals) -> tuple[bool, bool, float]:
+        return residuals.worst > tolerances.INACCURATE, not residuals.is_conclusive, residuals.worst
+
+    return found is not None and (other is None or rank(found) < rank(other))
+
+
+def is_usable(result: Result | None) -> bool:
+    """Whether a result that failed the check may still be given, as inaccurate."""
+    return bool(result and result.residuals and result.residuals.worst <= tolerances.INACCURATE)
+
+
+def _other_multipliers(
+    model: Model, x: Floats, duals: Duals, floor: float, may_repair: bool
+) -> Iterator[Duals]:
+    """Zero, which proves a point of no cost optimal, and then the engine's own, repaired."""
+    if not model.c.any():
+        yield replace(duals, u=0 * duals.u, y=0 * duals.y, head=0.0)
+    columns = np.zeros(model.n, bool)
+    for _ in range(_REPAIR_ROUNDS * (may_repair and not model.costs.count)):
+        found, offenders = kkt.examine(model, x, duals, floor, thorough=True)
+        if not offenders.any() or not found.dual <= tolerances.INACCURATE:
+            return
+        columns |= offenders
+        yield (duals := certificates.repaired(model, duals, columns))
