@@ -2,6 +2,7 @@
 
 import gc
 import math
+import os
 import time
 import warnings
 from collections.abc import Callable, Iterable
@@ -10,8 +11,8 @@ from typing import Any
 
 import cvxpy as cp
 
-import cvxpy_persp  # noqa: F401 - registers the method
 from benchmarks import families
+from cvxpy_persp.compiled import parts
 
 Maker = Callable[[], cp.Problem]
 
@@ -64,6 +65,8 @@ def timed(make: Maker, options: dict[str, Any], repeats: int = 5) -> Run:
 
 def warm_up() -> None:
     """Load the kernels and the peers, so that no timing includes an import."""
+    os.environ["CVXPY_PERSP_COMPILE"] = "wait"  # for worker processes too
+    parts.load()
     instance = families.cardinality(20, 5)
     instance.problem(2, integer=True).solve(**OURS)
     for options in (OURS | {"qp_solver": "newton"}, *PEERS.values()):

@@ -1,5 +1,6 @@
-"""A demo that needs no data: `python -m cvxpy_persp`."""
+"""Runs a demo that needs no data."""
 
+import argparse
 import time
 from typing import Any
 
@@ -7,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 import cvxpy_persp
+from cvxpy_persp.compiled import cache, parts
 
 _ASSETS, _FACTORS, _HOLDINGS = 500, 20, 10
 _OMEGA = 1.645  # the 95% quantile of the normal distribution
@@ -35,7 +37,7 @@ def _timed(**options: Any) -> str:
     return f"{problem.value:.8f} in {1000 * (time.perf_counter() - started):.1f} ms"
 
 
-def main() -> None:
+def _demonstrate() -> None:
     problem, x = _portfolio()
     print(f"A value-at-risk portfolio of {_ASSETS} simulated assets\n")
     print(cvxpy_persp.explain(problem), end="\n\n")
@@ -50,6 +52,25 @@ def main() -> None:
     print()
     for asset in np.argsort(-x.value)[:_HOLDINGS]:
         print(f"  asset {asset:>3}  {x.value[asset]:6.1%}")
+
+
+def _compile() -> None:
+    missing = [entry for entry in parts.entries() if not entry.is_cached()]
+    if missing and cache.writable_folder() is not None:
+        parts.load()
+    if not all(entry.is_cached() for entry in missing):
+        folders = " or ".join(map(str, cache.folders()))
+        raise SystemExit(f"cvxpy-persp: could not write the kernels to {folders}")
+    print(f"Compiled into {cache.writable_folder()}." if missing else "The cache is already full.")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m cvxpy_persp", description=__doc__)
+    parser.add_argument("--compile", action="store_true", help="fill the kernel cache and exit")
+    if parser.parse_args().compile:
+        _compile()
+    else:
+        _demonstrate()
 
 
 if __name__ == "__main__":

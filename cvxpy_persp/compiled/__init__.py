@@ -1,1 +1,4 @@
-"""What every compiled kernel is built with: decorators and records."""
+"""What every kernel is built with, and how its machine code arrives.
+
+Only `compiler` and `lowering` import numba, and they are imported on demand.
+"""

@@ -1,71 +1,90 @@
-"""The decorators that compile kernels, and the cache that keeps them."""
+"""The decorators that mark kernels, and the choice between their machine code and their Python."""
 
-import sys
+import inspect
+import os
+import threading
 from collections.abc import Callable
+from contextlib import nullcontext
+from functools import cached_property, update_wrapper
 from typing import Any, TypeVar, cast
 
-import numba
-from numba.core import event
+import numpy as np
 
-from cvxpy_persp.compiled.cache import KernelCache
+from cvxpy_persp.compiled import background, cache
+from cvxpy_persp.compiled.record import type_name
 from cvxpy_persp.compiled.stopwatch import compilation
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Kernels allocate nothing, so they need no runtime. They may reorder sums, which vectorises them,
-# but must honour infinities.
-_OPTIONS: dict[str, Any] = {
-    "_nrt": False,
-    "nogil": True,
-    "error_model": "numpy",
-    "fastmath": {"reassoc", "contract", "nsz"},
-    "no_cfunc_wrapper": True,
-}
+IS_DISABLED = os.environ.get("NUMBA_DISABLE_JIT", "0") != "0"
+# Seconds of plain Python after which a process waits for the compiler. Python is some hundred
+# times slower, so a model that needs longer would not finish much before the compiler does.
+PATIENCE = 8.0
+
+# Every kernel and entry that `compiler` has not yet made known to numba.
+_unregistered: list[Any] = []
+_without_machine_code = threading.RLock()
+
+
+def waits_for_compiler() -> bool:
+    """Tests and benchmarks ask for this, so that they do not depend on the state of the cache."""
+    return os.environ.get("CVXPY_PERSP_COMPILE") == "wait"
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that only other kernels call."""
-    if numba.config.DISABLE_JIT:
-        return function
-    compiled = numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
-    resolve = compiled.get_call_template
-
-    def resolve_without_literals(args: Any, keywords: Any) -> Any:
-        # numba would compile a separate copy for each constant that a caller passes.
-        return resolve(tuple(map(numba.types.unliteral, args)), keywords)
-
-    compiled.get_call_template = resolve_without_literals
-    return cast(Function, compiled)
+    """Mark a function that other kernels call. From Python it stays plain Python."""
+    function.py_func = function  # type: ignore[attr-defined]
+    _unregistered.append(function)
+    return function
 
 
 def entry(function: Function) -> Function:
-    """Compile a function that Python calls, and keep the machine code on disk."""
-    if numba.config.DISABLE_JIT:
-        return function
-    compiled = numba.njit(**_OPTIONS)(function)
-    compiled._cache = KernelCache(function)  # where cache=True puts numba's own
-    return cast(Function, compiled)
+    """Mark a function that Python calls. Its annotations are its signature."""
+    return cast(Function, Entry(function))
 
 
-class _CompilationNotice(event.Listener):
-    """Tells the user why the first solve pauses, and stops the solve's clock meanwhile."""
+class Entry:
+    """Runs its machine code if that is at hand, and else its Python while a child compiles it."""
 
-    def __init__(self) -> None:
-        self._told: set[str] = set()
+    def __init__(self, function: Any) -> None:
+        update_wrapper(self, function)
+        self.py_func = function
+        annotations = inspect.get_annotations(function, eval_str=True)
+        self.kinds = [annotations.get(name) for name in inspect.signature(function).parameters]
+        self._type_names = [type_name(kind) for kind in self.kinds]
+        self._ready: Any = function if IS_DISABLED else None
+        _unregistered.append(self)
 
-    def on_start(self, started: Any) -> None:
-        module = started.data["dispatcher"].py_func.__module__
-        if not module.startswith("cvxpy_persp."):
-            return
-        compilation.enter()
-        part = "branch and bound" if ".integer." in module else "the simplex engine"
-        if part not in self._told and "branch and bound" not in self._told:
-            self._told.add(part)
-            print(f"cvxpy-persp: compiling {part}. This happens once.", file=sys.stderr)
+    def __call__(self, *arguments: Any) -> Any:
+        if self._ready is None:
+            # One thread at a time, as in Python anyway, so that the stopwatch stays simple.
+            with _without_machine_code:
+                if not self.is_at_hand() and compilation.seconds < PATIENCE:
+                    self.request()
+                    with compilation.running(), np.errstate(all="ignore"):
+                        return self.py_func(*arguments)
+                self.load()
+        return self._ready(*arguments)
 
-    def on_end(self, ended: Any) -> None:
-        if ended.data["dispatcher"].py_func.__module__.startswith("cvxpy_persp."):
-            compilation.leave()
+    @cached_property
+    def file_name(self) -> str:
+        return cache.file_name(self.py_func, self._type_names)
 
+    def is_cached(self) -> bool:
+        return cache.read(self.file_name) is not None
 
-event.register("numba:compile", _CompilationNotice())
+    def is_at_hand(self) -> bool:
+        return self._ready is not None or waits_for_compiler() or self.is_cached()
+
+    def request(self) -> None:
+        """Have it compiled in the background."""
+        background.request(f"{self.py_func.__module__}:{self.py_func.__name__}", self.file_name)
+
+    def load(self) -> None:
+        """Get the machine code from the cache, or else wait for the compiler."""
+        if self._ready is None:
+            with _without_machine_code, compilation.running():
+                from cvxpy_persp.compiled import compiler
+
+                with nullcontext() if self.is_cached() else background.suspended():
+                    self._ready = compiler.machine_code(self, _unregistered)

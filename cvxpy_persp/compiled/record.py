@@ -6,8 +6,8 @@ however much state there is, counts no references, and compiles several times fa
 with tuples of arrays.
 
 Inside a kernel an array field is a bare pointer: it can be indexed, but has no length and no
-slices, and only Python can replace it. With NUMBA_DISABLE_JIT=1 the same code runs on the NumPy
-arrays themselves, with bounds checks.
+slices, and only Python can replace it. As plain Python the same code runs on the NumPy arrays
+themselves, with bounds checks, and either form can carry on where the other stopped.
 """
 
 import inspect
@@ -15,29 +15,24 @@ import zlib
 from typing import Any, ClassVar
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core.typing.templates import AttributeTemplate
-from numba.extending import (
-    NativeValue,
-    infer_getattr,
-    lower_getattr_generic,
-    lower_setattr_generic,
-    models,
-    register_model,
-    unbox,
-)
 from numpy.typing import NDArray
 
-_NUMBERS: dict[Any, Any] = {int: types.int64, float: types.float64, bool: types.boolean}
-_ARRAYS: dict[Any, Any] = {NDArray[np.float64]: types.float64, NDArray[np.int64]: types.int64}
+NUMBERS = (int, float, bool)
+ARRAYS: dict[Any, str] = {NDArray[np.float64]: "float64", NDArray[np.int64]: "int64"}
 
-# For each record type by name: field -> (slot, numba type).
-_LAYOUTS: dict[str, dict[str, tuple[int, Any]]] = {}
+# For each `layout_name`, the annotation of each field, in the order of the slots.
+LAYOUTS: dict[str, dict[str, Any]] = {}
 
 
-class _RecordType(types.Type):
-    """The numba type of one subclass of Record."""
+def type_name(kind: Any) -> str:
+    """A name for an annotation, which is the same in every process."""
+    if kind in ARRAYS:
+        return f"{ARRAYS[kind]}[]"
+    if kind in NUMBERS:
+        return str(kind.__name__)
+    if isinstance(kind, type) and issubclass(kind, Record):
+        return kind.layout_name
+    raise TypeError(f"kernels take int, float, bool, Floats, Ints and records, but not {kind}")
 
 
 class _Number:
@@ -76,75 +71,22 @@ class _Reference:
 class Record:
     """Subclass it and annotate the fields. Numbers start at zero; set every other field."""
 
-    _numba_type_: ClassVar[Any]
-    _slots: ClassVar[int]
+    layout_name: ClassVar[str]
 
     def __init_subclass__(cls) -> None:
-        layout = {}
-        for slot, (name, kind) in enumerate(inspect.get_annotations(cls).items()):
-            if kind in _NUMBERS:
-                layout[name] = slot, _NUMBERS[kind]
-                setattr(cls, name, _Number(slot, kind))
-            elif kind in _ARRAYS:
-                layout[name] = slot, types.CPointer(_ARRAYS[kind])
-                setattr(cls, name, _Reference(slot, name, _ARRAYS[kind].name))
-            else:
-                layout[name] = slot, kind._numba_type_
-                setattr(cls, name, _Reference(slot, name, None))
-        cls._slots = len(layout)
+        fields = inspect.get_annotations(cls, eval_str=True)
+        for slot, (name, kind) in enumerate(fields.items()):
+            field = (
+                _Number(slot, kind) if kind in NUMBERS else _Reference(slot, name, ARRAYS.get(kind))
+            )
+            setattr(cls, name, field)
         # The layout is in the name, so that no cached kernel meets a record of another shape.
-        stamp = zlib.crc32(repr(layout).encode())
-        cls._numba_type_ = _RecordType(f"{cls.__name__}_{stamp:08x}")
-        _LAYOUTS[cls._numba_type_.name] = layout
+        layout = [(name, type_name(kind)) for name, kind in fields.items()]
+        cls.layout_name = f"{cls.__name__}_{zlib.crc32(repr(layout).encode()):08x}"
+        LAYOUTS[cls.layout_name] = fields
 
     def __init__(self) -> None:
-        table = np.zeros(self._slots, np.int64)
+        table = np.zeros(len(LAYOUTS[self.layout_name]), np.int64)
         self._address = table.ctypes.data
         self._words: Any = table.data
         self._reals: Any = table.view(np.float64).data
-
-
-register_model(_RecordType)(models.OpaqueModel)
-
-
-@infer_getattr
-class _FieldTypes(AttributeTemplate):
-    key = _RecordType
-
-    def generic_resolve(self, record_type: Any, name: str) -> Any:
-        field = _LAYOUTS[record_type.name].get(name)
-        return field and field[1]
-
-
-def _locate(context: Any, builder: Any, record_type: Any, table: Any, name: str) -> tuple[Any, Any]:
-    """A typed pointer to the field's slot, and the type that the slot stores."""
-    slot, kind = _LAYOUTS[record_type.name][name]
-    stored = types.int64 if kind == types.boolean else kind
-    address = builder.gep(table, [ir.IntType(64)(8 * slot)])
-    return builder.bitcast(address, context.get_value_type(stored).as_pointer()), stored
-
-
-@lower_getattr_generic(_RecordType)
-def _read(context: Any, builder: Any, record_type: Any, table: Any, name: str) -> Any:
-    pointer, stored = _locate(context, builder, record_type, table, name)
-    value = builder.load(pointer)
-    if not isinstance(stored, types.Number):
-        # Addresses never change during a call, so LLVM may hoist this load out of loops.
-        value.set_metadata("invariant.load", builder.module.add_metadata([]))
-    return context.cast(builder, value, stored, _LAYOUTS[record_type.name][name][1])
-
-
-@lower_setattr_generic(_RecordType)
-def _write(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:
-    pointer, stored = _locate(context, builder, signature.args[0], args[0], name)
-    if not isinstance(stored, types.Number):
-        raise TypeError(f"a kernel cannot replace the field {name}")
-    builder.store(context.cast(builder, args[1], signature.args[1], stored), pointer)
-
-
-@unbox(_RecordType)
-def _unbox(record_type: Any, record: Any, boxer: Any) -> Any:
-    address = boxer.pyapi.object_getattr_string(record, "_address")
-    table = boxer.pyapi.long_as_voidptr(address)
-    boxer.pyapi.decref(address)
-    return NativeValue(table)

@@ -1,26 +1,30 @@
-"""The time spent compiling kernels, which no solve's time limit is charged with."""
+"""The time lost for want of machine code, which no solve's time limit is charged with."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 class _Stopwatch:
-    """numba compiles one function at a time, with its callees nested inside."""
+    """It runs while kernels are compiled, loaded or run as plain Python. These may be nested."""
 
     def __init__(self) -> None:
-        self._total, self._started, self._depth = 0.0, 0.0, 0
+        self.seconds, self._started, self._depth = 0.0, 0.0, 0
 
-    def enter(self) -> None:
+    @contextmanager
+    def running(self) -> Iterator[None]:
         if not self._depth:
             self._started = time.perf_counter()
         self._depth += 1
-
-    def leave(self) -> None:
-        self._depth -= 1
-        if not self._depth:
-            self._total += time.perf_counter() - self._started
+        try:
+            yield
+        finally:
+            if self._depth == 1:
+                self.seconds += time.perf_counter() - self._started
+            self._depth -= 1
 
     def time_not_compiling(self) -> float:
-        return (self._started if self._depth else time.perf_counter()) - self._total
+        return (self._started if self._depth else time.perf_counter()) - self.seconds
 
 
 compilation = _Stopwatch()

@@ -83,6 +83,24 @@ class RiskMap:
             diagonal_column=np.searchsorted(kept, self.diagonal_column),
         )
 
+    def has_matrix_of(self, other: "RiskMap") -> bool:
+        """Whether the two maps differ in their offsets at most."""
+
+        def parts(risk: RiskMap) -> tuple[Any, ...]:
+            rows, diagonal = risk.sparse, (risk.diagonal_column, risk.diagonal_value)
+            return (
+                risk.first,
+                *diagonal,
+                rows.shape,
+                rows.indptr,
+                rows.indices,
+                rows.data,
+                risk.dense,
+            )
+
+        pairs = zip(parts(self), parts(other), strict=True)
+        return self is other or all(a is b or np.array_equal(a, b) for a, b in pairs)
+
     def emptied(self) -> "RiskMap":
         """No risk at all, on the same variables."""
         none = np.zeros(0, np.int64)

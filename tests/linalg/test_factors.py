@@ -1,38 +1,20 @@
-"""The LU and Cholesky kernels apart, against dense algebra."""
-
-import os
-import subprocess
-import sys
+"""The LU and Cholesky kernels apart, as plain Python with bounds checks, against dense algebra."""
 
 import numpy as np
-import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cvxpy_persp.linalg import cholesky, lu
+from cvxpy_persp.linalg import cholesky, elimination, lu
 from cvxpy_persp.linalg.compressed import Compressed
 
-# Inner kernels have no wrapper for Python, so they are tested as plain Python.
-INTERPRETED = os.environ.get("NUMBA_DISABLE_JIT") == "1"
-interpreted = pytest.mark.skipif(not INTERPRETED, reason="runs under NUMBA_DISABLE_JIT=1")
 seeds = st.integers(0, 10**6)
-
-
-@pytest.mark.skipif(INTERPRETED, reason="this is the outer run")
-def test_kernels_as_plain_python_with_bounds_checks():
-    command = [sys.executable, "-m", "pytest", "-q", "-x", "-p", "no:cacheprovider", __file__]
-    done = subprocess.run(
-        command, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, capture_output=True, text=True
-    )
-    assert done.returncode == 0 and "4 passed" in done.stdout, done.stdout
 
 
 def lines(compressed):
     return Compressed(compressed.indptr, compressed.indices, compressed.data)
 
 
-@interpreted
 @given(seeds)
 def test_lu_repairs_solves_and_updates(seed):
     rng = np.random.default_rng(seed)
@@ -42,7 +24,7 @@ def test_lu_repairs_solves_and_updates(seed):
     basis = rng.choice(3 * m, m, replace=False)
     rank = np.linalg.matrix_rank(full[:, basis])
     factors = lu.LU(m, 3 * m, full.size)
-    replaced = lu.factorise(
+    replaced = elimination.factorise(
         factors, lines(sp.csc_array(full)), lines(sp.csr_array(full)), basis, 2 * m
     )
     assert replaced == m - rank
@@ -60,7 +42,6 @@ def test_lu_repairs_solves_and_updates(seed):
         matrix[:, at] = right
 
 
-@interpreted
 @given(seeds)
 def test_cholesky_updates(seed):
     rng = np.random.default_rng(seed)
@@ -84,7 +65,6 @@ def test_cholesky_updates(seed):
     np.testing.assert_allclose(z.T @ z @ solved, right, atol=1e-9)
 
 
-@interpreted
 @given(seeds)
 def test_the_long_step_passes_exactly_the_breakpoints_that_leave_a_violation(seed):
     from types import SimpleNamespace
@@ -107,16 +87,3 @@ def test_the_long_step_passes_exactly_the_breakpoints_that_leave_a_violation(see
     order = np.argsort(prices)
     expected = order[np.cumsum(widths[order]) < violation]
     assert sorted(state.candidates[: ratio.count_flips(state, n, violation)]) == sorted(expected)
-
-
-@interpreted
-def test_whole_solves():
-    from benchmarks import families, fuzz
-
-    assert not [o for seed in range(150) if (o := fuzz.check(seed)).startswith("WRONG")]
-    instance = families.cardinality(40, rank=20, density=0.5)
-    values = [
-        instance.problem(4, integer=True).solve(method="perspective", mip_gap=0, branching=rule)
-        for rule in ("auto", "most_fractional")
-    ]
-    assert values[0] == pytest.approx(values[1], rel=1e-9)

@@ -7,8 +7,12 @@ from cvxpy_persp.core import tolerances
 from cvxpy_persp.engines.simplex import hessian, nullspace
 from cvxpy_persp.engines.simplex.codes import BASIC, LOWER, NO_ROOM, OPTIMAL, PARKED, SUPER, UPPER
 from cvxpy_persp.engines.simplex.state import State
-from cvxpy_persp.linalg import cholesky, lu
+from cvxpy_persp.linalg import cholesky, elimination, lu
 from cvxpy_persp.linalg.vectors import clear, dot, largest
+
+_USABLE_ERROR = 0.01  # a pivot whose values by row and by column differ by more is not taken
+_DEVEX_RESET = 1e6  # a weight beyond this has drifted too far from the true length of its edge
+_STEP_NOISE = 100 * tolerances.DROP  # what the entries dropped from a step may add up to
 
 
 @kernel
@@ -40,7 +44,7 @@ def release(s: State, j: int) -> None:
         nullspace.step_along_edge(s, j, 1.0)
         for at in range(s.count):
             s.on_face[s.support[at]] = 1.0
-        hessian.multiply(h, s.support, s.step, s.count, s.product, s.on_face, False)
+        nullspace.multiply_step(s, s.on_face)
         for at in range(s.count):
             own += s.step[at] * s.product[s.support[at]]
         if own != 0.0:
@@ -61,7 +65,7 @@ def release(s: State, j: int) -> None:
     for at in range(s.count):
         if s.support[at] < s.n:
             noise = max(noise, h.column_norm[s.support[at]])
-    noise *= 100 * tolerances.DROP * largest(s.step, s.count)
+    noise *= _STEP_NOISE * largest(s.step, s.count)
     if math.sqrt(square) > tolerances.FLAT * _uncancelled(s) + noise:
         cholesky.set_last_diagonal(r, math.sqrt(square))
 
@@ -113,7 +117,7 @@ def exchange(s: State, leaving: int, entering: int, status: int) -> bool:
     nullspace.solve_column(s, entering)
     pivot = s.entering_column[at]
     error = abs(pivot - row[entering])
-    if not error < 0.01 * abs(pivot):
+    if not error < _USABLE_ERROR * abs(pivot):
         s.stale_factors = True
         return False
     if s.status[entering] == SUPER:
@@ -124,19 +128,7 @@ def exchange(s: State, leaving: int, entering: int, status: int) -> bool:
         _close_gap(s, s.position[entering])
         s.work += size * (size + 60)
 
-    change = s.reduced_cost[entering] / row[entering]
-    reference = s.devex[entering] / (pivot * pivot)
-    if change != 0.0:
-        for j in range(s.total):
-            s.reduced_cost[j] -= change * row[j]
-            weight = reference * row[j] * row[j]
-            s.devex[j] = weight if weight > s.devex[j] else s.devex[j]
-    s.reduced_cost[entering], s.reduced_cost[leaving] = 0.0, -change
-    s.devex[leaving] = max(reference, 1.0)
-    if reference > 1e6:
-        for j in range(s.total):
-            s.devex[j] = 1.0
-
+    _update_prices(s, leaving, entering, pivot)
     lu.replace_column(s.lu, at, s.entering_column)
     if error > tolerances.PIVOT_AGREEMENT * abs(pivot):
         s.lu.credit = -1
@@ -148,9 +140,27 @@ def exchange(s: State, leaving: int, entering: int, status: int) -> bool:
 
 
 @kernel
+def _update_prices(s: State, leaving: int, entering: int, pivot: float) -> None:
+    """The reduced costs and Devex weights after an exchange."""
+    row = s.tableau_row
+    change = s.reduced_cost[entering] / row[entering]
+    reference = s.devex[entering] / (pivot * pivot)
+    if change != 0.0:
+        for j in range(s.total):
+            s.reduced_cost[j] -= change * row[j]
+            weight = reference * row[j] * row[j]
+            s.devex[j] = weight if weight > s.devex[j] else s.devex[j]
+    s.reduced_cost[entering], s.reduced_cost[leaving] = 0.0, -change
+    s.devex[leaving] = max(reference, 1.0)
+    if reference > _DEVEX_RESET:
+        for j in range(s.total):
+            s.devex[j] = 1.0
+
+
+@kernel
 def refactorise(s: State) -> int:
     """Renew the LU factors, and repair the basis if it is singular."""
-    replaced = lu.factorise(s.lu, s.columns, s.rows, s.basis, s.n)
+    replaced = elimination.factorise(s.lu, s.columns, s.rows, s.basis, s.n)
     s.entering = -1
     s.work += s.lu.credit
     if replaced < 0:

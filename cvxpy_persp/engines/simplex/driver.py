@@ -4,7 +4,7 @@ import math
 
 from cvxpy_persp.compiled.jit import entry, kernel
 from cvxpy_persp.core.arrays import Floats, Ints
-from cvxpy_persp.engines.simplex import basis, hessian, nullspace, perturbation, point
+from cvxpy_persp.engines.simplex import basis, nullspace, perturbation, point
 from cvxpy_persp.engines.simplex.codes import (
     BASIC,
     LOWER,
@@ -26,7 +26,8 @@ from cvxpy_persp.linalg.vectors import add_multiple, dot
 SOLVE, FIND_VERTEX, RESUME_FROM_STATUSES = range(3)
 
 _REFRESH_AGE = 60  # pivots after which updated values are computed afresh
-_MAX_IDLE_ROUNDS = 12
+_MAX_IDLE_ROUNDS = 12  # of refreshing with next to no pivots between, before giving up
+_RUNAWAY = 1e9  # a scaled value beyond this would leave its rounding in the next point
 
 
 @kernel
@@ -59,7 +60,7 @@ def set_statuses(s: State, statuses: Ints) -> None:
     s.widened, s.stale_factors = False, True
     for j in range(s.total):
         s.status[j], s.edge_weight[j], s.devex[j] = statuses[j], 1.0, 1.0
-        if not abs(s.x[j]) < 1e9:
+        if not abs(s.x[j]) < _RUNAWAY:
             s.x[j] = 0.0
     for j in range(s.n, s.total):
         move_bounds(s, j, s.true_lo[j], s.true_hi[j])
@@ -157,6 +158,6 @@ def cancel_gradient(s: State) -> None:
     """Step against the gradient in `rate`, and leave there the reduced costs after the step."""
     _step_against(s, s.rate)
     if s.factor.size > 0:
-        hessian.multiply(s.hessian, s.support, s.step, s.count, s.product, s.on_face, False)
+        nullspace.multiply_step(s, s.on_face)
         add_multiple(s.rate, 0, 1.0, s.product, 0, s.n)
     nullspace.price_out(s, s.rate)

@@ -9,7 +9,7 @@ import math
 
 from cvxpy_persp.compiled.jit import kernel
 from cvxpy_persp.core import penalty, tolerances
-from cvxpy_persp.engines.simplex import basis, hessian, nullspace, perturbation, point, ratio
+from cvxpy_persp.engines.simplex import basis, nullspace, perturbation, point, ratio
 from cvxpy_persp.engines.simplex.codes import (
     BASIC,
     CUT_OFF,
@@ -25,6 +25,11 @@ from cvxpy_persp.engines.simplex.state import State
 from cvxpy_persp.linalg import cholesky, lu
 from cvxpy_persp.linalg.compressed import scatter
 from cvxpy_persp.linalg.vectors import add_multiple, clear, dot, largest
+
+_MAX_STALLED = 50  # pivots that gain nothing, before the costs are perturbed
+_LEAST_WEIGHT = 1e-4  # cancellation in its recurrence could make an edge weight negative
+_CLEAR_VIOLATION = 1e-4  # more than updated factors drift by, so it needs no fresh ones
+_ROW_NOISE = 1e-11  # the error of a tableau row's value, as a share of its terms
 
 _conjugate = kernel(penalty.conjugate)
 
@@ -64,7 +69,7 @@ def dual(s: State) -> int:
             return CUT_OFF
         if s.work + s.hessian.work > s.work_limit:
             return PAUSED
-        if s.stalled > 50:
+        if s.stalled > _MAX_STALLED:
             perturbation.shift_costs(s, True)
             s.stalled = 0
         outcome = _push_back(s, violator)
@@ -124,20 +129,28 @@ def _push_back(s: State, k: int) -> int:
             break
 
     s.x[k] = target
+    if not _make_nonbasic(s, k, side, entering):
+        return TROUBLE
+    s.reduced_cost[k] = sign * force
+    s.stale_prices = False
+    return OPTIMAL
+
+
+@kernel
+def _make_nonbasic(s: State, k: int, side: int, entering: int) -> bool:
+    """A basic k gives its place to `entering`, or to a superbasic variable if that is -1."""
     if s.status[k] == BASIC:
         if entering < 0:
             entering = basis.strongest_superbasic(s)
         _update_edge_weights(s, k, entering)
         if not basis.exchange(s, k, entering, side):
-            return TROUBLE
+            return False
     else:
         basis.drop_superbasic(s, k)
         basis.set_status(s, k, side)
-    s.reduced_cost[k] = sign * force
-    s.stale_prices = False
     if cholesky.is_singular(s.factor):
         s.stale_factors = True
-    return OPTIMAL
+    return True
 
 
 @kernel
@@ -154,7 +167,7 @@ def _respond_to_force(s: State, sign: float, negligible: float) -> float:
         speed = dot(s.reduced, 0, s.reduced, 0, size)
         cholesky.solve_upper(s.factor, s.reduced, size)
         nullspace.step_on_face(s)
-        hessian.multiply(s.hessian, s.support, s.step, s.count, s.product, s.everywhere, False)
+        nullspace.multiply_step(s, s.everywhere)
         for j in range(s.total):
             s.rate[j] = s.product[j]
         nullspace.price_out(s, s.rate)
@@ -206,21 +219,22 @@ def _update_edge_weights(s: State, leaving: int, entering: int) -> None:
         if s.entering_column[i] != 0.0:
             share, j = s.entering_column[i] * inverse, s.basis[i]
             updated = s.edge_weight[j] + share * (share * weight - 2.0 * s.multiplier[i])
-            s.edge_weight[j] = max(updated, 1e-4)
-    s.edge_weight[entering] = max(weight * inverse * inverse, 1e-4)
+            s.edge_weight[j] = max(updated, _LEAST_WEIGHT)
+    s.edge_weight[entering] = max(weight * inverse * inverse, _LEAST_WEIGHT)
     s.work += lu.entries(s.lu)
 
 
 @kernel
 def _judge_dead_end(s: State, k: int, violation: float) -> int:
     """Nothing can move the violator: the row proves infeasibility, unless it is all rounding."""
-    if s.age > 1 and (s.careful or violation < 1e-4):
+    if s.age > 1 and (s.careful or violation < _CLEAR_VIOLATION):
         s.stale_point, s.lu.credit = True, -1
         return TROUBLE
     terms = 0.0
     for j in range(s.total):
         terms += abs(s.tableau_row[j] * s.x[j])
-    if violation > tolerances.UNREPAIRABLE * s.primal_tolerance / tolerances.PRIMAL + 1e-11 * terms:
+    tolerated = tolerances.UNREPAIRABLE * s.primal_tolerance / tolerances.PRIMAL
+    if violation > tolerated + _ROW_NOISE * terms:
         if s.x[k] > s.hi[k]:
             for i in range(s.m):
                 s.multiplier[i] = -s.multiplier[i]

@@ -1,5 +1,6 @@
 """The simplex kernels behind the engine protocol: scaling, memory and the clock."""
 
+import contextlib
 import math
 
 import numpy as np
@@ -19,7 +20,12 @@ from cvxpy_persp.engines.simplex.state import State
 from cvxpy_persp.linalg.compressed import Compressed
 
 _ENTRIES_PER_COMPANION = 30_000  # of the dense block, all of which each pricing reads
+_MAX_COMPANIONS = 6  # more would mostly leave the face again
 _WORK_SLICE = 3_000_000  # a few milliseconds between looks at the clock
+_WORK_OF_A_TREE = 1e7  # what a Gram matrix saves even a small search
+_MAX_PIVOTS, _MAX_PIVOTS_EACH = 20_000, 100  # in all and for each variable: more is cycling
+_FAR = 1e5  # a scaled bound beyond this is a poor start, since its rounding would stay in x
+_STRICT, _TIGHT, _LOOSE = 1e-3, 0.1, 30.0  # factors on the tolerances, for the recoveries
 
 
 class SimplexEngine:
@@ -31,14 +37,28 @@ class SimplexEngine:
         self, model: Model, max_superbasics: int = MAX_SUPERBASICS, scaling: Scaling | None = None
     ) -> None:
         self.model, self.max_superbasics = model, max_superbasics
+        # Past this much `work`, `solve` raises TooLargeError. With more it carries on from there.
+        self.work_budget = math.inf
+        self._earlier_work = 0  # of the states that were replaced
         self._build(scaling or choose_scaling(model))
+
+    @property
+    def work(self) -> int:
+        """Counted since the engine was made."""
+        return self._earlier_work + self.state.work + self.state.hessian.work
+
+    def _rebuild(self, scaling: Scaling) -> None:
+        self._earlier_work = self.work
+        self._build(scaling)
 
     def _build(self, scaling: Scaling) -> None:
         self.scaling = scaling
         lines = _scaled_lines(self.model.polyhedron.matrix, scaling)
         self.state = State(*lines, Hessian(self.model.risk, scaling.column))
-        self.state.companions = min(self.model.risk.dense.size // _ENTRIES_PER_COMPANION, 6)
-        self._is_cold = True
+        self.state.companions = min(
+            self.model.risk.dense.size // _ENTRIES_PER_COMPANION, _MAX_COMPANIONS
+        )
+        self._is_cold, self._has_start = True, False
         self._set_cost()
         self._set_bounds()
 
@@ -55,9 +75,10 @@ class SimplexEngine:
 
     def load(self, model: Model) -> None:
         before, self.model = self.model, model
-        if not model.has_matrices_of(before):
+        same_rows = model.polyhedron.matrix is before.polyhedron.matrix
+        if not (same_rows and model.risk.has_matrix_of(before.risk)):
             status, x, was_cold = self.state.status, self._point(), self._is_cold
-            self._build(choose_scaling(model))
+            self._rebuild(choose_scaling(model))
             if not was_cold:
                 self.state.status[:] = status
                 self.state.x[: model.n] = x / self.scaling.column
@@ -65,6 +86,9 @@ class SimplexEngine:
                 self._is_cold = False
                 driver.adopt_bounds(self.state)
             return
+        if model.risk is not before.risk:
+            self.state.hessian.set_offset(model.risk)
+            self.state.stale_point = True
         if model.c is not before.c:
             self._set_cost()
         if model.polyhedron is not before.polyhedron:
@@ -72,7 +96,8 @@ class SimplexEngine:
 
     def rough_point(self, monitor: Monitor) -> Floats | None:
         if self._is_cold:
-            self._find_vertex(monitor)
+            with contextlib.suppress(TooLargeError):  # `solve` will say so
+                self._find_vertex(monitor)
         return self._point()
 
     def solve(self, tau: float, monitor: Monitor) -> QPSolution:
@@ -107,15 +132,19 @@ class SimplexEngine:
         return self.tangent(), sensitivity.face_end(self.state, sign)
 
     def recover(self, attempt: int) -> bool:
+        """Fresh factors; then afresh in the last point's units, unbalanced, and at last loosely."""
         if attempt == 0:
             s = self.state
             s.stale_factors, s.careful = True, True
-            s.primal_tolerance, s.dual_share = tolerances.PRIMAL / 1000, tolerances.DUAL / 1000
+            s.primal_tolerance, s.dual_share = (
+                tolerances.PRIMAL * _STRICT,
+                tolerances.DUAL * _STRICT,
+            )
         elif attempt <= 3:
             point = None if attempt == 2 else self._point()
-            self._build(choose_scaling(self.model, balance=attempt == 1, point=point))
+            self._rebuild(choose_scaling(self.model, balance=attempt == 1, point=point))
             self.state.seed = 1 + attempt
-            looseness = 30.0 if attempt == 3 else 0.1
+            looseness = _LOOSE if attempt == 3 else _TIGHT
             self.state.primal_tolerance *= looseness
             self.state.dual_share *= looseness
         return attempt <= 3
@@ -134,7 +163,7 @@ class SimplexEngine:
         (s.omega, s.gamma, s.sigma), s.careful = model.penalty, False
         s.primal_tolerance, s.dual_share, s.pivots = tolerances.PRIMAL, tolerances.DUAL, 0
         s.companions = 0
-        s.hessian.form_gram_if_it_pays(foreseen=1e7)
+        s.hessian.form_gram_if_it_pays(foreseen=_WORK_OF_A_TREE)
 
     def make_room(self) -> None:
         """Enlarge whichever factor the kernels have filled."""
@@ -151,26 +180,33 @@ class SimplexEngine:
             )
 
     def _find_vertex(self, monitor: Monitor) -> int:
-        """From the slack basis, put each variable on the bound that its cost prefers."""
-        s = self.state
         self.set_tau(math.inf)
+        if not self._has_start:
+            self._start_from_slacks()
+        self._has_start = True  # in case the budget runs out
+        outcome = self._run(driver.FIND_VERTEX, monitor)
+        self._is_cold, self._has_start = outcome != codes.OPTIMAL, False
+        return outcome
+
+    def _start_from_slacks(self) -> None:
+        """Put each variable on the bound that its cost prefers."""
+        s = self.state
         s.use_slack_basis()
         lo, hi, cost = s.lo[: s.n], s.hi[: s.n], s.cost[: s.n]
         start = np.clip(0.0, lo, hi)
         preferred = np.where(cost < 0, hi, lo)
-        near = (np.abs(preferred - start) < 1e5) & ((cost != 0) | (lo == start))
+        near = (np.abs(preferred - start) < _FAR) & ((cost != 0) | (lo == start))
         s.x[: s.n] = np.where(near, preferred, start)
         driver.adopt_bounds(s)
-        outcome = self._run(driver.FIND_VERTEX, monitor)
-        self._is_cold = outcome != codes.OPTIMAL
-        return outcome
 
     def _run(self, purpose: int, monitor: Monitor) -> int:
         s = self.state
         s.pivots = s.stalled = 0
         try:
-            while s.pivots < 20_000 + 100 * s.total:
-                s.work_limit = s.work + s.hessian.work + _WORK_SLICE
+            while s.pivots < _MAX_PIVOTS + _MAX_PIVOTS_EACH * s.total:
+                if (left := self.work_budget - self.work) < 0:
+                    raise TooLargeError("the simplex method has used up its budget of work")
+                s.work_limit = s.work + s.hessian.work + int(min(left, _WORK_SLICE))
                 outcome = driver.optimise(s, purpose)
                 if outcome == codes.NO_ROOM:
                     self.make_room()

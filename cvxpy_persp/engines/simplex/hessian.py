@@ -16,7 +16,8 @@ from cvxpy_persp.linalg.vectors import add_multiple, clear, dot
 MAX_GRAM_ORDER = 8000  # 512 MB
 # One large matrix product runs about this much faster, for each multiplication, than many small.
 _BLAS_ADVANTAGE = 3
-_TILE = 16
+_COST_OF_STORING = 20  # an entry of the Gram matrix, in multiplications
+_TILE = 16  # columns: two cache lines of each row
 
 
 class Hessian(Record):
@@ -62,6 +63,10 @@ class Hessian(Record):
         self.diagonal = risk.diagonal_squares * scale**2
         self.column_norm = risk.column_norms * scale
         self.image = np.empty(self.depth + self.sparse_depth)
+        self.set_offset(risk)
+
+    def set_offset(self, risk: RiskMap) -> None:
+        """Take l from a map with the same L."""
         self.offset = risk.offset
         self.constant = float(risk.offset @ risk.offset)
         self.diagonal_pull = risk.diagonal_pull * self.scale
@@ -69,7 +74,7 @@ class Hessian(Record):
 
     def form_gram_if_it_pays(self, foreseen: float = 0) -> None:
         """`foreseen` counts multiplications that the caller expects it to save from now on."""
-        price = self.width**2 * (self.depth / 2 / _BLAS_ADVANTAGE + 20)
+        price = self.width**2 * (self.depth / 2 / _BLAS_ADVANTAGE + _COST_OF_STORING)
         if not self.has_gram and self.width <= MAX_GRAM_ORDER and self.forgone + foreseen > price:
             columns = self.dense.reshape(self.width, self.depth)
             scale = self.scale[self.first : self.first + self.width]

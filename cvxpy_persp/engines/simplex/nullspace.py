@@ -3,6 +3,7 @@
 from cvxpy_persp.compiled.jit import kernel
 from cvxpy_persp.core import tolerances
 from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.engines.simplex import hessian
 from cvxpy_persp.engines.simplex.state import State
 from cvxpy_persp.linalg import lu
 from cvxpy_persp.linalg.compressed import gather, scatter
@@ -56,6 +57,14 @@ def _pack_basics(s: State, values: Floats, sign: float, negligible: float) -> No
 def take_step(s: State, length: float) -> None:
     for at in range(s.count):
         s.x[s.support[at]] += length * s.step[at]
+
+
+@kernel
+def multiply_step(s: State, wanted: Floats) -> None:
+    """product = Q step, correct wherever `wanted` is nonzero."""
+    hessian.multiply(
+        s.hessian, s.support, s.step, s.count, out=s.product, wanted=wanted, from_residual=False
+    )
 
 
 @kernel

@@ -6,18 +6,21 @@ from cvxpy_persp.engines.simplex.codes import BASIC, LOWER, SUPER, UPPER
 from cvxpy_persp.engines.simplex.state import State
 from cvxpy_persp.linalg.vectors import clear
 
+_MULTIPLIER, _MODULUS = 48271, 2**31 - 1
+_LEAST_COST_SHARE = 1e-2  # of the largest cost, so that zero costs are perturbed too
+
 
 @kernel
 def _random(s: State) -> float:
     """Uniform on [1, 2), from a Lehmer generator, so that runs repeat."""
-    s.seed = s.seed * 48271 % 2147483647
-    return 1.0 + s.seed / 2147483647.0
+    s.seed = s.seed * _MULTIPLIER % _MODULUS
+    return 1.0 + s.seed / _MODULUS
 
 
 @kernel
 def shift_costs(s: State, break_ties: bool) -> None:
     """Change the linear term so that the point is optimal, but for the bounds that it violates."""
-    typical = s.dual_tolerance / s.dual_share + 1e-2 * s.tau * s.cost_peak
+    typical = s.dual_tolerance / s.dual_share + _LEAST_COST_SHARE * s.tau * s.cost_peak
     if typical == 0.0:
         typical = 1.0
     for j in range(s.total):

@@ -10,6 +10,9 @@ from cvxpy_persp.linalg import lu
 from cvxpy_persp.linalg.compressed import scatter
 from cvxpy_persp.linalg.vectors import add_multiple, clear, dot, largest
 
+_GRADIENT_NOISE = 2e-15  # about ten roundings, as a share of the gradient's terms
+_LEAST_COST_SHARE = 1e-5  # of the largest cost, so that a face of zero costs has a tolerance too
+
 
 @kernel
 def _pack(s: State, values: Floats) -> None:
@@ -36,10 +39,18 @@ def recompute(s: State) -> None:
     if s.curved:
         h = s.hessian
         _pack(s, s.x)
-        hessian.multiply(h, s.support, s.step, s.count, s.gradient, s.everywhere, s.careful)
+        hessian.multiply(
+            h,
+            s.support,
+            s.step,
+            s.count,
+            out=s.gradient,
+            wanted=s.everywhere,
+            from_residual=s.careful,
+        )
         if not s.careful:
             add_multiple(s.gradient, 0, 1.0, h.pull, 0, s.n)
-        s.gradient_noise = 2e-15 * uncancelled_risk(s) * largest(h.column_norm, s.n)
+        s.gradient_noise = _GRADIENT_NOISE * uncancelled_risk(s) * largest(h.column_norm, s.n)
     else:
         clear(s.gradient, s.n)
     s.stale_point, s.stale_prices, s.age = False, True, 0
@@ -52,7 +63,7 @@ def absorb_travel(s: State) -> None:
     _pack(s, s.travel)
     clear(s.travel, s.total)
     if s.curved and s.count > 0:
-        hessian.multiply(s.hessian, s.support, s.step, s.count, s.product, s.everywhere, False)
+        nullspace.multiply_step(s, s.everywhere)
         add_multiple(s.gradient, 0, 1.0, s.product, 0, s.n)
     s.work += s.total
 
@@ -64,7 +75,7 @@ def reprice(s: State) -> None:
     for j in range(s.total):
         s.reduced_cost[j] = tau * s.cost[j] + s.gradient[j] + s.shift[j]
     # A huge penalty on a variable that stays at its bound must not blunt the tolerance.
-    scale = 1e-5 * tau * s.cost_peak
+    scale = _LEAST_COST_SHARE * tau * s.cost_peak
     for at in range(s.m + s.factor.size):
         j = s.basis[at] if at < s.m else s.supers[at - s.m]
         scale = max(scale, abs(tau * s.cost[j]) + abs(s.gradient[j]) + abs(s.shift[j]))

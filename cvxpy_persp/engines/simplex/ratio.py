@@ -7,6 +7,10 @@ from cvxpy_persp.core import tolerances
 from cvxpy_persp.engines.simplex.state import State
 from cvxpy_persp.linalg.vectors import largest
 
+_LEAST_ROOM = 0.01  # of the tolerance, for a variable that has used all of it up
+_FINITE = 1e200  # stands for an infinite length, whose product with a zero speed would be NaN
+_ROUNDED_UP = 1 + 1e-15  # so that the candidate that set the reach is within it
+
 
 @kernel
 def room(s: State, at: int) -> float:
@@ -23,7 +27,7 @@ def primal_blocker(s: State, longest: float) -> int:
     for at in range(s.count):
         speed = abs(s.step[at])
         if speed > negligible:
-            allowed = max(room(s, at) + s.primal_tolerance, 0.01 * s.primal_tolerance)
+            allowed = max(room(s, at) + s.primal_tolerance, _LEAST_ROOM * s.primal_tolerance)
             if allowed < reach * speed:
                 reach = allowed / speed
     blocker, fastest = -1, negligible
@@ -51,7 +55,7 @@ def dual_length(s: State, j: int) -> float:
 def dual_candidates(s: State, negligible: float, longest: float) -> int:
     """List the nonbasic variables whose reduced cost turns wrong within `longest`."""
     count = 0
-    longest = min(longest, 1e200)
+    longest = min(longest, _FINITE)
     for j in range(s.total):
         rate = s.rate[j]
         speed = rate * s.can_fall[j] if rate > 0.0 else -rate * s.can_rise[j]
@@ -75,7 +79,7 @@ def dual_blocker(s: State, first: int, end: int, longest: float) -> int:
         for at in range(first, end):
             j = s.candidates[at]
             speed = abs(s.rate[j])
-            if speed > fastest and _margin(s, j) <= reach * speed * (1 + 1e-15):
+            if speed > fastest and _margin(s, j) <= reach * speed * _ROUNDED_UP:
                 blocker, fastest = j, speed
     return blocker
 

@@ -3,7 +3,8 @@
 import math
 
 from cvxpy_persp.compiled.jit import entry, kernel
-from cvxpy_persp.engines.simplex import hessian, nullspace, ratio
+from cvxpy_persp.core import tolerances
+from cvxpy_persp.engines.simplex import nullspace, ratio
 from cvxpy_persp.engines.simplex.codes import BASIC, SUPER
 from cvxpy_persp.engines.simplex.state import State
 from cvxpy_persp.linalg import cholesky, lu
@@ -25,7 +26,7 @@ def compliance(s: State, j: int) -> float:
         lu.solve_transposed(s.lu, s.column)
         for k in range(size):
             entry_k = gather(s.columns, s.supers[k], s.column)
-            s.reduced[k] = entry_k if abs(entry_k) > 1e-9 else 0.0
+            s.reduced[k] = entry_k if abs(entry_k) > tolerances.ROW_PIVOT else 0.0
         s.work += lu.entries(s.lu)
     cholesky.solve_lower(s.factor, s.reduced, first)
     s.work += (size - first) * (size - first + 40) // 4
@@ -39,7 +40,7 @@ def face_end(s: State, sign: float) -> float:
         s.step[at] *= sign
     at = ratio.primal_blocker(s, math.inf)
     length = math.inf if at < 0 else max(ratio.room(s, at), 0.0) / abs(s.step[at])
-    hessian.multiply(s.hessian, s.support, s.step, s.count, s.product, s.everywhere, False)
+    nullspace.multiply_step(s, s.everywhere)
     clear(s.rate, s.total)
     add_multiple(s.rate, 0, sign, s.cost, 0, s.n)
     add_multiple(s.rate, 0, 1.0, s.product, 0, s.n)

@@ -60,6 +60,8 @@ class State(Record):
     age: int  # pivots since the point was last computed afresh
     # Pricing.
     companions: int  # variables that join the face with each one chosen, where pricing is dear
+    streak: int  # of steps that nothing blocked
+    has_moved: bool  # the last search of a face changed the gradient
     devex: Floats
     edge_weight: Floats
     primal_tolerance: float
@@ -91,7 +93,7 @@ class State(Record):
     # Counters.
     pivots: int
     stalled: int
-    work: int
+    work: int  # estimated nanoseconds, roughly, but the same on every run
     work_limit: int
 
     def __init__(self, columns: Compressed, rows: Compressed, hessian: Hessian) -> None:
