@@ -8,7 +8,6 @@ from cvxpy_persp.core import penalty
 from cvxpy_persp.core.solution import Result
 
 MAX_QPS = 100
-_LONGEST_JUMP = 1e3  # a face says little about a tau that is further away than this factor
 
 
 def exact(family: ParametricQP, tau: float | None) -> Result:
@@ -18,16 +17,12 @@ def exact(family: ParametricQP, tau: float | None) -> Result:
         tau = from_lp if tau is None or tau == math.inf else tau
     elif tau is None:
         tau = start.guess(family)
-    low, high, stride = 0.0, math.inf, 2.0
+    low, high = 0.0, math.inf
     for count in range(MAX_QPS):
         point = family.solve(tau)
         if result := family.conclude(point):
             return result
-        if point.balanced > tau:
-            low = point.balanced if point.balanced < math.inf else tau
-        else:
-            high = point.balanced or tau
-
+        low, high = penalty.narrowed(low, high, tau, point.balanced)
         proposal = point.balanced
         if (direction := family.direction()) is not None:
             # On the face, r = (r - tau Lv) + tau Lv, and the two parts are orthogonal.
@@ -36,24 +31,10 @@ def exact(family: ParametricQP, tau: float | None) -> Result:
             proposal = penalty.face_tau(
                 float(fixed @ fixed), float(moving @ moving), *model.penalty
             )
-            if proposal * _LONGEST_JUMP < tau and low == 0:
+            if proposal * penalty.LONGEST_JUMP < tau and low == 0:
                 if result := family.conclude_without_risk(point, direction):
                     return result
-
-        slack = 1 + family.tol
-        trusted = count < 12 or count % 2 == 0  # halving now and then bounds the number of QPs
-        if (
-            trusted
-            and 0 < proposal < math.inf
-            and low <= proposal * slack
-            and proposal <= high * slack
-        ):
-            proposal = min(max(proposal, tau / _LONGEST_JUMP), tau * _LONGEST_JUMP)
-        elif low > 0 and high < math.inf:
-            proposal = math.sqrt(low * high)
-        else:
-            stride = min(2 * stride, 64.0)
-            proposal = low * stride if low > 0 else high / stride
+        proposal = penalty.next_tau(tau, proposal, (low, high), count, family.tol)
         if proposal == tau:
             break
         tau = proposal

@@ -6,6 +6,10 @@ QP(tau) minimises tau c'x + s^2 / 2. The model's penalty is omega s + gamma s^2,
 import math
 from typing import Any, NamedTuple
 
+LONGEST_JUMP = 1e3  # a face says little about a tau that is further away than this factor
+_TRUSTED_STEPS = 12  # after these every other step halves the bracket, which bounds their number
+_FIRST_STRIDE, _LONGEST_STRIDE = 4.0, 64.0  # factors, while the bracket is open at one end
+
 
 class Penalty(NamedTuple):
     omega: float = 0.0
@@ -88,6 +92,27 @@ def face_tau(a: float, b: float, omega: float, gamma: float, sigma: float) -> fl
     if b > 0 and sigma < math.inf:
         tau = min(tau, math.sqrt((sigma * sigma - a) / b))
     return tau
+
+
+def narrowed(low: float, high: float, tau: float, balanced: float) -> tuple[float, float]:
+    """The bracket around the optimal tau, after a QP whose `balanced_tau` is known."""
+    if balanced > tau:
+        return (balanced if balanced < math.inf else tau), high
+    return low, (balanced if balanced > 0 else tau)
+
+
+def next_tau(
+    tau: float, proposal: float, bracket: tuple[float, float], step: int, tol: float
+) -> float:
+    """A step of the exact search: the face's proposal if the bracket allows it, or else halving."""
+    low, high = bracket
+    is_inside = low <= proposal * (1 + tol) and proposal <= high * (1 + tol)
+    if is_inside and 0 < proposal < math.inf and (step < _TRUSTED_STEPS or step % 2 == 0):
+        return min(max(proposal, tau / LONGEST_JUMP), tau * LONGEST_JUMP)
+    if low > 0 and high < math.inf:
+        return math.sqrt(low * high)
+    stride = min(_FIRST_STRIDE * 2.0**step, _LONGEST_STRIDE)
+    return low * stride if low > 0 else high / stride
 
 
 def conjugate(norm_u: float, omega: float, gamma: float, sigma: float) -> float:

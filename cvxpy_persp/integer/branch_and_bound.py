@@ -6,7 +6,7 @@ import os
 
 import numpy as np
 
-from cvxpy_persp.core.arrays import Floats, length
+from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import LimitReached, Monitor
@@ -102,7 +102,7 @@ def _drive(team: ThreadTeam, options: Options, monitor: Monitor) -> Result:
             is_finished = team.is_finished
             if is_finished or best is not last_best or _is_report_due(monitor):
                 last_best = best
-                t = length(model.risk.residual(best.x)) if best else math.nan
+                t = float(model.risks.values(best.x)[0]) if best else math.nan
                 monitor.report(model, t, best.value if best else math.inf, bound)
     except KeyboardInterrupt:
         monitor.note("Interrupted.")

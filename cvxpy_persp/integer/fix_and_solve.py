@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_persp.continuous.solver import ContinuousSolver
 from cvxpy_persp.core import kkt, tolerances
-from cvxpy_persp.core.arrays import Floats, length
+from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.polyhedron import Polyhedron, RowMatrix
 from cvxpy_persp.core.solution import Status
-from cvxpy_persp.engines import selection
+from cvxpy_persp.integer import subproblems
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +26,7 @@ class FixAndSolve:
 
     def __init__(self, model: Model, engine_name: str) -> None:
         self._model, self._engine_name = model, engine_name
-        self._solver: ContinuousSolver | None = None
+        self._solver: subproblems.Solver | None = None
         continuous = np.ones(model.n)
         continuous[model.integer] = 0.0
         rest = sp.csr_array(model.polyhedron.matrix.csr @ sp.diags_array(continuous))
@@ -45,8 +44,9 @@ class FixAndSolve:
         violated = (taken < p.row_lo - margin) | (taken > p.row_hi + margin)
         if (violated & ~self._mixed).any() or ((x < p.lo) | (x > p.hi))[whole].any():
             return None
-        if len(whole) == model.n:
-            error = kkt.limit_residual(model, x, length(model.risk.residual(x)), 0.0)
+        if len(whole) + np.count_nonzero(model.risks.head >= 0) == model.n:
+            x = model.risks.with_least_heads(x)
+            error = kkt.primal_residual(model, x, model.risks.values(x), 0.0)
             return Incumbent(x, model.objective(x)) if error <= tolerances.PRIMAL else None
 
         lo, hi = p.lo.copy(), p.hi.copy()
@@ -60,7 +60,7 @@ class FixAndSolve:
             integer=whole[:0],
         )
         if self._solver is None:
-            self._solver = ContinuousSolver(selection.create(self._engine_name, fixed))
+            self._solver = subproblems.solver_for(fixed, self._engine_name)
         result = self._solver.solve(fixed, monitor)
         if result.status == Status.LIMIT:
             monitor.check()

@@ -46,7 +46,7 @@ def find_indicators(model: Model) -> Indicators:
     partner = np.full(n, -1)
     partner[z], partner[x] = x, z
     eligible[z[(partner[z] != x) | (partner[x] != z)]] = False
-    eligible &= (partner >= 0) & (partner != (-1 if model.head is None else model.head))
+    eligible &= (partner >= 0) & ~np.isin(partner, model.risks.head)
     is_pair = np.zeros(m, bool)
     is_pair[pairs] = True
     while True:

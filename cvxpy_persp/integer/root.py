@@ -6,16 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvxpy_persp.continuous import start
-from cvxpy_persp.continuous.solver import ContinuousSolver
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Result, Status
-from cvxpy_persp.engines import selection
 from cvxpy_persp.engines.protocol import Engine
-from cvxpy_persp.integer import indicators
+from cvxpy_persp.integer import indicators, subproblems
 from cvxpy_persp.integer.indicators import Indicators
 
 _LEAST_SIZE = 1e-3  # of the terms in the root's objective
@@ -31,6 +29,7 @@ class Root:
     relaxed: Model  # without those indicators
     source: Ints  # the model's column for each of the relaxed model's
     result: Result  # of the relaxed model. There is no search unless it has duals
+    solved_by: str  # the name of the engine that found it
     bound: float = -math.inf
     tau: float = math.inf
     least_size: float = 0.0  # a size for the objective, where a node's own is zero
@@ -49,26 +48,26 @@ class Root:
 
 def solve_root(
     model: Model, engine_name: str, options: Options, monitor: Monitor
-) -> tuple[Root, Engine]:
-    """The root, and the engine that finished it."""
+) -> tuple[Root, Engine | None]:
+    """The root, and the engine that finished it if the model has one risk."""
     if model.is_linear:
         model = model.without_risks()
     options = replace(options, callback=None, executor=None)
 
-    def solve_without(found: Indicators) -> tuple[Root, Engine]:
+    def solve_without(found: Indicators) -> tuple[Root, Engine | None]:
         relaxed, source = indicators.relaxation(model, found)
-        solver = ContinuousSolver(selection.create(engine_name, relaxed), options.algorithm)
-        if options.t0 is not None:
+        solver = subproblems.solver_for(relaxed, engine_name, options.algorithm)
+        if options.t0 is not None and solver.engine:
             solver.tau = options.t0 / model.penalty.t_per_tau
         result, engine = solver.solve(relaxed, monitor), solver.engine
-        root = Root(model, options, engine_name, found, relaxed, source, result)
+        root = Root(model, options, engine_name, found, relaxed, source, result, solver.name)
         if result.x is None or result.duals is None:
             return root, engine
         tau = result.duals.tau
-        if not model.is_linear and solver.tau is None:  # the root's was zero or infinity
+        if engine and not model.is_linear and solver.tau is None:  # the root's was zero or infinity
             tau = start.suited_to(relaxed, 0.0)
         size = float(np.abs(relaxed.c) @ np.abs(result.x)) + abs(relaxed.objective(result.x))
-        is_proved = engine.abilities.proves_bounds and result.status == Status.OPTIMAL
+        is_proved = solver.proves_bounds and result.status == Status.OPTIMAL
         bound = result.bound if is_proved else -math.inf
         return replace(root, bound=bound, tau=tau, least_size=_LEAST_SIZE * size), engine
 

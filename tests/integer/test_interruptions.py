@@ -11,7 +11,7 @@ from benchmarks import families
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
-from cvxpy_persp.integer import node_processing, node_queue, root, tightening
+from cvxpy_persp.integer import node_processing, node_queue, root, subproblems, tightening
 from cvxpy_persp.integer.heuristics.local_search import LocalSearch
 from cvxpy_persp.integer.heuristics.protocol import Occasion
 from cvxpy_persp.integer.parallel.threads import ThreadTeam
@@ -89,16 +89,16 @@ def test_a_failure_of_the_second_root_leaves_the_first(monkeypatch):
     problem = cp.Problem(cp.Maximize(mean @ x - 2 * cp.norm(factor @ x)), constraints)
     expected, roots = solve(problem, mip_gap=0), []
 
-    class FailsSecond(root.ContinuousSolver):
+    class FailsSecond(subproblems.ContinuousSolver):
         def solve(self, model, monitor):
             roots.append(model)
             if len(roots) == 2:
                 raise NumericalError("no reliable answer")
             return super().solve(model, monitor)
 
-    monkeypatch.setattr(root, "ContinuousSolver", FailsSecond)
+    monkeypatch.setattr(subproblems, "ContinuousSolver", FailsSecond)
     assert solve(problem, mip_gap=0, warm_start=False) == pytest.approx(expected)
-    assert len(roots) == 2
+    assert [model.n for model in roots[:2]] == [16, 8]
 
 
 def test_overlapping_searches_give_blas_its_threads_back():

@@ -7,16 +7,14 @@ from typing import cast
 
 import numpy as np
 
-from cvxpy_persp.continuous.solver import ContinuousSolver
 from cvxpy_persp.core import certificates, tolerances
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import LimitReached, Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Status
-from cvxpy_persp.engines import selection
 from cvxpy_persp.engines.protocol import Engine, Recalling
-from cvxpy_persp.integer import indicators, node_processing, tightening
+from cvxpy_persp.integer import indicators, node_processing, subproblems, tightening
 from cvxpy_persp.integer.indicators import Indicators
 from cvxpy_persp.integer.relaxations.protocol import DONE, FOUND_POINT
 from cvxpy_persp.integer.root import Root
@@ -39,7 +37,7 @@ class GeneralRelaxation:
         return "the continuous relaxation, solved from Python"
 
     @classmethod
-    def at_root(cls, root: Root, engine: Engine, monitor: Monitor) -> "GeneralRelaxation":
+    def at_root(cls, root: Root, engine: Engine | None, monitor: Monitor) -> "GeneralRelaxation":
         return cls(root, root.indicators)
 
     def solver(self, tree: Tree, engine: Engine | None) -> "GeneralNodes":
@@ -50,9 +48,9 @@ class GeneralNodes:
     def __init__(self, relaxation: GeneralRelaxation, tree: Tree) -> None:
         self._relaxation, self._tree, root = relaxation, tree, relaxation.root
         self._model, self._source = indicators.relaxation(root.model, relaxation.indicators)
-        engine = selection.create(root.engine, self._model)
-        self._solver = ContinuousSolver(engine, root.options.algorithm)
-        self._recalling = cast(Recalling, engine) if engine.abilities.recalls else None
+        self._solver = subproblems.solver_for(self._model, root.engine, root.options.algorithm)
+        engine = self._solver.engine
+        self._recalling = cast(Recalling, engine) if engine and engine.abilities.recalls else None
         self._box = tightening.implied_bounds(self._model)
         self._iterates: OrderedDict[int, object] = OrderedDict()
 
@@ -96,7 +94,7 @@ class GeneralNodes:
             self._iterates[tree.counters.nodes + 1] = self._recalling.remember()
             if len(self._iterates) > _REMEMBERED_PARENTS:
                 self._iterates.popitem(last=False)
-        if result.status == Status.OPTIMAL and solver.engine.abilities.proves_bounds:
+        if result.status == Status.OPTIMAL and solver.proves_bounds:
             return result.bound
         box = np.maximum(lo, self._box[0]), np.minimum(hi, self._box[1])
         return certificates.dual_bound(model, result.duals, *box)

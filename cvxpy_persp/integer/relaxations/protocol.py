@@ -61,5 +61,5 @@ class Kind(Protocol):
     def describe(self, model: Model, options: Options) -> str | None:
         """A phrase for `verbose` and `explain`, or None if the model does not suit it."""
 
-    def at_root(self, root: Root, engine: Engine, monitor: Monitor) -> Relaxation | None:
+    def at_root(self, root: Root, engine: Engine | None, monitor: Monitor) -> Relaxation | None:
         """None if the solved root shows that a later kind would do better."""

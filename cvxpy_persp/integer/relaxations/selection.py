@@ -37,7 +37,7 @@ def describe(model: Model, options: Options) -> str:
     return next(filter(None, (kind.describe(model, options) for kind in KINDS)))
 
 
-def plan_search(root: Root, engine: Engine, monitor: Monitor) -> Plan:
+def plan_search(root: Root, engine: Engine | None, monitor: Monitor) -> Plan:
     """`engine` is the one that finished the root."""
     for kind in KINDS:
         description = kind.describe(root.model, root.options)

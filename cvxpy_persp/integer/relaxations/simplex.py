@@ -36,8 +36,10 @@ class SimplexRelaxation:
         return None
 
     @classmethod
-    def at_root(cls, root: Root, engine: Engine, monitor: Monitor) -> "SimplexRelaxation | None":
-        if not engine.abilities.has_kernels:
+    def at_root(
+        cls, root: Root, engine: Engine | None, monitor: Monitor
+    ) -> "SimplexRelaxation | None":
+        if not engine or not engine.abilities.has_kernels:
             return None
         simplex = cast(SimplexEngine, engine)
         return cls(root, simplex.scaling, simplex.state.status.copy())

@@ -19,8 +19,12 @@ from cvxpy_persp.integer.tree import Tree
 from cvxpy_persp.linalg.vectors import dot
 
 NEEDS_ROOM = NEEDS_HELP + 1  # a factor is full
+GOES_ON = NEEDS_ROOM + 1
 
 _MAX_QPS = 30
+_PATIENCE = 4  # faces wholly above the risk limit, before we ask whether any point meets it
+_ABOVE = 1 + 0.2 * tolerances.NODE_GAP  # a little above the root the bound is valid, but not below
+_CANCELLED = 1e-4  # a risk below this share of its terms needs the residual form
 _LEAST_SLICE = 1_000_000  # work between pauses: enough to refactorise and still make progress
 _CONTENDER = 0.75  # share of the best estimated score from which a candidate is measured
 _DOUBT = 1.01  # an estimate grows by this whenever it is passed over, so that its turn comes
@@ -28,6 +32,8 @@ _TAU_RANGE = 1e3  # a node starts within this factor of the root's tau
 
 _balanced_tau = kernel(penalty.balanced_tau)
 _face_tau = kernel(penalty.face_tau)
+_narrowed = kernel(penalty.narrowed)
+_next_tau = kernel(penalty.next_tau)
 
 
 class Link(Record):
@@ -41,6 +47,7 @@ class Link(Record):
     purpose: int
     least_slice: int
     # The current node's search for tau, which must outlast a pause.
+    qps: int
     low: float
     high: float
     over_limit: int  # faces met that lie wholly above the risk limit
@@ -63,28 +70,50 @@ def run(t: Tree, s: State, link: Link) -> int:
     while node_processing.advance(t):
         if t.node.phase == TO_LOAD:
             load(t, s, link)
-        s.work = s.hessian.work = 0
-        s.work_limit = max(node_processing.work_left(t), link.least_slice)
-        pivots = s.pivots
-        outcome = relax(t, s, link)
-        t.counters.pivots += s.pivots - pivots
-        t.counters.work += s.work + s.hessian.work
-        if outcome == codes.PAUSED:
-            return DONE if s.pivots < 20_000 + 100 * s.total else NEEDS_HELP
-        if outcome == codes.NO_ROOM:
-            return NEEDS_ROOM
-        if outcome == codes.TROUBLE or outcome == codes.UNBOUNDED:
-            return NEEDS_HELP
-        if outcome == codes.OPTIMAL:
-            read(t, s, link)
-        if node_processing.survives(t, link.bound):
-            if t.candidates.count == 0:
-                return FOUND_POINT
-            if s.factor.size > 0 and not t.most_fractional:
-                measure_curvature(t, s, link)
-            node_processing.branch(t)
-            snapshots.save(link.snapshots, s, t.node.depth, t.node.parent)
+        start_slice(t, s, link)
+        reason = conclude(t, s, link, relax(t, s, link))
+        if reason != GOES_ON:
+            return reason
     return DONE
+
+
+@kernel
+def start_slice(t: Tree, s: State, link: Link) -> None:
+    s.work = s.hessian.work = 0
+    s.work_limit = max(node_processing.work_left(t), link.least_slice)
+
+
+@kernel
+def solve_qp(t: Tree, s: State, link: Link) -> int:
+    pivots = s.pivots
+    outcome = driver.optimise(s, link.purpose)
+    link.purpose = driver.SOLVE
+    link.qps += outcome == codes.OPTIMAL
+    t.counters.qps += 1
+    t.counters.pivots += s.pivots - pivots
+    return outcome
+
+
+@kernel
+def conclude(t: Tree, s: State, link: Link, outcome: int) -> int:
+    """Prune or branch on the link's bound. Returns GOES_ON, or a reason to leave the loop."""
+    t.counters.work += s.work + s.hessian.work
+    if outcome == codes.PAUSED:
+        return DONE if s.pivots < 20_000 + 100 * s.total else NEEDS_HELP
+    if outcome == codes.NO_ROOM:
+        return NEEDS_ROOM
+    if outcome == codes.TROUBLE or outcome == codes.UNBOUNDED:
+        return NEEDS_HELP
+    if outcome == codes.OPTIMAL:
+        read(t, s, link)
+    if node_processing.survives(t, link.bound):
+        if t.candidates.count == 0:
+            return FOUND_POINT
+        if s.factor.size > 0 and not t.most_fractional:
+            measure_curvature(t, s, link)
+        node_processing.branch(t)
+        snapshots.save(link.snapshots, s, t.node.depth, t.node.parent)
+    return GOES_ON
 
 
 @kernel
@@ -102,7 +131,7 @@ def load(t: Tree, s: State, link: Link) -> None:
             driver.move_bounds(s, k, lo, hi)
     if s.curved:
         set_tau(s, min(max(t.node.tau, link.root_tau / _TAU_RANGE), link.root_tau * _TAU_RANGE))
-    link.low, link.high, link.over_limit = 0.0, math.inf, 0
+    link.low, link.high, link.over_limit, link.qps = 0.0, math.inf, 0, 0
     t.node.phase, t.counters.work, s.stalled = TO_SOLVE, t.counters.work + 6 * s.n, 0
     s.pivots = 0  # the count of one node, which guards it against cycling
 
@@ -119,10 +148,8 @@ def set_tau(s: State, tau: float) -> None:
 def relax(t: Tree, s: State, link: Link) -> int:
     """The exact search on one node. Leaves a valid bound in the link."""
     s.cutoff, link.bound = t.cutoff, math.inf
-    for _ in range(_MAX_QPS):
-        outcome = driver.optimise(s, link.purpose)
-        link.purpose = driver.SOLVE
-        t.counters.qps += 1
+    while link.qps < _MAX_QPS:
+        outcome = solve_qp(t, s, link)
         if outcome != codes.OPTIMAL and outcome != codes.CUT_OFF:
             link.bound = math.inf
             return outcome
@@ -130,8 +157,8 @@ def relax(t: Tree, s: State, link: Link) -> int:
         if not s.curved:
             link.bound = linear
             return outcome
-        if risk < 1e-4 * point.uncancelled_risk(s):
-            return codes.TROUBLE  # the risk is all cancellation, and needs the residual form
+        if risk < _CANCELLED * point.uncancelled_risk(s):
+            return codes.TROUBLE
         is_over = risk > s.sigma * (1 + tolerances.NODE_GAP)
         if tau == 0.0:
             link.bound = math.inf
@@ -147,26 +174,22 @@ def relax(t: Tree, s: State, link: Link) -> int:
         if not is_over and linear + penalty - link.bound <= tolerances.NODE_GAP * worth:
             return codes.OPTIMAL
 
-        balanced = _balanced_tau(risk, tau, s.omega, s.gamma, s.sigma)
-        if balanced > tau:
-            link.low = balanced if balanced < math.inf else tau
-        else:
-            link.high = balanced if balanced > 0.0 else tau
-        low, high = link.low, link.high
-        b = driver.tangent(s)
-        proposal = _face_tau(max(risk * risk - b * tau * tau, 0.0), b, s.omega, s.gamma, s.sigma)
-        link.over_limit += is_over and proposal == 0.0
-        if link.over_limit == 4 and is_over:
-            link.over_limit, proposal = 5, 0.0
-        elif 0.0 < proposal < math.inf and low * (1 - 1e-9) <= proposal <= high * (1 + 1e-9):
-            # A little above the root the bound is valid; a little below it is not.
-            proposal = min(max(proposal * (1 + 0.2 * tolerances.NODE_GAP), tau / 100), tau * 100)
-        elif low > 0.0 and high < math.inf:
-            proposal = math.sqrt(low * high)
-        else:
-            proposal = 16 * low if low > 0.0 else high / 16
-        set_tau(s, proposal)
+        set_tau(s, _step(s, link, risk, is_over))
     return codes.TROUBLE
+
+
+@kernel
+def _step(s: State, link: Link, risk: float, is_over: bool) -> float:
+    """The next tau. Zero asks whether any point meets the limit."""
+    tau, b = s.tau, driver.tangent(s)
+    balanced = _balanced_tau(risk, tau, s.omega, s.gamma, s.sigma)
+    link.low, link.high = _narrowed(link.low, link.high, tau, balanced)
+    proposal = _face_tau(max(risk * risk - b * tau * tau, 0.0), b, s.omega, s.gamma, s.sigma)
+    if is_over and proposal == 0.0:
+        link.over_limit += 1
+        if link.over_limit == _PATIENCE:
+            return 0.0
+    return _next_tau(tau, proposal * _ABOVE, (link.low, link.high), link.qps - 1, tolerances.SEARCH)
 
 
 @kernel
