@@ -21,6 +21,10 @@ from cvxpy_persp.engines.protocol import EXACT, Abilities, QPSolution
 _NOISE = 4 * tolerances.EPSILON  # of a sum, as a share of its terms
 _MAX_ENTRIES = 100_000_000  # of a dense matrix: 0.8 GB
 _MAX_WORK = 2e11  # multiplications: about a minute
+_MAX_STEPS, _MAX_STEPS_EACH = 200, 50  # in all, and for each row and variable
+# Where far more rows meet than there are variables, Bland's rule may need a lifetime to leave. So
+# the steps that lower the objective by less than this share are limited for each variable.
+_PROGRESS, _MAX_FRUITLESS_EACH = 1e-9, 10
 _REFINEMENTS = 4
 _SETTLED = 1e-13  # a step this small beside the point is not worth repeating
 _MAX_STALLS = 12  # steps that move nothing, before Bland's rule takes over
@@ -117,7 +121,8 @@ class _ActiveSet:
         is_equality, released = program.lo == program.hi, -1
         self.side[is_equality] = 1.0
         barred = is_equality.copy()
-        for _ in range(200 + 50 * len(self.side)):
+        lowest, fruitless = math.inf, 0
+        for _ in range(_MAX_STEPS + _MAX_STEPS_EACH * len(self.side)):
             if monitor.must_stop:
                 return QPSolution(Status.LIMIT, self.x)
             monitor.pivots += 1
@@ -129,6 +134,11 @@ class _ActiveSet:
             missing = compensated.affine(program.rows[face.active], -self.x, targets[face.active])
             self.x[face.free] += face.inverse @ missing
             r = compensated.affine(program.factor, self.x, program.offset)
+            value = float(program.cost @ self.x + r @ r / 2)
+            fruitless = 0 if lowest - value > _PROGRESS * abs(value) else fruitless + 1
+            lowest = lowest if fruitless else value
+            if fruitless > _MAX_STEPS + _MAX_FRUITLESS_EACH * len(self.x):
+                break
             step, u, y = face.minimise(program.cost, r)
             terms = np.abs(program.cost) + np.abs(y) @ np.abs(program.rows)
             terms += length(u) * np.linalg.norm(program.factor, axis=0)

@@ -7,11 +7,15 @@ import numpy as np
 from cvxpy_persp.core.arrays import Floats, Ints, peak
 from cvxpy_persp.core.model import Model
 
-_PASSES = 4
+_PASSES = 4  # of geometric scaling, after which the powers of two hardly change
 _TRUST = 1e18  # a point further than this factor from the expected size has run away
-_HARMLESS_BITS = 8
+_HARMLESS_BITS = 8  # by which scaling may widen the range of the objective's terms
 _WELL_SCALED = 64.0  # a ratio between entries that is not worth evening out
 _NEGLIGIBLE = 1e-9  # an entry this small beside its row must not drag its column's scale
+_UNEXPLAINED_BITS = 3  # a spread that balancing leaves, beyond which it was not due to units
+_DENSE = 8  # entries in a line, below which that spread is an accident of a few
+_PEAK_IN_UNITS = 100.0  # a point's largest entry, since most of the others are far smaller
+_NARROW = 16  # a unit is at most this multiple of its variable's range
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +38,8 @@ def choose_scaling(model: Model, balance: bool = True, point: Floats | None = No
     column = np.ones(n)
     relative = sizes / matrix.row_peaks[rows]
     if balance and len(sizes) and relative.min() * _WELL_SCALED < 1:
-        column = _balance(np.log2(np.maximum(relative, _NEGLIGIBLE)), rows, columns, m, n)
-        column = _spare_objective(column, model)
+        logs = np.log2(np.maximum(relative, _NEGLIGIBLE))
+        column = _spare_objective(_balance(logs, rows, columns, (m, n)), model)
 
     def equilibrate() -> Floats:
         peaks = np.zeros(m)
@@ -44,25 +48,33 @@ def choose_scaling(model: Model, balance: bool = True, point: Floats | None = No
 
     unit = model.size_of_points(column, equilibrate())
     if point is not None and unit / _TRUST < peak(point / column) < unit * _TRUST:
-        unit = peak(point / column) / 100
+        unit = peak(point / column) / _PEAK_IN_UNITS
     column *= _power_of_two(np.array(unit))
     # A unit far above a variable's whole range would make the tolerances meaningless for it.
     reach = np.maximum(np.abs(polyhedron.lo), np.abs(polyhedron.hi))
     reach[model.integer] = 1.0
-    narrow = (reach > 0) & (reach < column / 16)
-    column[narrow] = 16 * _power_of_two(reach[narrow])
+    narrow = (reach > 0) & (reach < column / _NARROW)
+    column[narrow] = _NARROW * _power_of_two(reach[narrow])
     return Scaling(column, equilibrate())
 
 
-def _balance(logs: Floats, rows: Ints, columns: Ints, m: int, n: int) -> Floats:
+def _balance(logs: Floats, rows: Ints, columns: Ints, shape: tuple[int, int]) -> Floats:
     """Logarithms of column scales that bring those of the entries near zero, in least squares."""
+    m, n = shape
     in_row = np.maximum(np.bincount(rows, minlength=m), 1)
     in_column = np.maximum(np.bincount(columns, minlength=n), 1)
     column = np.zeros(n)
     for _ in range(_PASSES):
         row = -np.bincount(rows, logs + column[columns], m) / in_row
         column = -np.bincount(columns, logs + row[rows], n) / in_column
-    return column
+    unexplained = logs + row[rows] + column[columns]
+    if len(logs) < _DENSE * max(m, n) or unexplained.std() <= _UNEXPLAINED_BITS:
+        return column
+    # The entries decay, as powers or kernels do. Their tails say nothing about units, and scales
+    # that follow them make every basis ill-conditioned, so only each column's peak counts.
+    peaks = np.full(n, -np.inf)
+    np.maximum.at(peaks, columns, logs)
+    return np.where(np.isfinite(peaks), -peaks, 0.0)
 
 
 def _spare_objective(logs: Floats, model: Model) -> Floats:

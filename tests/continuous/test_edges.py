@@ -126,8 +126,9 @@ def test_right_hand_sides_of_rounding_size_do_not_set_the_unit():
     assert_matches_clarabel(problem, duals=False)
 
 
-def test_entries_over_fifty_orders_of_magnitude():
-    points, degrees, x = np.linspace(0, 1, 1001), np.arange(1, 21), cp.Variable(20)
+@pytest.mark.parametrize(("count", "n"), [(1001, 20), (1000, 20), (501, 20), (1001, 15)])
+def test_entries_over_fifty_orders_of_magnitude(count, n):
+    points, degrees, x = np.linspace(0, 1, count), np.arange(1, n + 1), cp.Variable(n)
     objective = cp.Minimize((1 / degrees) @ x + 0.5 * cp.norm(cp.multiply(degrees**-0.5, x)))
-    problem = cp.Problem(objective, [np.vander(points, 20, increasing=True) @ x >= np.sin(points)])
+    problem = cp.Problem(objective, [np.vander(points, n, increasing=True) @ x >= np.sin(points)])
     assert_matches_clarabel(problem, duals=False, time_limit=60)

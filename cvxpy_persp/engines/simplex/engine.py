@@ -6,24 +6,25 @@ import math
 import numpy as np
 
 from cvxpy_persp.core import certificates, tolerances
-from cvxpy_persp.core.arrays import Floats, peak
+from cvxpy_persp.core.arrays import Floats, Ints, peak
 from cvxpy_persp.core.errors import NumericalError, TooLargeError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
-from cvxpy_persp.core.polyhedron import RowMatrix
 from cvxpy_persp.core.solution import Status
 from cvxpy_persp.engines.protocol import EXACT, MAX_SUPERBASICS, Abilities, QPSolution
 from cvxpy_persp.engines.scaling import Scaling, choose_scaling
-from cvxpy_persp.engines.simplex import codes, driver, sensitivity
+from cvxpy_persp.engines.simplex import codes, driver, sensitivity, sifting
 from cvxpy_persp.engines.simplex.hessian import Hessian
-from cvxpy_persp.engines.simplex.state import State
-from cvxpy_persp.linalg.compressed import Compressed
+from cvxpy_persp.engines.simplex.state import State, scaled_lines
 
 _ENTRIES_PER_COMPANION = 30_000  # of the dense block, all of which each pricing reads
 _MAX_COMPANIONS = 6  # more would mostly leave the face again
 _WORK_SLICE = 3_000_000  # a few milliseconds between looks at the clock
 _WORK_OF_A_TREE = 1e7  # what a Gram matrix saves even a small search
 _MAX_PIVOTS, _MAX_PIVOTS_EACH = 20_000, 100  # in all and for each variable: more is cycling
+# Rounding can make pivots cycle with steps too long to count as stalls. That shows as an objective
+# that keeps this share of itself over this many pivots, and one more for each variable.
+_PROGRESS, _PATIENCE = 1e-11, 1000
 _FAR = 1e5  # a scaled bound beyond this is a poor start, since its rounding would stay in x
 _STRICT, _TIGHT, _LOOSE = 1e-3, 0.1, 30.0  # factors on the tolerances, for the recoveries
 
@@ -39,7 +40,7 @@ class SimplexEngine:
         self.model, self.max_superbasics = model, max_superbasics
         # Past this much `work`, `solve` raises TooLargeError. With more it carries on from there.
         self.work_budget = math.inf
-        self._earlier_work = 0  # of the states that were replaced
+        self._earlier_work = 0  # of states other than the present one
         self._build(scaling or choose_scaling(model))
 
     @property
@@ -53,7 +54,7 @@ class SimplexEngine:
 
     def _build(self, scaling: Scaling) -> None:
         self.scaling = scaling
-        lines = _scaled_lines(self.model.polyhedron.matrix, scaling)
+        lines = scaled_lines(self.model.polyhedron.matrix, scaling)
         self.state = State(*lines, Hessian(self.model.risk, scaling.column))
         self.state.companions = min(
             self.model.risk.dense.size // _ENTRIES_PER_COMPANION, _MAX_COMPANIONS
@@ -80,11 +81,8 @@ class SimplexEngine:
             status, x, was_cold = self.state.status, self._point(), self._is_cold
             self._rebuild(choose_scaling(model))
             if not was_cold:
-                self.state.status[:] = status
-                self.state.x[: model.n] = x / self.scaling.column
-                self.state.x[model.n :] = model.polyhedron.matrix.csr @ x * self.scaling.row
-                self._is_cold = False
-                driver.adopt_bounds(self.state)
+                slacks = model.polyhedron.matrix.csr @ x * self.scaling.row
+                self._start_from(status, np.concatenate([x / self.scaling.column, slacks]))
             return
         if model.risk is not before.risk:
             self.state.hessian.set_offset(model.risk)
@@ -201,21 +199,63 @@ class SimplexEngine:
 
     def _run(self, purpose: int, monitor: Monitor) -> int:
         s = self.state
-        s.pivots = s.stalled = 0
+        s.pivots = s.stalled = checked_at = 0
+        value = math.nan
+        rounds = sifting.MAX_ROUNDS if purpose == driver.SOLVE and sifting.suits(s) else 0
+        portion = -1 if rounds else _WORK_SLICE  # with none, the kernel only prices
         try:
             while s.pivots < _MAX_PIVOTS + _MAX_PIVOTS_EACH * s.total:
                 if (left := self.work_budget - self.work) < 0:
                     raise TooLargeError("the simplex method has used up its budget of work")
-                s.work_limit = s.work + s.hessian.work + int(min(left, _WORK_SLICE))
+                s.work_limit = s.work + s.hessian.work + int(min(left, portion))
                 outcome = driver.optimise(s, purpose)
                 if outcome == codes.NO_ROOM:
                     self.make_room()
                 elif outcome != codes.PAUSED or monitor.must_stop:
                     return outcome
+                if rounds and (kept := sifting.working_set(s)) is not None:
+                    rounds = rounds - 1 if self._solve_on(kept, monitor) else 0
+                    continue
+                portion = _WORK_SLICE
                 s.hessian.form_gram_if_it_pays()
+                if s.pivots > checked_at + _PATIENCE + s.total:
+                    before, value, checked_at = value, self._objective(), s.pivots
+                    if purpose == driver.SOLVE and abs(value - before) < _PROGRESS * abs(value):
+                        break
             return codes.TROUBLE
         finally:
             monitor.pivots += s.pivots
+
+    def _solve_on(self, kept: Ints, monitor: Monitor) -> bool:
+        """Move to the optimum over these columns. False if that got nowhere."""
+        s, scaling = self.state, Scaling(self.scaling.column[kept], self.scaling.row)
+        model, activity = sifting.restricted(self.model, s.hessian, kept, self._point())
+        narrow = SimplexEngine(model, self.max_superbasics, scaling)
+        narrow.work_budget = self.work_budget - self.work
+        places = np.concatenate([kept, np.arange(s.n, s.total)])
+        shift = np.concatenate([np.zeros(len(kept)), activity * scaling.row])
+        narrow._start_from(s.status[places], s.x[places] - shift)
+        narrow.set_tau(s.tau)
+        outcome = codes.PAUSED  # if it outgrows a limit, which this engine then meets too
+        with contextlib.suppress(TooLargeError):
+            outcome = narrow._run(driver.SOLVE, monitor)
+        self._earlier_work += narrow.work
+        if outcome not in (codes.OPTIMAL, codes.PAUSED) or not narrow.state.pivots:
+            return False
+        s.status[places], s.x[places] = narrow.state.status, narrow.state.x + shift
+        self._start_from(s.status, s.x)
+        s.pivots += 1
+        return outcome == codes.OPTIMAL
+
+    def _start_from(self, status: Ints, x: Floats) -> None:
+        s = self.state
+        s.status[:], s.x[:], s.stale_factors, self._is_cold = status, x, True, False
+        driver.adopt_bounds(s)
+
+    def _objective(self) -> float:
+        s = self.state
+        r = self.model.risk.residual(self._point())
+        return float(s.tau * (s.cost @ s.x) + s.curved * (r @ r) / 2)
 
     def _point(self) -> Floats:
         s, p = self.state, self.model.polyhedron
@@ -237,23 +277,3 @@ def _denoised(values: Floats) -> Floats:
     """Without the entries that rounding left of zeros."""
     sizes = np.abs(values)
     return np.where(sizes > tolerances.DROP * sizes.max(initial=0.0), values, 0.0)
-
-
-def _scaled_lines(matrix: RowMatrix, scaling: Scaling) -> tuple[Compressed, Compressed]:
-    """The scaled [A -I], by columns and by rows."""
-    rows, columns = matrix.csr, matrix.transposed
-    m, n = rows.shape
-    slacks = np.arange(m)
-    values = columns.data * scaling.row[columns.indices]
-    values *= np.repeat(scaling.column, np.diff(columns.indptr))
-    by_columns = Compressed(
-        np.concatenate([columns.indptr, columns.nnz + 1 + slacks]),
-        np.concatenate([columns.indices, slacks]),
-        np.concatenate([values, np.full(m, -1.0)]),
-    )
-    start = rows.indptr + np.arange(m + 1)
-    index, values = np.empty(start[-1], np.int64), np.full(start[-1], -1.0)
-    places = np.arange(rows.nnz) + matrix.entry_rows
-    index[places], index[start[1:] - 1] = rows.indices, n + slacks
-    values[places] = rows.data * scaling.column[rows.indices] * scaling.row[matrix.entry_rows]
-    return by_columns, Compressed(start, index, values)

@@ -11,6 +11,8 @@ import numpy as np
 from cvxpy_persp.compiled.record import Record
 from cvxpy_persp.core import tolerances
 from cvxpy_persp.core.arrays import Floats, Ints
+from cvxpy_persp.core.polyhedron import RowMatrix
+from cvxpy_persp.engines.scaling import Scaling
 from cvxpy_persp.engines.simplex.codes import BASIC, PARKED
 from cvxpy_persp.engines.simplex.hessian import Hessian
 from cvxpy_persp.linalg.cholesky import Cholesky
@@ -125,3 +127,23 @@ class State(Record):
         self.x[:] = 0
         self.edge_weight[:] = 1
         self.stale_factors = True
+
+
+def scaled_lines(matrix: RowMatrix, scaling: Scaling) -> tuple[Compressed, Compressed]:
+    """The scaled [A -I], by columns and by rows."""
+    rows, columns = matrix.csr, matrix.transposed
+    m, n = rows.shape
+    slacks = np.arange(m)
+    values = columns.data * scaling.row[columns.indices]
+    values *= np.repeat(scaling.column, np.diff(columns.indptr))
+    by_columns = Compressed(
+        np.concatenate([columns.indptr, columns.nnz + 1 + slacks]),
+        np.concatenate([columns.indices, slacks]),
+        np.concatenate([values, np.full(m, -1.0)]),
+    )
+    start = rows.indptr + np.arange(m + 1)
+    index, values = np.empty(start[-1], np.int64), np.full(start[-1], -1.0)
+    places = np.arange(rows.nnz) + matrix.entry_rows
+    index[places], index[start[1:] - 1] = rows.indices, n + slacks
+    values[places] = rows.data * scaling.column[rows.indices] * scaling.row[matrix.entry_rows]
+    return by_columns, Compressed(start, index, values)
