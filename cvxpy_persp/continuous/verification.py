@@ -51,6 +51,11 @@ def _other_multipliers(
     """Zero, which proves a point of no cost optimal, and then the engine's own, repaired."""
     if not model.c.any():
         yield replace(duals, u=0 * duals.u, y=0 * duals.y, head=0.0)
+    risks, norm_u = model.priced(duals.head).risks, model.risks.norms(duals.u)
+    if risks.count > 1 and (over := risks.is_norm & (norm_u > risks.omega)).any():
+        # A slack cone's u and its head's multiplier are both noise, and need not agree.
+        shares = np.divide(risks.omega, norm_u, out=np.ones(risks.count), where=over)
+        yield replace(duals, u=duals.u * shares[risks.owner])
     columns = np.zeros(model.n, bool)
     for _ in range(_REPAIR_ROUNDS * (may_repair and not model.costs.count)):
         found, offenders = kkt.examine(model, x, duals, floor, thorough=True)

@@ -42,6 +42,8 @@ class Hessian(Record):
     pull: Floats  # L'l
     constant: float  # l'l
     column_norm: Floats
+    is_weighted: bool  # Q = L'WL; see `weighting`
+    row_weight: Floats
     image: Floats  # scratch for Lv
     work: int
 
@@ -62,7 +64,7 @@ class Hessian(Record):
         self.sparse_columns = Compressed(columns.indptr, columns.indices + self.depth, values)
         self.diagonal = risk.diagonal_squares * scale**2
         self.column_norm = risk.column_norms * scale
-        self.image = np.empty(self.depth + self.sparse_depth)
+        self.image, self.row_weight = np.ones((2, self.depth + self.sparse_depth))
         self.set_offset(risk)
 
     def set_offset(self, risk: RiskMap) -> None:
@@ -75,7 +77,8 @@ class Hessian(Record):
     def form_gram_if_it_pays(self, foreseen: float = 0) -> None:
         """`foreseen` counts multiplications that the caller expects it to save from now on."""
         price = self.width**2 * (self.depth / 2 / _BLAS_ADVANTAGE + _COST_OF_STORING)
-        if not self.has_gram and self.width <= MAX_GRAM_ORDER and self.forgone + foreseen > price:
+        is_possible = not self.has_gram and not self.is_weighted and self.width <= MAX_GRAM_ORDER
+        if is_possible and self.forgone + foreseen > price:
             columns = self.dense.reshape(self.width, self.depth)
             scale = self.scale[self.first : self.first + self.width]
             gram = columns @ columns.T
@@ -167,6 +170,8 @@ def multiply(
         clear(h.image, h.depth + h.sparse_depth)
         clear(out, h.n)
     _add_image(h, support, values, count, through_factor)
+    for i in range(h.depth + h.sparse_depth if h.is_weighted else 0):
+        h.image[i] *= h.row_weight[i]
 
     if through_factor:
         spent = 0
@@ -195,7 +200,9 @@ def curvature(h: Hessian, support: Ints, values: Floats, count: int) -> float:
     """|Lv|^2 as a sum of squares, which is accurate even when it is nearly zero."""
     clear(h.image, h.depth + h.sparse_depth)
     _add_image(h, support, values, count, True)
-    total = dot(h.image, 0, h.image, 0, h.depth + h.sparse_depth)
+    total = 0.0
+    for i in range(h.depth + h.sparse_depth):
+        total += h.row_weight[i] * h.image[i] ** 2
     for at in range(count):
         if support[at] < h.n:
             total += h.diagonal[support[at]] * values[at] ** 2

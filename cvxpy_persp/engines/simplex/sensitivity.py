@@ -4,6 +4,7 @@ import math
 
 from cvxpy_persp.compiled.jit import entry, kernel
 from cvxpy_persp.core import tolerances
+from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.engines.simplex import nullspace, ratio
 from cvxpy_persp.engines.simplex.codes import BASIC, SUPER
 from cvxpy_persp.engines.simplex.state import State
@@ -31,6 +32,27 @@ def compliance(s: State, j: int) -> float:
     cholesky.solve_lower(s.factor, s.reduced, first)
     s.work += (size - first) * (size - first + 40) // 4
     return dot(s.reduced, 0, s.reduced, 0, size)
+
+
+@kernel
+def compliances(s: State, forces: Floats, count: int, out: Floats) -> None:
+    """out = F' Z inv(Z'QZ) Z' F, for `count` forces of length `total`, which it overwrites.
+
+    Only their entries at basic and superbasic variables are read.
+    """
+    size = s.factor.size
+    for a in range(count):
+        for at in range(s.m + size):
+            j = s.basis[at] if at < s.m else s.supers[at - s.m]
+            s.rate[j] = forces[a * s.total + j]
+        nullspace.project(s, s.rate)
+        cholesky.solve_lower(s.factor, s.reduced, 0)
+        for k in range(size):
+            forces[a * s.total + k] = s.reduced[k]
+        for b in range(a + 1):
+            product = dot(forces, a * s.total, forces, b * s.total, size)
+            out[a * count + b] = out[b * count + a] = product
+    s.work += count * size * (size + 40) // 4
 
 
 @entry

@@ -7,6 +7,7 @@ from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.engines.protocol import Engine
 from cvxpy_persp.integer.relaxations.general import GeneralRelaxation
+from cvxpy_persp.integer.relaxations.lagrangian.relaxation import LagrangianRelaxation
 from cvxpy_persp.integer.relaxations.protocol import Kind, Relaxation
 from cvxpy_persp.integer.relaxations.simplex import SimplexRelaxation
 from cvxpy_persp.integer.root import Root
@@ -14,6 +15,7 @@ from cvxpy_persp.integer.root import Root
 # The first that accepts is used. The last accepts everything.
 KINDS: list[Kind] = [
     SimplexRelaxation,
+    LagrangianRelaxation,
     GeneralRelaxation,
 ]
 
