@@ -1,6 +1,7 @@
 """`explain`: what the method makes of a problem."""
 
 import math
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -13,10 +14,11 @@ from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 from cvxpy_persp.reduction.quoting import quote
 
 _ACCEPTED = (
-    "The method takes linear and piecewise linear terms (abs, pos, max, norm1, ...) and one "
-    "Euclidean risk, as a norm or as its square, in the objective or under a limit. Rewrite the "
-    'term with those, or name a fallback: solve(method="perspective", solver="CLARABEL").'
+    "The method takes what CVXPY can write with linear rows and second-order cones: piecewise "
+    "linear terms (abs, pos, max, norm1, ...), norms, squares, huber and powers. Rewrite the term "
+    'with those, or name a fallback: solve(method="perspective", solver="CLARABEL").'
 )
+_MOST_LISTED = 8  # risks
 
 
 class _Text(str):
@@ -29,27 +31,14 @@ class _Text(str):
 def explain(prob: cp.Problem) -> str:
     """What was recognised and which engine would run, or what is in the way. Nothing is solved."""
     try:
-        model, assembly = PerspectiveReduction().apply(prob)
+        model, presolved = PerspectiveReduction().apply(prob)
     except OutsideClassError as error:
         return _Text(f"Not recognised: {error}.\n{_ACCEPTED}")
     except (PerspectiveError, cp.error.ParameterError) as error:
         return _Text(f"Cannot be solved as it stands: {str(error).rstrip('.')}.")
-    p, risk = model.polyhedron, model.risk
+    p = model.polyhedron
     lines = [f"Recognised: {_kind(model)}.", f"  objective  {_objective(model)}"]
-    if assembly.risk.source is not None:
-        parts = zip(
-            (len(risk.dense), risk.sparse.shape[0], len(risk.diagonal_column)),
-            ("dense", "sparse", "diagonal"),
-            strict=True,
-        )
-        rows = " + ".join(f"{count:,} {kind}" for count, kind in parts if count) or "no"
-        lines.append(f"  risk s     |Lx + l| from {quote(assembly.risk.source)}; L has {rows} rows")
-    if model.penalty.sigma < math.inf:
-        lines.append(f"  limit      s <= {model.penalty.sigma:.6g}")
-    if model.head is not None:
-        lines.append(
-            f"  limit      {'s' if int(model.risks.power[0]) == 1 else 's^2'} <= an affine term"
-        )
+    lines += _risks(model, presolved.sources()) + _column_costs(model)
     equalities = int(np.count_nonzero(p.row_lo == p.row_hi))
     bounds = int(np.isfinite(p.lo).sum() + np.isfinite(p.hi).sum())
     lines += [
@@ -74,17 +63,56 @@ def _engine(model: Model) -> str:
 
 def _kind(model: Model) -> str:
     if model.is_linear:
-        return "a linear model"
+        return "a linear model" + " with column costs" * bool(model.costs.count)
+    if model.risks.count > 1:
+        return f"a model with {model.risks.count:,} risks"
     if model.penalty.omega:
         return "a mean-risk model"
     return "a mean-variance model" if model.penalty.gamma else "a linear model with a risk limit"
 
 
+def _name(model: Model, k: int) -> str:
+    return "s" if model.risks.count == 1 else f"s{k + 1}"
+
+
 def _objective(model: Model) -> str:
     verb, sign = ("minimise", "+") if model.sense > 0 else ("maximise", "-")
+    risks = model.risks
     terms = [
-        f" {sign} {weight:.6g} {name}"
-        for weight, name in ((model.penalty.omega, "s"), (model.penalty.gamma, "s^2"))
-        if weight
+        f"{weights[k]:.6g} {_name(model, k)}{power}"
+        for k in range(min(risks.count, _MOST_LISTED))
+        for weights, power in ((risks.omega, ""), (risks.gamma, "^2"))
+        if weights[k]
     ]
-    return f"{verb} c'x{''.join(terms)}"
+    terms += ["..."] * bool((risks.omega + risks.gamma)[_MOST_LISTED:].any())
+    terms += ["column costs"] * bool(model.costs.weight.any())
+    return f" {sign} ".join([f"{verb} c'x", *terms])
+
+
+def _risks(model: Model, sources: list[Any]) -> list[str]:
+    risks, lines = model.risks, []
+    owners = np.split(risks.owner, [len(model.risk.dense), model.risk.coupling_rows])
+    for k, source in enumerate(sources[:_MOST_LISTED]):
+        counts, name = [np.count_nonzero(own == k) for own in owners], _name(model, k)
+        parts = zip(counts, ("dense", "sparse", "diagonal"), strict=True)
+        rows = " + ".join(f"{count:,} {kind}" for count, kind in parts if count) or "no"
+        origin = "" if source is None else f" from {quote(source)}"
+        lines.append(f"  risk {name:6}|Lx + l|{origin}; L has {rows} rows")
+        if risks.sigma[k] < math.inf:
+            lines.append(f"  limit      {name} <= {risks.sigma[k]:.6g}")
+        if risks.head[k] >= 0:
+            lines.append(f"  limit      {name}{'^2' * int(risks.power[k] == 2)} <= an affine term")
+    if len(sources) > _MOST_LISTED:
+        lines.append(f"  risks      and {len(sources) - _MOST_LISTED:,} more")
+    return lines
+
+
+def _column_costs(model: Model) -> list[str]:
+    costs, lines = model.costs, []
+    row, term, _ = costs.shares
+    for label, own in (("kinks", costs.is_kink), ("3/2 powers", ~costs.is_kink)):
+        if own.any():
+            columns, rows = len(np.unique(costs.column[own])), len(np.unique(row[own[term]]))
+            counted = f", counted in {rows:,} of the rows" * bool(rows)
+            lines.append(f"  {label:11}{own.sum():,} on {columns:,} variables{counted}")
+    return lines

@@ -1,7 +1,7 @@
 """`frontier`: the optimum for every value of a risk weight or a risk limit."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -9,13 +9,15 @@ import numpy as np
 
 from cvxpy_persp.api.user_errors import InputError, as_solver_errors
 from cvxpy_persp.continuous import path
+from cvxpy_persp.core.affine import Affine, sums
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import BadDataError, OutsideClassError
 from cvxpy_persp.core.model import Model
+from cvxpy_persp.presolve import lowering
+from cvxpy_persp.presolve.presolver import Presolved
+from cvxpy_persp.presolve.program import Terms
 from cvxpy_persp.reduction import cvxpy_internals as cvx
-from cvxpy_persp.reduction import recovery
-from cvxpy_persp.reduction.assembly import Assembly
-from cvxpy_persp.reduction.columns import Columns
+from cvxpy_persp.reduction.columns import Columns, shaped
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 
 _PROBES = (1.0, 2.0, 4.0)
@@ -48,12 +50,16 @@ class _Role:
 class Frontier:
     """The optimal path of a problem as one Parameter varies. Made by `frontier`."""
 
-    def __init__(
-        self, assembly: Assembly, columns: Columns, role: _Role, main: cp.Variable
-    ) -> None:
-        self._assembly, self._columns, self._role, self._main = assembly, columns, role, main
-        self._model = assembly.model
-        self._segments = path.trace(self._model)
+    def __init__(self, state: dict[str, Any]) -> None:
+        self.__setstate__(state)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Numbers and arrays alone, so that a pickle outlives this version's classes."""
+        return self._state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._state, role = state, _Role(*state["role"])
+        self._role, self._segments = role, [path.Segment(*fields) for fields in state["segments"]]
         fixed = role.base * (role.slope == 0)
         if role.slope[2]:
             fixed[2] = math.inf
@@ -70,7 +76,7 @@ class Frontier:
         """The problem's optimal value when the Parameter is w, a number or an array of them."""
         if np.ndim(w):
             return np.vectorize(self.value, otypes=[float])(w)
-        return self._model.as_user_sees(self._solve(float(w))[1])
+        return self._as_user_sees(self._solve(float(w))[1])
 
     def weights(self, w: Any, variable: cp.Variable | None = None) -> Any:
         """The optimal value of a variable, by default the largest; None if there is no optimum."""
@@ -83,7 +89,7 @@ class Frontier:
         """A matplotlib Figure of return against risk, and of the holdings along the frontier."""
         from cvxpy_persp.api import plots
 
-        model, points, corners = self._model, [], []
+        points, corners = [], []
         risks: list[float] = []
         steps = max(2, 200 // len(self._segments))
         for segment in self._segments:
@@ -94,9 +100,9 @@ class Frontier:
             for tau in np.linspace(segment.first, last, steps):
                 risks.append(segment.risk(tau))
                 points.append(segment.point(tau))
-        returns = [model.as_user_sees(float(model.c @ x)) for x in points]
+        returns = [self._as_user_sees(x[-1]) for x in points]
         holdings = np.array([np.ravel(self._read(x, None)) for x in points])
-        label = "return" if model.sense < 0 else "cost"
+        label = "return" if self._state["sense"] < 0 else "cost"
         return plots.plot_frontier(np.array(risks), np.array(returns), holdings, corners[1:], label)
 
     def _solve(self, w: float) -> tuple[Floats | None, float]:
@@ -106,15 +112,21 @@ class Frontier:
         segment, tau = path.locate(self._segments, omega, gamma, sigma)
         if tau == math.inf and segment.b:
             return None, -math.inf
-        p, risk = self._model.polyhedron, segment.risk(tau)
-        x = np.minimum(np.maximum(segment.point(tau), p.lo), p.hi)
-        return x, float(self._model.c @ x) + (omega + gamma * risk) * risk
+        x, risk = segment.point(tau), segment.risk(tau)
+        return x, float(x[-1]) + (omega + gamma * risk) * risk
 
-    def _read(self, x: Floats, variable: cp.Variable | None) -> Any:
-        columns, variable = self._columns, self._main if variable is None else variable
-        if variable.id not in columns.of_variable:
+    def _as_user_sees(self, value: float) -> float:
+        return float(self._state["sense"] * (value + self._state["offset"]))
+
+    def _read(self, point: Floats, variable: cp.Variable | None) -> Any:
+        state = self._state
+        if variable is not None and variable.id not in state["variables"]:
             raise InputError(f"cvxpy-persp: {variable.name()} is not a variable of the problem.")
-        return columns.value(variable, recovery.recover_point(self._assembly, x))
+        x, kept = np.zeros(state["width"]), state["kept"]
+        x[kept] = point[:-1].clip(*state["bounds"])[: len(kept)]
+        for kind, columns, owner, body, up, down in state["definitions"]:
+            x[columns] = Terms(kind, columns, owner, Affine(*body), up, down).values(x)
+        return shaped(x, *state["variables"][state["main"] if variable is None else variable.id])
 
 
 def frontier(prob: cp.Problem, parameter: cp.Parameter) -> Frontier:
@@ -128,21 +140,62 @@ def frontier(prob: cp.Problem, parameter: cp.Parameter) -> Frontier:
         reduction, models = PerspectiveReduction(), []
         for probe in _PROBES:
             with cvx.trying(parameter, probe):
-                model, assembly = reduction.apply(prob)
+                model, presolved = reduction.apply(prob)
+            _require_covered(model)
             models.append(model)
-        if len(model.integer) or model.head is not None:
-            raise OutsideClassError(
-                "frontier takes neither integer variables nor a chance constraint"
-            )
         role = _find_role(models, parameter.name())
         main = max(prob.variables(), key=lambda variable: variable.size)
-        return Frontier(assembly, reduction.reader.walker.columns, role, main)
+        state = _trace(model) | _recovery(presolved, reduction.reader.walker.columns)
+        return Frontier(state | {"role": astuple(role), "main": main.id})
+
+
+def _require_covered(model: Model) -> None:
+    """Only then is the path of optima piecewise linear."""
+    for is_in_the_way, what in (
+        (len(model.integer), "integer variables"),
+        (model.risks.count > 1, f"{model.risks.count:,} risks"),
+        (model.risks.has_heads, "a chance constraint, or another limit that varies"),
+        (not model.costs.is_kink.all(), "a 3/2 power"),
+    ):
+        if is_in_the_way:
+            raise OutsideClassError(
+                f"frontier covers continuous models with one risk and piecewise linear terms, and "
+                f"this one has {what}. Solve it at each value instead; each solve starts warm"
+            )
+
+
+def _trace(model: Model) -> dict[str, Any]:
+    """The path. Each point has the model's columns, and then the cost of all but the risk."""
+    lowered = lowering.with_segments(model)
+
+    def gathered(x: Floats) -> Floats:
+        return np.append(sums(lowered.source, x, model.n), lowered.model.c @ x)
+
+    segments = [
+        astuple(replace(own, origin=gathered(own.origin), direction=gathered(own.direction)))
+        for own in path.trace(lowered.model)
+    ]
+    bounds, offset = (model.polyhedron.lo, model.polyhedron.hi), lowered.model.offset
+    return {"segments": segments, "bounds": bounds, "offset": offset, "sense": model.sense}
+
+
+def _recovery(presolved: Presolved, columns: Columns) -> dict[str, Any]:
+    """What turns a point of the model into the values of the user's variables."""
+    variables = {key: columns.layout(v) for key, (v, _) in columns.of_variable.items()}
+    wanted = np.concatenate([own[own >= 0] for _, own in columns.of_variable.values()])
+    definitions = [
+        (t.kind, t.columns, t.owner, (t.body.offset, *t.body.entries), t.up, t.down)
+        for t in presolved.definitions(wanted)
+    ]
+    kept, width = presolved.compaction.kept, presolved.compaction.work.n
+    return {"variables": variables, "definitions": definitions, "kept": kept, "width": width}
 
 
 def _find_role(models: list[Model], name: str) -> _Role:
     def rest(model: Model) -> Floats:
-        p = model.polyhedron
-        return np.concatenate([model.c, [model.offset], p.row_lo, p.row_hi, p.lo, p.hi])
+        p, costs = model.polyhedron, model.costs
+        kinks = costs.point, costs.up, costs.down, costs.weight, *costs.shares
+        return np.concatenate([model.c, [model.offset], p.row_lo, p.row_hi, p.lo, p.hi, *kinks])
 
     first = models[0]
     if all(m.has_matrices_of(first) and np.array_equal(rest(m), rest(first)) for m in models):

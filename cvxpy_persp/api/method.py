@@ -100,9 +100,9 @@ def _solve(problem: cp.Problem, options: Options) -> float:
     reduction, solver = _warm.pop(problem, (PerspectiveReduction(), ModelSolver()))
     if not options.warm_start:
         solver = ModelSolver()
-    model, assembly = reduction.apply(problem)
+    model, presolved = reduction.apply(problem)
     start = (
-        reduction.current_point(assembly)
+        reduction.current_point(presolved)
         if options.warm_start and solver.wants_start(model, options)
         else None
     )
@@ -113,7 +113,7 @@ def _solve(problem: cp.Problem, options: Options) -> float:
         raise PerspectiveError(
             f"stopped at a limit after {monitor.seconds:.3g} s, before any feasible point was found"
         )
-    solution = reduction.invert(result, assembly)
+    solution = reduction.invert(result, presolved)
     solution.attr = {
         cp.settings.SETUP_TIME: recognised,
         cp.settings.SOLVE_TIME: monitor.seconds - recognised,

@@ -3,7 +3,8 @@
 An expression of any shape is a map to its entries in column-major order, as in CVXPY.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -18,18 +19,40 @@ Entries = tuple[Ints, Ints, Floats]
 
 _NO_INDEX = np.zeros(0, np.int64)
 _WORTH_SPLITTING = 10_000  # entries
+# Coefficients that add up to less than this share of their sizes were meant to cancel.
+_CANCELLED = 1e-14
+
+
+def matches(keys: Ints, wanted: Ints) -> tuple[Ints, Ints]:
+    """All pairs (i, j) with wanted[i] == keys[j], in the order of i and then of j."""
+    order = np.argsort(keys, kind="stable")
+    ordered = keys[order]
+    first = ordered.searchsorted(wanted)
+    which, at = _ranges(first, ordered.searchsorted(wanted, "right") - first)
+    return which, order[at]
+
+
+def _ranges(first: Ints, counts: Ints) -> tuple[Ints, Ints]:
+    """(i, first[i] + k) for each k below counts[i]."""
+    which = np.arange(len(first)).repeat(counts)
+    return which, np.arange(len(which)) + (first - counts.cumsum() + counts)[which]
+
+
+def sums(groups: Ints, values: Any, count: int) -> Floats:
+    """The total of each group, as floats even if there are no values."""
+    return np.bincount(groups, values, count).astype(float, copy=False)
 
 
 class Block(NamedTuple):
-    """A dense matrix on consecutive rows, from `first_row` on."""
+    """A dense matrix on two or more distinct rows."""
 
-    first_row: int
+    rows: Ints
     columns: Ints
     matrix: Floats
 
     def entries(self) -> Entries:
         rows, at = np.nonzero(self.matrix)
-        return self.first_row + rows, self.columns[at], self.matrix[rows, at]
+        return self.rows[rows], self.columns[at], self.matrix[rows, at]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,11 +84,34 @@ class Affine:
     @cached_property
     def entries(self) -> Entries:
         """All coefficients as triplets."""
-        if not self.blocks:
-            return self.rows, self.columns, self.values
-        parts = [(self.rows, self.columns, self.values), *(b.entries() for b in self.blocks)]
+        flat = self.with_blocks_if(lambda block: False)
+        return flat.rows, flat.columns, flat.values
+
+    def with_blocks_if(self, stays: Callable[[Block], Any]) -> "Affine":
+        """The same map, with the other blocks as triplets."""
+        kept, parts = [], [(self.rows, self.columns, self.values)]
+        for block in self.blocks:
+            if stays(block):
+                kept.append(block)
+            else:
+                parts.append(block.entries())
+        if len(parts) == 1:
+            return self
         rows, columns, values = (np.concatenate(part) for part in zip(*parts, strict=True))
-        return rows, columns, values
+        return Affine(self.offset, rows, columns, values, tuple(kept))
+
+    def equals(self, other: "Affine") -> bool:
+        """Whether both are stored alike."""
+        ours, theirs = (
+            [m.offset, m.rows, m.columns, m.values, *(part for b in m.blocks for part in b)]
+            for m in (self, other)
+        )
+        return len(ours) == len(theirs) and all(
+            p is q or np.array_equal(p, q) for p, q in zip(ours, theirs, strict=True)
+        )
+
+    def has_finite_coefficients(self) -> bool:
+        return math.isfinite(self.values.sum() + sum(b.matrix.sum() for b in self.blocks))
 
     def used_columns(self) -> Ints:
         """With repeats."""
@@ -76,9 +122,15 @@ class Affine:
         return sp.csr_array((values, (rows, columns)), shape=(self.size, n))
 
     def linear(self, x: Floats) -> Floats:
-        result = np.bincount(self.rows, self.values * x[self.columns], self.size).astype(float)
-        for first, columns, matrix in self.blocks:
-            result[first : first + len(matrix)] += matrix @ x[columns]
+        result = sums(self.rows, self.values * x[self.columns], self.size)
+        for rows, columns, matrix in self.blocks:
+            result[rows] += matrix @ x[columns]
+        return result
+
+    def adjoint(self, y: Floats, n: int) -> Floats:
+        result = sums(self.columns, self.values * y[self.rows], n)
+        for rows, columns, matrix in self.blocks:
+            np.add.at(result, columns, y[rows] @ matrix)
         return result
 
     def at(self, x: Floats) -> Floats:
@@ -92,28 +144,43 @@ class Affine:
         else:
             values = self.values * weights[self.rows]
             blocks = [
-                Block(first, columns, matrix * weights[first : first + len(matrix), None])
-                for first, columns, matrix in self.blocks
+                block if (own == 1).all() else block._replace(matrix=block.matrix * own[:, None])
+                for block in self.blocks
+                for own in [weights[block.rows]]
             ]
         offset = self.offset * weights
         return Affine(offset, self.rows, self.columns, values, tuple(blocks), self.one_per_row)
 
     def merged(self, targets: Ints, size: int) -> "Affine":
         """Row i added into row targets[i]."""
-        rows, columns, values = self.entries
-        offset = np.bincount(targets, self.offset, size).astype(float)
-        rows = targets[rows]
-        if not self.one_per_row:  # a mean of dense rows is often spread over all of them again
-            span = int(columns.max(initial=0)) + 1
-            places, at = np.unique(rows * span + columns, return_inverse=True)
-            (rows, columns), values = np.divmod(places, span), np.bincount(at, values).astype(float)
-        return Affine(offset, rows, columns, values)
+        flat = self.with_blocks_if(lambda b: len(np.unique(targets[b.rows])) == len(b.rows) > 1)
+        blocks = tuple(block._replace(rows=targets[block.rows]) for block in flat.blocks)
+        offset = sums(targets, self.offset, size)
+        result = Affine(offset, targets[flat.rows], flat.columns, flat.values, blocks)
+        # A mean of dense rows is often spread over all of them again.
+        return result if self.one_per_row else result.tidied(drop_zeros=False)
+
+    def tidied(self, drop_zeros: bool = True) -> "Affine":
+        """With triplets in the order of rows and then columns, and none repeated."""
+        rows, columns, values = self.rows, self.columns, self.values
+        keys = (rows << 32) + columns
+        if not (keys[1:] > keys[:-1]).all():
+            order = keys.argsort(kind="stable")
+            keys, values = keys[order], values[order]
+            if (repeats := keys[1:] == keys[:-1]).any():
+                first = np.flatnonzero(np.append(True, ~repeats))
+                terms = np.add.reduceat(np.abs(values), first)
+                order, values = order[first], np.add.reduceat(values, first)
+                values[np.abs(values) < _CANCELLED * terms] = 0.0
+            rows, columns = rows[order], columns[order]
+        if drop_zeros and not values.all():
+            rows, columns, values = (part[values != 0] for part in (rows, columns, values))
+        return Affine(self.offset, rows, columns, values, self.blocks)
 
     @cached_property
-    def _by_row(self) -> tuple[Ints, Ints, Floats]:
-        rows, columns, values = self.entries
-        order = np.argsort(rows, kind="stable")
-        return np.searchsorted(rows[order], np.arange(self.size + 1)), columns[order], values[order]
+    def _by_row(self) -> tuple[Ints, Ints]:
+        order = self.rows.argsort(kind="stable")
+        return self.rows[order].searchsorted(np.arange(self.size + 1)), order
 
     def taken(self, sources: Ints) -> "Affine":
         """Row i is row sources[i], or zero where that is -1."""
@@ -124,13 +191,36 @@ class Affine:
         if self.one_per_row and present.all():
             columns, values = self.columns[sources], self.values[sources]
             return Affine(self.offset[sources], rows, columns, values, (), True)
-        start, columns, values = self._by_row
-        counts = np.where(present, start[sources + 1] - start[sources], 0)
-        at = np.arange(counts.sum()) + np.repeat(
-            start[sources] - np.cumsum(counts) + counts, counts
-        )
+        start, order = self._by_row
+        rows, at = _ranges(start[sources], (start[sources + 1] - start[sources]) * present)
+        at, blocks = order[at], []
+        for block in self.blocks:
+            place = np.full(self.size + 1, -1)
+            place[block.rows] = np.arange(len(block.rows))
+            if len(new := np.flatnonzero(place[sources] >= 0)):
+                old = place[sources[new]]
+                is_whole = len(old) == len(block.rows) and (old[1:] > old[:-1]).all()
+                matrix = block.matrix if is_whole else block.matrix[old]
+                blocks.append(Block(new, block.columns, matrix))
         offset = np.where(present, self.offset[sources], 0.0)
-        return Affine(offset, np.repeat(rows, counts), columns[at], values[at])
+        result = Affine(offset, rows, self.columns[at], self.values[at], tuple(blocks))
+        return result.with_blocks_if(lambda block: len(block.rows) > 1)
+
+    def substituted(self, place: Ints, definitions: "Affine") -> "Affine":
+        """With row place[j] of the definitions for each column j whose place is not -1."""
+        hit = place[self.columns] >= 0
+        inserted = definitions.taken(place[self.columns[hit]]).scaled(self.values[hit])
+        offset, blocks = self.offset.copy(), []
+        for rows, columns, matrix in self.blocks:
+            if (gone := place[columns] >= 0).any():
+                inner = definitions.taken(place[columns[gone]]).premultiplied(matrix[:, gone])
+                offset[rows] += inner.offset
+                blocks += [block._replace(rows=rows) for block in inner.blocks]
+                columns, matrix = columns[~gone], matrix[:, ~gone]
+            if len(columns):
+                blocks.append(Block(rows, columns, matrix))
+        rest = Affine(offset, self.rows[~hit], self.columns[~hit], self.values[~hit], tuple(blocks))
+        return total([rest, inserted.merged(self.rows[hit], self.size)])
 
     def premultiplied(self, matrix: Any) -> "Affine":
         """matrix @ self. A dense matrix that meets plain variables is not even copied."""
@@ -146,18 +236,18 @@ class Affine:
             used, compact = self._compact(self.entries)
             coo = (matrix @ compact).tocoo()
             return Affine(offset, coo.row.astype(np.int64), used[coo.col], coo.data)
+        every = np.arange(size)
         blocks = [
-            Block(0, columns, matrix[:, first : first + len(inner)] @ inner)
-            for first, columns, inner in self.blocks
+            Block(every, columns, matrix[:, rows] @ inner) for rows, columns, inner in self.blocks
         ]
         if self.one_per_row:
             plain = (self.values == 1).all()
-            blocks.append(Block(0, self.columns, matrix if plain else matrix * self.values))
+            blocks.append(Block(every, self.columns, matrix if plain else matrix * self.values))
         elif size == 1:
-            blocks.append(Block(0, self.columns, matrix[:, self.rows] * self.values))
+            blocks.append(Block(every, self.columns, matrix[:, self.rows] * self.values))
         elif len(self.rows):
             used, compact = self._compact((self.rows, self.columns, self.values))
-            blocks.append(Block(0, used, matrix @ compact))
+            blocks.append(Block(every, used, matrix @ compact))
         if size == 1 and blocks:
             columns = np.concatenate([block.columns for block in blocks])
             values = np.concatenate([block.matrix[0] for block in blocks])
@@ -216,6 +306,6 @@ def _joined(
         np.concatenate([part.rows + first if first else part.rows for part, first in placed]),
         np.concatenate([part.columns for part in parts]),
         np.concatenate([part.values for part in parts]),
-        tuple(b._replace(first_row=b.first_row + at) for part, at in placed for b in part.blocks),
+        tuple(b._replace(rows=b.rows + at) for part, at in placed for b in part.blocks),
         one_per_row,
     )

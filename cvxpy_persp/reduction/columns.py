@@ -108,10 +108,11 @@ class Columns:
 
     def value(self, variable: Any, x: Floats) -> Any:
         """The variable's value in the form that CVXPY stores it."""
-        columns = self.of_variable[variable.id][1]
-        value = np.where(columns >= 0, x[columns], 0.0).reshape(variable.shape, order="F")
-        is_diagonal = variable.attributes["diag"] and variable.ndim == 2
-        return sp.diags_array(np.diagonal(value)) if is_diagonal else value
+        return shaped(x, *self.layout(variable))
+
+    def layout(self, variable: Any) -> tuple[Ints, tuple[int, ...], bool]:
+        is_diagonal = bool(variable.attributes["diag"]) and variable.ndim == 2
+        return self.of_variable[variable.id][1], variable.shape, is_diagonal
 
     def current_values(self) -> Floats:
         """What the variables hold now, and NaN where they hold nothing."""
@@ -120,6 +121,11 @@ class Columns:
             if variable.sparse_idx is None and variable.value is not None:
                 x[columns[columns >= 0]] = dense(variable.value).ravel("F")[columns >= 0]
         return x
+
+
+def shaped(x: Floats, columns: Ints, shape: tuple[int, ...], is_diagonal: bool) -> Any:
+    value = np.where(columns >= 0, x[columns], 0.0).reshape(shape, order="F")
+    return sp.diags_array(np.diagonal(value)) if is_diagonal else value
 
 
 def _mask(variable: Any, indices: Any) -> Any:

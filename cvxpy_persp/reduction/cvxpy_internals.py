@@ -34,6 +34,7 @@ from cvxpy.atoms.quad_over_lin import quad_over_lin as QuadOverLin  # noqa: N812
 from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS as _CONIC
 from cvxpy.reductions.eliminate_pwl.canonicalizers import CANON_METHODS as _PIECEWISE_LINEAR
 from cvxpy.reductions.reduction import Reduction
 from cvxpy.reductions.solution import Solution
@@ -75,6 +76,9 @@ CONSTRAINT_TOLERANCE = 1e-8
 Power: Any = next(
     kind for kind in type(cp.Constant(2.0) ** 2).__mro__ if kind.__name__ in ("power", "Power")
 )
+Huber: Any = type(cp.huber(cp.Constant(2.0)))
+LINEAR_CONSTRAINTS = (Equality, Zero, Inequality, NonPos, NonNeg)
+_SECOND_ORDER = (Power, Huber, Pnorm, QuadOverLin, type(cp.geo_mean(cp.Variable(2))))
 
 # Atoms that only rearrange, repeat or drop the entries of their arguments.
 REARRANGEMENTS = (
@@ -98,6 +102,15 @@ def is_piecewise_linear(atom: Any) -> bool:
     return type(atom) in _PIECEWISE_LINEAR and not isinstance(atom, AffineAtom)
 
 
+def may_be_second_order(atom: Any) -> bool:
+    """Some of these have an exact form, which takes power cones."""
+    return isinstance(atom, _SECOND_ORDER) and type(atom) in _CONIC
+
+
+def is_plain_constant(node: Any) -> bool:
+    return isinstance(node, cp.Constant) and isinstance(node.value, np.ndarray)
+
+
 class StandIn(cp.Variable):
     """Takes the place of an expression, and hides the values that its variables hold."""
 
@@ -119,15 +132,9 @@ def with_arguments(atom: Any, arguments: list[Any]) -> Any:
     return twin
 
 
-def linear_epigraph(atom: Any) -> tuple[Any, list[Any]]:
-    """CVXPY's LP form of a piecewise linear atom: an expression, and constraints on it.
-
-    It is built on stand-ins. Given values, CVXPY derives a start from them, and that can raise.
-    """
-    is_plain = [isinstance(e, cp.Constant) and isinstance(e.value, np.ndarray) for e in atom.args]
-    twin = with_arguments(
-        atom, [e if plain else StandIn(e) for e, plain in zip(atom.args, is_plain, strict=True)]
-    )
+def canonical_form(atom: Any, arguments: list[Any]) -> tuple[Any, list[Any]]:
+    """CVXPY's form of the atom on these arguments: an expression, and constraints on it."""
+    twin = with_arguments(atom, arguments)
     if isinstance(atom, cp.sum_largest):  # its form is unbounded if k exceeds the count
         twin.k = min(atom.k, atom.args[0].size // math.prod(atom.shape))
     if isinstance(atom, cp.cummax) and twin.axis > 1:  # 1.7 takes any such axis for axis 1
@@ -135,7 +142,7 @@ def linear_epigraph(atom: Any) -> tuple[Any, list[Any]]:
         later, earlier = (*before, slice(1, None)), (*before, slice(-1))
         rising = [peaks[later] >= peaks[earlier]] if atom.shape[twin.axis] > 1 else []
         return peaks, [peaks >= twin.args[0], *rising]
-    canonicalise: Any = _PIECEWISE_LINEAR[type(atom)]
+    canonicalise: Any = _PIECEWISE_LINEAR.get(type(atom)) or _CONIC[type(atom)]
     context = [None] * ("solver_context" in inspect.signature(canonicalise).parameters)
     expression, constraints = canonicalise(twin, twin.args, *context)
     return expression, constraints

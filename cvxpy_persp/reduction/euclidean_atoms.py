@@ -5,59 +5,43 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_persp.core.affine import Affine, stack
-from cvxpy_persp.core.arrays import Ints
+from cvxpy_persp.core.affine import Affine, matches, stack
 from cvxpy_persp.core.errors import OutsideClassError
+from cvxpy_persp.presolve.program import NORM, SQUARE
 from cvxpy_persp.reduction import covariance
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.columns import Columns
-from cvxpy_persp.reduction.cones import Cone
 from cvxpy_persp.reduction.linear_atoms import dense, reduction_targets
 from cvxpy_persp.reduction.quoting import quote
+from cvxpy_persp.reduction.term_table import TermTable
 
 
 class EuclideanAtoms:
-    def __init__(self, columns: Columns) -> None:
-        self.columns = columns
-        self.cones: dict[int, Cone] = {}  # inner ones first
+    def __init__(self, columns: Columns, table: TermTable) -> None:
+        self.columns, self._table = columns, table
         self._factors: dict[int, tuple[Any, Any, float]] = {}
 
-    def apply(self, atom: Any, arguments: list[Any]) -> Affine:
-        """The atom as a multiple of its own columns. Any other atom is outside the class."""
+    def apply(self, atom: Any, arguments: list[Any]) -> Affine | None:
+        """The atom as a multiple of its own columns, or None if it is no norm and no square."""
         first, fixed_rest = arguments[0], not any(isinstance(a, Affine) for a in arguments[1:])
+        add = self._table.add
         if isinstance(atom, cvx.Pnorm) and atom.p == 2:
-            if atom.size > 1:
-                raise OutsideClassError(f"{quote(atom)} is {atom.size} norms, and one is the most")
-            return self.add(atom, self._monotone(atom, first), 1)
+            return add(atom, NORM, self._monotone(atom, first), _owner(atom))
         if isinstance(atom, cvx.QuadOverLin) and fixed_rest and dense(arguments[1]).item() > 0:
-            owner = reduction_targets(atom.args[0].shape, getattr(atom, "axis", None))
-            squares = self.add(atom, self._monotone(atom, first), 2, owner)
+            squares = add(atom, SQUARE, self._monotone(atom, first), _owner(atom))
             return squares.scaled(1 / dense(arguments[1]).item())
         if isinstance(atom, cvx.QuadForm) and fixed_rest and not self.columns.is_bent(first):
             factor, sign = self._factor(atom, arguments[1])
-            return self.add(atom, first.premultiplied(factor), 2).scaled(sign)
+            return add(atom, SQUARE, first.premultiplied(factor)).scaled(sign)
         if isinstance(atom, cvx.Power) and atom.p.value == 1:
             return first.scaled(1.0)
         if isinstance(atom, cvx.Power) and atom.p.value == 2:
-            return self.add(atom, self._monotone(atom, first), 2, np.arange(first.size))
-        if isinstance(atom, cvx.Power) and atom.p.value == 0.5 and atom.size == 1:
-            return self.add(atom, self._under_root(atom, first), 1)
+            return add(atom, SQUARE, self._monotone(atom, first), np.arange(first.size))
+        if isinstance(atom, cvx.Power) and atom.p.value == 0.5:
+            return self._root(atom, first)
         if isinstance(atom, cvx.MatrixProduct) and atom.size == 1:
             return self._inner_product(atom, *arguments)
-        raise OutsideClassError(
-            f"{quote(atom)} is neither piecewise linear nor a Euclidean norm or its square"
-        )
-
-    def add(self, source: Any, body: Affine, power: int, owner: Ints | None = None) -> Affine:
-        if owner is None:
-            owner = np.zeros(body.size, np.int64)
-        if id(source) in self.cones:
-            columns = self.cones[id(source)].columns
-        else:
-            columns = self.columns.allocate(int(owner.max(initial=0)) + 1)
-            self.columns.bend(columns, 1.0)
-        self.cones[id(source)] = Cone(columns, owner, body, power, source)
-        return Affine.of_columns(columns)
+        return None
 
     def _monotone(self, atom: Any, body: Affine) -> Affine:
         """A norm of convex terms is convex only if they are nonnegative, as pos(...) is."""
@@ -78,21 +62,22 @@ class EuclideanAtoms:
             kept = self._factors[id(atom)] = matrix, root, sign
         return kept[1], kept[2]
 
-    def _under_root(self, atom: Any, argument: Affine) -> Affine:
-        """The body whose squared norm is this sum of squares and a constant."""
-        _, columns, values = argument.entries
-        weights = np.bincount(columns, values, self.columns.count).astype(float)
-        parts = []
-        for cone in self.cones.values():
-            own = weights[cone.columns]
-            if cone.power == 2 and own.any() and (own >= 0).all():
-                parts.append(cone.weighted_body(own))
-                weights[cone.columns] = 0.0
-        if weights.any() or argument.offset[0] < 0:
-            raise OutsideClassError(f"{quote(atom)} is not the square root of a sum of squares")
-        if argument.offset[0] != 0:
-            parts.append(Affine.constant(np.sqrt(argument.offset)))
-        return stack(parts)
+    def _root(self, atom: Any, argument: Affine) -> Affine | None:
+        """The norms that these roots are, if each is of a sum of squares and a constant."""
+        rows, columns, weights = argument.entries
+        if not len(rows) or (weights < 0).any() or (argument.offset < 0).any():
+            return None
+        parts, owners = [], []
+        for squares, own in self._table.holders(columns):
+            if squares is None or squares.kind != SQUARE:
+                return None
+            use, lines = matches(squares.owner, columns[own] - squares.columns[0])
+            parts.append(squares.body.taken(lines).scaled(np.sqrt(weights[own])[use]))
+            owners.append(rows[own][use])
+        is_bare = np.bincount(np.concatenate(owners), minlength=argument.size) == 0
+        owners.append(np.flatnonzero((argument.offset != 0) | is_bare))
+        parts.append(Affine.constant(np.sqrt(argument.offset[owners[-1]])))
+        return self._table.add(atom, NORM, stack(parts), np.concatenate(owners))
 
     def _inner_product(self, atom: Any, left: Affine, right: Affine) -> Affine:
         """x @ (Q @ x) and its like, as a quadratic form in (x, 1)."""
@@ -110,4 +95,9 @@ class EuclideanAtoms:
             raise OutsideClassError(f"{quote(atom)} multiplies two variables")
         factor, sign = self._factor(atom, form)
         extended = stack([Affine.of_columns(used), Affine.constant(np.ones(1))])
-        return self.add(atom, extended.premultiplied(factor), 2).scaled(sign)
+        return self._table.add(atom, SQUARE, extended.premultiplied(factor)).scaled(sign)
+
+
+def _owner(atom: Any) -> Any:
+    """For each entry of the argument, the entry of the result that it counts in."""
+    return None if atom.size == 1 else reduction_targets(atom.args[0].shape, atom.axis)

@@ -37,7 +37,7 @@ def apply_directly(atom: Any, arguments: list[Any]) -> Affine:
     """The common atoms, with no help from CVXPY's canonicalisation."""
     if isinstance(atom, cvx.Add):
         return total(
-            [_spread(as_affine(a), e, atom) for a, e in zip(arguments, atom.args, strict=True)]
+            [spread(as_affine(a), e, atom) for a, e in zip(arguments, atom.args, strict=True)]
         )
     if isinstance(atom, cvx.Negate):
         return as_affine(arguments[0]).scaled(-1.0)
@@ -49,7 +49,7 @@ def apply_directly(atom: Any, arguments: list[Any]) -> Affine:
         flat = (
             weights.item() if weights.size == 1 else np.broadcast_to(weights, atom.shape).ravel("F")
         )
-        return _spread(arguments[moving], atom.args[moving], atom).scaled(flat)
+        return spread(arguments[moving], atom.args[moving], atom).scaled(flat)
     if isinstance(atom, cvx.MatrixProduct) and all(1 <= e.ndim <= 2 for e in atom.args):
         return _matrix_product(atom, *arguments)
     if isinstance(atom, cvx.Sum):
@@ -79,7 +79,7 @@ def apply_through_cvxpy(atom: Any, arguments: list[Any]) -> Affine:
     return total(terms)
 
 
-def _spread(value: Affine, argument: Any, atom: Any) -> Affine:
+def spread(value: Affine, argument: Any, atom: Any) -> Affine:
     """Broadcast an argument to the atom's shape."""
     if value.size == math.prod(atom.shape):
         return value

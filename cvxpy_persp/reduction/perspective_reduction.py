@@ -1,35 +1,38 @@
 """The CVXPY reduction: a Problem becomes a Model, and a Result becomes a Solution."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_persp.core.arrays import Floats, length
+from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import PerspectiveError
 from cvxpy_persp.core.model import Model
-from cvxpy_persp.core.solution import Duals, Result, Status
-from cvxpy_persp.reduction import recovery
-from cvxpy_persp.reduction.assembly import Assembly, assemble
+from cvxpy_persp.core.solution import Result, Status
+from cvxpy_persp.presolve.presolver import Presolved, presolve
 from cvxpy_persp.reduction.cvxpy_internals import Answer, Reduction
-from cvxpy_persp.reduction.system import SystemReader
+from cvxpy_persp.reduction.program_reader import ProgramReader
 
 
 class PerspectiveReduction(Reduction):
     """Applied to the same problem again, it redoes only what changed Parameters affect.
 
-    With `direct` false, every affine atom goes through CVXPY's canonicalisation.
+    With `direct` false, every affine atom goes through CVXPY's canonicalisation. With
+    `keep_variables`, presolve removes no variable but those that stand for convex terms.
     """
 
-    def __init__(self, problem: Any = None, direct: bool = True) -> None:
+    def __init__(
+        self, problem: Any = None, direct: bool = True, keep_variables: bool = False
+    ) -> None:
         super().__init__(problem)
-        self._direct = direct
-        self._reader: SystemReader | None = None
-        self._assembly: Assembly | None = None
+        self._direct, self._keep_variables = direct, keep_variables
+        self._reader: ProgramReader | None = None
+        self._presolved: Presolved | None = None
 
     @property
-    def reader(self) -> SystemReader:
+    def reader(self) -> ProgramReader:
         assert self._reader is not None, "apply comes first"
         return self._reader
 
@@ -40,59 +43,58 @@ class PerspectiveReduction(Reduction):
             return False
         return True
 
-    def apply(self, problem: Any) -> tuple[Model, Assembly]:
-        reader, before = self._reader, self._assembly
+    def apply(self, problem: Any) -> tuple[Model, Presolved]:
+        reader, before = self._reader, self._presolved
         constraints = problem.constraints
         same_constraints = reader and list(map(id, reader.constraints)) == list(
             map(id, constraints)
         )
         if reader is None or reader.objective is not problem.objective or not same_constraints:
-            reader, before = SystemReader(problem.objective, constraints, self._direct), None
-        self._reader = self._assembly = None  # a walk that fails half way leaves nothing behind
+            reader, before = ProgramReader(problem.objective, constraints, self._direct), None
+        self._reader = self._presolved = None  # a walk that fails half way leaves nothing behind
         with np.errstate(all="ignore"):
-            assembly = assemble(reader.read(), reader.sense, before)
-            risk = assembly.model.risk
-            if not (before and risk is before.model.risk):
-                if not math.isfinite(risk.column_norms.sum() + risk.offset.sum()):
-                    raise reader.walker.blame_bad_number()
-        self._reader, self._assembly = reader, assembly
-        return assembly.model, assembly
+            presolved = presolve(reader.read(), before, self._keep_variables)
+        self._reader, self._presolved = reader, presolved
+        return replace(presolved.model, sense=reader.sense), presolved
 
-    def invert(self, solution: Result, inverse_data: Assembly) -> Answer:
-        model, variables = inverse_data.model, self.reader.walker.variables
+    def invert(self, solution: Result, inverse_data: Presolved) -> Answer:
+        model, walker, sense = inverse_data.model, self.reader.walker, self.reader.sense
         if solution.x is None:
             value = math.inf if solution.status == Status.INFEASIBLE else -math.inf
-            return Answer(solution.status.value, model.sense * value, variables, {}, {})
-        columns = self.reader.walker.columns
-        x = recovery.recover_point(inverse_data, solution.x)
+            return Answer(solution.status.value, sense * value, walker.variables, {}, {})
+        x, columns, duals = inverse_data.point(solution.x), walker.columns, {}
         primal = {key: columns.value(v, x) for key, (v, _) in columns.of_variable.items()}
-        duals = solution.duals and self._duals(inverse_data, solution.x, x, solution.duals)
-        value = np.float64(model.as_user_sees(model.objective(solution.x)))
-        return Answer(solution.status.value, value, variables, primal, duals or {})
+        if solution.duals:
+            duals = self._duals(inverse_data.multipliers(solution.x, x, solution.duals))
+        value = np.float64(sense * (model.objective(solution.x) + model.offset))
+        return Answer(solution.status.value, value, walker.variables, primal, duals)
 
-    def current_point(self, assembly: Assembly) -> Floats:
+    def current_point(self, presolved: Presolved) -> Floats:
         """The values that the user's variables hold, as a point of the model, or NaN."""
-        x = np.full(assembly.model.n, np.nan)
-        kept = assembly.layout.kept
+        x, kept = np.full(presolved.model.n, np.nan), presolved.kept
         x[: len(kept)] = self.reader.walker.columns.current_values()[kept]
         return x
 
-    def _duals(
-        self, assembly: Assembly, solution: Floats, x: Floats, duals: Duals
-    ) -> dict[Any, Any]:
+    def _duals(self, y: Floats) -> dict[Any, Any]:
+        """Each constraint's dual value, as CVXPY's solvers hand it over."""
         reader = self.reader
+        bodies, first = {}, reader.first_rows[-1]
+        for terms in reader.walker.table.terms:
+            bodies[id(terms.source)] = terms.owner, y[first : first + terms.body.size]
+            first += terms.body.size
         found: dict[Any, Any] = {}
-        y = recovery.recover_multipliers(assembly, solution, x, duals)
         for at, constraint in enumerate(reader.constraints):
-            own = y[reader.first_rows[at] : reader.first_rows[at + 1]]
-            if isinstance(constraint, cp.SOC):
-                if cone := reader.walker.euclidean.cones.get(id(constraint)):
-                    direction = recovery.cone_direction(assembly, cone, solution, x, duals)
-                else:
-                    body = reader.walker.affine(constraint.args[1]).offset
-                    direction = body / (length(body) or 1.0)
-                value: Any = np.append(own, -own * direction)
-            else:
-                value = own.reshape(constraint.shape, order="F") if constraint.shape else own[0]
-            found[constraint] = found.get(constraint, 0) + value
+            value: Any = y[reader.first_rows[at] : reader.first_rows[at + 1]]
+            if constraint in found:  # listed twice
+                value = value + found[constraint]
+            found[constraint] = value
+        for constraint, value in found.items():
+            if not isinstance(constraint, cp.SOC):
+                found[constraint] = (
+                    value.reshape(constraint.shape, order="F") if constraint.shape else value[0]
+                )
+            elif id(constraint) in bodies:
+                owner, u = bodies[id(constraint)]
+                by_cone = u[np.argsort(owner, kind="stable")].reshape(len(value), -1)
+                found[constraint] = np.column_stack([value, -by_cone]).ravel()
         return found

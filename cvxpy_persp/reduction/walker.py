@@ -1,6 +1,6 @@
 """Evaluates expression trees to affine maps, and remembers them from one solve to the next."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -8,13 +8,21 @@ import scipy.sparse as sp
 
 from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.errors import BadDataError, OutsideClassError, PerspectiveError
-from cvxpy_persp.reduction import constants, linear_atoms
+from cvxpy_persp.reduction import constants, epigraph_atoms, kink_atoms, linear_atoms
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.columns import Columns
 from cvxpy_persp.reduction.euclidean_atoms import EuclideanAtoms
 from cvxpy_persp.reduction.quoting import quote
+from cvxpy_persp.reduction.term_table import TermTable
 
 _NOTHING: frozenset[int] = frozenset()
+
+
+class _Epigraph(NamedTuple):
+    atom: Any
+    expression: Any
+    constraints: list[Any]
+    columns: range
 
 
 class Walker:
@@ -26,7 +34,8 @@ class Walker:
 
     def __init__(self, direct: bool = True) -> None:
         self.columns = Columns()
-        self.euclidean = EuclideanAtoms(self.columns)
+        self.table = TermTable(self.columns)
+        self._euclidean = EuclideanAtoms(self.columns, self.table)
         self.epigraph_constraints: list[Any] = []
         self.variables: list[Any] = []  # the user's, with every copy
         self._apply = linear_atoms.apply_directly if direct else linear_atoms.apply_through_cvxpy
@@ -34,7 +43,7 @@ class Walker:
         self._originals: dict[tuple[bool, int], Any] = {}
         self._dependents: dict[int, set[int]] = {}
         self._parameters: dict[int, tuple[Any, Any]] = {}
-        self._epigraphs: dict[int, tuple[Any, Any, int, int]] = {}
+        self._epigraphs: dict[int, _Epigraph] = {}
 
     def notice_changes(self) -> None:
         """Forget every value that depends on a Parameter which has changed."""
@@ -61,12 +70,9 @@ class Walker:
             )
 
     def _source_of(self, column: int) -> Any:
-        for cone in self.euclidean.cones.values():
-            if column in cone.columns:
-                return cone.source
-        return next(
-            atom for atom, _, first, end in self._epigraphs.values() if first <= column < end
-        )
+        if terms := self.table.holder(column):
+            return terms.source
+        return next((own.atom for own in self._epigraphs.values() if column in own.columns), None)
 
     def _visit(self, root: Any) -> tuple[Any, frozenset[int], Any]:
         """Depth first and left to right, on a stack of our own, so that no tree is too deep."""
@@ -156,28 +162,45 @@ class Walker:
                 if not isinstance(atom, (cvx.Add, *cvx.REARRANGEMENTS)) and sum(moving) > 1:
                     raise OutsideClassError(f"{quote(atom)} multiplies two variables")
                 return self._apply(atom, arguments)
-        if cvx.is_piecewise_linear(atom):
-            return self._piecewise_linear(atom, arguments)
-        return self.euclidean.apply(atom, arguments)
+        return self._nonlinear(atom, arguments)
 
-    def _piecewise_linear(self, atom: Any, arguments: list[Any]) -> Affine:
-        sign = 1.0 if atom.is_atom_convex() else -1.0
+    def _nonlinear(self, atom: Any, arguments: list[Any]) -> Affine:
+        value = self._euclidean.apply(atom, arguments)
+        if value is None:
+            if isinstance(atom, cvx.AffineAtom):
+                raise OutsideClassError(f"{quote(atom)} multiplies or divides by a variable")
+            self._require_composition(atom, arguments)
+            value = kink_atoms.apply(self.table, atom, arguments)
+        if value is None:
+            return self.affine(self._epigraph(atom).expression)
+        if stale := self._epigraphs.pop(id(atom), None):  # a Parameter has changed its form
+            gone = set(map(id, stale.constraints))
+            self.epigraph_constraints[:] = [
+                c for c in self.epigraph_constraints if id(c) not in gone
+            ]
+        return value
+
+    def _require_composition(self, atom: Any, arguments: list[Any]) -> None:
+        """The rule of DCP: a convex atom rises with a convex argument, or falls with a concave."""
         for at, argument in enumerate(arguments):
             if isinstance(argument, Affine) and self.columns.is_bent(argument):
                 if not (atom.is_incr(at) or atom.is_decr(at)):
                     raise OutsideClassError(f"{quote(atom)} is not convex by CVXPY's rules")
-                self.require_convex(argument, sign if atom.is_incr(at) else -sign, atom)
+                is_convex = atom.is_incr(at) == atom.is_atom_convex()
+                self.require_convex(argument, 1.0 if is_convex else -1.0, atom)
+
+    def _epigraph(self, atom: Any) -> _Epigraph:
         if id(atom) not in self._epigraphs:
-            expression, constraints = cvx.linear_epigraph(atom)
+            expression, constraints = epigraph_atoms.epigraph(atom)
             first, users = self.columns.count, len(self.variables)
-            value = self.affine(expression)
+            _, columns, values = self.affine(expression).entries
             del self.variables[users:]
             self.epigraph_constraints += constraints
-            self._epigraphs[id(atom)] = atom, expression, first, self.columns.count
-            _, columns, values = value.entries
-            fresh = columns >= first
+            own = range(first, self.columns.count)
+            self._epigraphs[id(atom)] = _Epigraph(atom, expression, constraints, own)
+            fresh, sign = (columns >= first) & (values != 0), 1.0 if atom.is_atom_convex() else -1.0
             self.columns.bend(columns[fresh], sign * np.sign(values[fresh]))
-        return self.affine(self._epigraphs[id(atom)][1])
+        return self._epigraphs[id(atom)]
 
     def blame_bad_number(self) -> BadDataError:
         """The error for a model with NaN or infinity in it, naming where that came from."""

@@ -166,11 +166,9 @@ def test_a_bad_parameter_is_named_and_the_problem_survives():
 
 
 OUTSIDE = {
-    "second risk": lambda x: (cp.norm(L @ x) + cp.norm(x), []),
     "log": lambda x: (cp.norm(L @ x) - cp.sum(cp.log(x)), []),
     "PSD": lambda x: (cp.norm(L @ x), [cp.diag(x) >> 0]),
-    "norm\\(x, 3\\)": lambda x: (cp.norm(x, 3), []),
-    "inside another risk": lambda x: (cp.square(cp.norm(x) + 1), []),
+    "PowCone3D": lambda x: (cp.norm(x), [cp.PowCone3D(x[0], x[1], x[2] + 0.1, 0.3)]),
 }
 
 
@@ -199,7 +197,11 @@ def test_outside_the_class(term):
         lambda x: cp.min(cp.abs(x)) >= 0.5,
         lambda x: x[0] * x[1] <= 1,
         lambda x: x[0] / x[1] <= 1,
-        lambda x: cp.sqrt(x[0]) >= 1,
+        lambda x: cp.sqrt(x[0]) <= 1,
+        lambda x: cp.huber(x[0]) >= 1,
+        lambda x: cp.sqrt(cp.abs(x[0])) >= 1,
+        lambda x: cp.abs(x[0]) ** 1.5 >= 1,
+        lambda x: cp.maximum(x[0], 1, -x[0]) >= 2,
     ],
 )
 def test_what_is_not_convex_is_refused(constraint):
@@ -241,6 +243,7 @@ def two_risks(integer):
 @pytest.mark.parametrize("solver", ["CLARABEL", "scs"])
 def test_the_fallback_gets_the_time_limit(solver, monkeypatch):
     problem, received = two_risks(integer=False), watch_the_fallback(monkeypatch)
+    monkeypatch.setattr(method, "_solve", refuse)
     with pytest.warns(UserWarning, match="hands this problem"):
         problem.solve(method="perspective", solver=solver, time_limit=70, mip_gap=0.1)
     assert list(received.values()) == [70] and problem.status == cp.OPTIMAL
@@ -275,8 +278,9 @@ def refuse(problem, options):
     raise OutsideClassError("it is a test")
 
 
-def test_a_limit_that_the_fallback_cannot_take_is_a_warning():
+def test_a_limit_that_the_fallback_cannot_take_is_a_warning(monkeypatch):
     pytest.importorskip("ecos")
+    monkeypatch.setattr(method, "_solve", refuse)
     with pytest.warns(UserWarning) as caught:
         two_risks(integer=True).solve(
             method="perspective", solver="ECOS_BB", time_limit=70, mip_gap=0.1, callback=print

@@ -24,7 +24,6 @@ def test_explain_describes_the_model_and_solves_nothing():
 
 def test_explain_names_what_is_in_the_way_and_what_to_do():
     x = cp.Variable(3, name="x")
-    assert "hstack" in explain(cp.Problem(cp.Minimize(cp.norm(x) + cp.norm(x - 1))))
     text = explain(cp.Problem(cp.Maximize(cp.sum(cp.log(x)))))
     assert "`log(x)`" in text and "fallback" in text
     assert "price has no value" in explain(

@@ -11,20 +11,26 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
+from cvxpy_persp.core.affine import Affine, stack, total
 from cvxpy_persp.core.errors import OutsideClassError
-from cvxpy_persp.reduction.system import SystemReader
+from cvxpy_persp.reduction.program_reader import ProgramReader
 from tests.reduction.random_trees import IS_RECENT, Trees
 
 SEEDS = int(os.environ.get("READING_SEEDS", 200))
 
 
-def least_point(reader, system):
-    held, rows = reader.walker.columns.current_values(), system.rows
+def least_point(reader, program):
+    held, rows = reader.walker.columns.current_values(), program.rows
     is_free = np.isnan(held)
     if not is_free.any():
         return held
+    parts = [rows.map]
+    for kinks in program.terms:
+        own = Affine.of_columns(kinks.columns).scaled(-1.0)
+        parts += [total([kinks.body.scaled(slope), own]) for slope in (kinks.up, -kinks.down)]
+    every = stack(parts)
     bounds = np.column_stack([np.where(is_free, side, held) for side in (rows.lo, rows.hi)])
-    result = linprog(system.c, rows.map.matrix(len(held)), -rows.map.offset, bounds=bounds)
+    result = linprog(program.c, every.matrix(len(held)), -every.offset, bounds=bounds)
     assert result.status == 0, result.message
     return result.x
 
@@ -37,7 +43,7 @@ def test_a_random_tree(seed):
     expression, value = trees.tree(1 + seed % 5, moving=seed % 4 > 0)
     sign = 1.0 if expression.is_convex() else -1.0
     weights = sign * trees.rng.uniform(1, 2, value.shape)
-    reader = SystemReader(cp.Minimize(cp.sum(cp.multiply(weights, expression))), [])
+    reader = ProgramReader(cp.Minimize(cp.sum(cp.multiply(weights, expression))), [])
     x = least_point(reader, reader.read())
     found = reader.walker.affine(expression).at(x)
     np.testing.assert_allclose(found, value.ravel("F"), rtol=1e-7, atol=1e-7)
@@ -47,6 +53,6 @@ def test_a_random_tree(seed):
         for risk, expected in ((cp.pnorm(flat, 2), squares**0.5), (cp.sum_squares(flat), squares)):
             read = reader.walker.affine(risk)
             x = np.append(x, np.zeros(reader.walker.columns.count - len(x)))
-            for cone in reader.walker.euclidean.cones.values():
+            for cone in reader.walker.table.terms:
                 x[cone.columns] = cone.values(x)
             assert read.at(x) == pytest.approx(expected)

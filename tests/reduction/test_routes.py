@@ -92,7 +92,7 @@ def test_factors_and_a_diagonal_in_one_matrix_are_told_apart(form, above):
 def test_accepts():
     x = cp.Variable(2)
     assert PerspectiveReduction().accepts(cp.Problem(cp.Minimize(cp.norm(x))))
-    assert not PerspectiveReduction().accepts(cp.Problem(cp.Minimize(cp.norm(x, 3))))
+    assert not PerspectiveReduction().accepts(cp.Problem(cp.Minimize(cp.log_sum_exp(x))))
 
 
 @pytest.mark.filterwarnings("ignore:.*too many subexpressions")
@@ -110,5 +110,5 @@ def test_std_of_a_long_history_stays_the_size_of_the_history():
     history, x = np.random.default_rng(0).standard_normal((400, 20)), cp.Variable(20)
     walker = Walker()
     walker.affine(cp.std(history @ x))
-    (cone,) = walker.euclidean.cones.values()
+    (cone,) = walker.table.terms
     assert len(cone.body.entries[2]) <= 2 * history.size

@@ -1,44 +1,21 @@
-"""A problem as linear rows and cones over all columns, before the risk is singled out."""
+"""A problem as a Program: linear rows, and a column for each convex term."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxpy_persp.core.affine import Affine, stack, total
-from cvxpy_persp.core.arrays import Flags, Floats, Ints, length
 from cvxpy_persp.core.errors import OutsideClassError
+from cvxpy_persp.presolve.program import NORM, Program, Rows, Terms
 from cvxpy_persp.reduction import cvxpy_internals as cvx
-from cvxpy_persp.reduction.cones import Cone
+from cvxpy_persp.reduction.linear_atoms import reduction_targets
 from cvxpy_persp.reduction.quoting import quote
 from cvxpy_persp.reduction.walker import Walker
 
-_LINEAR = (cvx.Equality, cvx.Zero, cvx.Inequality, cvx.NonPos, cvx.NonNeg)
 
-
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """map(x) == 0 where is_equality, and <= 0 elsewhere; lo <= x <= hi."""
-
-    map: Affine
-    is_equality: Flags
-    lo: Floats
-    hi: Floats
-    integer: Ints
-
-
-@dataclass(frozen=True, eq=False)
-class System:
-    """Minimise c'x + offset over the rows and cones."""
-
-    c: Floats
-    offset: float
-    rows: Rows
-    cones: tuple[Cone, ...]
-
-
-class SystemReader:
+class ProgramReader:
     """Reads one problem, again and again. Rows that have not changed stay the same object."""
 
     def __init__(self, objective: Any, constraints: list[Any], direct: bool = True) -> None:
@@ -48,8 +25,9 @@ class SystemReader:
         self.first_rows: list[int] = []  # of each of the user's constraints
         self._sources: list[Any] = []
         self._rows: Rows | None = None
+        self._checked: set[Terms] = set()
 
-    def read(self) -> System:
+    def read(self) -> Program:
         walker = self.walker
         walker.notice_changes()
         goal = walker.affine(self.objective.expr)
@@ -58,15 +36,21 @@ class SystemReader:
         _, columns, values = goal.entries
         c = np.bincount(columns, self.sense * values, walker.columns.count).astype(float)
         offset = self.sense * float(goal.offset[0])
-        if not np.isfinite(c.sum() + offset):
+        terms = tuple(walker.table.terms)
+        bodies = [own.body for own in terms if own not in self._checked]
+        is_finite = all(
+            body.has_finite_coefficients() and np.isfinite(body.offset.sum()) for body in bodies
+        )
+        if not (is_finite and np.isfinite(c.sum() + offset)):
             raise walker.blame_bad_number()
-        return System(c, offset, rows, tuple(walker.euclidean.cones.values()))
+        self._checked = set(terms)
+        return Program(c, offset, rows, terms)
 
     def _read_rows(self) -> Rows:
         walker = self.walker
         sources = [walker.value(e) for c in self.constraints for e in _expressions(c)]
         # Reading an epigraph's constraints can append more of them.
-        sources += [walker.value(c.expr) for c in walker.epigraph_constraints]
+        sources += [walker.value(e) for c in walker.epigraph_constraints for e in _expressions(c)]
         for variable, _ in list(walker.columns.of_variable.values()):
             sources += [walker.value(b) for b in variable.bounds or () if hasattr(b, "parameters")]
         unchanged = len(sources) == len(self._sources) and all(
@@ -83,6 +67,10 @@ class SystemReader:
         equalities = [isinstance(c, cvx.Equality | cvx.Zero) for c in constraints]
         for constraint, part, is_equality in zip(self.constraints, parts, equalities, strict=False):
             walker.require_convex(part, 1.0, constraint)
+            if isinstance(constraint, cp.SOC) and walker.columns.is_bent(
+                walker.affine(constraint.args[1])
+            ):
+                raise OutsideClassError(f"{quote(constraint)} is not a cone over affine terms")
             if is_equality and walker.columns.offender(part, -1.0) is not None:
                 raise OutsideClassError(f"the equality {quote(constraint)} is not linear")
         sizes = [part.size for part in parts]
@@ -90,7 +78,7 @@ class SystemReader:
         joined = stack(parts)
         lo, hi, integer = walker.columns.bounds(walker.value)
         numbers = np.concatenate([joined.offset, lo, hi])
-        if np.isnan(numbers).any() or not np.isfinite(joined.entries[2]).all():
+        if np.isnan(numbers).any() or not joined.has_finite_coefficients():
             raise walker.blame_bad_number()
         return Rows(joined, np.repeat(np.array(equalities, bool), sizes), lo, hi, integer)
 
@@ -98,15 +86,11 @@ class SystemReader:
         walker = self.walker
         if isinstance(constraint, cp.SOC):
             head, body = (walker.affine(argument) for argument in constraint.args)
-            if walker.columns.is_bent(body):
-                raise OutsideClassError(f"{quote(constraint)} is not a cone over affine terms")
-            if not isinstance(
-                walker.value(constraint.args[1]), Affine
-            ):  # no risk, and so it must not take the place of the one risk
-                norm = Affine.constant(np.array([length(body.offset)]))
-            else:
-                norm = walker.euclidean.add(constraint, body, 1)
-            return total([norm, head.scaled(-1.0)])
+            shape = constraint.args[1].shape
+            owner = reduction_targets(shape, constraint.axis) if head.size > 1 else None
+            if not (head.size and body.size):
+                return head.scaled(-1.0)
+            return total([walker.table.add(constraint, NORM, body, owner), head.scaled(-1.0)])
         value = walker.affine(constraint.expr)
         return value.scaled(-1.0) if isinstance(constraint, cvx.NonNeg) else value
 
@@ -120,11 +104,11 @@ def _forgiven(rows: Affine) -> Affine:
 
 
 def _expressions(constraint: Any) -> list[Any]:
-    if isinstance(constraint, _LINEAR):
+    if isinstance(constraint, cvx.LINEAR_CONSTRAINTS):
         return [constraint.expr]
     if not isinstance(constraint, cp.SOC):
         kind = type(constraint).__name__
-        raise OutsideClassError(f"{quote(constraint)} is a {kind} constraint, not a linear one")
-    if constraint.args[0].size != 1:
-        raise OutsideClassError(f"{quote(constraint)} is several cones, and one is the most")
+        raise OutsideClassError(
+            f"{quote(constraint)} is a {kind} constraint, neither linear nor a second-order cone"
+        )
     return list(constraint.args)

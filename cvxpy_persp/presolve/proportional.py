@@ -1,0 +1,78 @@
+"""Cones whose bodies have proportional norms are one risk, however each was written."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.linalg import lsqr
+
+from cvxpy_persp.core.affine import Affine, matches, sums
+from cvxpy_persp.core.arrays import Floats, Ints
+from cvxpy_persp.presolve.postsolve import PrimalDual, Record
+from cvxpy_persp.presolve.workspace import Workspace
+
+# Two quadratic forms that agree this well at a few random points agree everywhere.
+_POINTS, _AGREEMENT = 4, 1e-10
+# Multipliers this near to the residual's direction are off the cone's tip.
+_PARALLEL = 1e-9
+
+
+def find(work: Workspace, cones: Ints) -> tuple[Ints, Floats]:
+    """For each cone, the first that it is proportional to, and its norm at one point."""
+    count = len(cones)
+    if count <= 1:
+        return np.zeros(count, np.int64), np.ones(count)
+    owner, lines = matches(work.owner, cones)
+    body = work.lines.taken(lines)
+    # Each column is drawn in units that make it count in some cone.
+    blocks = tuple(block._replace(matrix=np.square(block.matrix)) for block in body.blocks)
+    squared = Affine(body.offset, body.rows, body.columns, body.values**2, blocks)
+    totals = sums(owner, squared.linear(np.ones(work.n)), count)
+    sizes = np.sqrt(squared.adjoint(1 / np.where(totals > 0, totals, 1.0)[owner], work.n))
+    points = np.random.default_rng(0).standard_normal((_POINTS, work.n))
+    images = [body.linear(point) for point in points / np.where(sizes > 0, sizes, 1.0)]
+    norms = np.sqrt([sums(owner, part * part, count) for part in (*images, body.offset)])
+    scale = norms[:-1].sum(axis=0)
+    cosine = sums(owner, images[0] * body.offset, count) / (scale * norms[-1] + 1e-300)
+    marks = np.vstack([np.log(norms / scale + 1e-300), cosine])
+    order = np.argsort(np.linspace(1, 2, len(marks)) @ marks, kind="stable")
+    is_new = np.append(True, ~(np.abs(np.diff(marks[:, order])) <= _AGREEMENT).all(axis=0))
+    leader = np.empty(count, np.int64)
+    leader[order] = np.minimum.reduceat(order, np.flatnonzero(is_new))[np.cumsum(is_new) - 1]
+    return leader, scale
+
+
+@dataclass(frozen=True, eq=False)
+class Sharing(Record):
+    """A risk's multipliers u, held by its first cone, are shared out by each cone's slope."""
+
+    lines: Affine
+    line_owner: Ints
+    cones: Ints
+    leader: Ints  # as a place in `cones`
+    ratio: Floats
+    power: Ints
+
+    def restore_multipliers(self, point: PrimalDual) -> None:
+        count, leader, y = len(self.cones), self.leader, point.y
+        owner, lines = matches(self.line_owner, self.cones)
+        r, u = self.lines.at(point.x)[lines], y[lines]
+        s, size = (np.sqrt(sums(owner, part * part, count)) for part in (r, u))
+        prices = np.maximum(point.reduced_costs(self.lines)[self.cones], 0.0)
+        slopes = prices * self.ratio * np.where(self.power == 2, 2 * s, 1.0)
+        is_leader = leader == np.arange(count)
+        slopes[is_leader & (sums(leader, slopes, count) == 0)] = 1.0
+        share = slopes / sums(leader, slopes, count)[leader] / self.ratio
+        direction = r / np.where(s > 0, s, 1.0)[owner]
+        aside = np.sqrt(sums(owner, (u - size[owner] * direction) ** 2, count))
+        turned = np.where(is_leader[owner], u, size[leader][owner] * direction)
+        for k in np.flatnonzero(~is_leader & (share > 0) & (aside > _PARALLEL * size)[leader]):
+            own, first = owner == k, owner == leader[k]
+            turned[own] = self._turned(lines[first], u[first], lines[own], point) * self.ratio[k]
+        y[lines] = share[owner] * turned
+
+    def _turned(self, first: Ints, u: Floats, own: Ints, point: PrimalDual) -> Floats:
+        """The least multipliers for one cone's lines that do what u does for another's."""
+        source, target, n = self.lines.taken(first), self.lines.taken(own), len(point.x)
+        transposed = target.matrix(n).T
+        wanted = source.adjoint(u, n)
+        return np.asarray(lsqr(transposed, wanted, atol=1e-14, btol=1e-14, conlim=0)[0])

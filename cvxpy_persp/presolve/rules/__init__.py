@@ -1,0 +1,1 @@
+"""One rule a file. Each takes a Workspace, and says whether it changed anything."""

@@ -1,0 +1,75 @@
+"""A row with one variable is a bound, and one with none either holds or cannot."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxpy_persp.core.affine import Affine, Entries
+from cvxpy_persp.presolve.postsolve import PrimalDual, Record
+from cvxpy_persp.presolve.program import PLAIN
+from cvxpy_persp.presolve.workspace import AT_MOST, EQUAL, INFINITE, Workspace
+
+# Two sides this close are the same number, rounded twice.
+_ROUNDING = 1e-12
+# A side may be off by this share of the terms that were moved into it, which may have cancelled.
+_MOVED = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class BoundSetters(Record):
+    """The row that set a bound takes that bound's multiplier."""
+
+    lines: Affine
+    lower: Entries
+    upper: Entries
+
+    def restore_multipliers(self, point: PrimalDual) -> None:
+        z = -point.reduced_costs(self.lines)
+        for (row, column, value), part in ((self.lower, np.minimum), (self.upper, np.maximum)):
+            point.y[row] += part(z[column], 0.0) / value
+
+
+def apply(work: Workspace) -> bool:
+    offset, is_equality = work.lines.offset, work.role == EQUAL
+    is_row, is_finite = is_equality | (work.role == AT_MOST), np.abs(offset) < INFINITE
+    if not (is_row & ((work.counts <= 1) | ~is_finite)).any():
+        return False
+    excess = np.where(is_equality, np.abs(offset), offset)
+    holds = (work.counts == 0) & (excess <= _ROUNDING + _MOVED * work.magnitude)
+    is_dropped = is_row & (holds | (excess <= -INFINITE))
+    row, column, value = work.triplets()
+    single = (is_row & is_finite & (work.counts == 1))[row] & (work.kind[column] == PLAIN)
+    if single.any():
+        _tighten(work, (row[single], column[single], value[single]))
+        is_dropped[row[single]] = True
+    if changed := bool(is_dropped.any()):
+        work.drop_lines(is_dropped.nonzero()[0])
+    return changed
+
+
+def _tighten(work: Workspace, entries: Entries) -> None:
+    row, column, value = entries
+    implied, is_equality = 0.0 - work.lines.offset[row] / value, work.role[row] == EQUAL
+    if work.magnitude.any():
+        # Rounding in the side must not carry it past a bound that was exact.
+        inside = implied.clip(work.lo[column], work.hi[column])
+        is_near = np.abs(inside - implied) <= _MOVED * work.magnitude[row] / np.abs(value)
+        implied = np.where(is_near, inside, implied)
+    setters = []
+    for side, tighten, applies in (
+        (work.lo, np.maximum, value < 0),
+        (work.hi, np.minimum, value > 0),
+    ):
+        at = (applies | is_equality).nonzero()[0]
+        if len(at):
+            tighten.at(side, column[at], implied[at])
+            at = at[implied[at] == side[column[at]]]
+            setter = np.empty(work.n, np.int64)
+            setter[column[at]] = at
+            at = at[setter[column[at]] == at]
+        setters.append((row[at], column[at], value[at]))
+    if (crossed := work.lo > work.hi).any():
+        doubt = _ROUNDING * np.abs(work.hi)
+        np.maximum.at(doubt, column, _MOVED * work.magnitude[row] / np.abs(value))
+        np.copyto(work.lo, work.hi, where=crossed & (work.lo - work.hi <= doubt))
+    work.stack.append(BoundSetters(work.lines, *setters))

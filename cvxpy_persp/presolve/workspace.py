@@ -1,0 +1,176 @@
+"""The program while rules change it. Lines and columns keep their numbers until the end.
+
+A line is an affine function: the objective, a row, or one entry of a term's body. All stand in one
+matrix, so that one substitution serves them all.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cvxpy_persp.core.affine import Affine, Block, matches, stack, sums, total
+from cvxpy_persp.core.arrays import Flags, Floats, Ints
+from cvxpy_persp.presolve import postsolve
+from cvxpy_persp.presolve.program import KINK, PLAIN, REMOVED, Program, Terms
+
+# What a line is.
+DROPPED, OBJECTIVE, AT_MOST, EQUAL, BODY, ARGUMENT = range(6)  # ARGUMENT is the body of a kink
+
+INFINITE = 1e20  # as other solvers read it
+# Rules loop over dense blocks in Python, so of more than a few, the small ones become triplets.
+_FEW_BLOCKS, _SMALL_BLOCK = 8, 1000
+
+
+class Workspace:
+    """The triplets of `lines` are always tidy. Its blocks hold no term's column."""
+
+    def __init__(self, program: Program) -> None:
+        rows, terms, n = program.rows, program.terms, len(program.c)
+        self.stack: list[postsolve.Record] = []
+        self.lo = np.where(np.abs(rows.lo) < INFINITE, rows.lo, -np.inf)
+        self.hi = np.where(np.abs(rows.hi) < INFINITE, rows.hi, np.inf)
+        self.is_integer = np.zeros(n, bool)
+        self.is_integer[rows.integer] = True
+        self.stays = np.zeros(n, bool)  # neither fixed nor defined by an equality
+        # On a re-solve: each column's lower bound at the last, or NaN if it was kept.
+        self.fixed_before: Floats | None = None
+        self.kind = np.zeros(n, np.int8)
+        self.up, self.down = np.ones(n), np.ones(n)
+        self.atom = np.full(n, -1)  # a term's place in the program's list
+        for at, own in enumerate(terms):
+            self.kind[own.columns], self.atom[own.columns] = own.kind, at
+            if own.kind >= KINK:
+                self.up[own.columns], self.down[own.columns] = own.up, own.down
+
+        costly = program.c.nonzero()[0]
+        objective = Affine(np.array([program.offset]), 0 * costly, costly, program.c[costly])
+        lines = stack([objective, rows.map, *(own.body for own in terms)])
+        first = 1 + rows.map.size
+        # The column of the term whose body a line is in.
+        self.owner = np.concatenate([np.full(first, -1), *(t.columns[t.owner] for t in terms)])
+        self.role = np.empty(lines.size, np.int8)
+        self.role[first:] = np.where(self.kind[self.owner[first:]] >= KINK, ARGUMENT, BODY)
+        self.role[0], self.role[1:first] = OBJECTIVE, AT_MOST + rows.is_equality
+        self.magnitude = np.zeros(lines.size)  # of what substitutions added to each offset
+        self._is_crowded = len(lines.blocks) > _FEW_BLOCKS
+        self.set_lines(lines)
+
+    @property
+    def n(self) -> int:
+        return len(self.kind)
+
+    def set_lines(self, lines: Affine) -> None:
+        self._store(lines.with_blocks_if(self._may_stay_dense).tidied())
+
+    def _store(self, lines: Affine) -> None:
+        self.lines = lines
+        # Of the entries in each line.
+        self.counts = np.bincount(lines.rows, minlength=lines.size)
+        self.is_in_block = np.zeros(self.n, bool)
+        for rows, columns, _ in lines.blocks:
+            self.counts[rows] += len(columns)
+            self.is_in_block[columns] = True
+
+    def _may_stay_dense(self, block: Block) -> Any:
+        if self.kind[block.columns].any() or (
+            self._is_crowded and block.matrix.size < _SMALL_BLOCK
+        ):
+            return False
+        # Outside cones, rules count entries, so these must be true ones.
+        return self.role[block.rows[0]] == BODY or (len(block.columns) > 2 and block.matrix.all())
+
+    def triplets(self) -> tuple[Ints, Ints, Floats]:
+        """The entries outside dense blocks."""
+        return self.lines.rows, self.lines.columns, self.lines.values
+
+    def per_line(self, entries: Flags) -> Ints:
+        return np.bincount(self.lines.rows[entries], minlength=self.lines.size)
+
+    def per_column(self, entries: Flags) -> Ints:
+        return np.bincount(self.lines.columns[entries], minlength=self.n)
+
+    def add_columns(self, count: int, kind: int = PLAIN, lo: float = -np.inf) -> Ints:
+        first = self.n
+        fills = {"lo": lo, "hi": np.inf, "kind": kind, "up": 1, "down": 1, "atom": -1}
+        for name, fill in {**fills, "is_integer": 0, "stays": 0, "is_in_block": 0}.items():
+            old = getattr(self, name)
+            setattr(self, name, np.concatenate([old, np.full(count, fill, old.dtype)]))
+        return np.arange(first, self.n)
+
+    def add_lines(self, new: Affine, role: int, owner: Any = -1) -> Ints:
+        first = self.lines.size
+        self.role = np.concatenate([self.role, np.full(new.size, role, np.int8)])
+        self.owner = np.concatenate([self.owner, np.full(new.size, owner)])
+        self.magnitude = np.concatenate([self.magnitude, np.zeros(new.size)])
+        self._store(stack([self.lines, new.tidied()]))
+        return np.arange(first, first + new.size)
+
+    def copy_lines(self, sources: Ints, weights: Floats, role: int, owner: Any = -1) -> Ints:
+        """New lines that are multiples of old ones, and that hand their multipliers back."""
+        copies = self.add_lines(self.lines.taken(sources).scaled(weights), role, owner)
+        self.stack.append(postsolve.Combination(sources, copies, weights))
+        return copies
+
+    def add_entries(self, rows: Ints, columns: Ints, values: Any) -> None:
+        added = Affine(np.zeros(self.lines.size), rows, columns, np.full(len(rows), values, float))
+        self._store(total([self.lines, added]).tidied())
+
+    def keep_entries(self, kept: Flags) -> None:
+        self._store(
+            Affine(self.lines.offset, *(p[kept] for p in self.triplets()), self.lines.blocks)
+        )
+
+    def drop_lines(self, dropped: Ints) -> None:
+        self.role[dropped], self.owner[dropped] = DROPPED, -1
+        lines, blocks = self.lines, []
+        for block in lines.blocks:
+            if (alive := self.role[block.rows] != DROPPED).all():
+                blocks.append(block)
+            elif alive.any():
+                blocks.append(Block(block.rows[alive], block.columns, block.matrix[alive]))
+        kept = self.role[lines.rows] != DROPPED
+        rest = Affine(lines.offset, *(part[kept] for part in self.triplets()), tuple(blocks))
+        self._store(rest.with_blocks_if(lambda block: len(block.rows) > 1))
+
+    def terms(self, columns: Ints) -> tuple[Terms, Ints]:
+        """These terms, which are of one kind, and the lines of their bodies."""
+        owner, lines = matches(self.owner, columns)
+        body, kind = self.lines.taken(lines), int(self.kind[columns[0]])
+        return Terms(kind, columns, owner, body, self.up[columns], self.down[columns]), lines
+
+    def substitute(self, columns: Ints, definitions: Affine) -> None:
+        """Put the definitions, which use none of these columns, in their place."""
+        place = np.full(self.n, -1)
+        place[columns] = np.arange(len(columns))
+        if definitions.offset.any():
+            sizes = np.append(np.abs(definitions.offset), 0.0)[place]
+            row, column, value = self.triplets()
+            self.magnitude += sums(row, np.abs(value) * sizes[column], self.lines.size)
+            for rows, used, matrix in self.lines.blocks:
+                if (hit := sizes[used] > 0).any():
+                    self.magnitude[rows] += np.abs(matrix[:, hit]) @ sizes[used[hit]]
+        self.stack.append(postsolve.Evaluation(Terms(PLAIN, columns, place[columns], definitions)))
+        self.kind[columns] = REMOVED
+        self.set_lines(self.lines.substituted(place, definitions))
+
+    def eliminate(self, entries: Ints) -> None:
+        """Solve each entry's row, as an equation, for the entry's column. Bounds become rows."""
+        rows, columns, pivots = (part[entries] for part in self.triplets())
+        for sign, bound in ((-1.0, self.lo[columns]), (1.0, self.hi[columns])):
+            if (finite := np.isfinite(bound)).any():
+                sides = replace(Affine.of_columns(columns[finite]), offset=-bound[finite])
+                self.add_lines(sides.scaled(sign), AT_MOST)
+        own = self.lines.taken(rows)
+        others = own.columns != columns[own.rows]
+        rest = Affine(
+            own.offset, own.rows[others], own.columns[others], own.values[others], own.blocks
+        )
+        self.stack.append(postsolve.Pivots(self.lines, rows, columns, pivots))
+        self.drop_lines(rows)
+        self.substitute(columns, rest.scaled(-1 / pivots))
+
+
+def one_each(groups: Ints, entries: Ints) -> Ints:
+    """The first of these entries in each group."""
+    return entries[np.unique(groups[entries], return_index=True)[1]]

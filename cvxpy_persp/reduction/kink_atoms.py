@@ -1,0 +1,93 @@
+"""abs, norm1, maximum and minimum as kinks, and their 3/2 powers."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpy_persp.core.affine import Affine, stack, total
+from cvxpy_persp.presolve.program import KINK, POWER
+from cvxpy_persp.reduction import cvxpy_internals as cvx
+from cvxpy_persp.reduction.linear_atoms import as_affine, reduction_targets, spread
+from cvxpy_persp.reduction.term_table import TermTable
+
+_RISING = (1.0, 0.0)
+
+
+def apply(table: TermTable, atom: Any, arguments: list[Any]) -> Affine | None:
+    """The atom in terms of columns of its own, or None if it is not made of kinks."""
+    first = arguments[0]
+    if isinstance(atom, cp.abs | cp.norm1):
+        # Of a convex argument only the rising side counts, and of a concave one the falling.
+        is_affine, rises = atom.args[0].is_affine(), atom.args[0].is_nonneg()
+        if not is_affine and (rises or atom.args[0].is_nonpos()):
+            kinks = first.scaled(1.0 if rises else -1.0)
+        else:
+            kinks = table.add(atom, KINK, first, np.arange(first.size))
+        if isinstance(atom, cp.abs):
+            return kinks
+        return kinks.merged(reduction_targets(atom.args[0].shape, atom.axis), atom.size)
+    if isinstance(atom, cp.maximum | cp.minimum):
+        pieces = [spread(as_affine(a), e, atom) for a, e in zip(arguments, atom.args, strict=True)]
+        if isinstance(atom, cp.maximum):
+            return _maximum(table, atom, pieces)
+        highest = _maximum(table, atom, [piece.scaled(-1.0) for piece in pieces])
+        return highest and highest.scaled(-1.0)
+    if isinstance(atom, cvx.Power) and atom.p.value == 1.5 and atom.args[0].is_nonneg():
+        return _power(table, atom, first)
+    return None
+
+
+def _maximum(table: TermTable, atom: Any, pieces: list[Affine]) -> Affine | None:
+    if not all(np.isfinite(piece.offset).all() for piece in pieces):
+        return None
+    is_affine = [argument.is_affine() for argument in atom.args]
+    if len(pieces) == 2 and any(is_affine):
+        # max(a, b) = b + pos(a - b), where b is affine, and the shorter if both are.
+        lengths = [len(piece.used_columns()) for piece in pieces]
+        is_last = is_affine[1] and (not is_affine[0] or lengths[1] <= lengths[0])
+        a, b = pieces if is_last else pieces[::-1]
+        excess = total([a, b.scaled(-1.0)])
+        return total([b, table.add(atom, KINK, excess, np.arange(a.size), _RISING)])
+    moving = [piece for piece in pieces if len(piece.rows) or piece.blocks]
+    columns = moving[0].columns if moving else None
+    if not (moving and all(is_affine)):
+        return None
+    if not all(piece.one_per_row and np.array_equal(piece.columns, columns) for piece in moving):
+        return None
+    return _envelope(table, atom, pieces, Affine.of_columns(moving[0].columns))
+
+
+def _envelope(table: TermTable, atom: Any, pieces: list[Affine], x: Affine) -> Affine:
+    """With rising slopes s_i,  max_i (s_i x + b_i) = s_0 x + b_0 + sum (s_i+1 - s_i) pos(x - t_i).
+
+    t_i is where some later line first overtakes all lines up to i.
+    """
+    slopes = np.array([piece.values if len(piece.rows) else 0 * x.values for piece in pieces])
+    heights = np.array([piece.offset for piece in pieces])
+    order = np.lexsort((-heights, slopes), axis=0)
+    slopes, heights = (np.take_along_axis(part, order, axis=0) for part in (slopes, heights))
+    steps, parts = np.diff(slopes, axis=0), []
+    overtakes = np.full(slopes.shape, -np.inf)
+    for i, step in enumerate(steps):
+        rise = slopes[i + 1 :] - slopes[i]
+        crossings = np.where(heights[i + 1 :] > heights[i], -np.inf, np.inf)
+        np.divide(heights[i] - heights[i + 1 :], rise, out=crossings, where=rise > 0)
+        overtakes[i + 1 :] = np.maximum(overtakes[i + 1 :], crossings)
+        points = np.where(step > 0, overtakes[i + 1 :].min(axis=0), 0.0)
+        parts.append(total([x, Affine.constant(-points)]))
+    kinks = table.add(atom, KINK, stack(parts), np.arange(steps.size), _RISING)
+    bends = kinks.scaled(steps.ravel()).merged(np.tile(np.arange(x.size), len(steps)), x.size)
+    return total([x.scaled(slopes[0]), Affine.constant(heights[0]), bends])
+
+
+def _power(table: TermTable, atom: Any, base: Affine) -> Affine:
+    """Of a nonnegative base. The power of a multiple of a kink is a term of the kink's argument."""
+    each = np.arange(base.size)
+    if base.one_per_row and not base.offset.any() and (base.values >= 0).all():
+        inner, own = next(table.holders(base.columns))
+        if inner and inner.kind == KINK and own.all():
+            body = inner.body.taken(base.columns - inner.columns[0])
+            powers = table.add(atom, POWER, body, each, (inner.up, inner.down))
+            return powers.scaled(base.values**1.5)
+    return table.add(atom, POWER, base, each, _RISING)

@@ -1,0 +1,55 @@
+"""The convex terms read so far. Each atom keeps its columns from one solve to the next."""
+
+import bisect
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from cvxpy_persp.core.affine import Affine
+from cvxpy_persp.core.arrays import Flags, Ints
+from cvxpy_persp.presolve.program import Terms
+from cvxpy_persp.reduction.columns import Columns
+
+
+class TermTable:
+    def __init__(self, columns: Columns) -> None:
+        self._columns = columns
+        self.terms: list[Terms] = []  # in the order of their columns
+        self._places: dict[tuple[int, int, int], int] = {}
+
+    def add(
+        self,
+        source: Any,
+        kind: int,
+        body: Affine,
+        owner: Ints | None = None,
+        slopes: tuple[Any, Any] = (1.0, 1.0),
+    ) -> Affine:
+        """The terms' columns. With no `owner` the whole body is one term's."""
+        count = 1 if owner is None else int(owner.max(initial=0)) + 1
+        owner = np.zeros(body.size, np.int64) if owner is None else owner
+        at = self._places.setdefault((id(source), kind, count), len(self.terms))
+        if at < len(self.terms):
+            columns = self.terms[at].columns
+        else:
+            columns = self._columns.allocate(count)
+            self._columns.bend(columns, 1.0)
+        self.terms[at : at + 1] = [Terms(kind, columns, owner, body, *slopes, source)]
+        return Affine.of_columns(columns)
+
+    def holder(self, column: int) -> Terms | None:
+        at = bisect.bisect_right(self.terms, column, key=lambda terms: terms.columns[0])
+        return self.terms[at - 1] if at and column <= self.terms[at - 1].columns[-1] else None
+
+    def holders(self, columns: Ints) -> Iterator[tuple[Terms | None, Flags]]:
+        """Each atom among these columns, with its share of them. None, for a variable, is last."""
+        left = np.ones(len(columns), bool)
+        while left.any():
+            terms = self.holder(int(columns[left.argmax()]))
+            if terms is None:
+                yield None, left
+                return
+            own = (columns >= terms.columns[0]) & (columns <= terms.columns[-1])
+            yield terms, own
+            left &= ~own
