@@ -91,7 +91,7 @@ class Compaction:
         work, uses = self.work, self.uses
         risk_of = np.full(work.n + 1, -1)
         risk_of[uses.cones[uses.leaders]] = np.arange(len(heads))
-        owner = risk_of[work.owner]
+        owner = np.where((work.counts > 0) | (work.lines.offset != 0), risk_of[work.owner], -1)
         self._body: Affine = self._selected(owner >= 0)
         if before and self._body.equals(before._body):
             risk_map = before.model.risk
