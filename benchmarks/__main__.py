@@ -7,9 +7,21 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import continuous, datasets, discrete, fuzz, paper, parallel, startup, timing
+from benchmarks import (
+    continuous,
+    datasets,
+    days,
+    discrete,
+    everyday,
+    fuzz,
+    paper,
+    parallel,
+    scaling,
+    startup,
+    timing,
+)
 
-_NEED_DATA = {"repeated", "polyhedra", "public"}
+_NEED_DATA = {"everyday-integer", "repeated", "polyhedra", "public"}
 
 
 def main() -> int:
@@ -28,7 +40,11 @@ def main() -> int:
         "continuous": lambda: continuous.compare(given.plot, given.only),
         "repeated": continuous.repeated,
         "engines": continuous.engines,
-        "scaling": continuous.scaling,
+        "everyday": lambda: everyday.continuous(*selection),
+        "kinds": lambda: everyday.kinds(*selection),
+        "days": lambda: days.measure(*selection),
+        "everyday-integer": lambda: everyday.integer(*selection),
+        "scaling": lambda: scaling.measure(*selection),
         "polyhedra": continuous.polyhedra,
         "integer": discrete.against_peers,
         "families": lambda: discrete.papers_instances(given.seeds),
@@ -46,7 +62,9 @@ def main() -> int:
         "suites", nargs="+", choices=suites, metavar="suite", help=", ".join(suites)
     )
     parser.add_argument("--plot", type=Path, help="continuous: save a chart of the ratios here")
-    parser.add_argument("--only", default="", help="continuous: models whose name has this text")
+    parser.add_argument("--only", default="", help="the models whose name has this text")
+    parser.add_argument("--seed", type=int, default=1, help="of the gallery's models")
+    parser.add_argument("--limit", type=float, default=30, help="seconds for one gallery solve")
     parser.add_argument("--seeds", type=int, default=5, help="families, paper: instances a setting")
     parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables), help="paper")
     parser.add_argument("--count", type=int, default=20_000, help="fuzz: number of models")
@@ -55,6 +73,7 @@ def main() -> int:
     parser.add_argument("--jobs", type=int, default=1, help="fuzz: number of processes")
     parser.add_argument("--qp-solver", default="auto", help="fuzz")
     given = parser.parse_args()
+    selection = given.only, given.seed, given.limit
     if _NEED_DATA & set(given.suites) and not datasets.DATA.is_dir():
         parser.error(f"no public data in {datasets.DATA}; set CVXPY_PERSP_DATA")
     timing.warm_up()

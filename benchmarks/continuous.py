@@ -1,7 +1,6 @@
 """Continuous models beside Clarabel, ECOS and SCS."""
 
 import time
-import tracemalloc
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -104,26 +103,6 @@ def engines() -> None:
             for run, e in zip(runs, names, strict=True)
         ]
         row(name, *cells, timed(make, PEERS["Clarabel"]))
-
-
-def scaling() -> None:
-    heading("model", "n", "seconds", "L, MB", "peak allocation, MB")
-    for name, sizes, rank in (
-        ("cardinality", (3200, 32_000), 200),
-        ("active fund", (20_000, 200_000), 50),
-    ):
-        for n in sizes:
-            make: Maker = (
-                families.fund(n).problem
-                if name == "active fund"
-                else partial(families.cardinality(n, rank).problem, 2)
-            )
-            run, problem = timed(make, OURS), make()
-            tracemalloc.start()
-            problem.solve(**OURS)
-            peak = tracemalloc.get_traced_memory()[1]
-            tracemalloc.stop()
-            row(name, f"{n:,}", run, f"{8e-6 * n * (rank + 1):.0f}", f"{peak / 1e6:.0f}")
 
 
 def repeated() -> bool:

@@ -35,6 +35,10 @@ class Run:
     def is_optimal(self) -> bool:
         return bool(self.status == cp.OPTIMAL)
 
+    @property
+    def engine(self) -> str:
+        return str(self.stats.qp_solver) if self.stats else ""
+
     def error(self, exact: float) -> float:
         return abs(self.value - exact) / max(abs(exact), 1e-9)
 
@@ -57,7 +61,8 @@ def timed(make: Maker, options: dict[str, Any], repeats: int = 5) -> Run:
             except cp.SolverError:
                 return Run(time.perf_counter() - started, "failed", math.nan, None)
             seconds = time.perf_counter() - started
-        runs.append(Run(seconds, problem.status, problem.value, problem.solver_stats.extra_stats))
+        value = math.nan if problem.value is None else problem.value
+        runs.append(Run(seconds, problem.status, value, problem.solver_stats.extra_stats))
         if seconds > 1:
             break
     return min(runs, key=lambda run: run.seconds)
