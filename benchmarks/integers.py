@@ -41,47 +41,49 @@ def pure_case(rng: np.random.Generator) -> tuple[Case, Floats]:
     activity, kind = matrix @ centre + (rng.random(m) < 0.1), rng.choice(3, m)
     row_lo = np.where(kind == 1, -np.inf, activity - (kind > 0) * rng.integers(0, 4, m))
     row_hi = np.where(kind == 2, np.inf, activity + (kind > 0) * rng.integers(0, 4, m))
-    factor, shift = _risk(n, rng)
+    factor, shift = random_risk(n, rng)
     c = rng.standard_normal(n)
     return Case(c, factor, shift, matrix, row_lo, row_hi, lo, lo + widths, n), centre
 
 
-def indicator_case(rng: np.random.Generator) -> tuple[Case, Floats]:
+def indicator_case(rng: np.random.Generator, largest: int = MOST_INTEGERS) -> tuple[Case, Floats]:
     """Over (z, x): least z <= x <= most z, a budget, and a cardinality as the last row."""
-    k = int(rng.integers(2, MOST_INTEGERS + 1))
+    k = int(rng.integers(2, largest + 1))
     count = int(rng.integers(1, min(k, 4 if k <= 8 else 2) + 1))
     z, x = np.eye(2 * k)[:k], np.eye(2 * k)[k:]
     least, most = rng.choice([0.0, 0.1, 0.3]), rng.choice([0.7, 1.0, 10.0, 1000.0])
     matrix = np.vstack([x - most * z, least * z - x, x.sum(axis=0), z.sum(axis=0)])
     row_lo = np.r_[np.full(2 * k, -np.inf), 1.0, rng.choice([-np.inf, count], p=[0.75, 0.25])]
     row_hi = np.r_[np.zeros(2 * k), 1.0, count]
-    factor, shift = _risk(k, rng)
+    factor, shift = random_risk(k, rng)
     c = np.r_[rng.random(k) * rng.choice([0.0, 0.3]), rng.standard_normal(k)]
     hi, held = np.r_[np.ones(k), np.full(k, np.inf)], rng.permutation(k) < count
     case = Case(c, factor @ x, shift, matrix, row_lo, row_hi, np.zeros(2 * k), hi, k)
     return case, np.r_[held, held / count]
 
 
-def _risk(n: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+def random_risk(n: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
     factor = rng.standard_normal((rng.integers(1, 6), n))
     if rng.random() < 0.5:
         factor = np.vstack([factor, np.diag(rng.random(n))])
     return factor, rng.standard_normal(len(factor)) * rng.integers(2)
 
 
-def best_point(case: Case) -> float:
-    """The optimum of a pure integer model, from all its points at once."""
+def best_point(case: Case, *others: Case) -> float:
+    """The optimum of a pure integer model, from all its points at once. Others add their cones."""
     shape = (case.hi - case.lo + 1).astype(int)
     points = np.indices(tuple(shape), dtype=np.int8).reshape(len(shape), -1).T + case.lo
     activity = points @ case.matrix.T  # whole numbers, so exact
     points = points[((case.row_lo <= activity) & (activity <= case.row_hi)).all(axis=1)]
-    s = np.linalg.norm(points @ case.factor.T + case.shift, axis=1)
-    values, excess = points @ case.c + case.omega * s + case.gamma * s**2, s - case.sigma
-    if case.d is not None:
-        excess = np.maximum(excess, points @ case.d + s**case.power - case.beta)
+    values, excess = points @ case.c, np.full(len(points), -np.inf)
+    for cone in (case, *others):
+        s = np.linalg.norm(points @ cone.factor.T + cone.shift, axis=1)
+        values, over = values + cone.omega * s + cone.gamma * s**2, s - cone.sigma
+        if cone.d is not None:
+            over = np.maximum(over, points @ cone.d + s**cone.power - cone.beta)
+        excess = np.maximum(excess, over / (1 + s**cone.power))
     strict, lax = (
-        values[excess <= slack * (1 + s**case.power)].min(initial=math.inf)
-        for slack in (SURELY_IN, SURELY_OUT)
+        values[excess <= slack].min(initial=math.inf) for slack in (SURELY_IN, SURELY_OUT)
     )
     return float(strict) if strict == lax else math.nan
 

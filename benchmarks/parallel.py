@@ -80,7 +80,7 @@ def _simulate(make: Maker, workers: int, latency: float, service: float) -> tupl
     )
     leader, site = Worker(plan, node_queue.MEMORY_CAP, Monitor().quiet()), Site(plan)
     leader.start_at_root()
-    dispatcher, now, numbers = Dispatcher(leader), 0.0, itertools.count()
+    dispatcher, now, numbers = Dispatcher(leader, service), 0.0, itertools.count()
     free_at, pending = [0.0] * workers, list[Any]()
     while True:
         while task := dispatcher.issue(2 * workers, math.inf):

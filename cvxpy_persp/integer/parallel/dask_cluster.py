@@ -43,6 +43,7 @@ class DaskTeam(ThreadTeam):
         self._dispatcher: Dispatcher | None = None
         self._futures: dict[Any, Task] = {}
         self._finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._submit_seconds = 0.0  # of the last task
         self._slots, self._next_census, self._retry_seconds = 0, 0.0, _RETRY_SECONDS
 
     @property
@@ -98,10 +99,12 @@ class DaskTeam(ThreadTeam):
             raise _ClusterLostError("its scheduler has dropped the model")
         self.leader.shelve()
         while task := dispatcher.issue(self._slots, nodes_left):
+            started = time.perf_counter()
             with _calling_dask():
                 future = self._client.submit(perform, self._site, task, pure=False)
                 self._futures[future] = task
                 future.add_done_callback(self._finished.put)
+            self._submit_seconds = time.perf_counter() - started
 
     def _collect(self, seconds: float) -> None:
         from distributed import KilledWorker
@@ -113,6 +116,7 @@ class DaskTeam(ThreadTeam):
         if future not in self._futures or self._dispatcher is None:
             return
         report = failure = None
+        started = time.perf_counter()
         # A result that was lost with its worker is not worth waiting for.
         with _calling_dask(), contextlib.suppress(CancelledError, TimeoutError):
             if future.status == "error":
@@ -126,6 +130,7 @@ class DaskTeam(ThreadTeam):
         if failure is not None:
             raise failure  # the task's own error, such as a worker without this package
         self._dispatcher.receive(self._futures.pop(future), report)
+        self._dispatcher.charge(self._submit_seconds + time.perf_counter() - started)
 
     def _withdraw(self) -> None:
         """Take back the nodes of every task that is out, and leave nothing on the cluster."""

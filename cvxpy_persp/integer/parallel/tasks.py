@@ -16,6 +16,9 @@ from cvxpy_persp.integer.worker import Worker
 _SECONDS = 0.25  # short enough that a limit takes effect within a second, with one more queued
 _RAMP_SECONDS = 0.02  # while there are too few nodes to go round
 _MAX_BATCH = 2000
+_USUAL_OVERHEAD = 0.005  # seconds to dispatch a task, until that has been measured
+_LEAST_SLOTS = 8  # however slow dispatch is
+_NEWS = 0.1  # the weight of the latest task in a running mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,17 +88,27 @@ def perform(site: Site, task: Task) -> Report:
 class Dispatcher:
     """Hands out the nodes in the leader's queue, and keeps those of every task until it reports."""
 
-    def __init__(self, leader: Worker) -> None:
+    def __init__(self, leader: Worker, overhead: float = _USUAL_OVERHEAD) -> None:
         self.leader = leader
         self.out: dict[Task, float] = {}  # each with its lowest bound
+        # Running means of what a task takes to run, and to dispatch.
+        self._seconds, self._overhead = _RAMP_SECONDS, overhead
         leader.shelve()
 
     def bound(self) -> float:
         return min(self.leader.tree.lowest_bound(), min(self.out.values(), default=math.inf))
 
+    def charge(self, seconds: float) -> None:
+        """What it took to send out one task and take its report in."""
+        self._overhead += _NEWS * (seconds - self._overhead)
+
     def issue(self, slots: int, nodes_left: float) -> Task | None:
         """The next task, if fewer than `slots` are out and there is work for another."""
         tree = self.leader.tree
+        # Dispatch is serial, so it keeps only seconds / overhead tasks running. More would split
+        # the same nodes into shorter tasks, which then wait for each other.
+        if slots * self._overhead > self._seconds:
+            slots = min(slots, max(int(self._seconds / self._overhead), _LEAST_SLOTS))
         if tree.queue.lowest_bound() >= tree.cutoff:
             tree.lowest_pruned = min(tree.lowest_pruned, tree.queue.lowest_bound())
             tree.queue.size = tree.queue.heaped = 0
@@ -104,13 +117,15 @@ class Dispatcher:
         vacant = slots - len(self.out)
         if vacant <= 0 or tree.queue.size == 0 or nodes_left < 1:
             return None
-        is_scarce = tree.queue.size < 4 * slots
+        seconds = _SECONDS
+        if tree.queue.size < 4 * slots:  # short, to share the nodes out, but worth their dispatch
+            seconds = min(max(_RAMP_SECONDS, 2 * slots * self._overhead), _SECONDS)
         nodes = tree.queue.take(min(max(tree.queue.size // (vacant + slots // 2), 1), _MAX_BATCH))
         task = Task(
             nodes,
             self.leader.incumbent,
             tree.pseudocosts.table.copy(),
-            int(WORK_PER_SECOND * (_RAMP_SECONDS if is_scarce else _SECONDS)),
+            int(WORK_PER_SECOND * seconds),
             math.ceil(nodes_left / vacant) if nodes_left < math.inf else nodes_left,
             self.leader.monitor.seconds_left,
         )
@@ -123,6 +138,7 @@ class Dispatcher:
         if report is None:
             tree.adopt(task.nodes)
         else:
+            self._seconds += _NEWS * (report.seconds - self._seconds)
             leader.offer(report.incumbent)
             tree.adopt(report.nodes)
             tree.pseudocosts.table += report.learned
