@@ -8,6 +8,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from benchmarks import (
+    cblib,
     continuous,
     datasets,
     days,
@@ -21,7 +22,7 @@ from benchmarks import (
     timing,
 )
 
-_NEED_DATA = {"everyday-integer", "repeated", "polyhedra", "public"}
+_NEED_DATA = {"cblib", "everyday-integer", "repeated", "polyhedra", "public"}
 
 
 def main() -> int:
@@ -49,6 +50,7 @@ def main() -> int:
         "integer": discrete.against_peers,
         "families": lambda: discrete.papers_instances(given.seeds),
         "public": discrete.public_instances,
+        "cblib": lambda: cblib.measure(given.only, given.limit or 60, not given.no_scip),
         "paper": papers_tables,
         "parallel": parallel.measure,
         "replay": parallel.replay,
@@ -64,7 +66,8 @@ def main() -> int:
     parser.add_argument("--plot", type=Path, help="continuous: save a chart of the ratios here")
     parser.add_argument("--only", default="", help="the models whose name has this text")
     parser.add_argument("--seed", type=int, default=1, help="of the gallery's models")
-    parser.add_argument("--limit", type=float, default=30, help="seconds for one gallery solve")
+    parser.add_argument("--limit", type=float, help="seconds for one solve: 30, or 60 in cblib")
+    parser.add_argument("--no-scip", action="store_true", help="cblib: leave SCIP out")
     parser.add_argument("--seeds", type=int, default=5, help="families, paper: instances a setting")
     parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables), help="paper")
     parser.add_argument("--count", type=int, default=20_000, help="fuzz: number of models")
@@ -73,7 +76,7 @@ def main() -> int:
     parser.add_argument("--jobs", type=int, default=1, help="fuzz: number of processes")
     parser.add_argument("--qp-solver", default="auto", help="fuzz")
     given = parser.parse_args()
-    selection = given.only, given.seed, given.limit
+    selection = given.only, given.seed, given.limit or 30
     if _NEED_DATA & set(given.suites) and not datasets.DATA.is_dir():
         parser.error(f"no public data in {datasets.DATA}; set CVXPY_PERSP_DATA")
     timing.warm_up()
