@@ -6,14 +6,18 @@ from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.engines.protocol import Engine
+from cvxpy_persp.integer.relaxations.chord import ChordRelaxation
 from cvxpy_persp.integer.relaxations.general import GeneralRelaxation
 from cvxpy_persp.integer.relaxations.lagrangian.relaxation import LagrangianRelaxation
+from cvxpy_persp.integer.relaxations.outer_approximation import OuterApproximation
 from cvxpy_persp.integer.relaxations.protocol import Kind, Relaxation
 from cvxpy_persp.integer.relaxations.simplex import SimplexRelaxation
 from cvxpy_persp.integer.root import Root
 
 # The first that accepts is used. The last accepts everything.
 KINDS: list[Kind] = [
+    ChordRelaxation,
+    OuterApproximation,
     SimplexRelaxation,
     LagrangianRelaxation,
     GeneralRelaxation,

@@ -68,17 +68,19 @@ class SimplexNodes:
 
     def colleague(self, tree: Tree) -> "SimplexNodes":
         """It shares the Gram matrix, which may be large."""
-        other = SimplexNodes(self._relaxation, tree)
+        other = type(self)(self._relaxation, tree)
         ours, theirs = self.engine.state.hessian, other.engine.state.hessian
         if ours.has_gram:
             theirs.gram, theirs.has_gram = ours.gram, True
         return other
 
     def run(self, monitor: Monitor) -> int:
-        state = self.engine.state
-        reason = simplex_loop.run(self._tree, state, self._link)
+        reason = self._loop()
         if reason == simplex_loop.NEEDS_ROOM:
             self.engine.make_room()
             reason = DONE
-        state.hessian.form_gram_if_it_pays()
+        self.engine.state.hessian.form_gram_if_it_pays()
         return reason
+
+    def _loop(self) -> int:
+        return simplex_loop.run(self._tree, self.engine.state, self._link)

@@ -1,0 +1,1 @@
+"""Outer approximation: an LP whose cuts are separated, and aged out, inside the node loop."""
