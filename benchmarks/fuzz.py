@@ -14,7 +14,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import cvxpy_persp  # noqa: F401 - registers the method
-from benchmarks import cones, fits, integer_cones, integers
+from benchmarks import binaries, cones, fits, integer_cones, integers
 from benchmarks.reference import answer, random_case
 from benchmarks.trial import Trial
 
@@ -50,6 +50,7 @@ FAMILIES: dict[str, Callable[[np.random.Generator], Trial]] = {
     "fits": fits.trial,
     "integers": integers.trial,
     "integer_cones": integer_cones.trial,
+    "binaries": binaries.trial,
     "cones": cones.trial,
 }
 MIX = {"plain": 0.15, "units": 0.3, "fits": 0.43, "integers": 0.12}

@@ -19,7 +19,11 @@ MOST_INDICATORS = 6  # each support costs a solve by Clarabel
 
 
 def trial(rng: np.random.Generator) -> Trial:
-    cases = draw(rng)
+    return trial_of(draw(rng), rng)
+
+
+def trial_of(cases: list[Case], rng: np.random.Generator) -> Trial:
+    """The model in random units."""
     first, expected = cases[0], answer(cases)
     n, weight = len(first.c), 10 ** rng.uniform(-3, 3)
     units = np.where(np.arange(n) < first.integers, 1.0, 10 ** rng.uniform(-2, 2, n))
