@@ -7,10 +7,11 @@ rest of the interface; every submodule is private.
 import cvxpy as _cvxpy
 
 from cvxpy_persp.api import method as _method
+from cvxpy_persp.api.conflict import conflict
 from cvxpy_persp.api.explain import explain
 from cvxpy_persp.api.frontier import frontier
 from cvxpy_persp.api.reformulate import reformulate
 
-__all__ = ["explain", "frontier", "reformulate"]
+__all__ = ["conflict", "explain", "frontier", "reformulate"]
 
 _cvxpy.Problem.register_solve("perspective", _method.solve)

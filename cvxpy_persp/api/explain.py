@@ -6,6 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxpy_persp.api.diagnosis import diagnose
 from cvxpy_persp.core.errors import OutsideClassError, PerspectiveError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.options import Options
@@ -29,7 +30,10 @@ class _Text(str):
 
 
 def explain(prob: cp.Problem) -> str:
-    """What was recognised and which engine would run, or what is in the way. Nothing is solved."""
+    """What was recognised and which engine would run, or what is in the way.
+
+    After a solve that ended infeasible or unbounded it also says why, which takes a few solves.
+    """
     try:
         model, presolved = PerspectiveReduction().apply(prob)
     except OutsideClassError as error:
@@ -51,7 +55,7 @@ def explain(prob: cp.Problem) -> str:
         from cvxpy_persp.integer.relaxations.selection import describe
 
         lines.append(f"  nodes      {describe(model, Options())}")
-    return _Text("\n".join(lines))
+    return _Text("\n".join(lines + diagnose(prob)))
 
 
 def _engine(model: Model) -> str:
