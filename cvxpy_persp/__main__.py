@@ -1,7 +1,9 @@
 """Runs a demo that needs no data."""
 
 import argparse
+import sys
 import time
+from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -42,6 +44,7 @@ def _demonstrate() -> None:
     print(f"A value-at-risk portfolio of {_ASSETS} simulated assets\n")
     print(cvxpy_persp.explain(problem), end="\n\n")
     problem.solve(method="perspective", verbose=True)
+    parts.load()  # a timing without machine code would mislead
     print("\nAgain, from scratch, beside CVXPY's default solver:")
     print(f"  perspective  {_timed(method='perspective')}")
     print(f"  Clarabel     {_timed(solver='CLARABEL')}")
@@ -64,14 +67,14 @@ def _compile() -> None:
     print(f"Compiled into {cache.writable_folder()}." if missing else "The cache is already full.")
 
 
-def main() -> None:
+def main(arguments: Sequence[str] = ()) -> None:
     parser = argparse.ArgumentParser(prog="python -m cvxpy_persp", description=__doc__)
     parser.add_argument("--compile", action="store_true", help="fill the kernel cache and exit")
-    if parser.parse_args().compile:
+    if parser.parse_args(arguments).compile:
         _compile()
     else:
         _demonstrate()
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])

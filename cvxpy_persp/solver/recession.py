@@ -39,7 +39,9 @@ def steepest_ray(program: Program, variables: Ints) -> Floats:
     terms.append(Terms(SQUARE, np.array([n]), 0 * variables, Affine.of_columns(variables)))
     wider = with_column(Program(program.c, 0.0, cone, tuple(terms)), lo=-np.inf)
     result, presolved = solve(replace(wider, c=np.append(program.c / (peak(program.c) or 1), 1.0)))
-    ray = 0.0 * variables if result.x is None else presolved.point(result.x)[variables]
+    if result.x is None:
+        return np.zeros(len(variables))
+    ray = presolved.point(result.x)[variables]
     return np.where(np.abs(ray) > max(_NOISE * peak(ray), _LEAST), ray, 0.0)
 
 
