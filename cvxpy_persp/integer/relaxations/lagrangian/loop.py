@@ -12,14 +12,17 @@ from cvxpy_persp.engines.simplex.weighting import Weighting
 from cvxpy_persp.integer import branching, node_processing
 from cvxpy_persp.integer.node import TO_LOAD
 from cvxpy_persp.integer.relaxations import simplex_loop
-from cvxpy_persp.integer.relaxations.lagrangian import newton, terms
+from cvxpy_persp.integer.relaxations.lagrangian import line_search, newton, terms
+from cvxpy_persp.integer.relaxations.lagrangian.line_search import LineSearch
 from cvxpy_persp.integer.relaxations.lagrangian.newton import Newton
 from cvxpy_persp.integer.relaxations.lagrangian.terms import Terms
 from cvxpy_persp.integer.relaxations.protocol import DONE
 from cvxpy_persp.integer.relaxations.simplex_loop import GOES_ON, Link
 from cvxpy_persp.integer.tree import Tree
+from cvxpy_persp.linalg.vectors import add_multiple
 
 _MAX_QPS = 30
+_PATIENCE = 10  # QPs after which any bound as good as those before it will do for branching
 # A node that will be branched on is solved to this share of its distance from the cutoff, and of
 # the objective's size. One with a whole solution is solved to the last.
 _SHARE_OF_GAP, _SHARE_OF_SIZE, _TIGHT = 0.2, 1e-3, 0.1 * tolerances.OPTIMAL
@@ -30,8 +33,10 @@ class Search(Record):
     link: Link
     terms: Terms
     newton: Newton
+    line: LineSearch
     weighting: Weighting
     root_words: Floats
+    best_bound: float  # at the current node
     ceiling: float  # no point has a higher objective, so a bound above it proves infeasibility
 
 
@@ -63,7 +68,7 @@ def _load(t: Tree, s: State, search: Search) -> None:
         factor = min(max(words[k], usual / _FIRST_RANGE), usual * _FIRST_RANGE) / words[k]
         words[k] *= factor
         words[r.count + k] *= factor
-    newton.restart(search.newton, r)
+    search.line.trials, search.best_bound = 0, -math.inf
     _pose(s, search, words)
 
 
@@ -96,21 +101,43 @@ def _relax(t: Tree, s: State, search: Search) -> int:
         if bound >= t.cutoff:
             return codes.CUT_OFF
 
-        error, size = 0.0, r.size + link.least_size
-        for k in range(r.count):
-            error += r.error[k]
-        gap = t.cutoff - max(bound, t.node.bound)
-        tolerance = max(min(_SHARE_OF_GAP * gap, _SHARE_OF_SIZE * size), _TIGHT * size)
-        if error <= tolerance:
-            tolerance = _TIGHT * size
-            if error <= tolerance or _is_fractional(t, s, link):
-                return codes.OPTIMAL
-        newton.improve(search.newton, r, s, words, tolerance)
+        length = _next_length(t, s, search)
+        if length == 0.0:
+            return codes.OPTIMAL
+        add_multiple(words, 0, length, search.newton.change, 0, 2 * r.count)
         for k in range(r.count):
             if not 1 / _WIDEST_RANGE < words[k] / r.usual_weight[k] < _WIDEST_RANGE:
                 return codes.TROUBLE
         _pose(s, search, words)
     return codes.TROUBLE
+
+
+@kernel
+def _next_length(t: Tree, s: State, search: Search) -> float:
+    """How far to move along the last step, or along a new one. Zero if the bound will do."""
+    r, link, words = search.terms, search.link, t.node.words
+    error, size = 0.0, r.size + link.least_size
+    for k in range(r.count):
+        error += r.error[k]
+    if error <= _TIGHT * size:
+        return 0.0
+    gap = t.cutoff - max(link.bound, t.node.bound)
+    tolerance = max(min(_SHARE_OF_GAP * gap, _SHARE_OF_SIZE * size), _TIGHT * size)
+    search.best_bound = max(search.best_bound, link.bound)
+    is_tired = link.qps >= _PATIENCE and link.bound >= search.best_bound - tolerance > -math.inf
+    if (error <= tolerance or is_tired) and _is_fractional(t, s, link):
+        return 0.0
+    if error <= tolerance:
+        tolerance = _TIGHT * size
+    length = line_search.correction(search.line, newton.ascent(search.newton, r, words))
+    if length != 0.0:
+        return length
+    newton.find_step(search.newton, r, s, words, tolerance)
+    slope = newton.ascent(search.newton, r, words)
+    if r.loss + abs(slope) <= tolerance and _is_fractional(t, s, link):
+        return 0.0
+    line_search.start(search.line, slope)
+    return 1.0
 
 
 @kernel

@@ -1,5 +1,6 @@
 """When the Lagrangian loop suits a model, and what it starts from."""
 
+import contextlib
 import math
 from dataclasses import dataclass, replace
 
@@ -12,14 +13,16 @@ from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.penalty import HALF_SQUARE
+from cvxpy_persp.core.solution import Status
 from cvxpy_persp.engines import selection
 from cvxpy_persp.engines.protocol import Engine
 from cvxpy_persp.engines.simplex.engine import SimplexEngine
 from cvxpy_persp.engines.simplex.weighting import Weighting
-from cvxpy_persp.integer import tightening
+from cvxpy_persp.integer import subproblems, tightening
 from cvxpy_persp.integer.indicators import Indicators
 from cvxpy_persp.integer.relaxations import simplex_loop
 from cvxpy_persp.integer.relaxations.lagrangian import loop
+from cvxpy_persp.integer.relaxations.lagrangian.line_search import LineSearch
 from cvxpy_persp.integer.relaxations.lagrangian.newton import Newton
 from cvxpy_persp.integer.relaxations.lagrangian.terms import Terms, proximal_weights
 from cvxpy_persp.integer.relaxations.protocol import DONE
@@ -56,12 +59,14 @@ class LagrangianRelaxation:
     ) -> "LagrangianRelaxation | None":
         model, risks, x = root.relaxed, root.relaxed.risks, root.result.x
         assert x is not None
+        if engine and not engine.abilities.has_kernels:
+            return None
         lo, hi = tightening.implied_bounds(model)
         largest = _largest_risks(model, lo, hi)
-        # Without a cost or a cap on a risk, a weight that is the least bit too high proves nothing.
-        is_open = (largest == math.inf) & ((risks.head >= 0) | (risks.omega + risks.gamma == 0))
-        if is_open.any() or (engine and not engine.abilities.has_kernels):
-            return None
+        for k in np.flatnonzero((largest == math.inf) & (risks.head >= 0)):
+            largest[k] = _highest(root, risks.head[k], monitor) ** (1 / risks.power[k])
+            if largest[k] == math.inf:
+                return None  # then a weight that is the least bit too high proves nothing
         usual = np.maximum(risks.values(x), _SMALL_RISK * risks.uncancelled(model.natural_units))
         usual[usual == 0] = 1.0
         stacked = _stacked(model, usual)[0]
@@ -106,6 +111,7 @@ class LagrangianNodes:
         state, search = self.engine.state, loop.Search()
         search.terms = Terms(model, self.engine.scaling.column, usual, relaxation.largest_risk)
         search.newton = Newton(model.risks.count, state.total)
+        search.line = LineSearch()
         search.weighting = Weighting(state.hessian, stacked.risk, owner, model.risks.count)
         search.terms.usual_weight[:], search.root_words = _start(root, search.terms)
         tau = 1 / search.root_words[: model.risks.count].sum()
@@ -147,6 +153,18 @@ def _largest_risks(model: Model, lo: Floats, hi: Floats) -> Floats:
     magnitudes.eliminate_zeros()
     reach = magnitudes @ np.maximum(np.abs(lo), np.abs(hi)) + np.abs(model.risk.offset)
     return np.minimum(np.sqrt(risks.sums(reach * reach)), risks.limits(hi))
+
+
+def _highest(root: Root, head: int, monitor: Monitor) -> float:
+    """A value that the head stays well below in the relaxation, or infinity."""
+    model = root.relaxed.without_objective()
+    model = replace(model, c=-np.eye(1, model.n, head)[0])
+    solver = subproblems.solver_for(model, root.engine)
+    with contextlib.suppress(NumericalError):
+        result = solver.solve(model, monitor.quiet())
+        if result.status == Status.OPTIMAL and solver.proves_bounds:
+            return 2 * abs(result.bound)
+    return math.inf
 
 
 def _start(root: Root, r: Terms) -> tuple[Floats, Floats]:

@@ -9,6 +9,7 @@ from cvxpy_persp.compiled.record import Record
 from cvxpy_persp.core import penalty
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.model import Model
+from cvxpy_persp.engines.simplex import point
 from cvxpy_persp.engines.simplex.state import State
 from cvxpy_persp.linalg.compressed import Compressed, scatter
 from cvxpy_persp.linalg.vectors import clear, dot
@@ -16,6 +17,7 @@ from cvxpy_persp.linalg.vectors import clear, dot
 _conjugate = kernel(penalty.conjugate)
 
 _LEAST_RISK = 1e-12  # of the usual one, so that nothing divides by zero
+_NOISE = 1e-14  # of the terms in the QP, which large weights make far larger than the objective
 SMALL_WEIGHT = 1e-2  # of the usual one: a violated limit is worth at least this
 
 
@@ -48,6 +50,7 @@ class Terms(Record):
     height: Floats  # of the head
     mu: Floats
     error: Floats  # how far the risk's own optimality conditions are off, in the objective's units
+    loss: float  # the part of the errors that the bound loses outright
     size: float  # of the terms in the objective
 
     def __init__(self, model: Model, scale: Floats, usual_risk: Floats, largest: Floats) -> None:
@@ -105,7 +108,7 @@ def evaluate(r: Terms, s: State, words: Floats) -> float:
     Nothing is lost by holding each head on its risk, so mu may have either sign.
     """
     _measure_risks(r, s)
-    bound, r.size = dot(s.cost, 0, s.x, 0, s.n), 0.0
+    bound, r.size, r.loss = dot(s.cost, 0, s.x, 0, s.n), 0.0, 0.0
     linear = bound
     for k in range(r.count):
         w, risk, omega, gamma = words[k], r.risk[k], r.omega[k], r.gamma[k]
@@ -126,10 +129,12 @@ def evaluate(r: Terms, s: State, words: Floats) -> float:
             limit = min(limit, height if r.power[k] == 1 else math.sqrt(max(height, 0.0)))
         gain = w * risk * risk - _conjugate(w * risk, omega, gamma, r.largest[k])
         bound += gain
+        binds = w * risk > omega + 2 * gamma * risk and r.sigma[k] == r.largest[k]
+        r.loss += 0.0 if binds else cost - gain
         excess = max(risk - limit, 0.0) * risk * max(w, SMALL_WEIGHT * r.usual_weight[k])
         r.error[k] = max(abs(cost - gain) + abs(slack), excess)
     r.size += abs(linear)
-    return bound
+    return bound - _NOISE * point.uncancelled_risk(s) ** 2 / s.tau
 
 
 @kernel
