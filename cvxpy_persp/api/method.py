@@ -1,6 +1,7 @@
 """`prob.solve(method="perspective")`: from the call to the values in the user's variables."""
 
 import functools
+import math
 import warnings
 import weakref
 from typing import Any
@@ -10,6 +11,7 @@ import cvxpy as cp
 from cvxpy_persp.api.fallback import translate_limits
 from cvxpy_persp.api.log import Log
 from cvxpy_persp.api.user_errors import as_solver_errors
+from cvxpy_persp.core import deadline
 from cvxpy_persp.core.errors import BadDataError, OutsideClassError, PerspectiveError
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import OWN_ENGINES, Options, parse_options, suggest
@@ -100,7 +102,8 @@ def _solve(problem: cp.Problem, options: Options) -> float:
     reduction, solver = _warm.pop(problem, (PerspectiveReduction(), ModelSolver()))
     if not options.warm_start:
         solver = ModelSolver()
-    model, presolved = reduction.apply(problem)
+    with deadline.enforced(monitor if _may_stop_reading(problem, options) else None):
+        model, presolved = reduction.apply(problem)
     start = (
         reduction.current_point(presolved)
         if options.warm_start and solver.wants_start(model, options)
@@ -129,3 +132,10 @@ def _solve(problem: cp.Problem, options: Options) -> float:
         warnings.warn(f"cvxpy-persp: the solution may be inaccurate{error}.", stacklevel=4)
     value: float = solution.opt_val
     return value
+
+
+def _may_stop_reading(problem: cp.Problem, options: Options) -> bool:
+    """A point that the user supplied is returned if feasible, and only the model can tell that."""
+    if options.time_limit == math.inf:
+        return False
+    return not options.warm_start or any(v.value is None for v in problem.variables())

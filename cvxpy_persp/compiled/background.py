@@ -1,7 +1,8 @@
 """A child process that fills the cache while this one works, and never outlives it.
 
-A short script ends before the child has done much. So at exit it gives the child a little time for
-the entries that it missed, and a little more on each further run, until those are cached.
+A short script ends before the child has done much. So from its second run on it gives the child a
+little time at exit, and more each run, until the entries that it missed are cached. A first run
+does not wait, since its cache may well be thrown away with its container.
 """
 
 import atexit
@@ -18,7 +19,7 @@ from cvxpy_persp.compiled import cache
 
 # The seconds that each further run adds to the wait at exit. Since the wait grows, even the
 # largest kernel on the slowest machine is finished in the end.
-GRACE = 2.0
+_GRACE = 3.0
 _POLL = 0.05
 _RUNS = "unfinished-runs"  # a file with a byte for each
 
@@ -49,7 +50,7 @@ class _Child:
 
     def finish(self) -> None:
         try:
-            if self._process and self._missing() and (folder := cache.writable_folder()):
+            if self._process and (folder := cache.writable_folder()):
                 self._await(self._process, folder / _RUNS)
         except (KeyboardInterrupt, OSError):
             pass  # the script's own work is done, and the next run carries on from here
@@ -61,13 +62,13 @@ class _Child:
             with contextlib.suppress(ValueError):  # it may be closed
                 stream.flush()
         with runs.open("ab") as tally:
+            deadline = time.monotonic() + _GRACE * tally.tell()
             tally.write(b".")
-            deadline = time.monotonic() + GRACE * tally.tell()
-        while time.monotonic() < deadline:
-            if process.poll() is not None or not self._missing():
-                runs.unlink(missing_ok=True)
+        while process.poll() is None and self._missing():
+            if time.monotonic() > deadline:
                 return
             time.sleep(_POLL)
+        runs.unlink(missing_ok=True)
 
     def _missing(self) -> list[str]:
         return [entry for entry, name in self._wanted.items() if cache.read(name) is None]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from cvxpy_persp.core import deadline
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.solution import Duals
@@ -119,6 +120,7 @@ def presolve(
 def _reduce(work: Workspace) -> None:
     rounds = 0
     while True:
+        deadline.check()
         singleton_rows.apply(work)
         if idle_terms.apply(work):
             continue

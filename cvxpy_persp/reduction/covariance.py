@@ -4,13 +4,15 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import eigh, lapack
+from scipy.linalg import blas, eigh, lapack
 
-from cvxpy_persp.core import tolerances
+from cvxpy_persp.core import deadline, tolerances
 from cvxpy_persp.core.arrays import Floats, peak
 from cvxpy_persp.core.errors import BadDataError, TooLargeError
 
 MAX_DENSE_ORDER = 16_000
+# LAPACK takes a fraction of a second for this order, or for a panel this wide of the largest.
+_QUICK_ORDER, _PANEL = 3000, 256
 # A Cholesky pivot this far below its variance may be pure rounding, so the rank needs revealing.
 _DOUBTFUL_PIVOT = 1e-9
 # Beside the largest variance, an eigenvalue this small is left by arithmetic in double precision.
@@ -82,9 +84,10 @@ def _factor_definite(q: Any) -> Any:
 def _factor_dense(q: Floats, largest: float, trusted: bool) -> Floats:
     q = (q + q.T) / 2
     variances = q.diagonal()
-    upper, failed = lapack.dpotrf(q.T)
-    if not failed and (upper.diagonal() ** 2 > _DOUBTFUL_PIVOT * variances).all():
-        return np.asarray(upper)
+    upper = _cholesky(q)
+    if upper is not None and (upper.diagonal() ** 2 > _DOUBTFUL_PIVOT * variances).all():
+        return upper
+    deadline.check()
 
     # As correlations, so that a small variance is not mistaken for rounding.
     deviations = np.sqrt(np.where(variances > 0, variances, largest or 1.0))
@@ -99,12 +102,14 @@ def _factor_dense(q: Floats, largest: float, trusted: bool) -> Floats:
         return result
 
     # Floating point rounds each entry by a share of itself: |E|_2 <= |E|_F <= eps |Q|_F.
+    deadline.check()
     values, vectors = eigh(correlations)
     if values[0] >= -tolerances.SEMIDEFINITE * np.linalg.norm(values):
         # Rounding has raised some zero eigenvalues by as much as it has lowered others.
         return _root(values, vectors, -2 * values[0]) * deviations
 
     # Decimals round each entry by up to half a step: |E|_2 <= n step / 2.
+    deadline.check()
     values, vectors = eigh(q)
     highest = max(values[-1], largest)
     rounding = max(len(q) * _decimal_step(q) / 2, _NEGLIGIBLE * highest)
@@ -114,6 +119,24 @@ def _factor_dense(q: Floats, largest: float, trusted: bool) -> Floats:
             f"{values[0]:.3g}, beside a highest of {values[-1]:.3g}"
         )
     return _root(values, vectors, 0.0)
+
+
+def _cholesky(q: Floats) -> Floats | None:
+    """The upper factor, if Q is definite. Panels are slower, but can be stopped at a limit."""
+    if len(q) <= _QUICK_ORDER or not deadline.is_enforced():
+        upper, failed = lapack.dpotrf(q.T)
+        return None if failed else np.asarray(upper)
+    lower = np.zeros(q.shape)
+    for first in range(0, len(q), _PANEL):
+        deadline.check()
+        end = min(first + _PANEL, len(q))
+        panel = q[first:, first:end] - lower[first:, :first] @ lower[first:end, :first].T
+        corner, failed = lapack.dpotrf(panel[: end - first], lower=True)
+        if failed:
+            return None
+        lower[first:end, first:end] = corner
+        lower[end:, first:end] = blas.dtrsm(1.0, corner, panel[end - first :].T, lower=True).T
+    return lower.T
 
 
 def _root(values: Floats, vectors: Floats, noise: float) -> Floats:

@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpy_persp.core import deadline
 from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.errors import BadDataError, OutsideClassError, PerspectiveError
 from cvxpy_persp.reduction import constants, epigraph_atoms, kink_atoms, linear_atoms
@@ -79,6 +80,7 @@ class Walker:
         known = self._known
         pending: list[tuple[Any, Any]] = [(root, None)]
         while pending:
+            deadline.check()
             node, inputs = pending.pop()
             if id(node) in known:
                 continue
