@@ -24,7 +24,8 @@ from tests.support import long_only, market, solve, stats
 
 def worker_at_root(problem):
     model = tightening.tightened(PerspectiveReduction().apply(problem)[0])
-    solved, engine = root.solve_root(model, "simplex", Options(mip_gap=0), Monitor())
+    options = Options(qp_solver="simplex", mip_gap=0)
+    solved, engine = root.solve_root(model, "simplex", options, Monitor())
     plan = plan_search(solved, engine, Monitor())
     worker = Worker(plan, node_queue.MEMORY_CAP, Monitor().quiet(), engine)
     worker.start_at_root()

@@ -6,6 +6,7 @@ from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.engines.protocol import Engine
+from cvxpy_persp.integer.perspective.relaxation import PerspectiveRelaxation
 from cvxpy_persp.integer.relaxations.chord import ChordRelaxation
 from cvxpy_persp.integer.relaxations.general import GeneralRelaxation
 from cvxpy_persp.integer.relaxations.lagrangian.relaxation import LagrangianRelaxation
@@ -18,6 +19,7 @@ from cvxpy_persp.integer.root import Root
 KINDS: list[Kind] = [
     ChordRelaxation,
     OuterApproximation,
+    PerspectiveRelaxation,
     SimplexRelaxation,
     LagrangianRelaxation,
     GeneralRelaxation,

@@ -1,0 +1,72 @@
+"""The perspective relaxation as the tree sees it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxpy_persp.core import tolerances
+from cvxpy_persp.core.model import Model
+from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.core.options import Options
+from cvxpy_persp.engines.protocol import Engine
+from cvxpy_persp.integer.indicators import Indicators
+from cvxpy_persp.integer.perspective import node_loop
+from cvxpy_persp.integer.perspective.form import Structure
+from cvxpy_persp.integer.perspective.root_bound import SolvedRoot, strongest_root
+from cvxpy_persp.integer.root import Root
+from cvxpy_persp.integer.tree import Tree
+
+_LEAST_GAIN = 1e-3  # over the plain bound, as a share of the root's least size
+
+
+@dataclass(frozen=True, eq=False)
+class PerspectiveRelaxation:
+    root: SolvedRoot
+
+    statuses = 0
+    accuracy = 40 * tolerances.NODE_GAP  # its multipliers are found only to NODE_GAP
+    is_compiled = True
+
+    @staticmethod
+    def describe(model: Model, options: Options) -> str | None:
+        is_free = options.branching == options.qp_solver == "auto" and options.algorithm == "exact"
+        structure = Structure.of(model) if is_free else None
+        if structure is None:
+            return None
+        in_risk = model.risk.column_norms > 0
+        on_off = np.count_nonzero(in_risk[structure.on_off.column])
+        whole = np.count_nonzero((in_risk & (structure.hi - structure.lo > 1))[structure.whole])
+        parts = [f"{n} {kind}" for n, kind in ((on_off, "on-off"), (whole, "whole")) if n]
+        return f"the perspective of {' and '.join(parts)} variables" if parts else None
+
+    @classmethod
+    def at_root(
+        cls, root: Root, engine: Engine | None, monitor: Monitor
+    ) -> "PerspectiveRelaxation | None":
+        solved = strongest_root(root, monitor)
+        if solved and solved.estimate > root.result.bound + _LEAST_GAIN * root.least_size:
+            return cls(solved)
+        return None
+
+    @property
+    def indicators(self) -> Indicators:
+        return Indicators.none(self.root.form.structure.model)
+
+    @property
+    def words(self) -> int:
+        return len(self.root.words)
+
+    def solver(self, tree: Tree, engine: Engine | None) -> "PerspectiveNodes":
+        tree.node.words[:] = self.root.words
+        return PerspectiveNodes(self.root, tree)
+
+
+class PerspectiveNodes:
+    def __init__(self, root: SolvedRoot, tree: Tree) -> None:
+        self._root, self._tree, self._relaxed = root, tree, root.resume()
+
+    def colleague(self, tree: Tree) -> "PerspectiveNodes":
+        return PerspectiveNodes(self._root, tree)
+
+    def run(self, monitor: Monitor) -> int:
+        return node_loop.run(self._tree, self._relaxed)

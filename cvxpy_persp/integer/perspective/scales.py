@@ -1,0 +1,93 @@
+"""Sizes and starting values for a Form, taken from the plain relaxation's solution."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxpy_persp.core import tolerances
+from cvxpy_persp.core.arrays import Floats, length
+from cvxpy_persp.core.penalty import HALF_SQUARE, Penalty
+from cvxpy_persp.integer.perspective.form import MAX_COUNTS, Form, least_values
+
+# The words that a node inherits: the ranges of its risk and of its total count, and its start.
+LOW, HIGH, FEWEST, MOST, TAU, MULTIPLIERS = range(6)
+
+_SLOPE_TOLERANCE = 1e-9  # the rows' penalty magnifies rounding to about a hundredth of this
+_LEAST_RISK = 1e-3  # share of the objective, for guessing at prices
+_FEWEST_SHARERS = 10
+_FIRST_PRICE = 0.1  # of the usual size
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """With no linear cost the objective is monotone in the risk, and s^2 / 2 is searched instead.
+
+    That needs no cells. The size and the ceiling are those of the objective that is searched.
+    """
+
+    penalty: Penalty
+    is_monotone: bool
+    size: float
+    tau: float
+    tolerance: float
+    ceiling: float  # a bound above this proves that there is no point
+    least_linear: float
+    most_risk: float
+    usual: Floats  # a size for each priced count's multiplier
+    first_words: Floats
+
+    @property
+    def searched(self) -> Penalty:
+        return HALF_SQUARE if self.is_monotone else self.penalty
+
+    @classmethod
+    def of(cls, form: Form, x: Floats, tau: float) -> "Scales | None":
+        """None if this solution and its tau give no size."""
+        model, lo, hi = form.structure.model, form.structure.lo, form.structure.hi
+        penalty, norms = model.penalty, model.risk.column_norms
+        risk, gross = length(model.risk.residual(x)), model.risk.uncancelled(x)
+        is_monotone = penalty.has_cost and not model.c.any()
+        reach = np.maximum(np.abs(lo), np.abs(hi))[norms > 0]
+        in_box = float(norms[norms > 0] @ reach) + length(model.risk.offset)
+        most_risk = min(in_box, penalty.sigma) * (1 + tolerances.PRIMAL)
+        least_linear, most_linear = least_values(np.stack([model.c, -model.c]), lo, hi) * [1, -1]
+        if is_monotone:
+            tau, size, ceiling = 1.0, 0.5 * risk**2, 0.5 * most_risk**2
+            most_risk = math.inf
+        else:
+            tau = penalty.known_tau or tau
+            size = float(np.abs(model.c) @ np.abs(x)) + penalty.value(risk)
+            ceiling = most_linear + (penalty.value(most_risk) if penalty.has_cost else 0.0)
+            ceiling = math.inf if math.isnan(ceiling) else ceiling + abs(ceiling) + size
+            most_risk = most_risk if penalty.omega else penalty.sigma
+        size = max(size, tolerances.COMPENSATE * gross**2 / tau) if 0 < tau < math.inf else 0.0
+        if not size > 0:
+            return None
+        usual, multipliers = _count_multipliers(form, max(0.5 * risk**2, _LEAST_RISK * tau * size))
+        total = [form.count_lo[0], form.count_hi[0]] if form.has_total else [0.0, 0.0]
+        return cls(
+            penalty=penalty,
+            is_monotone=is_monotone,
+            size=size,
+            tau=tau,
+            tolerance=_SLOPE_TOLERANCE * math.sqrt(gross**2 + tau * size),
+            ceiling=ceiling,
+            least_linear=least_linear,
+            most_risk=most_risk,
+            usual=usual,
+            first_words=np.concatenate([[0, math.inf, *total, tau], [0] * form.rows, multipliers]),
+        )
+
+
+def _count_multipliers(form: Form, square: float) -> tuple[Floats, Floats]:
+    """Their usual sizes, as if the binaries that a count allows shared this s^2 / 2; and a start.
+
+    The longest count starts with a high price, because the face is then small.
+    """
+    counts = form.usage[form.rows : form.rows + MAX_COUNTS].toarray()
+    lo, hi = form.count_lo[:MAX_COUNTS], form.count_hi[:MAX_COUNTS]
+    side = np.nan_to_num(np.abs([lo, hi]), posinf=0.0).max(axis=0)
+    usual = square / np.maximum(side, _FEWEST_SHARERS * np.abs(counts).max(axis=1, initial=0.0))
+    may_bind = (np.arange(len(hi)) == 0) & (hi < counts.sum(axis=1))
+    return usual, _FIRST_PRICE * usual * may_bind
