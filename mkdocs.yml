@@ -4,9 +4,11 @@ nav:
   - index.md
   - models.md
   - options.md
+  - conflicts.md
   - integers.md
   - frontier.md
   - libraries.md
+  - first-run.md
   - method.md
   - performance.md
   - limits.md

@@ -22,7 +22,7 @@ from benchmarks import (
     timing,
 )
 
-_NEED_DATA = {"cblib", "everyday-integer", "repeated", "polyhedra", "public"}
+_NEED_DATA = {"startup", "cblib", "everyday-integer", "repeated", "polyhedra", "public"}
 
 
 def main() -> int:

@@ -1,33 +1,63 @@
-"""What a new process pays: the import, the one compilation, and loading the cached kernels."""
+"""What a new process pays with an empty and with a full cache, and how soon scripts fill it."""
 
 import os
 import subprocess
 import sys
 import tempfile
+import time
+from pathlib import Path
 
+from benchmarks import datasets
 from benchmarks.timing import heading, row
 
 _SCRIPT = """
-import time, cvxpy as cp
+import sys, time
 marks = [time.perf_counter()]
-import cvxpy_persp
+import cvxpy as cp, cvxpy_persp, numpy as np
 marks.append(time.perf_counter())
-for integer in (False, True):
-    x = cp.Variable(3, integer=integer)
-    problem = cp.Problem(cp.Minimize(x[0] + 2 * cp.norm(x - 0.4)), [cp.sum(x) == 1])
-    problem.solve(method="perspective")
-    marks.append(time.perf_counter())
-print(*(f"{after - before:.2f}" for before, after in zip(marks, marks[1:])))
+data, holdings = np.load(sys.argv[1]), int(sys.argv[2])
+x, held = cp.Variable(31, nonneg=True), cp.Variable(31, boolean=True)
+objective = data["mean"] @ x - 1.645 * cp.sqrt(cp.quad_form(x, data["cov"]))
+few = [x <= held, cp.sum(held) <= holdings] if holdings else []
+cp.Problem(cp.Maximize(objective), [cp.sum(x) == 1, *few]).solve(method="perspective")
+marks.append(time.perf_counter())
+print(*np.diff(marks))
 """
+_MOST_RUNS = 20
+
+
+def _run(cache: str, *arguments: object) -> tuple[float, subprocess.CompletedProcess[str]]:
+    environment = os.environ | {"NUMBA_CACHE_DIR": cache, "CVXPY_PERSP_COMPILE": ""}
+    started = time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=Path(__file__).parents[1],
+        env=environment,
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    return time.perf_counter() - started, done
+
+
+def _solve(cache: str, holdings: int, label: str) -> bool:
+    """Prints a row. Returns whether the kernels were all there."""
+    seconds, done = _run(cache, "-c", _SCRIPT, datasets.DATA / "markets" / "port1.npz", holdings)
+    times = *map(float, done.stdout.split()), seconds
+    row(f"port1, {holdings} holdings" if holdings else "port1", label, *(f"{t:.2f}" for t in times))
+    return "compiling" not in done.stderr
 
 
 def measure() -> None:
-    heading("kernels", "import, after CVXPY's", "first solve", "then the first integer solve")
+    heading("model", "cache", "import, with CVXPY", "first solve", "whole process")
     with tempfile.TemporaryDirectory() as cache:
-        for label in ("not yet compiled", "cached"):
-            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-            command = [sys.executable, "-c", _SCRIPT]
-            done = subprocess.run(
-                command, env=environment, capture_output=True, text=True, check=True
-            )
-            row(label, *done.stdout.split())
+        _solve(cache, 5, "empty")
+    with tempfile.TemporaryDirectory() as cache:
+        for run in range(_MOST_RUNS):
+            if _solve(cache, 0, f"as run {run} left it" if run else "empty"):
+                break
+    with tempfile.TemporaryDirectory() as cache:
+        seconds, _ = _run(cache, "-m", "cvxpy_persp", "--compile")
+        row("`--compile`", "empty", "", "", f"{seconds:.2f}")
+        for holdings in (0, 5):
+            _solve(cache, holdings, "full")
