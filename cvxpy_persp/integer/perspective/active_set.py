@@ -51,14 +51,14 @@ def _fit_face(s: State) -> bool:
         s.x[j] = min(max(s.x[j], c.lo[j]), c.hi[j])
     for at in range(s.factor.size - 1, -1, -1):
         j = s.member[at]
-        lo, hi, slope, curvature = envelope.piece(c, j, s.x[j], 1)
+        lo, hi, slope, curvature = envelope.piece(s, j, s.x[j], 1)
         if max(lo, c.lo[j]) < s.x[j] < min(hi, c.hi[j]) and curvature == s.piece_curvature[j]:
             s.piece_lo[j], s.piece_hi[j], s.piece_slope[j] = lo, hi, slope
         else:
             _leave(s, at)
     for j in range(c.count):
         if s.place[j] == NOWHERE:
-            if c.lo[j] < s.x[j] < c.hi[j] and envelope.piece(c, j, s.x[j], 1)[0] < s.x[j]:
+            if c.lo[j] < s.x[j] < c.hi[j] and envelope.piece(s, j, s.x[j], 1)[0] < s.x[j]:
                 has_room = has_room and _enter(s, j, 1)
             else:
                 _rest(s, j)
@@ -72,10 +72,10 @@ def _rest(s: State, j: int) -> None:
     c, x = s.columns, s.x[j]
     s.up[j] = s.down[j] = math.inf
     if x < c.hi[j]:
-        _, _, slope, curvature = envelope.piece(c, j, x, 1)
+        _, _, slope, curvature = envelope.piece(s, j, x, 1)
         s.up[j] = slope + curvature * x
     if x > c.lo[j]:
-        _, _, slope, curvature = envelope.piece(c, j, x, 0)
+        _, _, slope, curvature = envelope.piece(s, j, x, 0)
         s.down[j] = -slope - curvature * x
 
 
@@ -84,7 +84,7 @@ def _enter(s: State, j: int, side: int) -> bool:
     size = s.factor.size
     if size == s.capacity:
         return False
-    lo, hi, slope, curvature = envelope.piece(s.columns, j, s.x[j], int(side))
+    lo, hi, slope, curvature = envelope.piece(s, j, s.x[j], int(side))
     s.piece_lo[j], s.piece_hi[j], s.piece_slope[j], s.piece_curvature[j] = lo, hi, slope, curvature
     for at in range(size):
         s.step[at] = quadratic.gram_entry(s, j, s.member[at])

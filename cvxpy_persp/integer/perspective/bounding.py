@@ -76,7 +76,7 @@ class Relaxed(Record):
         self.is_monotone, (self.omega, self.gamma, _) = scales.is_monotone, scales.penalty
         state.tolerance = scales.tolerance
         self.words, self.x = scales.first_words.copy(), np.zeros(n)
-        self.inherited, self.moved = len(self.words), np.zeros(state.binaries.rows)
+        self.inherited, self.moved = len(self.words), np.zeros(state.prices.rows)
 
 
 @kernel
@@ -102,7 +102,7 @@ def as_objective(p: Relaxed, bound: float) -> float:
 @entry
 def relax(p: Relaxed, d: Domain, cutoff: float) -> int:
     """Solve the node with these bounds on its integers, from the words, and update them."""
-    s, r, b = p.state, p.cells, p.state.binaries
+    s, r, b = p.state, p.cells, p.state.prices
     r.discarded, p.bound = math.inf, math.inf
     # A bound that has passed the cutoff must still have passed it after a change of units.
     searched = 0.5 * (_risk_costing(p, cutoff) * (1 + tolerances.ROUNDING)) ** 2
@@ -168,10 +168,10 @@ def _tau_for(p: Relaxed, risk: float) -> float:
 @kernel
 def _solve(p: Relaxed, low: float, high: float) -> int:
     """Raise the bound until it is accurate, with tau suited to some risk from low to high."""
-    s, w, r, b = p.state, p.newton, p.cells, p.state.binaries
+    s, w, r, b = p.state, p.newton, p.cells, p.state.prices
     multipliers.restart(w, s)
     last_violation, stride = math.inf, 1.0
-    for _ in range(_MAX_STEPS):
+    for step in range(_MAX_STEPS):
         is_minimal, square, violation = _minimise(p)
         risk = math.sqrt(square)
         p.anchor = min(max(risk, low), high)
@@ -188,19 +188,14 @@ def _solve(p: Relaxed, low: float, high: float) -> int:
 
         multipliers.measure(w, s)
         wanted = _wanted_tau(p, square, low, high)
-        # What the bound may still gain. A scaled bound loses in proportion to the interval.
-        is_scaled = r.count > 1 and low < high and p.anchor > 0.0
-        width = min((r.edge[r.last + 1] - r.edge[r.first]) / p.anchor, 1.0) if is_scaled else 0.0
-        change = min(abs(wanted / s.tau - 1.0), 1.0)
-        gain = violation + change * (change + width) * max(square, p.anchor**2)
         tau = multipliers.trusted_tau(w, s, wanted)
         multipliers.plan(w, s, tau)
-        for i in range(b.priced):
-            lever = multipliers.distance_left(w, s, i) + width * abs(b.multiplier[b.rows + i])
-            gain += abs(multipliers.violation(s, i)) * lever
         distance = min(abs(r.cutoff - p.value), _WIDEST_GAP * p.size)
-        if gain <= s.tau * max(_ACCURACY * distance, tolerances.NODE_GAP * p.size):
+        enough = s.tau * max(_ACCURACY * distance, tolerances.NODE_GAP * p.size)
+        if violation + _gain_left(p, square, wanted, low < high) <= enough:
             return SOLVED
+        if step == _MAX_STEPS - 1 and violation <= enough and p.value > -math.inf:
+            return SOLVED  # the dual has kinks here. Its bound holds all the same
         multipliers.take(w, s, tau)
         # Where the rows cannot be met, the bound grows without end along their multipliers.
         is_stuck = _STUCK * last_violation < violation < last_violation / _STUCK
@@ -212,16 +207,35 @@ def _solve(p: Relaxed, low: float, high: float) -> int:
 
 
 @kernel
+def _gain_left(p: Relaxed, square: float, wanted: float, is_for_interval: bool) -> float:
+    """A guess at what the bound on QP(tau) loses to the errors in the prices and in tau.
+
+    That is of second order at the anchor, but a scaled bound loses in proportion to the interval.
+    """
+    s, w, r, b = p.state, p.newton, p.cells, p.state.prices
+    is_scaled = r.count > 1 and is_for_interval and p.anchor > 0.0
+    width = min((r.edge[r.last + 1] - r.edge[r.first]) / p.anchor, 1.0) if is_scaled else 0.0
+    change = multipliers.tau_change_left(w, s, wanted)
+    gain = change * (change + width) * max(square, p.anchor**2)
+    if change > 0.0 and r.sigma < math.inf and (square > r.sigma**2 or r.omega == r.gamma == 0.0):
+        gain = max(gain, 0.5 * change * abs(square - r.sigma**2))
+    for i in range(b.priced):
+        lever = multipliers.distance_left(w, s, i) + width * abs(b.multiplier[b.rows + i])
+        gain += abs(multipliers.violation(s, i)) * lever
+    return gain
+
+
+@kernel
 def _minimise(p: Relaxed) -> tuple[bool, float, float]:
     """One step of the method of multipliers: its success, s^2, and the rows' squared violation."""
-    s, b, q = p.state, p.state.binaries, p.state.quadratic
+    s, b, q = p.state, p.state.prices, p.state.quadratic
     envelope.set_prices(s)
     # Binaries in the rows keep their last values during the step.
     for i in range(b.rows):
         q.added[q.risk_rows + i] = b.multiplier[i] + b.activity[i]
     is_minimal = active_set.minimise(s)
     quadratic.update_residual(s)
-    square = envelope.read_binaries(s) + dot(q.residual, 0, q.residual, 0, q.risk_rows)
+    square = envelope.read_levels(s) + dot(q.residual, 0, q.residual, 0, q.risk_rows)
     violation = 0.0
     for i in range(b.rows):
         residual, before = q.residual[q.risk_rows + i], b.multiplier[i]
@@ -253,9 +267,9 @@ def _wanted_tau(p: Relaxed, square: float, low: float, high: float) -> float:
 
 @kernel
 def _write_solution(p: Relaxed) -> None:
-    s, c, b = p.state, p.state.columns, p.state.binaries
+    s, c, b = p.state, p.state.columns, p.state.prices
     p.estimate = as_objective(p, p.value)
     for j in range(c.named):
         p.x[c.source[j]] = s.x[j] + c.shift[j]
-    for k in range(b.count):
+    for k in range(b.binaries):
         p.x[b.source[k]] = 1.0 - b.z[k] if b.is_reversed[k] else b.z[k]

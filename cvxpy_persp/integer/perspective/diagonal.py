@@ -37,6 +37,27 @@ class Split:
         factor = risk.coupling_matrix().toarray()
         return cls(factor, risk.offset[:rows], diagonal, centre, float(rest @ rest))
 
+    def without_products(self, pairs: Ints) -> "Split":
+        """Where x y = 0, as for a long and a short position, (a x + b y)^2 is diagonal."""
+        if not len(pairs):
+            return self
+        n, short = len(self.diagonal), np.count_nonzero(self.factor, axis=1) == 2
+        rows = np.flatnonzero(short & (self.offset == 0))
+        columns = np.nonzero(self.factor[rows])[1].reshape(-1, 2)
+        rows = rows[np.isin(columns @ [n, 1], np.sort(pairs) @ [n, 1])]
+        rest = np.setdiff1d(np.arange(len(short)), rows)
+        taken = np.square(self.factor[rows]).sum(axis=0)
+        return self.trading(self.factor[rest], self.offset[rest], taken, np.zeros(n), 0.0)
+
+    def trading(
+        self, factor: Floats, offset: Floats, taken: Floats, centre: Floats, constant: float
+    ) -> "Split":
+        """With another factor, and  sum taken (x - centre)^2 + constant  to make up for it."""
+        diagonal, apart = self.diagonal + taken, centre - self.centre
+        share = taken / np.where(diagonal > 0, diagonal, 1.0)
+        constant += self.constant + float((self.diagonal * share) @ apart**2)
+        return Split(factor, offset, diagonal, self.centre + share * apart, constant)
+
 
 @dataclass(frozen=True, eq=False)
 class Spare:
@@ -102,11 +123,8 @@ class Spare:
             fit[used] = la.lstsq(unit, -old.offset, lapack_driver="gelsy")[0] / scale
         factor = np.zeros((len(used), len(fit)))
         factor[:, used], taken[used] = rest * scale, shares * scale**2
-        diagonal = old.diagonal + taken
-        part = taken / np.where(diagonal > 0, diagonal, 1.0)
-        apart, misfit = fit - old.centre, old.factor @ fit + old.offset
-        constant = old.constant + misfit @ misfit + (old.diagonal * part) @ apart**2
-        return Split(factor, -factor @ fit, diagonal, old.centre + part * apart, float(constant))
+        misfit = old.factor @ fit + old.offset
+        return old.trading(factor, -factor @ fit, taken, fit, float(misfit @ misfit))
 
 
 def _line_search(

@@ -1,8 +1,9 @@
-"""The convex envelope of one column's cost, d (x - centre)^2 / 2 and the price of its binary.
+"""The convex envelope of one column's cost, d (x - centre)^2 / 2 and the prices of its items.
 
 For an on-off column the least of  price z + d x^2 / 2z  is linear in |x| up to a knee at
 sqrt(2 price / d), kept within the range that is open, and there z = |x| / knee. Beyond it z = 1.
-For a whole column the envelope joins the costs of neighbouring whole numbers.
+Hinges add kinks, at which the knee may stop. For a whole column the envelope joins the costs of
+neighbouring whole numbers.
 """
 
 import math
@@ -11,9 +12,9 @@ import numpy as np
 
 from cvxpy_persp.compiled.jit import kernel
 from cvxpy_persp.core.arrays import Floats
-from cvxpy_persp.integer.perspective.form import CONTINUOUS, ON_OFF, WHOLE
+from cvxpy_persp.integer.perspective.form import ON_OFF, WHOLE
 from cvxpy_persp.integer.perspective.on_off import NONE
-from cvxpy_persp.integer.perspective.state import Binaries, Columns, State
+from cvxpy_persp.integer.perspective.state import Columns, Prices, State
 from cvxpy_persp.linalg.compressed import scatter
 from cvxpy_persp.linalg.vectors import clear
 
@@ -21,7 +22,7 @@ _LAST_KNOT = 64.0  # each whole number costs a pivot, so larger ones keep the pa
 
 
 @kernel
-def _may_be(b: Binaries, k: int, state: int, lo: Floats, hi: Floats) -> bool:
+def _may_be(b: Prices, k: int, state: int, lo: Floats, hi: Floats) -> bool:
     j = b.source[k]
     return lo[j] <= state ^ b.is_reversed[k] <= hi[j]
 
@@ -29,7 +30,7 @@ def _may_be(b: Binaries, k: int, state: int, lo: Floats, hi: Floats) -> bool:
 @kernel
 def load_bounds(s: State, lo: Floats, hi: Floats) -> bool:
     """From those of the model's integer variables. False if they leave some column no value."""
-    c, b, is_possible = s.columns, s.binaries, True
+    c, b, is_possible = s.columns, s.prices, True
     for j in range(c.named):
         if c.kind[j] == WHOLE:
             c.lo[j], c.hi[j] = lo[c.source[j]], hi[c.source[j]]
@@ -57,78 +58,102 @@ def load_bounds(s: State, lo: Floats, hi: Floats) -> bool:
 
 @kernel
 def set_prices(s: State) -> None:
-    """Price the binaries that may be on, and place their knees."""
-    c, b, usage = s.columns, s.binaries, s.binaries.usage
+    """Price the hinges and the binaries that may be on, and place the knees."""
+    c, b = s.columns, s.prices
+    for k in range(b.binaries, b.items):
+        _set_price(b, k, s.tau)
     for at in range(2 * c.named):
-        if not c.is_open[at]:
-            continue
-        k, d = c.opener[at], c.diagonal[at >> 1]
-        price, count_price = s.tau * b.fee[k], 0.0
-        for entry in range(usage.start[k], usage.start[k + 1]):
-            term = usage.value[entry] * b.multiplier[usage.index[entry]]
-            price += term
-            count_price += term if usage.index[entry] >= b.rows else 0.0
-        b.price[k], b.count_price[k] = price, count_price
-        knee = c.near[at]
-        if 2 * price > d * c.far[at] ** 2:
-            knee = c.far[at]
-        elif 2 * price > d * knee * knee:
-            knee = math.sqrt(2 * price / d)
-        c.knee[at] = knee if c.may_rest[at >> 1] else 0.0
-        c.slope[at] = price / knee + 0.5 * d * knee if knee > 0.0 else 0.0
-        s.work += 15
-    s.work += 2 * c.named
+        if c.is_open[at]:
+            _set_price(b, c.opener[at], s.tau)
+            _place_knee(c, b, at)
+            s.work += 20
+    s.work += 2 * c.named + 10 * (b.items - b.binaries)
 
 
 @kernel
-def piece(c: Columns, j: int, x: float, side: int) -> tuple[float, float, float, float]:
+def _set_price(b: Prices, k: int, tau: float) -> None:
+    usage, price, pure_price = b.usage, tau * b.fee[k], 0.0
+    for entry in range(usage.start[k], usage.start[k + 1]):
+        term = usage.value[entry] * b.multiplier[usage.index[entry]]
+        price, pure_price = price + term, pure_price + term * b.is_pure[usage.index[entry]]
+    b.price[k], b.pure_price[k] = price, pure_price
+
+
+@kernel
+def _place_knee(c: Columns, b: Prices, at: int) -> None:
+    """Where a line from the off point touches the cost of being on."""
+    j, outward = at >> 1, 2.0 * (at & 1) - 1.0
+    first, end, d, far = c.first_hinge[j], c.first_hinge[j + 1], c.diagonal[j], c.far[at]
+    price = b.price[c.opener[at]]
+    least, net = c.near[at], price  # a hinge that the knee has passed lowers the intercept
+    for step in range(end - first):
+        k = first + step if at & 1 else end - 1 - step
+        distance = outward * c.kink[k]
+        if 0.0 < distance < far and 2 * net > d * distance * distance:
+            least, net = max(least, distance), net - b.price[k] * distance
+    knee, c.give[at] = least, 0.0
+    if 2 * net > d * far * far:
+        knee = far
+    elif 2 * net > d * least * least:
+        knee, c.give[at] = math.sqrt(2 * net / d), 0.5 / net
+    c.knee[at] = knee if c.may_rest[j] else 0.0
+    for k in range(first, end):
+        price += b.price[k] * (max(outward * knee, c.kink[k]) - max(0.0, c.kink[k]))
+    c.slope[at] = price / knee + 0.5 * d * knee if knee > 0.0 else 0.0
+
+
+@kernel
+def piece(s: State, j: int, x: float, side: int) -> tuple[float, float, float, float]:
     """The piece just below x (side 0) or above it: its ends, its slope at 0, and its curvature."""
+    c = s.columns
     d, lo, hi = c.diagonal[j], c.lo[j], c.hi[j]
     slope = -d * c.centre[j]
-    if c.kind[j] == CONTINUOUS or (c.kind[j] == WHOLE and d == 0.0):
-        return lo, hi, slope, d
-    if c.kind[j] == WHOLE:
+    if c.kind[j] == WHOLE and d > 0.0:
         below = np.floor(x) if side else np.ceil(x) - 1.0
         if below >= _LAST_KNOT:
-            return max(lo, _LAST_KNOT), hi, slope, d
-        if below < -_LAST_KNOT:
-            return lo, min(hi, -_LAST_KNOT), slope, d
-        return below, below + 1.0, slope + d * (below + 0.5), 0.0
-    if not c.may_rest[j]:
-        return lo, hi, slope, d
-    if x > 0.0 or (x == 0.0 and side):
-        knee = c.knee[2 * j + 1]
-        if x > knee or (x == knee and side):
-            return knee, hi, slope, d
-        return 0.0, knee, slope + c.slope[2 * j + 1], 0.0
-    knee = -c.knee[2 * j]
-    if x < knee or (x == knee and not side):
-        return lo, knee, slope, d
-    return knee, 0.0, slope - c.slope[2 * j], 0.0
+            lo = max(lo, _LAST_KNOT)
+        elif below < -_LAST_KNOT:
+            hi = min(hi, -_LAST_KNOT)
+        else:
+            lo, hi, slope, d = below, below + 1.0, slope + d * (below + 0.5), 0.0
+    elif c.may_rest[j] and (x > 0.0 or (x == 0.0 and side)):
+        lo = c.knee[2 * j + 1]
+        if x < lo or (x == lo and not side):
+            return 0.0, lo, slope + c.slope[2 * j + 1], 0.0
+    elif c.may_rest[j]:
+        hi = -c.knee[2 * j]
+        if x > hi or (x == hi and side):
+            return hi, 0.0, slope - c.slope[2 * j], 0.0
+    for k in range(c.first_hinge[j], c.first_hinge[j + 1]):
+        if x > c.kink[k] or (x == c.kink[k] and side):
+            lo, slope = max(lo, c.kink[k]), slope + s.prices.price[k]
+        else:
+            hi = min(hi, c.kink[k])
+    return lo, hi, slope, d
 
 
 @kernel
-def read_binaries(s: State) -> float:
+def read_levels(s: State) -> float:
     """Set z and its activities from x. Returns the diagonal's part of s^2, with the perspective."""
-    c, b, square = s.columns, s.binaries, 0.0
-    clear(b.z, b.count)
+    c, b, square = s.columns, s.prices, 0.0
+    clear(b.z, b.binaries)
     for j in range(c.named):
         x, d = s.x[j], c.diagonal[j]
         square += d * (x - c.centre[j]) ** 2
         if c.kind[j] == WHOLE and abs(x) < _LAST_KNOT:
             square += d * (x - np.floor(x)) * (np.ceil(x) - x)
-        at = 2 * j + (x > 0.0 or (x == 0.0 and c.is_open[2 * j + 1]))
-        if not c.is_open[at]:
-            continue
-        k, knee = c.opener[at], c.knee[at]
-        if abs(x) < knee:
-            b.z[k] = abs(x) / knee
-            square += d * abs(x) * (knee - abs(x))
-        elif x != 0.0 or not c.may_rest[j] or b.price[k] < 0.0:
-            b.z[k] = 1.0
+        at, share = 2 * j + (x > 0.0 or (x == 0.0 and c.is_open[2 * j + 1] == 1)), 1.0
+        if c.is_open[at] and abs(x) < c.knee[at]:  # a mixture of the off point and the knee
+            share = b.z[c.opener[at]] = abs(x) / c.knee[at]
+            square += d * abs(x) * (c.knee[at] - abs(x))
+            x = math.copysign(c.knee[at], x)
+        elif c.is_open[at] and (x != 0.0 or not c.may_rest[j] or b.price[c.opener[at]] < 0.0):
+            b.z[c.opener[at]] = 1.0
+        for k in range(c.first_hinge[j], c.first_hinge[j + 1]):
+            b.z[k] = share * max(x, c.kink[k]) + (1.0 - share) * max(0.0, c.kink[k])
     clear(b.activity, b.rows + b.counts)
-    for k in range(b.count):
+    for k in range(b.items):
         if b.z[k] != 0.0:
             scatter(b.usage, k, b.z[k], b.activity)
-    s.work += 8 * c.named
+    s.work += 8 * c.named + 2 * b.items
     return square

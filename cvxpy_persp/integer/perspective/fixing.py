@@ -58,7 +58,7 @@ def _keep_whole(p: Relaxed, d: Domain, choice: int, left: int) -> None:
 
 @kernel
 def _keep_on_off(p: Relaxed, d: Domain, j: int, left: int) -> None:
-    c, b = p.state.columns, p.state.binaries
+    c, b = p.state.columns, p.state.prices
     for side in range(2):
         if not c.is_open[2 * j + side]:
             continue

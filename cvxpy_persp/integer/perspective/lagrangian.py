@@ -8,7 +8,7 @@ For a norm the tangents give more. With r the rows of the risk and r0 any vector
     r0'r <= alpha |r0|^2 / 2 + |r|^2 / (2 alpha)   for every alpha > 0,
 
 so a bound holds for QP(alpha tau) as well, in which each option's cost is linear in alpha. The
-counts' multipliers are scaled by alpha too, which leaves a plain limit on holdings with no loss.
+multipliers of pure counts are scaled by alpha too, so a plain limit on holdings loses nothing.
 """
 
 import math
@@ -47,7 +47,7 @@ class Lagrangian(Record):
 @kernel
 def linearise(g: Lagrangian, s: State) -> None:
     """At x. The rows' multipliers must be their residuals, and the prices must include them."""
-    q, c, b = s.quadratic, s.columns, s.binaries
+    q, c, b = s.quadratic, s.columns, s.prices
     square = dot(q.residual, 0, q.residual, 0, q.risk_rows)
     g.base = s.tau * s.constant + 0.5 * (q.fixed_square - square)
     g.rate, g.choices = -0.5 * (q.fixed_square + square), 0
@@ -58,7 +58,7 @@ def linearise(g: Lagrangian, s: State) -> None:
         multiplier = b.multiplier[b.rows + i]
         if multiplier != 0.0:
             term = multiplier * (b.count_hi[i] if multiplier > 0.0 else b.count_lo[i])
-            g.base, g.rate = g.base - term, g.rate - term
+            g.base, g.rate = g.base - term, g.rate - term * b.is_pure[b.rows + i]
     for j in range(c.count):
         if c.kind[j] == ON_OFF and c.may_rest[j] and c.lo[j] < c.hi[j]:
             _add_on_off(g, s, j)
@@ -73,12 +73,23 @@ def linearise(g: Lagrangian, s: State) -> None:
 
 @kernel
 def _best(s: State, j: int, lo: float, hi: float) -> float:
-    c, slope = s.columns, s.gradient[j]
+    """The minimiser of the column's convex cost on an interval."""
+    c, slope, passed = s.columns, s.gradient[j], -math.inf
+    for k in range(c.first_hinge[j], c.first_hinge[j + 1]):
+        if c.kink[k] > -math.inf and _vertex(s, j, slope) <= c.kink[k]:
+            break
+        slope, passed = slope + s.prices.price[k], c.kink[k]
+    return min(max(_vertex(s, j, slope), passed, lo), hi)
+
+
+@kernel
+def _vertex(s: State, j: int, slope: float) -> float:
+    c = s.columns
     if c.diagonal[j] > 0.0:
-        return min(max(c.centre[j] - slope / c.diagonal[j], lo), hi)
+        return c.centre[j] - slope / c.diagonal[j]
     if c.kind[j] != ON_OFF and abs(slope) <= _LEVEL * s.tolerance * c.unit[j]:
         return s.x[j]
-    return lo if slope > 0.0 else hi
+    return -math.inf if slope > 0.0 else math.inf
 
 
 @kernel
@@ -89,10 +100,12 @@ def _option(s: State, j: int, x: float, side: int) -> tuple[float, float]:
         return -math.inf, 0.0
     square = 0.5 * c.diagonal[j] * (x - c.centre[j]) ** 2
     cost = s.gradient[j] * x + square
+    for k in range(c.first_hinge[j], c.first_hinge[j + 1]):
+        cost += s.prices.price[k] * max(x, c.kink[k])
     if side < 0 or not c.is_open[side]:
         return cost, -square
     k = c.opener[side]
-    return cost + s.binaries.price[k], s.binaries.count_price[k] - square
+    return cost + s.prices.price[k], s.prices.pure_price[k] - square
 
 
 @kernel

@@ -12,10 +12,9 @@ import numpy as np
 from cvxpy_persp.compiled.jit import kernel
 from cvxpy_persp.compiled.record import Record
 from cvxpy_persp.core.arrays import Floats, Ints
-from cvxpy_persp.integer.perspective.form import ON_OFF
-from cvxpy_persp.integer.perspective.state import State
+from cvxpy_persp.integer.perspective.state import Prices, State
 from cvxpy_persp.linalg import cholesky
-from cvxpy_persp.linalg.vectors import clear, dot
+from cvxpy_persp.linalg.vectors import add_multiple, clear, dot
 
 _FIRST_TAU_RADIUS = math.log(4.0)
 _GROWTH, _GROWTH_ONCE_TURNED = 3.0, 1.2
@@ -32,7 +31,7 @@ class Newton(Record):
     usual: Floats  # the size of a multiplier
     rates: Floats  # a square matrix
     slopes: Floats  # inv(R') V, by rows of the state's capacity
-    entries: Floats  # of one binary
+    entries: Floats  # of one column
     step: Floats
     last_step: Floats  # for tau, in its logarithm
     radius: Floats
@@ -48,7 +47,7 @@ class Newton(Record):
 
 @kernel
 def restart(w: Newton, s: State) -> None:
-    b = s.binaries
+    b = s.prices
     for i in range(w.order):
         w.last_step[i], w.has_turned[i], w.radius[i] = 0.0, 0, _FIRST_TAU_RADIUS
         if i < b.priced:
@@ -58,7 +57,7 @@ def restart(w: Newton, s: State) -> None:
 @kernel
 def violation(s: State, i: int) -> float:
     """The slope of the dual function in a count's multiplier."""
-    b = s.binaries
+    b = s.prices
     activity, multiplier = b.activity[b.rows + i], b.multiplier[b.rows + i]
     if multiplier > 0.0 or (multiplier == 0.0 and activity > b.count_hi[i]):
         return activity - b.count_hi[i]
@@ -68,26 +67,14 @@ def violation(s: State, i: int) -> float:
 @kernel
 def measure(w: Newton, s: State) -> None:
     """Set the rates from the face, and the radii from the violations."""
-    c, b, order, size = s.columns, s.binaries, w.order, s.factor.size
+    b, order, size = s.prices, w.order, s.factor.size
     clear(w.rates, order * order)
     for at in range(size):
         j = s.member[at]
-        side = 2 * j + (s.x[j] > 0.0)
-        knee, per_x = c.knee[side], 0.0
-        clear(w.entries, order)
-        if c.kind[j] == ON_OFF and c.is_open[side] and abs(s.x[j]) < knee:
-            k, per_x = c.opener[side], math.copysign(1.0 / knee, s.x[j])
-            w.entries[order - 1] = b.fee[k]
-            for entry in range(b.usage.start[k], b.usage.start[k + 1]):
-                if 0 <= b.usage.index[entry] - b.rows < b.priced:
-                    w.entries[b.usage.index[entry] - b.rows] = b.usage.value[entry]
-            if c.near[side] < knee < c.far[side]:
-                for i in range(order):
-                    direct = w.entries[i] * b.z[k] / (2 * b.price[k])
-                    for other in range(order if direct != 0.0 else 0):
-                        w.rates[i * order + other] += direct * w.entries[other]
+        _add_knee_effect(w, s, j)
+        _set_slopes(w, s, j)
         for i in range(order):
-            w.slopes[i * size + at] = w.entries[i] * per_x + (c.cost[j] if i == order - 1 else 0.0)
+            w.slopes[i * size + at] = w.entries[i]
     for i in range(order):
         for at in range(size):
             s.step[at] = w.slopes[i * size + at]
@@ -106,6 +93,49 @@ def measure(w: Newton, s: State) -> None:
 
 
 @kernel
+def _add_entries(w: Newton, b: Prices, k: int, factor: float) -> None:
+    w.entries[w.order - 1] += factor * b.fee[k]
+    for entry in range(b.usage.start[k], b.usage.start[k + 1]):
+        if 0 <= b.usage.index[entry] - b.rows < b.priced:
+            w.entries[b.usage.index[entry] - b.rows] += factor * b.usage.value[entry]
+
+
+@kernel
+def _set_slopes(w: Newton, s: State, j: int) -> None:
+    """The entries become the slopes of the activities and of the cost in this column."""
+    c, x = s.columns, s.x[j]
+    side = 2 * j + (x > 0.0)
+    knee, is_mixture = math.copysign(c.knee[side], x), c.is_open[side] and abs(x) < c.knee[side]
+    clear(w.entries, w.order)
+    w.entries[w.order - 1] = c.cost[j]
+    if is_mixture:
+        _add_entries(w, s.prices, c.opener[side], 1.0 / knee)
+    for k in range(c.first_hinge[j], c.first_hinge[j + 1]):
+        if is_mixture:
+            _add_entries(w, s.prices, k, (max(knee, c.kink[k]) - max(0.0, c.kink[k])) / knee)
+        elif x > c.kink[k]:
+            _add_entries(w, s.prices, k, 1.0)
+
+
+@kernel
+def _add_knee_effect(w: Newton, s: State, j: int) -> None:
+    """A price moves the knee, and with it z at the same x."""
+    c, x = s.columns, s.x[j]
+    side = 2 * j + (x > 0.0)
+    if not (c.is_open[side] and abs(x) < c.knee[side] and c.give[side] > 0.0):
+        return
+    clear(w.entries, w.order)
+    _add_entries(w, s.prices, c.opener[side], 1.0)
+    for k in range(c.first_hinge[j], c.first_hinge[j + 1]):
+        if 0.0 < (c.kink[k] if x > 0.0 else -c.kink[k]) < c.knee[side]:
+            _add_entries(w, s.prices, k, -abs(c.kink[k]))
+    for i in range(w.order):
+        effect = w.entries[i] * c.give[side] * abs(x) / c.knee[side]
+        if effect != 0.0:
+            add_multiple(w.rates, i * w.order, effect, w.entries, 0, w.order)
+
+
+@kernel
 def _adapt_radius(w: Newton, i: int, direction: float) -> None:
     last = w.last_step[i]
     if direction * last < 0.0:
@@ -119,7 +149,7 @@ def _adapt_radius(w: Newton, i: int, direction: float) -> None:
 @kernel
 def plan(w: Newton, s: State, tau: float) -> float:
     """Set the steps that meet the counts at this tau. Returns the change in s^2 that they bring."""
-    b, order = s.binaries, w.order
+    b, order = s.prices, w.order
     clear(w.step, order)
     w.step[order - 1] = tau - s.tau
     for _ in range(_SWEEPS if b.priced > 1 else 1):
@@ -156,8 +186,15 @@ def trusted_tau(w: Newton, s: State, wanted: float) -> float:
 
 
 @kernel
+def tau_change_left(w: Newton, s: State, wanted: float) -> float:
+    """A guess at the relative error in tau, after `trusted_tau`."""
+    i = w.order - 1
+    return abs(w.last_step[i]) if w.has_turned[i] else min(abs(wanted / s.tau - 1.0), 1.0)
+
+
+@kernel
 def take(w: Newton, s: State, tau: float) -> None:
-    b = s.binaries
+    b = s.prices
     for i in range(b.priced):
         b.multiplier[b.rows + i] += w.step[i]
         w.last_step[i] = w.step[i]

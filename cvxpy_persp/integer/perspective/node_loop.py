@@ -44,7 +44,7 @@ def run(t: Tree, p: Relaxed) -> int:
         elif t.candidates.count == 0:
             return FOUND_POINT
         elif _is_total_fractional(p):
-            total = s.binaries.activity[s.binaries.rows]
+            total = s.prices.activity[s.prices.rows]
             node_processing.split(t, FEWEST, np.floor(total) + 0.5, total - np.floor(total) > 0.5)
         else:
             node_processing.branch(t)
@@ -53,7 +53,7 @@ def run(t: Tree, p: Relaxed) -> int:
 
 @kernel
 def _is_total_fractional(p: Relaxed) -> bool:
-    b = p.state.binaries
+    b = p.state.prices
     if not b.has_total:
         return False
     total = b.activity[b.rows]
@@ -85,12 +85,12 @@ def _take_in(t: Tree, p: Relaxed, outcome: int) -> bool:
 @kernel
 def _propose_from_counts(t: Tree, p: Relaxed) -> None:
     """Whole binaries may still break a count that is not priced, or whose price is at a kink."""
-    b, d = p.state.binaries, t.domain
-    for k in range(b.count):
+    b, d = p.state.prices, t.domain
+    for k in range(b.binaries):
         j = b.source[k]
         for at in range(b.usage.start[k], b.usage.start[k + 1] if d.lo[j] < d.hi[j] else 0):
             i = b.usage.index[at] - b.rows
-            if i < 0:
+            if not b.is_pure[b.rows + i]:
                 continue
             activity, value = b.activity[b.rows + i], b.usage.value[at]
             margin = 10 * tolerances.INTEGRALITY * (abs(activity) + abs(value))
@@ -114,7 +114,7 @@ def _measure_curvature(t: Tree, p: Relaxed) -> None:
             side = 2 * j + (s.x[j] > 0.0)
             if not c.is_open[side]:
                 continue
-            column, reach = s.binaries.source[c.opener[side]], c.knee[side]
+            column, reach = s.prices.source[c.opener[side]], c.knee[side]
         for k in range(candidates.count):
             if candidates.column[k] == column:
                 clear(s.step, size)

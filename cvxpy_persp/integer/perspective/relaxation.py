@@ -11,8 +11,8 @@ from cvxpy_persp.core.options import Options
 from cvxpy_persp.engines.protocol import Engine
 from cvxpy_persp.integer.indicators import Indicators
 from cvxpy_persp.integer.perspective import node_loop
-from cvxpy_persp.integer.perspective.form import Structure
 from cvxpy_persp.integer.perspective.root_bound import SolvedRoot, strongest_root
+from cvxpy_persp.integer.perspective.structure import Structure
 from cvxpy_persp.integer.root import Root
 from cvxpy_persp.integer.tree import Tree
 

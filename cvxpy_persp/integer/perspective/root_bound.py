@@ -12,9 +12,10 @@ from cvxpy_persp.integer.indicators import Indicators
 from cvxpy_persp.integer.perspective import bounding
 from cvxpy_persp.integer.perspective.bounding import Relaxed
 from cvxpy_persp.integer.perspective.diagonal import Spare, Split
-from cvxpy_persp.integer.perspective.form import WHOLE, Form, Structure, separable_form
+from cvxpy_persp.integer.perspective.form import WHOLE, Form, separable_form
 from cvxpy_persp.integer.perspective.scales import Scales
 from cvxpy_persp.integer.perspective.state import State
+from cvxpy_persp.integer.perspective.structure import Structure
 from cvxpy_persp.integer.root import Root
 
 _SLICES, _SLICE_WORK = 30, 100_000_000  # the clock is read between slices
@@ -42,7 +43,7 @@ def strongest_root(root: Root, monitor: Monitor) -> SolvedRoot | None:
     structure = Structure.of(root.model)
     if structure is None:
         return None
-    written = Split.as_written(root.model.risk)
+    written = Split.as_written(root.model.risk).without_products(structure.exclusive_pairs())
     spare = Spare.of(written)
     split = spare.uniform() if spare else written
     if not split.diagonal[np.concatenate([structure.on_off.column, structure.whole])].any():

@@ -8,7 +8,8 @@ import numpy as np
 from cvxpy_persp.core import tolerances
 from cvxpy_persp.core.arrays import Floats, length
 from cvxpy_persp.core.penalty import HALF_SQUARE, Penalty
-from cvxpy_persp.integer.perspective.form import MAX_COUNTS, Form, least_values
+from cvxpy_persp.integer.perspective.form import Form, least_values
+from cvxpy_persp.integer.perspective.structure import MAX_COUNTS
 
 # The words that a node inherits: the ranges of its risk and of its total count, and its start.
 LOW, HIGH, FEWEST, MOST, TAU, MULTIPLIERS = range(6)
@@ -65,7 +66,9 @@ class Scales:
         if not size > 0:
             return None
         usual, multipliers = _count_multipliers(form, max(0.5 * risk**2, _LEAST_RISK * tau * size))
-        total = [form.count_lo[0], form.count_hi[0]] if form.has_total else [0.0, 0.0]
+        total = (
+            [form.items.count_lo[0], form.items.count_hi[0]] if form.items.has_total else [0.0, 0.0]
+        )
         return cls(
             penalty=penalty,
             is_monotone=is_monotone,
@@ -81,13 +84,15 @@ class Scales:
 
 
 def _count_multipliers(form: Form, square: float) -> tuple[Floats, Floats]:
-    """Their usual sizes, as if the binaries that a count allows shared this s^2 / 2; and a start.
+    """Their usual sizes, as if the items that a count allows shared this s^2 / 2; and a start.
 
-    The longest count starts with a high price, because the face is then small.
+    The longest limit on binaries starts with a high price, because the face is then small.
     """
-    counts = form.usage[form.rows : form.rows + MAX_COUNTS].toarray()
-    lo, hi = form.count_lo[:MAX_COUNTS], form.count_hi[:MAX_COUNTS]
+    items, binaries = form.items, len(form.items.binary)
+    counts = items.usage[form.rows : form.rows + MAX_COUNTS].toarray()
+    lo, hi = items.count_lo[:MAX_COUNTS], items.count_hi[:MAX_COUNTS]
     side = np.nan_to_num(np.abs([lo, hi]), posinf=0.0).max(axis=0)
-    usual = square / np.maximum(side, _FEWEST_SHARERS * np.abs(counts).max(axis=1, initial=0.0))
-    may_bind = (np.arange(len(hi)) == 0) & (hi < counts.sum(axis=1))
-    return usual, _FIRST_PRICE * usual * may_bind
+    level = np.append(np.full(binaries, _FEWEST_SHARERS), square**0.5 / form.unit[items.column])
+    usual = square / np.maximum(side, (np.abs(counts) * level).max(axis=1, initial=0.0))
+    may_bind = ~counts[:, binaries:].any(axis=1) & (hi < counts.sum(axis=1))
+    return usual, _FIRST_PRICE * usual * may_bind * (np.cumsum(may_bind) == 1)

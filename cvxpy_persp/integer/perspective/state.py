@@ -7,7 +7,8 @@ import numpy as np
 
 from cvxpy_persp.compiled.record import Record
 from cvxpy_persp.core.arrays import Floats, Ints
-from cvxpy_persp.integer.perspective.form import MAX_COUNTS, Form
+from cvxpy_persp.integer.perspective.form import Form
+from cvxpy_persp.integer.perspective.structure import MAX_COUNTS
 from cvxpy_persp.linalg.cholesky import Cholesky
 from cvxpy_persp.linalg.compressed import Compressed
 
@@ -31,6 +32,8 @@ class Columns(Record):
     opener: Ints
     near: Floats
     far: Floats
+    first_hinge: Ints  # as an item; and one more entry
+    kink: Floats  # by item
     # At the current node.
     lo: Floats
     hi: Floats
@@ -39,6 +42,7 @@ class Columns(Record):
     # At the current prices, by side: the envelope is linear up to the knee.
     knee: Floats
     slope: Floats
+    give: Floats  # the knee's relative change with the price
 
     def __init__(self, form: Form) -> None:
         super().__init__()
@@ -49,17 +53,21 @@ class Columns(Record):
         self.lo, self.hi = form.lo.copy(), form.hi.copy()
         self.is_open = np.zeros(2 * self.count, np.int64)
         self.may_rest = np.zeros(self.count, np.int64)
-        self.knee, self.slope = np.zeros((2, 2 * self.count))
+        self.knee, self.slope, self.give = np.zeros((3, 2 * self.count))
+        binaries = len(form.items.binary)
+        self.first_hinge = binaries + np.searchsorted(form.items.column, np.arange(self.count + 1))
+        self.kink = np.append(np.zeros(binaries), form.items.kink)
 
 
-class Binaries(Record):
-    """The Form's binaries, and the multipliers that price them."""
+class Prices(Record):
+    """The Form's items, and the multipliers that price them."""
 
-    count: int
+    items: int
+    binaries: int
     source: Ints
     is_reversed: Ints
     fee: Floats
-    usage: Compressed  # by binary
+    usage: Compressed  # by item
     rows: int
     are_in_rows: bool
     counts: int
@@ -67,24 +75,29 @@ class Binaries(Record):
     count_lo: Floats
     count_hi: Floats
     has_total: bool
-    multiplier: Floats  # of the rows, then of the counts
+    # By row, and then by count.
+    is_pure: Ints  # a count of binaries alone
+    multiplier: Floats
     activity: Floats  # usage z
+    # By item.
     z: Floats
     price: Floats
-    count_price: Floats  # the part of the price that comes from counts
+    pure_price: Floats  # the part that comes from pure counts
 
     def __init__(self, form: Form) -> None:
         super().__init__()
-        self.count, self.source, self.fee = len(form.binary), form.binary, form.fee
-        self.is_reversed = form.is_reversed.astype(np.int64)
-        self.usage = Compressed(form.usage.indptr, form.usage.indices, form.usage.data)
-        self.rows, self.counts = form.rows, len(form.count_lo)
-        self.priced = min(self.counts, MAX_COUNTS)
-        self.are_in_rows = bool((form.usage.indices < form.rows).any())
-        self.count_lo, self.count_hi = form.count_lo.copy(), form.count_hi.copy()
-        self.has_total = form.has_total
+        items, usage = form.items, form.items.usage
+        self.items, self.binaries, self.source = len(items.fee), len(items.binary), items.binary
+        self.is_reversed, self.fee = items.is_reversed.astype(np.int64), items.fee
+        self.usage = Compressed(usage.indptr, usage.indices, usage.data)
+        self.rows, self.are_in_rows = form.rows, bool((usage.indices < form.rows).any())
+        self.counts, self.priced = len(items.count_lo), min(len(items.count_lo), MAX_COUNTS)
+        self.count_lo, self.count_hi = items.count_lo.copy(), items.count_hi.copy()
+        self.has_total = items.has_total
+        self.is_pure = np.repeat([0, 1], [self.rows, self.counts])
+        self.is_pure[usage.indices[usage.indptr[self.binaries] :]] = 0
         self.multiplier, self.activity = np.zeros((2, self.rows + self.counts))
-        self.z, self.price, self.count_price = np.zeros((3, self.count))
+        self.z, self.price, self.pure_price = np.zeros((3, self.items))
 
 
 class Quadratic(Record):
@@ -118,7 +131,7 @@ class Quadratic(Record):
 
 class State(Record):
     columns: Columns
-    binaries: Binaries
+    prices: Prices
     quadratic: Quadratic
     constant: float
     tau: float
@@ -148,7 +161,7 @@ class State(Record):
 
     def __init__(self, form: Form) -> None:
         super().__init__()
-        self.columns, self.binaries, self.quadratic = Columns(form), Binaries(form), Quadratic(form)
+        self.columns, self.prices, self.quadratic = Columns(form), Prices(form), Quadratic(form)
         n, self.constant = len(form.cost), form.constant
         self.capacity = min(n, _LARGEST_FACE)
         self.factor = Cholesky(self.capacity)
