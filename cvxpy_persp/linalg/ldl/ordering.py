@@ -37,6 +37,7 @@ class Graph(Record):
     used: int
     # Variables by degree, in doubly linked lists.
     degree: Ints
+    hubs: Ints  # neighbours in the tail, at the least; the lists go by the sum of the two
     head: Ints
     after: Ints
     before: Ints
@@ -48,7 +49,7 @@ class Graph(Record):
         self.size, self.edges, self.first, self.second = size, len(first), first, second
         self.start, self.neighbour = np.zeros(size + 1, np.int64), np.empty(2 * len(first), np.int64)
         self.kind, self.at, self.length, self.elements = np.zeros((4, size), np.int64)
-        self.degree, self.outside = np.zeros((2, size), np.int64)
+        self.degree, self.hubs, self.outside = np.zeros((3, size), np.int64)
         self.head, self.after, self.before, self.mark = np.full((4, size + 1), -1)
         _list_neighbours(self)
         self.order = np.argsort(-self.degree)
@@ -85,6 +86,7 @@ def _postpone_hubs(g: Graph) -> int:
             g.kind[i], taken, left = _POSTPONED, taken + 1, left - 2 * g.degree[i]
             for at in range(g.start[i], g.start[i + 1]):
                 g.degree[g.neighbour[at]] -= 1
+                g.hubs[g.neighbour[at]] += 1
     return left
 
 
@@ -94,9 +96,9 @@ def _eliminate_all(g: Graph) -> None:
     while remaining > 0:
         while g.head[lowest] < 0:
             lowest += 1
-        if lowest >= max(_LEAST_DENSE_DEGREE, _DENSE_SHARE * remaining):
-            break
         pivot, before = g.head[lowest], g.lead
+        if lowest - g.hubs[pivot] >= max(_LEAST_DENSE_DEGREE, _DENSE_SHARE * remaining):
+            break
         _unlink(g, pivot)
         if g.used + remaining > g.capacity:
             _compact(g)
@@ -105,6 +107,7 @@ def _eliminate_all(g: Graph) -> None:
         remaining -= g.lead - before
         for at in range(g.at[pivot], g.at[pivot] + g.length[pivot]):
             i = g.lists[at]
+            g.hubs[i] = max(g.hubs[i], g.hubs[pivot])
             _link(g, i, min(g.degree[i] + g.length[pivot] - 1, remaining - 1))
             lowest = min(lowest, g.degree[i])
     end = g.lead
@@ -125,13 +128,14 @@ def _load(g: Graph) -> int:
                     g.lists[g.used] = g.neighbour[at]
                     g.used += 1
             g.length[i] = g.used - g.at[i]
-            _link(g, i, min(g.length[i], g.size - 1))
+            _link(g, i, g.length[i])
             count += 1
     return count
 
 
 @kernel
 def _link(g: Graph, i: int, degree: int) -> None:
+    degree = min(degree + g.hubs[i], g.size)
     g.degree[i], g.before[i], g.after[i] = degree, -1, g.head[degree]
     if g.head[degree] >= 0:
         g.before[g.head[degree]] = i

@@ -1,0 +1,56 @@
+"""A first point for the Newton engine, and the usual sizes that its safeguards go by."""
+
+import math
+
+import numpy as np
+
+from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.engines.newton.dual import Dual
+
+# The curvature given to a column that has none, beside the usual one. Less converges faster, but
+# rounds worse. The others get a trace, in case every weight on them falls to zero.
+PROXIMAL, _TRACE = 1e-4, 1e-13
+_SPREAD_OUT = 0.25  # the share of its reach by which a variable is guessed to be off its centre
+
+
+class Guess:
+    def __init__(self, dual: Dual) -> None:
+        model, p, risks = dual.model, dual.model.polyhedron, dual.model.risks
+        has_diagonal = model.risk.diagonal_squares > 0
+        is_bare = ~has_diagonal & (p.lo < dual.columns.hi)
+        units = model.natural_units if is_bare.any() else np.full(model.n, model.typical_size)
+        reach = np.minimum(dual.columns.hi - p.lo, units / math.sqrt(model.n))
+        self.x, self.p = np.clip(0.0, p.lo, p.hi), np.zeros(dual.couplings)
+        k, risk = dual.couplings, model.risk
+        entries = risk.diagonal_value * (_SPREAD_OUT * reach)[risk.diagonal_column]
+        t = np.sqrt(np.bincount(risks.owner[k:], entries**2, risks.count))
+        if not t.all():
+            t = np.where(t > 0, t, _SPREAD_OUT * risks.uncancelled(reach))
+        self.t = t = np.minimum(np.where(t > 0, t, 1.0), risks.sigma)
+
+        # A limit starts with the multiplier that makes its risk about as steep as the costs.
+        steepness = risks.diagonal_norms(np.ones(risks.count))
+        spread = _rms((model.c - model.c.mean()) * units) or _rms(model.c * units) or 1.0
+        weights = spread / (_rms(steepness * units) or 1.0) / t / risks.count
+        self.y = np.zeros(len(dual.lo))
+        rates = dual.weight_rates(t)
+        usual = (rates @ weights) / np.einsum("ik,ik->i", rates, rates)
+        self.y[dual.limits] = usual / np.maximum(np.count_nonzero(rates, axis=0).max(initial=1), 1)
+        w = dual.omega / t + 2 * dual.gamma + self.y[dual.limits] @ rates
+        curvature = risks.diagonal_norms(np.sqrt(w)) ** 2
+        typical = _rms((curvature * units**2)[has_diagonal]) or _rms(risks.column_norms(np.sqrt(w)) * units) ** 2 or spread
+        self.proximal = np.where(has_diagonal, _TRACE * curvature, PROXIMAL * typical / units**2)
+        self.proximal[self.proximal == 0] = 1e-300
+        self.slopes = np.abs(model.c) + spread / units + curvature * reach
+
+        m = len(p.row_lo)
+        sizes = p.matrix.magnitudes @ reach + model.costs.in_rows(model.costs.uncancelled(reach), m)
+        counts = np.diff(p.matrix.csr.indptr) + np.bincount(model.costs.shares[0], minlength=m)
+        self.activities: Floats = np.append(np.where(sizes > 0, sizes, 1.0), dual.hi[m:])
+        self.prices = np.append(np.maximum(counts, 1), np.ones(len(dual.hi) - m))
+        self.prices *= _rms(self.slopes * reach) / self.activities
+        self.prices[dual.limits] = usual
+
+
+def _rms(values: Floats) -> float:
+    return math.sqrt(values @ values / len(values)) if len(values) else 0.0
