@@ -61,7 +61,9 @@ def explain(prob: cp.Problem) -> str:
 def _engine(model: Model) -> str:
     if selection.goes_to_highs(model, Options()):
         return f"{selection.HIGHS} ({selection.HIGHS_REASON})"
-    engine, reason = selection.choose(model, "auto")
+    engine, reason, _ = (
+        selection.for_tree(model, "auto") if len(model.integer) else selection.rank(model)[0]
+    )
     return f"{engine} ({reason}){', inside branch and bound' if len(model.integer) else ''}"
 
 

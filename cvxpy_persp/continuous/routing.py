@@ -1,16 +1,24 @@
 """Takes a continuous model to one engine after another, until an answer passes the check."""
 
+import math
 from collections.abc import Iterator
+from typing import Any
 
-from cvxpy_persp.continuous import direct, verification
+from cvxpy_persp.continuous import direct, vector_t, verification
 from cvxpy_persp.continuous.solver import ContinuousSolver
 from cvxpy_persp.core.errors import NumericalError, TooLargeError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.solution import Result, Status
-from cvxpy_persp.engines import selection
+from cvxpy_persp.engines import cost_model, selection
 from cvxpy_persp.engines.protocol import ModelEngine
+from cvxpy_persp.engines.selection import Candidate
 from cvxpy_persp.presolve import lowering
+
+# The simplex engine's pivots are the least predictable, so it may spend only this multiple of what
+# the next engine should take. A wrong choice then costs about twice the right one.
+_BUDGET = 1.0
+_LEAST_BUDGET = 2e-3  # seconds
 
 
 class ContinuousRoute:
@@ -25,6 +33,7 @@ class ContinuousRoute:
         self._searches: dict[str, ContinuousSolver] = {}
         self._engines: dict[str, ModelEngine] = {}
         self._segments: lowering.Lowering | None = None
+        self._ranked: list[Candidate] = []
 
     def solve(self, model: Model, monitor: Monitor) -> Result:
         """Raises NumericalError if there is no answer at all."""
@@ -33,14 +42,18 @@ class ContinuousRoute:
             return Result(Status.INFEASIBLE)
         shape = p.matrix.csr.shape, len(model.risks.owner), model.risks.count, model.costs.count
         if shape != self._shape:
-            self._shape, self._searches, self._engines = shape, {}, {}
+            self._shape, self._searches, self._engines, self._ranked = shape, {}, {}, []
         best, failure = None, None
-        for name, reason in self._candidates(model):
+        for candidate, budget in self._candidates(model):
+            name, is_warm = candidate.name, candidate.name in (*self._searches, *self._engines)
+            reason = "warm from the last solve" if is_warm else candidate.reason
             monitor.note(f"QP engine: {name} ({f'because {failure}' if failure else reason})")
             try:
-                result, finisher = self._solve_on(name, model, monitor)
+                result, finisher = self._solve_on(name, model, monitor, budget)
             except (NumericalError, TooLargeError) as error:
                 failure = error
+                if isinstance(error, TooLargeError):  # that will hold for the next model too
+                    self._ranked = sorted(self._ranked, key=lambda other: other.name == name)
                 continue
             if result.status != Status.INACCURATE:
                 self.name = finisher
@@ -49,27 +62,64 @@ class ContinuousRoute:
                 best, self.name = result, finisher
             failure = NumericalError(f"the answer of {finisher} is inaccurate")
         if best is None:
-            assert failure is not None
-            raise failure
+            raise type(failure or NumericalError())(f"no reliable answer: {failure}")
         return best
 
-    def _candidates(self, model: Model) -> Iterator[tuple[str, str]]:
-        if model.risks.count == 1 and model.costs.is_kink.all():
-            yield selection.choose(model, self.qp_solver)
-        else:
-            yield "CLARABEL", "it takes several risks"
+    def _candidates(self, model: Model) -> Iterator[tuple[Candidate, float]]:
+        """Each with the predicted seconds that it may spend."""
+        if self.qp_solver != "auto":
+            selection.require_room(model, self.qp_solver)
+            is_whole = self.qp_solver in selection.WHOLE_MODEL_ENGINES
+            if is_whole or selection.is_qp_family(model) or vector_t.takes(model):
+                yield Candidate(self.qp_solver, "as asked"), math.inf
+            if not is_whole and selection.is_qp_family(model):
+                return
+        if not self._ranked:
+            self._ranked = selection.rank(model)
+        ranked = [c for c in selection.without_waiting(self._ranked) if c.name != self.qp_solver]
+        first, rest = ranked[0], ranked[1:]
+        if first.name == "simplex" and rest[0].name != selection.CLARABEL:
+            spent = max(_BUDGET * rest[0].seconds, _LEAST_BUDGET)
+            yield first, spent
+            if self._ranked[0] is first:  # it broke down, and more work would not help
+                yield from ((candidate, math.inf) for candidate in rest)
+                return
+            # Only an ordering tells the cost of a sparse factorisation, and it may be far higher.
+            if rest[0].name == "interior" and (more := self._interior_seconds(model)) > 2 * spent:
+                self._ranked = [first, rest[0]._replace(seconds=more), *rest[1:]]
+                yield first, _BUDGET * more
+            ranked = [*rest[:-1], first, rest[-1]]
+        elif first.name == "interior" and rest and rest[0].name == "simplex":
+            if (more := self._interior_seconds(model)) > rest[0].seconds:
+                self._ranked = [rest[0], first._replace(seconds=more), *rest[1:]]
+                yield from self._candidates(model)
+                return
+        yield from ((candidate, math.inf) for candidate in ranked)
 
-    def _solve_on(self, name: str, model: Model, monitor: Monitor) -> tuple[Result, str]:
-        if model.risks.count > 1 or not model.costs.is_kink.all():
-            from cvxpy_persp.engines.clarabel import ClarabelEngine
+    def _interior_seconds(self, model: Model) -> float:
+        engine: Any = self._engines.setdefault("interior", selection.create_whole("interior"))
+        work = engine.analyse(lowering.with_epigraphs(model).model).work
+        return cost_model.interior_seconds(cost_model.Shape.of(model), work)
 
-            return direct.solve(ClarabelEngine(), model, monitor, self.tol), name
+    def _solve_on(
+        self, name: str, model: Model, monitor: Monitor, budget: float
+    ) -> tuple[Result, str]:
+        """The result, and the engine that finished it."""
+        needs_qps = self.algorithm != "exact" and selection.is_qp_family(model)
+        if name in selection.WHOLE_MODEL_ENGINES and not needs_qps:
+            if name not in self._engines:
+                self._engines[name] = selection.create_whole(name)
+            return direct.solve(self._engines[name], model, monitor, self.tol), name
         form = self._segments = lowering.with_segments(model, self._segments)
+        if model.risks.count > 1:
+            return form.undo(vector_t.solve(name, form.model, monitor, self.tol)), name
         if name not in self._searches:
-            engine = selection.create(name, form.model, may_switch=self.qp_solver == "auto")
-            self._searches[name] = ContinuousSolver(engine)
+            self._searches[name] = ContinuousSolver(selection.create(name, form.model))
         search = self._searches[name]
         search.algorithm, search.tol = self.algorithm, self.tol
         if self.t0 is not None:
             search.tau = self.t0 / model.penalty.t_per_tau
+        engine: Any = search.first_engine
+        if engine.abilities.has_kernels:
+            engine.work_budget = engine.work + budget / cost_model.SECONDS_PER_WORK
         return form.undo(search.solve(form.model, monitor)), search.engine.name

@@ -10,7 +10,7 @@ from typing import Any
 from cvxpy_persp.core.errors import BadDataError
 from cvxpy_persp.result import Progress
 
-OWN_ENGINES = ("auto", "simplex", "newton")
+OWN_ENGINES = ("auto", "simplex", "newton", "interior")
 _CHOICES = {
     "algorithm": ("exact", "coordinate", "bisection"),
     "branching": ("auto", "most_fractional"),

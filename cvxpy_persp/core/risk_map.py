@@ -101,6 +101,17 @@ class RiskMap:
         pairs = zip(parts(self), parts(other), strict=True)
         return self is other or all(a is b or np.array_equal(a, b) for a, b in pairs)
 
+    def scaled(self, weights: Floats) -> "RiskMap":
+        """Each row times its weight."""
+        depth, end = len(self.dense), self.coupling_rows
+        return replace(
+            self,
+            dense=self.dense * weights[:depth, None],
+            sparse=sp.csr_array(self.sparse.multiply(weights[depth:end, None])),
+            diagonal_value=self.diagonal_value * weights[end:],
+            offset=self.offset * weights,
+        )
+
     def emptied(self) -> "RiskMap":
         """No risk at all, on the same variables."""
         none = np.zeros(0, np.int64)

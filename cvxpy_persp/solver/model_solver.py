@@ -73,7 +73,7 @@ def _solve_integer(
 
 
 def _announce(model: Model, options: Options, monitor: Monitor) -> str:
-    name, reason = selection.choose(model, options.qp_solver)
+    name, reason, _ = selection.for_tree(model, options.qp_solver)
     monitor.note(f"QP engine: {name} ({reason})")
     return name
 

@@ -26,7 +26,10 @@ def _root_determinant(v: Floats, head: int, end: int) -> float:
 def update_scaling(it: Iterate, k: int) -> None:
     """Write -W^2 = -eta^2 (diag(d, I) + uu' - vv') into the system, with a node for u and for v."""
     head, end, w, f = it.cone_start[k], it.cone_start[k + 1], it.weight, it.factor
-    of_slack, of_dual = _root_determinant(it.slack, head, end), _root_determinant(it.dual, head, end)
+    of_slack, of_dual = (
+        _root_determinant(it.slack, head, end),
+        _root_determinant(it.dual, head, end),
+    )
     twice = math.sqrt(2 + 2 * dot(it.slack, head, it.dual, head, end - head) / (of_slack * of_dual))
     for i in range(head + 1, end):
         w[i] = (it.slack[i] / of_slack - it.dual[i] / of_dual) / twice

@@ -85,7 +85,11 @@ class InteriorEngine:
             best = solution()
             size = min(abs(it.objective), abs(it.objective + offset))
             size += _CANCELLED * it.objective_terms * (not offset)
-            if count and it.gap <= max(_GAP * size, _NEGLIGIBLE_GAP) and infeasibility < _NEARLY_FEASIBLE:
+            if (
+                count
+                and it.gap <= max(_GAP * size, _NEGLIGIBLE_GAP)
+                and infeasibility < _NEARLY_FEASIBLE
+            ):
                 steps.restore_feasibility(it)
                 newton_system.measure(it)
                 answers, self._last = answers + 1, (it, units)

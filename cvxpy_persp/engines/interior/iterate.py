@@ -97,5 +97,7 @@ class Iterate(Record):
         self.point, self.value, self.residual, self.shift = np.zeros((4, structure.size))
         self.point[:n] = np.clip(0.0, lo[:n], hi[:n])
         self.slack, self.dual, self.slack_step, self.dual_step = np.zeros((4, self.constraints))
-        self.slack_residual, self.weight, self.target, self.scratch = np.zeros((4, self.constraints))
+        self.slack_residual, self.weight, self.target, self.scratch = np.zeros(
+            (4, self.constraints)
+        )
         self.eta = np.zeros(self.cones)

@@ -54,7 +54,9 @@ def measure(it: Iterate) -> None:
             objective += it.curvature[i] * v * v / 2
         primal_error = max(primal_error, abs(it.residual[i]))
     for b in range(it.constraints):
-        missing = it.slack_residual[b] = it.sign[b] * (it.value[it.node[b]] - it.side[b]) - it.slack[b]
+        missing = it.slack_residual[b] = (
+            it.sign[b] * (it.value[it.node[b]] - it.side[b]) - it.slack[b]
+        )
         primal_error = max(primal_error, abs(missing) / (1.0 + abs(it.side[b])))
     it.gap = dot(it.slack, 0, it.dual, 0, it.constraints)
     it.objective, it.objective_terms = objective, terms

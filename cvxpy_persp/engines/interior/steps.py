@@ -78,7 +78,9 @@ def _lengths(it: Iterate, share: float) -> tuple[float, float]:
     """The primal and the dual one. Curvature ties them together."""
     primal = min(share * _longest(it, it.slack, it.slack_step), 1.0)
     dual = min(share * _longest(it, it.dual, it.dual_step), 1.0)
-    return (primal, dual) if it.is_linear and it.cones == 0 else (min(primal, dual), min(primal, dual))
+    return (
+        (primal, dual) if it.is_linear and it.cones == 0 else (min(primal, dual), min(primal, dual))
+    )
 
 
 @kernel

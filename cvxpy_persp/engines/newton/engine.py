@@ -11,6 +11,7 @@ from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.solution import Duals, Result, Status
+from cvxpy_persp.engines import cost_model
 from cvxpy_persp.engines.newton import start
 from cvxpy_persp.engines.newton.dual import Dual, Point
 from cvxpy_persp.engines.newton.system import DenseGram, System
@@ -36,6 +37,8 @@ class NewtonEngine:
         self._last: tuple[Point, Floats] | None = None
 
     def answers(self, model: Model, monitor: Monitor) -> Iterator[Result]:
+        if not cost_model.newton_takes(model):
+            raise NumericalError("the newton engine does not take this model")
         if self._dense is None or self._dense.block is not model.risk.dense:
             self._dense = DenseGram(model.risk.dense)
         dual, last, self._last = Dual(model, self._dense.transposed), self._last, None
@@ -48,7 +51,9 @@ class NewtonEngine:
         dual.columns.centre[:] = guess.x
         yield from self._run(dual, dual.at(guess.p, guess.y, guess.t), guess, monitor)
 
-    def _run(self, dual: Dual, point: Point, guess: start.Guess, monitor: Monitor) -> Iterator[Result]:
+    def _run(
+        self, dual: Dual, point: Point, guess: start.Guess, monitor: Monitor
+    ) -> Iterator[Result]:
         assert self._dense is not None
         c, system, before, caution = dual.columns, None, math.inf, 1.0
         reach = np.full(len(point.t), _LONGEST_JUMP)
@@ -62,12 +67,18 @@ class NewtonEngine:
             drift = peak(c.proximal * (c.x - c.centre) / guess.slopes)
             outer_error = max(t_error, drift / start.PROXIMAL)
             error = max(point.error, outer_error)
-            if TRACE: print(_, f"{point.value:.10g} in {point.error:.1e} t {t_error:.1e} drift {drift:.1e} free {np.count_nonzero(c.give)} rows {np.count_nonzero(point.y)} caution {caution:.1e}", point.t[:3], point.y[dual.limits][:3])
+            if TRACE:
+                print(
+                    _,
+                    f"{point.value:.10g} in {point.error:.1e} t {t_error:.1e} drift {drift:.1e} free {np.count_nonzero(c.give)} rows {np.count_nonzero(point.y)} caution {caution:.1e}",
+                    point.t[:3],
+                    point.y[dual.limits][:3],
+                )
             if not math.isfinite(error + point.value) or (point.t < _VANISHED * guess.t).any():
                 return
             if error <= _SOLVED or before / 2 < error <= _ROUNDING:
                 self._last = point, c.x.copy()
-                monitor.qps += 1
+                _count_qp(dual, point, monitor)
                 yield _result(dual, point)
                 return
             before = error
@@ -76,8 +87,8 @@ class NewtonEngine:
                 if system is None:
                     system = self._system(dual, point, guess, caution)
                     system.step()
+                _count_qp(dual, point, monitor)
                 point = _new_t(system, point, has_t, reach, moved)
-                monitor.qps += 1
                 system, before = None, math.inf if t_error > _ROUNDING else before
                 continue
             system = self._system(dual, point, guess, caution)
@@ -126,7 +137,8 @@ def _line_search(dual: Dual, point: Point, dp: Floats, dy: Floats) -> tuple[Poin
         length = low + (high - low) * min(max(share, 0.1), 0.9)
     else:
         raise NumericalError("the newton engine's line search failed")
-    if TRACE: print("    length", length, count)
+    if TRACE:
+        print("    length", length, count)
     return trial, length
 
 
@@ -145,7 +157,11 @@ def _new_t(system: System, point: Point, has_t: np.ndarray, reach: Floats, moved
     if growth @ (wanted * dual.norm_weights(point.y)[risks] * old) <= 0:
         growth = 1e3 * wanted
     jump = np.log(np.maximum(1 + growth, 1e-300)) / 2
-    reach[risks] = np.where(jump * moved[risks] < 0, np.abs(moved[risks]) * 0.7, np.minimum(2 * reach[risks], _LONGEST_JUMP))
+    reach[risks] = np.where(
+        jump * moved[risks] < 0,
+        np.abs(moved[risks]) * 0.7,
+        np.minimum(2 * reach[risks], _LONGEST_JUMP),
+    )
     limit = np.maximum(reach[risks], np.abs(np.log1p(wanted)) / 2)
     moved[risks] = jump = jump.clip(-limit, limit)
     t[risks] = old * np.exp(jump)
@@ -153,10 +169,17 @@ def _new_t(system: System, point: Point, has_t: np.ndarray, reach: Floats, moved
     # On a face w p and y are linear in 1 / t.
     share = 1 - np.exp(-jump)
     predicted = _moved(dual, point, dp @ (share * np.exp(jump)), dy @ share, t)
-    if TRACE: print("    jump", jump[:3], plain and plain.value, predicted.value)
+    if TRACE:
+        print("    jump", jump[:3], plain and plain.value, predicted.value)
     if plain and not predicted.value >= plain.value:
         return dual.at(point.p, point.y, t)
     return predicted
+
+
+def _count_qp(dual: Dual, point: Point, monitor: Monitor) -> None:
+    monitor.qps += 1
+    if monitor.reports_qps:
+        monitor.report(dual.model, float(point.t[0]), point.value, -math.inf)
 
 
 def _result(dual: Dual, point: Point) -> Result:

@@ -38,7 +38,11 @@ class Guess:
         self.y[dual.limits] = usual / np.maximum(np.count_nonzero(rates, axis=0).max(initial=1), 1)
         w = dual.omega / t + 2 * dual.gamma + self.y[dual.limits] @ rates
         curvature = risks.diagonal_norms(np.sqrt(w)) ** 2
-        typical = _rms((curvature * units**2)[has_diagonal]) or _rms(risks.column_norms(np.sqrt(w)) * units) ** 2 or spread
+        typical = (
+            _rms((curvature * units**2)[has_diagonal])
+            or _rms(risks.column_norms(np.sqrt(w)) * units) ** 2
+            or spread
+        )
         self.proximal = np.where(has_diagonal, _TRACE * curvature, PROXIMAL * typical / units**2)
         self.proximal[self.proximal == 0] = 1e-300
         self.slopes = np.abs(model.c) + spread / units + curvature * reach

@@ -128,7 +128,9 @@ def _subtract_earlier_columns(f: Factor, j: int, diagonal: float, is_in: bool) -
                 f.column[s.row[below]] -= factor * f.value[below]
             if f.slot[k] >= 0:
                 multiple = -f.value[at] * f.root[k]
-                add_multiple(f.panel, f.slot[j] * s.tail, multiple, f.panel, f.slot[k] * s.tail, s.tail)
+                add_multiple(
+                    f.panel, f.slot[j] * s.tail, multiple, f.panel, f.slot[k] * s.tail, s.tail
+                )
         _queue(f, k, at + 1)
         k = following
     size = pivot if diagonal > 0 else -pivot

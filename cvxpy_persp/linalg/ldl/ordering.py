@@ -47,7 +47,10 @@ class Graph(Record):
     def __init__(self, size: int, first: Ints, second: Ints) -> None:
         super().__init__()
         self.size, self.edges, self.first, self.second = size, len(first), first, second
-        self.start, self.neighbour = np.zeros(size + 1, np.int64), np.empty(2 * len(first), np.int64)
+        self.start, self.neighbour = (
+            np.zeros(size + 1, np.int64),
+            np.empty(2 * len(first), np.int64),
+        )
         self.kind, self.at, self.length, self.elements = np.zeros((4, size), np.int64)
         self.degree, self.hubs, self.outside = np.zeros((3, size), np.int64)
         self.head, self.after, self.before, self.mark = np.full((4, size + 1), -1)
