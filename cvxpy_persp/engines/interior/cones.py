@@ -24,7 +24,7 @@ def _root_determinant(v: Floats, head: int, end: int) -> float:
 
 @kernel
 def update_scaling(it: Iterate, k: int) -> None:
-    """Write -W^2 = -eta^2 (diag(d, I) + uu' - vv') into the system, with a node for u and for v."""
+    """Write -W^2 = -eta^2 (I + uu' - vv') into the system, with a node for u and for v."""
     head, end, w, f = it.cone_start[k], it.cone_start[k + 1], it.weight, it.factor
     of_slack, of_dual = (
         _root_determinant(it.slack, head, end),
@@ -36,16 +36,16 @@ def update_scaling(it: Iterate, k: int) -> None:
     square = tail_product(w, w, head, end)
     w[head], eta = math.sqrt(1 + square), math.sqrt(of_slack / of_dual)
     it.eta[k] = eta
-    # The system is quasi-definite for any d between 0 and 1 / (1 + 2 |w1|^2).
-    d = 0.5 / (1 + 2 * square)
-    u0 = math.sqrt(1 + 2 * square - d)
-    u1, v1 = 2 * w[head] / u0, math.sqrt(2 + 2 * d) / u0
+    # W / eta has the eigenvalues w0 +- |w1| along (1, +-w1 / |w1|), and otherwise one.
+    tail = math.sqrt(square) + 1e-300
+    u, v = eta * math.sqrt(tail * (w[head] + tail)), eta * math.sqrt(tail / (w[head] + tail))
     place, first = f.structure.place, it.cone_edges - it.bounds
     second = first + it.constraints - it.bounds
     for i in range(head + 1, end):
         f.diagonal[it.node[i]] = -eta * eta
-        f.matrix[place[first + i]], f.matrix[place[second + i]] = eta * u1 * w[i], eta * v1 * w[i]
-    f.diagonal[it.node[head]], f.matrix[place[first + head]] = -eta * eta * d, eta * u0
+        f.matrix[place[first + i]], f.matrix[place[second + i]] = u * w[i] / tail, -v * w[i] / tail
+    f.diagonal[it.node[head]] = -eta * eta
+    f.matrix[place[first + head]], f.matrix[place[second + head]] = u, v
     f.diagonal[it.total + 2 * k], f.diagonal[it.total + 2 * k + 1] = 1.0, -1.0
 
 

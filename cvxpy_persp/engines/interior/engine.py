@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxpy_persp.core.arrays import Floats, peak
+from cvxpy_persp.core.arrays import Floats, length, peak
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.solution import Result, Status
@@ -113,6 +113,8 @@ class InteriorEngine:
 
 def _factorise(it: Iterate) -> None:
     newton_system.fill(it)
+    # Costs are about one, so a column's pivot goes with one over the size of x.
+    it.factor.balance = math.sqrt(it.n) / (length(it.point[: it.n]) or math.sqrt(it.n))
     it.factor.factorise()
 
 

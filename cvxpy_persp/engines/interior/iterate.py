@@ -16,7 +16,7 @@ from cvxpy_persp.linalg.ldl.structure import Structure
 # What a node is. A fixed column and a row that nothing constrains are idle.
 COLUMN, IDLE, EQUALITY, CURVED, BOUNDED, IN_CONE = range(6)
 
-_LEAST_PIVOT = 1e-10  # of free columns and equalities; about as large as refinement can undo
+_LEAST_PIVOT = 1e-9  # of free columns and equalities; about as large as refinement can undo
 
 
 def edges(program: ConeProgram) -> tuple[int, Ints, Ints]:

@@ -40,6 +40,7 @@ class Dual:
         self.hi = np.append(p.row_hi, risks.sigma[limited] ** 2)
         self.couplings = k = model.risk.coupling_rows
         self.owner, self.offset = risks.owner[:k], model.risk.offset[:k]
+        self.traces = np.bincount(risks.owner[k:], model.risk.diagonal_value**2, risks.count)
 
         # The objective and each row, as multiples of the risks and of their squares.
         multiples = np.zeros((2, 1 + len(self.lo), risks.count))

@@ -23,8 +23,10 @@ _ROUNDING = 1e-8  # an error below this that no longer halves is rounding
 _SETTLED = 0.1  # t moves once the other errors are below this share of its own
 _LONGEST_JUMP = math.log(10)  # a face says little about a t that is further away
 _VANISHED = 1e-7  # of the first t: such a risk is zero, which another engine handles better
-_MAX_TRIALS = 30
-_CURVATURE = 0.5  # a line search ends once the slope is within this share of the first
+_MAX_TRIALS = 12
+_SUFFICIENT = 0.05  # share of the first-order rise that a step must give
+_SHORTEST = 0.2  # factor by which a step is cut
+_NEAR = 1e-6  # from this error on, any fall in it accepts a step
 
 
 class NewtonEngine:
@@ -57,7 +59,7 @@ class NewtonEngine:
         assert self._dense is not None
         c, system, before, caution = dual.columns, None, math.inf, 1.0
         reach = np.full(len(point.t), _LONGEST_JUMP)
-        moved = np.zeros(len(point.t))
+        moved, is_jammed = np.zeros(len(point.t)), False
         for _ in range(_MAX_STEPS):
             if monitor.must_stop:
                 yield Result(Status.LIMIT, c.x.copy())
@@ -82,17 +84,21 @@ class NewtonEngine:
                 yield _result(dual, point)
                 return
             before = error
-            if point.error <= max(_SETTLED * outer_error, _SOLVED):
+            if point.error <= max(_SETTLED * min(outer_error, 1.0), _SOLVED):
                 c.centre[:] = c.x
                 if system is None:
                     system = self._system(dual, point, guess, caution)
-                    system.step()
+                    system.step(0 * point.y)
                 _count_qp(dual, point, monitor)
                 point = _new_t(system, point, has_t, reach, moved)
                 system, before = None, math.inf if t_error > _ROUNDING else before
                 continue
             system = self._system(dual, point, guess, caution)
-            point, length = _line_search(dual, point, *system.step())
+            own = point.errors[dual.couplings + dual.limits]
+            others = np.delete(point.errors, dual.couplings + dual.limits)
+            is_jammed &= np.sqrt(np.mean(others**2)) > JAM * peak(own)
+            point, length = _line_search(dual, point, *system.step(_least(dual, point, is_jammed)))
+            is_jammed |= length < 1
             caution = caution / 3 if length >= 1 else min(caution * 3, 1.0)
             monitor.pivots += 1
 
@@ -105,6 +111,20 @@ class NewtonEngine:
 
 
 TRACE = False
+JAM = 0.1
+
+
+def _least(dual: Dual, point: Point, is_jammed: bool) -> Floats:
+    """How far each multiplier may fall.
+
+    The dual has a corner where the risks have no weight, and steps that head for it get stuck. So a
+    limit that gives much of the curvature lets go slowly, and not at all while steps are cut short.
+    """
+    least, y = np.zeros(len(point.y)), point.y[dual.limits]
+    shares = y * (dual.weight_rates(point.t) @ dual.traces)
+    is_vital = shares > 0.4 * (point.w @ dual.traces)
+    least[dual.limits] = y * is_vital * (1.0 if is_jammed else 0.4)
+    return least
 
 
 def _moved(dual: Dual, point: Point, dp: Floats, dy: Floats, t: Floats) -> Point:
@@ -116,29 +136,16 @@ def _moved(dual: Dual, point: Point, dp: Floats, dy: Floats, t: Floats) -> Point
 
 
 def _line_search(dual: Dual, point: Point, dp: Floats, dy: Floats) -> tuple[Point, float]:
-    """By slopes, since near the optimum a rise in the value is lost in its rounding."""
-    low, high, length = 0.0, 1.0, 1.0
-    first = low_slope = dual.rise(point, dp, dy)
-    high_slope = 0.0
-    for count in range(_MAX_TRIALS):
+    """Backtracks to the top of a parabola. Near the optimum a rise is lost in rounding."""
+    slope, length = dual.rise(point, dp, dy), 1.0
+    for _ in range(_MAX_TRIALS):
         trial = _moved(dual, point, length * dp, length * dy, point.t)
-        # A row whose multiplier has just reached zero is still measured against the side it left.
-        slope = dual.rise(trial, dp, dy * (trial.y != 0))
-        rises = trial.value - point.value > 0.1 * length * first
-        if trial.error < min(point.error / 2, 1e-6) or (slope >= 0 and count == 0):
-            break
-        if (rises and slope < 0) or abs(slope) <= _CURVATURE * first:
-            break
-        if slope > 0:
-            low, low_slope = length, slope
-        else:
-            high, high_slope = length, slope
-        share = low_slope / (low_slope - high_slope) if math.isfinite(high_slope) else 0.0
-        length = low + (high - low) * min(max(share, 0.1), 0.9)
-    else:
-        raise NumericalError("the newton engine's line search failed")
-    if TRACE:
-        print("    length", length, count)
+        rise = trial.value - point.value
+        if rise >= _SUFFICIENT * length * abs(slope) or trial.error < min(point.error, _NEAR):
+            if TRACE: print("   length", length, _)
+            return trial, length
+        top = slope * length / (2 * (slope * length - rise))
+        length *= min(max(top, _SHORTEST), 0.6) if math.isfinite(top) else _SHORTEST
     return trial, length
 
 

@@ -28,10 +28,11 @@ class Guess:
             t = np.where(t > 0, t, _SPREAD_OUT * risks.uncancelled(reach))
         self.t = t = np.minimum(np.where(t > 0, t, 1.0), risks.sigma)
 
-        # A limit starts with the multiplier that makes its risk about as steep as the costs.
+        # A limit starts with the multiplier that would meet it if no variable had a bound. That is
+        # too high if anything, which makes the first steps smooth.
         steepness = risks.diagonal_norms(np.ones(risks.count))
         spread = _rms((model.c - model.c.mean()) * units) or _rms(model.c * units) or 1.0
-        weights = spread / (_rms(steepness * units) or 1.0) / t / risks.count
+        weights = spread * math.sqrt(model.n) / (_rms(steepness * units) or 1.0) / t / risks.count
         self.y = np.zeros(len(dual.lo))
         rates = dual.weight_rates(t)
         usual = (rates @ weights) / np.einsum("ik,ik->i", rates, rates)

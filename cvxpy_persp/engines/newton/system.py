@@ -79,10 +79,10 @@ class System:
         diagonal += np.append(1 / self._weights, damping[rows]) + _RIDGE * diagonal
         self._matrix = matrix
 
-    def step(self) -> tuple[Floats, Floats]:
-        """(dp, dy). A multiplier that would change its sign stops at zero, and the rest adapt."""
+    def step(self, least: Floats) -> tuple[Floats, Floats]:
+        """(dp, dy). A multiplier of an inequality stops at its `least`, and the rest adapt."""
         point, dual, k = self.point, self.dual, self.dual.couplings
-        y, excess = point.y[self.rows], point.excess[self.rows]
+        y, excess, least = point.y[self.rows], point.excess[self.rows], least[self.rows]
         sign = np.sign(np.where(y == 0, excess, y)) * (dual.lo < dual.hi)[self.rows]
         gradient, step = np.append(point.mismatch, excess), np.zeros(self._size)
         self._kept, right = np.ones(self._size, bool), gradient
@@ -93,10 +93,10 @@ class System:
             if failed:
                 raise NumericalError("the newton engine's matrix is singular")
             step[kept] = self._solve(right[kept])
-            crosses = k + np.flatnonzero(sign * (y + step[k:]) < 0)
+            crosses = k + np.flatnonzero(sign * (y + step[k:] - least) < 0)
             if not len(crosses) or _ == _MAX_ROUNDS - 1:
                 break
-            self._kept[crosses], step[crosses] = False, -y[crosses - k]
+            self._kept[crosses], step[crosses] = False, (least - y)[crosses - k]
             right = right - step[crosses] @ self._matrix[crosses]
         return self._unpacked(step)
 

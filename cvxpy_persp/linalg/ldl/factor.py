@@ -14,6 +14,7 @@ from cvxpy_persp.linalg.vectors import add_multiple
 
 MAX_ENTRIES = 300_000_000  # of the factor; with the matrix, about 5 GB
 _LOST = 1e-14  # a pivot below this share of what was subtracted from it is all rounding
+_LATE = 1e-4  # of the least pivot, for a column that comes after its neighbours and swamps none
 
 
 class Factor(Record):
@@ -25,7 +26,9 @@ class Factor(Record):
     structure: Structure
     diagonal: Floats  # by node
     matrix: Floats  # as the structure lays it out
-    least_pivot: float  # smaller diagonal entries count as this; refinement makes up for it
+    # Pivots are at least this, the positive ones times `balance` and the negative ones over it.
+    least_pivot: float
+    balance: float
     value: Floats  # the factor's sparse part
     inverse_pivot: Floats
     # Heavy rows, over the root of their pivot: those with a positive one first, the others last.
@@ -52,7 +55,7 @@ class Factor(Record):
         if structure.entries > MAX_ENTRIES:
             raise TooLargeError(f"a factor of {structure.entries:,} entries is too large")
         structure.lay_out()
-        self.structure, self.least_pivot = structure, least_pivot
+        self.structure, self.least_pivot, self.balance = structure, least_pivot, 1.0
         size, lead, tail = structure.size, structure.lead, structure.tail
         self.matrix = np.bincount(structure.place, values, structure.tail_at + tail * tail)
         self.value, self.panel = np.empty(len(structure.row)), np.empty(structure.heavies * tail)
@@ -75,8 +78,9 @@ class Factor(Record):
 
 
 @kernel
-def _regularised(f: Factor, diagonal: float) -> float:
-    return math.copysign(max(abs(diagonal), f.least_pivot), diagonal)
+def _least(f: Factor, diagonal: float, is_early: bool) -> float:
+    least = f.least_pivot * (f.balance if diagonal > 0 else 1.0 / f.balance)
+    return least if is_early else _LATE * least
 
 
 @entry
@@ -88,7 +92,7 @@ def _factorise_lead(f: Factor) -> None:
     for j in range(s.lead):
         f.waiting[j], f.slot[j] = -1, -1
     for j in range(s.lead):
-        diagonal = _regularised(f, f.diagonal[s.order[j]])
+        diagonal = f.diagonal[s.order[j]]
         is_in = abs(diagonal) < math.inf
         if is_in and s.heavy[j] >= 0:
             _begin_heavy_row(f, j, diagonal > 0)
@@ -134,7 +138,10 @@ def _subtract_earlier_columns(f: Factor, j: int, diagonal: float, is_in: bool) -
         _queue(f, k, at + 1)
         k = following
     size = pivot if diagonal > 0 else -pivot
-    return math.copysign(max(size, abs(diagonal), _LOST * terms), diagonal)
+    if size < _LOST * terms:
+        size = max(abs(diagonal), _LOST * terms)
+    least = _least(f, diagonal, s.is_early[j] > 0 or terms == 0.0)
+    return math.copysign(max(size, least), diagonal)
 
 
 @kernel
@@ -169,12 +176,13 @@ def _complete_tail(f: Factor) -> None:
     """Add the diagonal, cut off the nodes that are left out, and mirror the lower triangle."""
     s = f.structure
     for j in range(s.tail):
-        diagonal, at = _regularised(f, f.diagonal[s.order[s.lead + j]]), j * s.tail
+        diagonal, at = f.diagonal[s.order[s.lead + j]], j * s.tail
         if abs(diagonal) == math.inf:
             for i in range(s.tail):
                 f.schur[at + i] = f.schur[i * s.tail + j] = 0.0
             diagonal = 1.0
-        f.schur[at + j] += diagonal + math.copysign(_LOST * f.schur[at + j], diagonal)
+        least = max(_LOST * abs(f.schur[at + j]), _least(f, diagonal, f.schur[at + j] == 0.0))
+        f.schur[at + j] += math.copysign(max(abs(diagonal), least), diagonal)
     for j in range(s.tail):
         for i in range(j):
             f.schur[j * s.tail + i] = f.schur[i * s.tail + j]

@@ -194,7 +194,7 @@ def _update_variables(g: Graph, pivot: int) -> None:
     for member in range(begin, end):
         i = g.lists[member]
         g.degree[i] = _prune_list(g, i, pivot)
-        if g.degree[i] == 0:
+        if g.degree[i] == 0 and g.hubs[i] <= g.hubs[pivot]:
             g.kind[i], g.order[g.lead] = _GONE, i
             g.lead += 1
         else:

@@ -38,6 +38,7 @@ class Structure(Record):
     heavy_at: int
     tail_at: int
     place: Ints  # of each edge in that array
+    is_early: Ints  # whether a column comes before one of its neighbours
     mark: Ints
     cursor: Ints
 
@@ -75,7 +76,7 @@ class Structure(Record):
         self.row = np.empty(self.start[-1], np.int64)
         self.matrix_start = np.zeros(self.lead + 1, np.int64)
         self.matrix_row, self.place = np.empty((2, self.graph.edges), np.int64)
-        self.mark[:] = -1
+        self.mark[:], self.is_early = -1, np.zeros(self.size, np.int64)
         _list_rows(self)
         _place_edges(self)
 
@@ -131,6 +132,7 @@ def _place_edges(s: Structure) -> None:
     for edge in range(g.edges):
         a, b = s.rank[g.first[edge]], s.rank[g.second[edge]]
         i, j = max(a, b), min(a, b)
+        s.is_early[j] = 1
         if _is_sparse(s, i, j):
             s.place[edge], s.matrix_row[s.cursor[j]] = s.cursor[j], i
             s.cursor[j] += 1
