@@ -75,11 +75,19 @@ def test_a_slightly_bad_point_is_called_inaccurate(monkeypatch):
     spoil_engine(monkeypatch, 1e-5)
     problem = portfolio()
     with pytest.warns(UserWarning, match="may be inaccurate"):
-        solve(problem)
+        solve(problem, qp_solver="simplex")
     assert problem.status == cp.OPTIMAL_INACCURATE
 
 
 def test_a_very_bad_point_is_an_error(monkeypatch):
     spoil_engine(monkeypatch, 0.1)
     with pytest.raises(cp.SolverError, match="no reliable answer"):
-        solve(portfolio())
+        solve(portfolio(), qp_solver="simplex")
+
+
+@pytest.mark.parametrize("error", [1e-5, 0.1])
+def test_under_auto_another_engine_takes_over(monkeypatch, error):
+    spoil_engine(monkeypatch, error)
+    problem = portfolio()
+    assert solve(problem) == pytest.approx(clarabel(problem), abs=1e-9)
+    assert problem.solver_stats.extra_stats.qp_solver == "interior"

@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 from benchmarks import families
-from cvxpy_persp.engines import selection
+from cvxpy_persp.engines import cost_model
 from cvxpy_persp.engines.simplex.engine import SimplexEngine
 from tests.support import ALGORITHMS, assert_matches_clarabel, solve, stats
 
@@ -37,20 +37,22 @@ def test_the_papers_families(engine):
     assert stats(problem).qp_solver == engine.replace("auto", "simplex")
 
 
-def test_newton_gives_way_to_simplex_and_says_so(capsys):
+def test_newton_gives_way_and_says_so(capsys):
     problem = families.fund(800, rank=5).problem()
     (x,) = problem.variables()
     problem = cp.Problem(problem.objective, [*problem.constraints, cp.sum(x[:10]) >= 0.5])
     solve(problem, verbose=True)
-    assert (problem.status, stats(problem).qp_solver) == (cp.INFEASIBLE, "simplex")
-    assert "simplex (because" in capsys.readouterr().out
+    assert (problem.status, stats(problem).qp_solver) == (cp.INFEASIBLE, "interior")
+    assert "interior (because" in capsys.readouterr().out
 
 
-def test_simplex_gives_way_to_newton_when_the_guess_was_wrong(monkeypatch):
-    monkeypatch.setattr(selection, "_likely_free", lambda model: 0)
-    problem = families.fund(1500, rank=10).problem()
+def test_simplex_gives_way_in_time_when_the_guess_was_wrong(monkeypatch):
+    monkeypatch.setattr(cost_model, "_likely_free", lambda model: 0)
+    problem = families.fund(3000, rank=10).problem()
+    solve(problem, qp_solver="simplex")
+    needed = stats(problem).pivots
     assert_matches_clarabel(problem)
-    assert stats(problem).qp_solver == "newton"
+    assert stats(problem).qp_solver == "newton" and 50 < stats(problem).pivots < needed / 2
 
 
 def test_simplex_grows_its_factor(monkeypatch):
@@ -76,7 +78,7 @@ def test_a_model_too_large_for_a_dense_factor():
     with pytest.raises(cp.SolverError, match="dense factor holds 12,000"):
         solve(problem, qp_solver="simplex")
     solve(problem)
-    assert stats(problem).qp_solver == "OSQP"
+    assert stats(problem).qp_solver == "interior"
     normal = sp.eye_array(n) + differences.T @ differences
     np.testing.assert_allclose(normal @ x.value, signal, atol=1e-6)
 
@@ -93,17 +95,15 @@ def test_a_breakdown_does_not_outlast_its_data():
     problem, floor, _ = fund_with_parameters()
     for floor.value in (0.5, 0.0, 0.6, 0.01):
         solve(problem)
-        expected = (cp.INFEASIBLE, "simplex") if floor.value > 0.1 else (cp.OPTIMAL, "newton")
+        expected = (cp.INFEASIBLE, "interior") if floor.value > 0.1 else (cp.OPTIMAL, "newton")
         assert (problem.status, stats(problem).qp_solver) == expected
 
 
-def test_a_successor_stays_only_while_the_face_is_large(monkeypatch, capsys):
-    monkeypatch.setattr(selection, "_likely_free", lambda model: 0)
-    problem, _, weight = fund_with_parameters()
-    solve(problem)
+def test_an_engine_that_ran_out_of_work_is_not_asked_first_again(monkeypatch, capsys):
+    monkeypatch.setattr(cost_model, "_likely_free", lambda model: 0)
+    problem, _, weight = fund_with_parameters(3000)
     solve(problem, verbose=True)
-    assert "newton (warm from the last solve)" in capsys.readouterr().out
-    weight.value = 30.0
-    solve(problem)
-    assert_matches_clarabel(problem, duals=False)
-    assert stats(problem).qp_solver == "simplex"
+    assert "QP engine: simplex" in capsys.readouterr().out
+    weight.value = 1.1
+    assert_matches_clarabel(problem, verbose=True)
+    assert capsys.readouterr().out.startswith("QP engine: newton (warm from the last solve)")

@@ -24,6 +24,8 @@ _NEARLY_FEASIBLE = 1e-6  # scaled; from here one more solve removes the residual
 _MAX_ANSWERS = 5  # from one run: by then rounding has the last word
 _PATIENCE = 12  # steps in which the error must halve
 _DIVERGED = 1e5  # a scaled x or y this large is tried as a certificate, and again at each 100-fold
+_INEXACT = 0.01  # a step's residual, beside the error that it should remove
+_RETUNING, _PIVOT_RANGE = 0.01, (1e-15, 1e-7)
 _WARM_MARGIN = 0.03  # how far back from the last solution a re-solve starts
 
 
@@ -74,6 +76,7 @@ class InteriorEngine:
             return x * units.of_node[: it.n], y * (units.objective / units.of_node[it.n :])
 
         answers, least, deadline, runaway = 0, math.inf, _PATIENCE, _DIVERGED
+        regulariser = _Regulariser()
         offset, best = program.model.offset / units.objective, None
         for count in range(_MAX_STEPS):
             newton_system.measure(it)
@@ -102,6 +105,7 @@ class InteriorEngine:
                 least, deadline = error, count + _PATIENCE
             _factorise(it)
             steps.step(it)
+            regulariser.adapt(it, error)
             monitor.qps += 1
             if monitor.reports_qps:
                 monitor.report(program.model, math.nan, it.objective * units.objective, -math.inf)
@@ -109,6 +113,25 @@ class InteriorEngine:
             yield Result(verdict)
         elif best and not answers:
             yield program.result(*best)
+
+
+class _Regulariser:
+    """Too large a least pivot hides small eigenvalues, and too small a one rounds badly.
+
+    When steps become inexact it moves one way, and turns round if that made them worse.
+    """
+
+    def __init__(self) -> None:
+        self._factor, self._before = _RETUNING, math.inf
+
+    def adapt(self, it: Iterate, error: float) -> None:
+        if it.solve_error <= max(_INEXACT * error, _NEGLIGIBLE_GAP):
+            self._before = math.inf
+            return
+        if it.solve_error > self._before:
+            self._factor = 1 / self._factor
+        self._before = it.solve_error
+        it.factor.least_pivot = float(np.clip(it.factor.least_pivot * self._factor, *_PIVOT_RANGE))
 
 
 def _factorise(it: Iterate) -> None:

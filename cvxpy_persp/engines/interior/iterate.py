@@ -61,6 +61,7 @@ class Iterate(Record):
     objective_terms: float
     primal_error: float
     dual_error: float
+    solve_error: float  # of the last step's equations
     # The scaling that was factorised: dual / slack of a bound, and w of a cone.
     weight: Floats
     eta: Floats

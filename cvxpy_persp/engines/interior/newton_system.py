@@ -97,7 +97,7 @@ def find_step(it: Iterate, tolerance: float) -> None:
         f.right[i] = shift[i] * f.diagonal[i] if it.kind[i] == BOUNDED else -it.residual[i]
     for b in range(it.bounds, it.constraints):
         f.right[it.node[b]] = it.target[b] - it.slack_residual[b]
-    solves.solve(f, tolerance)
+    it.solve_error = solves.solve(f, tolerance)
     for b in range(it.bounds):
         i = it.node[b]
         change = f.solution[i] if i < it.n else (shift[i] - f.solution[i]) * f.diagonal[i]

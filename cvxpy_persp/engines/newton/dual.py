@@ -85,6 +85,12 @@ class Dual:
         errors = np.abs(np.append(mismatch, excess)) / (scale + _TINY)
         return Point(p, y, t, w, float(value), squares, mismatch, excess, errors)
 
+    def moved(self, point: Point, dp: Floats, dy: Floats, t: Floats) -> Point:
+        """No multiplier of an inequality passes zero."""
+        y, sign = point.y + dy, np.where(point.y == 0, point.excess, point.y)
+        y[(y * sign <= 0) & (self.lo < self.hi)] = 0.0
+        return self.at(point.p + dp, y, t)
+
     def rise(self, point: Point, dp: Floats, dy: Floats) -> float:
         """The derivative along a step."""
         return float((point.w[self.owner] * point.mismatch) @ dp + point.excess @ dy)

@@ -86,7 +86,7 @@ class System:
         sign = np.sign(np.where(y == 0, excess, y)) * (dual.lo < dual.hi)[self.rows]
         gradient, step = np.append(point.mismatch, excess), np.zeros(self._size)
         self._kept, right = np.ones(self._size, bool), gradient
-        for _ in range(_MAX_ROUNDS):
+        for rounds in range(1, _MAX_ROUNDS + 1):
             kept = self._kept
             matrix = self._matrix if kept.all() else self._matrix[kept][:, kept]
             self._factor, failed = lapack.dpotrf(matrix.T, clean=False)
@@ -94,7 +94,7 @@ class System:
                 raise NumericalError("the newton engine's matrix is singular")
             step[kept] = self._solve(right[kept])
             crosses = k + np.flatnonzero(sign * (y + step[k:] - least) < 0)
-            if not len(crosses) or _ == _MAX_ROUNDS - 1:
+            if not len(crosses) or rounds == _MAX_ROUNDS:
                 break
             self._kept[crosses], step[crosses] = False, (least - y)[crosses - k]
             right = right - step[crosses] @ self._matrix[crosses]
