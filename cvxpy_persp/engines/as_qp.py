@@ -1,4 +1,4 @@
-"""An engine for whole models, asked for one QP at a time, as the paper's algorithms and trees do."""
+"""An engine for whole models, asked for one QP at a time, as the paper's algorithms do."""
 
 import math
 from dataclasses import replace

@@ -13,7 +13,7 @@ from cvxpy_persp.core.model import Model
 
 SECONDS_PER_WORK = 1.2e-9  # of the simplex engine's counted work, and of a sparse multiplication
 _BLAS_SECONDS = 5e-11  # of a multiplication in a matrix product
-_INTERIOR_STEPS, _NEWTON_STEPS = 18, 25
+_INTERIOR_STEPS, _NEWTON_STEPS = 22, 15
 _NEWTON_MAX_ORDER = 2500  # factors and rows, of which it factorises the active ones densely
 _NEWTON_MAX_RISKS = 200
 

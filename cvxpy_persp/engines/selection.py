@@ -75,7 +75,8 @@ def rank(model: Model) -> list[Candidate]:
 def without_waiting(ranked: list[Candidate]) -> list[Candidate]:
     """Clarabel goes first while it beats both the best engine's plain Python and the compiler."""
     best, clarabel = ranked[0], ranked[-1]
-    if all([parts.is_at_hand(part) for part in _KERNELS[best.name]]):  # each asks to be compiled
+    missing = [part for part in _KERNELS[best.name] if not parts.is_at_hand(part)]
+    if not missing:
         return ranked
     if best.seconds <= _NEGLIGIBLE_SECONDS or _PYTHON_SLOWDOWN * best.seconds < clarabel.seconds:
         return ranked
@@ -84,7 +85,7 @@ def without_waiting(ranked: list[Candidate]) -> list[Candidate]:
             clarabel._replace(reason=f"the {best.name} engine is not compiled yet"),
             *ranked[:-1],
         ]
-    for part in _KERNELS[best.name]:
+    for part in missing:
         parts.load(part)
     return ranked
 

@@ -82,7 +82,7 @@ def aim_at_centre(it: Iterate, k: int, mu: float) -> None:
 
 @kernel
 def crowding(v: Floats, step: Floats, head: int, end: int) -> float:
-    """One over the length at which v + length step leaves the cone, or at most 0 if it never does."""
+    """One over the length at which v + length step leaves the cone; at most 0 if never."""
     root = _root_determinant(v, head, end)
     along = (v[head] * step[head] - tail_product(v, step, head, end)) / root
     multiple, square = (along + step[head]) / (v[head] + root), 0.0

@@ -226,7 +226,7 @@ def _prune_list(g: Graph, i: int, pivot: int) -> int:
 
 @kernel
 def _compact(g: Graph) -> None:
-    """Close the gaps that absorbed elements have left. Together the rest never outgrow the graph."""
+    """Close the gaps that absorbed elements have left. The rest never outgrow the graph."""
     g.used = (g.capacity - 2 * g.size) // 3
     for k in range(g.lead):
         element = g.order[k]
