@@ -16,6 +16,7 @@ from cvxpy_persp.linalg.compressed import scatter
 from cvxpy_persp.linalg.vectors import add_multiple, clear
 
 _FIRST_ROOM = 40
+_NEGLIGIBLE = 1e-12  # an entry of rho that is rounding, and would only fill the inverse
 
 
 class Basis(Record):
@@ -67,7 +68,7 @@ def express(b: Basis, p: CutPool) -> None:
                 b.rho[r] += value * b.inverse[r * b.room + at]
             b.work += b.size
     for r in range(b.size):
-        if abs(b.rho[r]) > tolerances.DROP:
+        if abs(b.rho[r]) > _NEGLIGIBLE:
             scatter(p.rows, b.row[r], -b.rho[r], b.alpha)
             b.work += 2 * (p.rows.start[b.row[r] + 1] - p.rows.start[b.row[r]])
         else:

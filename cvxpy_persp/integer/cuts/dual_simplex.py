@@ -22,6 +22,8 @@ OPTIMAL, CUT_OFF, INFEASIBLE, PAUSED, NO_ROOM, TROUBLE = range(6)
 
 _UPDATES = 300  # between inversions, and four more for each row that one would have to process
 _SMALLEST_PIVOT = 1e-9
+# An edge's length costs a pass over the inverse, so only a few of the larger violations get one.
+_CONTENDER, _MOST_CONTENDERS = 0.3, 8
 
 
 @kernel
@@ -76,12 +78,17 @@ def _outside(lp: LinearProgram, j: int) -> float:
 
 @kernel
 def _most_violated_bound(lp: LinearProgram) -> int:
-    """By the steepest edge, or -1."""
-    b, best, choice = lp.basis, 0.0, -1
+    """By the steepest edge among the furthest outside, or -1."""
+    b, furthest, best, choice = lp.basis, 0.0, 0.0, -1
+    for at in range(b.size):
+        lp.scratch[at] = abs(_outside(lp, b.column[at]))
+        furthest = max(furthest, lp.scratch[at])
+    least, left = max(_CONTENDER * furthest, tolerances.PRIMAL), _MOST_CONTENDERS
     for at in range(b.size):
         j = b.column[at]
-        if lp.lo[j] <= lp.x[j] <= lp.hi[j] or abs(_outside(lp, j)) <= tolerances.PRIMAL:
+        if lp.scratch[at] <= least or (left <= 0 and lp.scratch[at] < furthest):
             continue
+        left -= 1
         weight = 0.0
         for r in range(b.size):
             weight += b.inverse[r * b.room + at] ** 2

@@ -90,6 +90,9 @@ class Formulation:
     def _add_norm(self, rows: Flags, epigraph: int) -> None:
         """t >= |(w, the other rows)|, where w is the root of the binary rows' squares."""
         constant, columns, weights = structure.linearised(self._model, rows & self._is_binary)
+        # Ties keep this order, which gives the steepest slopes to the likeliest binaries.
+        order = np.argsort(self._model.c[columns] / weights, kind="stable")
+        columns, weights = columns[order], weights[order]
         forms, unit = self._forms[rows & ~self._is_binary], self.unit[epigraph]
         if not forms.shape[0]:
             self.roots.append(Root(epigraph, constant, self._place[columns], weights))

@@ -23,6 +23,8 @@ from cvxpy_persp.linalg.vectors import add_multiple, clear
 _DISTANT = 1e5
 # A multiplier of the wrong sign by this share of the costs means that the basis has gone astray.
 _ASTRAY = 1e-6
+# A residual this far inside the tolerance is not worth a pass over the inverse.
+_NEGLIGIBLE = 0.01 * tolerances.PRIMAL
 
 
 class LinearProgram(Record):
@@ -133,7 +135,7 @@ def update_point(lp: LinearProgram) -> None:
         i = b.row[r]
         residual = (p.hi[i] if lp.side[r] > 0.0 else p.lo[i]) - gather(p.rows, i, lp.x)
         lp.work += 6 + 2 * (p.rows.start[i + 1] - p.rows.start[i])
-        if abs(residual) > tolerances.ROUNDING:
+        if abs(residual) > _NEGLIGIBLE:
             add_multiple(lp.scratch, 0, residual, b.inverse, r * b.room, b.size)
             lp.work += b.size // 3
     for at in range(b.size):
@@ -153,7 +155,8 @@ def _least(lp: LinearProgram, y: Floats, negligible: float) -> float:
         if abs(at) == math.inf:
             if abs(lp.proof[j]) * p.unit[j] > negligible:
                 return -math.inf
-            at = lp.x[j]
+            total += lp.proof[j] * lp.x[j]
+            at = lp.proof[j] = 0.0  # it is rounding, and must fix no variable
         total, terms = total + lp.proof[j] * at, terms + abs(lp.proof[j] * at)
     lp.work += 4 * lp.n
     total -= 8 * tolerances.EPSILON * terms

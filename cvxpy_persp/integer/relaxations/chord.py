@@ -22,11 +22,9 @@ from cvxpy_persp.integer.relaxations.simplex import SimplexNodes, SimplexRelaxat
 from cvxpy_persp.integer.root import Root
 from cvxpy_persp.integer.tree import Tree
 
-# The share of the binaries' variance that must be their own. Below it, the bound gains less than
-# the intervals cost.
-_LEAST_SHARE = 0.03
-# Of the largest risk to that of the binaries. Beyond it, the first QPs are badly scaled.
-_WIDEST = 1e3
+# The share of the columns' variances, each over its range, that must be the binaries' own. Below
+# it, the bound gains less than the intervals cost.
+_LEAST_SHARE = 0.04
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +44,7 @@ class ChordRelaxation(SimplexRelaxation):
         if model.risks.has_limits or not model.penalty.has_cost:
             return None
         own = model.risk.diagonal_squares @ structure.binary_columns(model)
-        if own <= _LEAST_SHARE * length(model.risk.column_norms[model.integer]) ** 2:
-            return None
-        if _largest_risk(model) > _WIDEST * math.sqrt(own):
+        if own <= _LEAST_SHARE * length(model.risk.column_norms * _reach(model)) ** 2:
             return None
         return "z^2 = z for the binaries in the risk, with chords over intervals of the risk"
 
@@ -104,12 +100,14 @@ def _split(model: Model) -> tuple[RiskMap, Floats, float]:
     return rest, np.bincount(columns, weights, model.n).astype(float), constant
 
 
+def _reach(model: Model) -> Floats:
+    """The largest magnitude of each variable in the risk, which may be infinite."""
+    lo, hi = model.polyhedron.implied_box
+    return np.where(model.risk.column_norms > 0, np.maximum(-lo, hi), 0.0)
+
+
 def _largest_risk(model: Model) -> float:
-    """An upper bound over the box, which may be infinite."""
-    risk, (lo, hi) = model.risk, model.polyhedron.implied_box
-    reach = np.where(risk.column_norms > 0, np.maximum(-lo, hi), 0.0)
-    if not np.isfinite(reach).all():
-        return math.inf
+    risk = model.risk
     parts = np.abs(risk.dense), abs(risk.sparse), np.abs(risk.diagonal_value)
     magnitudes = replace(risk, dense=parts[0], sparse=parts[1], diagonal_value=parts[2])
-    return length(magnitudes.linear(reach) + np.abs(risk.offset))
+    return length(magnitudes.linear(_reach(model)) + np.abs(risk.offset))

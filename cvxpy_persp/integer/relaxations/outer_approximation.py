@@ -15,8 +15,10 @@ from cvxpy_persp.integer.indicators import Indicators
 from cvxpy_persp.integer.root import Root
 from cvxpy_persp.integer.tree import Tree
 
-# Of the risks' rows. Tangents converge slowly, so with more of them a QP is the faster node.
+# Tangents converge slowly. They beat a QP only on this share of the risks' rows, or on many cones
+# of a few rows each, up to a total.
 _TANGENT_SHARE = 0.05
+_MANY_CONES, _SMALL_CONE, _MOST_TANGENTS = 8, 3, 300
 _LARGEST_BASIS = 1500  # its inverse is dense
 # Of the costs: far inside the gap, and yet above rounding.
 _PERTURBATION_OF_GAP, _PERTURBATIONS = 1e-3, (1e-9, 1e-7)
@@ -38,14 +40,15 @@ class OuterApproximation:
         risks, p = model.risks, model.polyhedron
         if risks.count == 1 and risks.omega.any() and not risks.has_limits:
             return None  # chords give a better bound
-        bounds = structure.variable_bounds(model)
-        allocating = structure.allocation_rows(model, bounds)
+        allocating = structure.allocation_rows(model, structure.variable_bounds(model))
         is_allocated = structure.are_allocated(model, allocating)
         benders = np.count_nonzero(is_allocated[model.risk.diagonal_column])
         polymatroid = np.count_nonzero(structure.binary_rows(model))
         tangent = len(risks.owner) - benders - polymatroid
-        basis = np.count_nonzero(p.row_lo == p.row_hi) + risks.count + 2 * tangent
-        if tangent > _TANGENT_SHARE * len(risks.owner) or basis > _LARGEST_BASIS:
+        if np.count_nonzero(p.row_lo == p.row_hi) + risks.count + 2 * tangent > _LARGEST_BASIS:
+            return None
+        are_small = risks.count >= _MANY_CONES and tangent <= _SMALL_CONE * risks.count
+        if tangent > (_MOST_TANGENTS if are_small else _TANGENT_SHARE * len(risks.owner)):
             return None
         if benders and len(allocating) == 1:
             return None  # a single epigraph variable learns too slowly

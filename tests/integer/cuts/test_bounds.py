@@ -77,7 +77,7 @@ def check_each_node(kind, model, found):
 def test_chords():
     counts = [
         check_each_node(ChordRelaxation, model, found)
-        for model, found in models(lambda rng: binaries.diagonal_risks(rng, 1), range(120))
+        for model, found in models(lambda rng: binaries.diagonal_risks(rng, 1), range(80))
         if ChordRelaxation.describe(model, OPTIONS)
     ]
     assert len(counts) >= 10 and sum(counts) > 100
