@@ -1,5 +1,7 @@
 """`conflict`: the user's constraints that cannot hold together."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +14,9 @@ from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.errors import PerspectiveError
 from cvxpy_persp.presolve.program import Program
 from cvxpy_persp.reduction.program_reader import ProgramReader
-from cvxpy_persp.solver import infeasibility
+from cvxpy_persp.solver import infeasibility, row_switches
+
+_FEW = 8  # scalar suspects, which presolve alone often decides
 
 
 def conflict(prob: cp.Problem) -> list[cp.Constraint]:
@@ -38,13 +42,14 @@ class System:
         self._first_rows = reader.first_rows
         # Rows that define atoms come after the user's own. They may restrict the atoms' arguments.
         self._own = self._first_rows[len(self.constraints)]
+        self._has_definitions = self._own < self.program.rows.map.size
 
     def rows_of(self, member: int) -> Ints:
         return np.arange(self._first_rows[member], self._first_rows[member + 1])
 
     def part(self, members: list[int]) -> Program:
         """Its first rows are those of the members, in their order."""
-        if self._own < self.program.rows.map.size:
+        if self._has_definitions:  # only those of the members may stay
             return System([self.constraints[k] for k in members]).program
         rows = np.concatenate([np.zeros(0, np.int64), *map(self.rows_of, members)])
         return infeasibility.with_rows(self.program, rows)
@@ -58,9 +63,25 @@ class System:
             members = self._suspects(weights)
         elif not (len(self.program.rows.integer) and self.conflicts(members)):
             return []
-        if not (needed := sorted(infeasibility.deletion_filter(members, self.conflicts))):
+        if not (needed := sorted(infeasibility.deletion_filter(members, self._warm_test(members)))):
             raise PerspectiveError("the variables' own bounds and integrality leave no point")
         return needed
+
+    def _warm_test(self, pool: list[int]) -> Callable[[list[int]], bool]:
+        """`conflicts` for subsets of the pool. Leaving out a scalar linear member is a re-solve."""
+        is_plain = row_switches.can_switch(self.program)
+        scalars = [k for k in pool if is_plain[self.rows_of(k)].tolist() == [True]]
+        is_scalar = np.isin(self.members, scalars)
+
+        @functools.lru_cache(maxsize=2)
+        def switches(*others: int) -> row_switches.RowSwitches:
+            return row_switches.RowSwitches(self.part([*scalars, *others]), np.arange(len(scalars)))
+
+        def conflicts(members: list[int]) -> bool:
+            others = (k for k in members if not is_scalar[k])
+            return switches(*others).is_infeasible(np.isin(scalars, members))
+
+        return conflicts if len(scalars) > _FEW and not self._has_definitions else self.conflicts
 
     def _suspects(self, weights: Floats) -> list[int]:
         """The heaviest first. Rounding may have hidden a light one, and then all are suspects."""

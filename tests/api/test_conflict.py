@@ -45,7 +45,9 @@ def random_constraints(rng, x, kinds):
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_each_set_is_infeasible_and_has_no_spare_member(seed):
+def test_each_set_is_infeasible_and_has_no_spare_member(seed, monkeypatch):
+    if seed % 2:
+        monkeypatch.setattr("cvxpy_persp.api.conflict._FEW", 0)  # so that re-solves are warm
     rng = np.random.default_rng(seed)
     x = cp.Variable(int(rng.integers(2, 6)), nonneg=bool(seed % 3 == 0))
     assert_irreducible(random_constraints(rng, x, kinds=11))
@@ -66,6 +68,15 @@ def test_a_conflict_among_many_constraints_takes_few_solves(monkeypatch):
     monkeypatch.setattr(infeasibility, "solve", lambda p: solves.append(p) or original(p))
     found = conflict(cp.Problem(cp.Minimize(cp.norm(x)), caps[:70] + planted + caps[70:]))
     assert list(map(id, found)) == list(map(id, planted)) and len(solves) <= 10
+
+
+def test_a_conflict_that_needs_every_cap_is_confirmed_by_re_solves(monkeypatch):
+    x = cp.Variable(120, nonneg=True)
+    constraints = [cp.sum(x) == 1, *(x[k] + x[k + 60] <= 0.016 for k in range(60)), x <= 0.5]
+    cold, original = [], infeasibility.solve
+    monkeypatch.setattr(infeasibility, "solve", lambda p: cold.append(p) or original(p))
+    found = conflict(cp.Problem(cp.Minimize(cp.norm(x)), constraints))
+    assert list(map(id, found)) == list(map(id, constraints[:-1])) and len(cold) <= 5
 
 
 def test_the_problem_is_left_alone():
