@@ -1,6 +1,9 @@
-"""A rotated cone with a constant side is a square.
+"""A cone  |(p, r)| <= q  is  |r|^2 <= (q - p)(q + p), which is simpler if p moves with q.
 
-If q - p or q + p is a constant k > 0, then  |(p, r)| <= q  means  |r|^2 / 2k + k / 2 <= q.
+    q - k p = d > 0, k = 1 or -1   a constant side makes a square:  |r|^2 / 2d + d / 2 <= q
+    p = k q, |k| < 1               the sides are proportional:  |r| <= sqrt(1 - k^2) q
+
+Any other rotated cone, such as the perspective x^2 <= s z, stays as it is.
 """
 
 from dataclasses import dataclass
@@ -13,29 +16,28 @@ from cvxpy_persp.presolve.postsolve import Evaluation, PrimalDual, Record
 from cvxpy_persp.presolve.program import NORM, PLAIN, REMOVED, SQUARE
 from cvxpy_persp.presolve.workspace import AT_MOST, Workspace, one_each
 
-# A constant side below this share of the two offsets may be their rounding.
-_LEAST_SIDE = 1e-9
-_SAME = 1e-9  # a first sieve by one random point; the entries are then compared
+# Linear functions that agree this well at two random points are compared entry by entry.
+_SIEVE = 1e-9
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
 class Rotation(Record):
-    """With w for the square's row and u for r, the cone's multiplier is (w^2 + |u|^2) / 2w."""
+    """With w for the new row and u for r, the cone's multiplier m has m^2 = |u|^2 + (p's)^2."""
 
     rows: Ints
     scales: Floats  # the coefficient of the norm in its row
     sides: Ints  # the lines p
-    signs: Floats
+    k: Floats
     rest: tuple[Ints, Ints]  # (cone, line) for the lines r
 
     def restore_multipliers(self, point: PrimalDual) -> None:
-        w, (cone, line) = point.y[self.rows] * self.scales, self.rest
-        squares = sums(cone, point.y[line] ** 2, len(w))
-        multiplier = np.divide(w * w + squares, 2 * w, out=np.sqrt(squares), where=w > 0)
-        point.y[self.rows], point.y[self.sides] = (
-            multiplier / self.scales,
-            self.signs * (multiplier - w),
-        )
+        y, k, (cone, line) = point.y, self.k, self.rest
+        w, is_square = y[self.rows] * self.scales, np.abs(k) == 1
+        squares = sums(cone, y[line] ** 2, len(w))
+        m = np.divide(w * w + squares, 2 * w, out=np.sqrt(squares), where=w > 0)
+        np.divide(w, 1 - k * k, out=m, where=~is_square)
+        y[self.rows], y[self.sides] = m / self.scales, k * (m - w * is_square)
 
 
 def apply(work: Workspace) -> bool:
@@ -45,46 +47,50 @@ def apply(work: Workspace) -> bool:
         return False
     is_norm &= np.bincount(column, minlength=work.n)[column] == 1
     at = np.flatnonzero(is_norm & (work.per_line(work.kind[column] > PLAIN)[row] == 1))
-    rows, norms, scales = row[at], column[at], value[at]
-    cone, lines = matches(work.owner, norms)
-    point = np.random.default_rng(0).uniform(1, 2, work.n) * (work.kind == PLAIN)
-    probe, offset = work.lines.linear(point), work.lines.offset
-    p, q = probe[lines], (-probe[rows] / scales)[cone]
-    signs = np.sign(p * q)
-    sides = (-offset[rows] / scales)[cone] - signs * offset[lines]
-    fits = (np.abs(signs * p - q) < _SAME * np.abs(q)) & (np.bincount(cone)[cone] > 1)
-    fits &= (sides > _LEAST_SIDE * np.abs(offset[lines])) & (sides < np.inf)
+    # Each line of each cone is a candidate for p, if it is as long as q.
+    cone, lines = matches(work.owner, column[at])
+    fits = (work.counts[lines] == work.counts[row[at]][cone] - 1) & (np.bincount(cone)[cone] > 1)
     if not fits.any():
         return False
-    found = one_each(cone, np.flatnonzero(fits))
-    k = cone[found]
-    parts = [(rows[k], 1 / scales[k]), (lines[found], signs[found])]
-    left = total([work.lines.taken(own).scaled(weights) for own, weights in parts])
-    left = left.with_blocks_if(lambda block: False).tidied()
-    found = found[np.bincount(left.rows, minlength=len(k)) == 1]  # only the norm itself is left
-    if len(found):
-        k = cone[found]
-        rest = matches(work.owner, norms[k])
-        is_rest = rest[1] != lines[found][rest[0]]
-        rest = rest[0][is_rest], rest[1][is_rest]
-        _rotate(
-            work,
-            norms[k],
-            sides[found],
-            Rotation(rows[k], scales[k], lines[found], signs[found], rest),
-        )
-    return bool(len(found))
+    at, lines = at[cone[fits]], lines[fits]
+    k, d = _compare(work, lines, row[at], value[at])
+    found = one_each(at, np.flatnonzero(np.isfinite(k)))
+    at, lines, k, d = at[found], lines[found], k[found], d[found]
+    p_less_kq = total([work.lines.taken(lines), work.lines.taken(row[at]).scaled(k / value[at])])
+    left = p_less_kq.with_blocks_if(lambda block: False).tidied()
+    same = np.bincount(left.rows, minlength=len(at)) == 1  # only the norm itself is left
+    if same.any():
+        _rotate(work, at[same], lines[same], k[same], d[same])
+    return bool(same.any())
 
 
-def _rotate(work: Workspace, norms: Ints, sides: Floats, rotation: Rotation) -> None:
-    work.stack += [Evaluation(work.terms(norms)[0]), rotation]
-    squares = work.add_columns(len(norms), SQUARE)
-    work.atom[squares], work.kind[norms] = work.atom[norms], REMOVED
-    work.owner[rotation.rest[1]] = squares[rotation.rest[0]]
-    work.drop_lines(rotation.sides)
+def _compare(work: Workspace, lines: Ints, rows: Ints, scales: Floats) -> tuple[Floats, Floats]:
+    """k and d for each pair of a line p and a row's q. k is NaN where neither case holds."""
+    points = np.random.default_rng(0).uniform(1, 2, (2, work.n)) * (work.kind == PLAIN)
+    probes = np.array([*map(work.lines.linear, points), work.lines.offset])
+    p, q = probes[:, lines], -probes[:, rows] / scales
+    k = p[0] / q[0]
+    is_square = np.abs(np.abs(k) - 1) <= _ROUNDING
+    k = np.where(is_square, np.sign(k), k)
+    d = q[2] - k * p[2]
+    is_square &= (d > _SIEVE * np.abs(p[2])) & (d < np.inf)
+    is_multiple = (np.abs(k) < 1 - _SIEVE) & (np.abs(p[2] - k * q[2]) <= _ROUNDING * np.abs(p[2]))
+    is_parallel = np.abs(p[1] - k * q[1]) < _SIEVE * np.abs(p[1])
+    return np.where(is_parallel & (is_square | is_multiple), k, np.nan), d * is_square
+
+
+def _rotate(work: Workspace, entries: Ints, sides: Ints, k: Floats, d: Floats) -> None:
+    rows, norms, scales = (part[entries] for part in work.triplets())
+    old, lines = work.terms(norms)
+    is_rest = lines != sides[old.owner]
+    cone, rest = old.owner[is_rest], lines[is_rest]
+    work.stack += [Evaluation(old), Rotation(rows, scales, sides, k, (cone, rest))]
+    new = work.add_columns(len(norms))
+    work.kind[new], work.kind[norms] = np.where(d > 0, SQUARE, NORM), REMOVED
+    work.atom[new], work.owner[rest] = work.atom[norms], new[cone]
+    work.drop_lines(sides)
     work.keep_entries(work.kind[work.lines.columns] != REMOVED)
-    shift = sums(rotation.rows, rotation.scales * sides / 2, work.lines.size)
+    shift = sums(rows, scales * d / 2, work.lines.size)
+    weights = scales / np.where(d > 0, 2 * d, np.sqrt(1 - k * k))
     work.magnitude += shift
-    work.set_lines(
-        total([work.lines, Affine(shift, rotation.rows, squares, rotation.scales / (2 * sides))])
-    )
+    work.set_lines(total([work.lines, Affine(shift, rows, new, weights)]))
