@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse.linalg import lsqr
+import scipy.sparse as sp
 
 from cvxpy_persp.core.affine import Affine, matches, sums
 from cvxpy_persp.core.arrays import Floats, Ints
@@ -72,7 +72,9 @@ class Sharing(Record):
 
     def _turned(self, first: Ints, u: Floats, own: Ints, point: PrimalDual) -> Floats:
         """The least multipliers for one cone's lines that do what u does for another's."""
+        from scipy.sparse.linalg import lsqr
+
         source, target, n = self.lines.taken(first), self.lines.taken(own), len(point.x)
-        transposed = target.matrix(n).T
-        wanted = source.adjoint(u, n)
+        transposed = sp.vstack([target.matrix(n).T, target.offset[None]], format="csr")
+        wanted = np.append(source.adjoint(u, n), source.offset @ u)
         return np.asarray(lsqr(transposed, wanted, atol=1e-14, btol=1e-14, conlim=0)[0])

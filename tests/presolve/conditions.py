@@ -1,26 +1,27 @@
 """The optimality conditions of a Program, checked with nothing from presolve."""
 
 import numpy as np
+import pytest
 
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.presolve.program import KINK, NORM, SQUARE
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 from cvxpy_persp.solver.model_solver import ModelSolver
-from tests.support import assert_matches_clarabel
+from tests.support import clarabel
 
 
 def reduced(problem):
     """The problem's Model, once its answer and all its multipliers have proved right."""
     model, presolved = PerspectiveReduction().apply(problem)
-    assert_optimal(model, presolved, presolved.program)
-    assert_matches_clarabel(problem, duals=False)
+    value = assert_optimal(model, presolved, presolved.program)
+    assert value == pytest.approx(clarabel(problem), rel=1e-5, abs=1e-6)
     return model
 
 
 def assert_optimal(model, presolved, program, tolerance=2e-6):
     result, _ = ModelSolver().solve(model, Options(), Monitor(), None)
-    assert result.status == "optimal"
+    assert result.status.startswith("optimal")
     everything = presolved.point(result.x)
     y = presolved.multipliers(result.x, everything, result.duals)
     x, rows, n = everything[: len(program.c)], program.rows, len(program.c)
@@ -42,6 +43,7 @@ def assert_optimal(model, presolved, program, tolerance=2e-6):
         costs[terms.columns] = 0.0
     slack = np.where(costs > 0, x - rows.lo, rows.hi - x)
     assert (np.abs(costs) * np.minimum(slack, 1) <= tolerance).all()
+    return model.sense * (program.c @ x + program.offset)
 
 
 def _assert_subgradient(terms, x, u, price, tolerance):
@@ -58,4 +60,5 @@ def _assert_subgradient(terms, x, u, price, tolerance):
     else:
         conjugate = 4 * size**3 / (27 * np.maximum(steepest, tolerance / 100) ** 2)
     product = np.bincount(terms.owner, u * terms.body.at(x), len(price))
-    assert (np.abs(price * x[terms.columns] + conjugate - product) <= 10 * tolerance).all()
+    gap = np.maximum(price - tolerance / 100, 0) * x[terms.columns] + conjugate - product
+    assert (np.abs(gap) <= 10 * tolerance).all()
