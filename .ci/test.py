@@ -13,6 +13,7 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
+HOSTS = ("cvxportfolio", "pyportfolioopt", "riskfolio-lib", "skfolio")
 SLOW_OR_OPTIONAL = (
     "tests/test_notebooks.py",
     "tests/test_docs.py",
@@ -45,9 +46,7 @@ def run(python: Path, *command: str) -> None:
 
 def main(arguments: list[str]) -> None:
     if arguments == ["hosts"]:
-        python = environment(
-            "hosts", "-e", ".", "pytest", "skfolio", "riskfolio-lib", "pyportfolioopt"
-        )
+        python = environment("hosts", "-e", ".", "pytest", *HOSTS)
         run(python, "pytest", "-q", "--noconftest", "tests/hosts/test_hosts.py")
     elif arguments == ["oldest"]:
         project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]

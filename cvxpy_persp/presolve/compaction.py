@@ -83,7 +83,8 @@ class Compaction:
             matrix = matrices.as_row_matrix(rows, len(lo))
         row_hi = 0.0 - rows.offset
         row_lo = np.where(role[is_row] == EQUAL, row_hi, -np.inf)
-        impossible = np.abs(row_hi) >= INFINITE
+        # Presolve has dropped the empty rows that hold. Crossed sides need no engine to refute.
+        impossible = (np.abs(row_hi) >= INFINITE) | (self.work.counts[is_row] == 0)
         row_lo[impossible], row_hi[impossible] = 1.0, 0.0
         return Polyhedron(matrix, row_lo, row_hi, lo, hi)
 

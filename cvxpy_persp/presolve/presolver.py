@@ -112,8 +112,9 @@ def presolve(
     if before:
         last = before.compaction.work
         work.fixed_before = np.where(last.kind == PLAIN, np.nan, last.lo)
-    _reduce(work)
-    compaction = Compaction(work, before.compaction if before else None)
+    with np.errstate(all="ignore"):  # rules sift out the infinite and the undefined afterwards
+        _reduce(work)
+        compaction = Compaction(work, before.compaction if before else None)
     return Presolved(compaction.model, program, compaction, np.zeros(work.n))
 
 

@@ -26,7 +26,9 @@ def assert_optimal(model, presolved, program, tolerance=2e-6):
     y = presolved.multipliers(result.x, everything, result.duals)
     x, rows, n = everything[: len(program.c)], program.rows, len(program.c)
     tolerance *= (1 + np.abs(x).max()) * (1 + np.abs(y).max(initial=0))
-    assert abs(program.c @ x + program.offset - model.objective(result.x) - model.offset) <= tolerance
+    assert (
+        abs(program.c @ x + program.offset - model.objective(result.x) - model.offset) <= tolerance
+    )
 
     values, own = rows.map.at(x), y[: rows.map.size]
     assert (np.where(rows.is_equality, np.abs(values), values) <= tolerance).all()
@@ -47,7 +49,7 @@ def assert_optimal(model, presolved, program, tolerance=2e-6):
 
 
 def _assert_subgradient(terms, x, u, price, tolerance):
-    """Fenchel's equation: price T(r) + (price T)*(u) = u'r, and the column is at T if it is priced."""
+    """Fenchel's equation: price T(r) + (price T)*(u) = u'r, and a priced column is at T."""
     assert (price >= -tolerance).all()
     price = np.maximum(price, 0) + tolerance / 100
     size = np.sqrt(np.bincount(terms.owner, u * u, len(price)))

@@ -82,7 +82,9 @@ class Mixture:
     def head(self):
         v = self.vector()
         own = cp.Variable(nonneg=True, value=2 * np.sum(v.value**2) + 3)
-        body = self.pick(lambda: v, lambda: cp.hstack([v, own / 2]), lambda: cp.hstack([own - 1, v]))
+        body = self.pick(
+            lambda: v, lambda: cp.hstack([v, own / 2]), lambda: cp.hstack([own - 1, v])
+        )
         self.constraints.append(cp.SOC(own, body))
         return self.pick(lambda: own, lambda: cp.square(own) / 10)
 
