@@ -1,3 +1,5 @@
+import pickle
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -92,3 +94,35 @@ def test_published_frontiers(name):
     returns, variances = datasets.load("markets", name)["frontier"].T
     expected = (returns - values[:, None] * np.sqrt(variances)).max(axis=1)
     np.testing.assert_allclose(path.value(values), expected, atol=1e-7)
+
+
+def rebalance(omega):
+    (mean, root), held = market(), np.linspace(0.02, 0.15, 12)
+    x, trade, risk = cp.Variable(12, nonneg=True), cp.Variable(12), cp.Variable()
+    rows = [cp.sum(x) == 1, x == held + trade, cp.norm1(trade) <= 0.6, cp.SOC(risk, root @ x)]
+    gain = mean @ x - omega * risk - 0.001 * cp.sum(cp.pos(trade))
+    return cp.Problem(cp.Maximize(gain), rows)
+
+
+def test_kinks_and_removed_variables_survive_a_pickle_of_plain_arrays():
+    omega = cp.Parameter(nonneg=True)
+    problem = rebalance(omega)
+    pickled = pickle.dumps(frontier(problem, omega))
+    assert pickled.count(b"cvxpy") == 1  # the name of the class itself
+    path = pickle.loads(pickled)
+    for omega.value in (0.02, 0.3, 5.0):
+        assert path.value(omega.value) == pytest.approx(clarabel(problem), abs=1e-8)
+        for variable in problem.variables():
+            np.testing.assert_allclose(
+                path.weights(omega.value, variable), variable.value, atol=1e-4
+            )
+
+
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [(cp.norm, "has 2 risks"), (lambda x: cp.sum(cp.abs(x) ** 1.5), "has a 3/2 power")],
+)
+def test_what_a_frontier_does_not_cover_is_named(term, message):
+    x, omega = cp.Variable(3), cp.Parameter(nonneg=True)
+    with pytest.raises(cp.SolverError, match=message):
+        frontier(cp.Problem(cp.Minimize(omega * cp.norm(x - 1) + term(x))), omega)

@@ -54,3 +54,23 @@ def test_the_frontier_plot_ends_at_the_best_asset(pyplot):
     assert (risks[-1], returns[-1]) == pytest.approx(
         (np.linalg.norm(root[:, mean.argmax()]), mean.max())
     )
+
+
+def test_explain_lists_risks_and_column_costs():
+    x = cp.Variable(3, name="x")
+    cost = 2 * cp.norm(x) + cp.sum(cp.abs(x - 1) ** 1.5)
+    rows = [cp.norm(x - 1) <= 3, cp.sum_squares(x[:2]) <= x[2], cp.norm1(x) <= 2]
+    text = explain(cp.Problem(cp.Minimize(cost), rows))
+    for part in (
+        "a model with 3 risks",
+        "c'x + 2 s1 + column costs",
+        "from `norm(x - 1)`; L has 3 diagonal rows",
+        "s2 <= 3",
+        "s3^2 <= an affine term",
+        "kinks      3 on 3 variables, counted in 1 of the rows",
+        "3/2 powers 3 on 3 variables",
+    ):
+        assert part in text
+    assert "and 92 more" in explain(
+        cp.Problem(cp.Minimize(cp.sum(cp.norm(cp.Variable((100, 2)), axis=1))))
+    )

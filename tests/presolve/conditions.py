@@ -64,3 +64,8 @@ def _assert_subgradient(terms, x, u, price, tolerance):
     product = np.bincount(terms.owner, u * terms.body.at(x), len(price))
     gap = np.maximum(price - tolerance / 100, 0) * x[terms.columns] + conjugate - product
     assert (np.abs(gap) <= 10 * tolerance).all()
+
+
+def shape(model):
+    """(rows, columns)"""
+    return model.polyhedron.matrix.csr.shape

@@ -103,3 +103,18 @@ def test_reformulate_needs_a_norm():
     x = cp.Variable(2)
     with pytest.raises(cp.SolverError, match="needs a norm"):
         cvxpy_persp.reformulate(cp.Problem(cp.Minimize(cp.sum_squares(x))))
+
+
+@pytest.mark.parametrize("solver", ["OSQP", "CLARABEL"])
+def test_the_reformulation_of_several_norms_has_a_vector_t(solver):
+    mean, root = market()
+    x, exposure = cp.Variable(12), cp.Variable(len(root))
+    norms = cp.hstack([cp.norm(exposure), cp.norm(x - 0.1)])
+    cost = np.array([2, 0.02]) @ norms + 0.05 * cp.sum_squares(x[:3]) + 1e-3 * cp.norm1(cp.diff(x))
+    problem = cp.Problem(cp.Minimize(cost - mean @ x), [exposure == root @ x, *long_only(x)])
+    expected, family = clarabel(problem), cvxpy_persp.reformulate(problem)
+    assert family.qp.is_dpp() and family.qp.is_qp() and family.t.shape == (2,)
+    for _ in range(20):
+        family.qp.solve(solver=solver)
+        family.t.value = norms.value
+    assert problem.objective.value == pytest.approx(expected, abs=1e-5)
