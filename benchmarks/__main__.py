@@ -8,6 +8,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from benchmarks import (
+    backtest,
     cblib,
     continuous,
     datasets,
@@ -44,6 +45,7 @@ def main() -> int:
         "everyday": lambda: everyday.continuous(*selection),
         "kinds": lambda: everyday.kinds(*selection),
         "days": lambda: days.measure(*selection),
+        "backtest": lambda: backtest.measure(given.seed),
         "everyday-integer": lambda: everyday.integer(*selection),
         "scaling": lambda: scaling.measure(*selection),
         "polyhedra": continuous.polyhedra,

@@ -179,8 +179,9 @@ class Affine:
 
     @cached_property
     def _by_row(self) -> tuple[Ints, Ints]:
-        order = self.rows.argsort(kind="stable")
-        return self.rows[order].searchsorted(np.arange(self.size + 1)), order
+        start = np.zeros(self.size + 1, np.int64)
+        np.bincount(self.rows, minlength=self.size).cumsum(out=start[1:])
+        return start, self.rows.argsort(kind="stable")
 
     def taken(self, sources: Ints) -> "Affine":
         """Row i is row sources[i], or zero where that is -1."""
@@ -209,7 +210,7 @@ class Affine:
     def substituted(self, place: Ints, definitions: "Affine") -> "Affine":
         """With row place[j] of the definitions for each column j whose place is not -1."""
         hit = place[self.columns] >= 0
-        inserted = definitions.taken(place[self.columns[hit]]).scaled(self.values[hit])
+        at, weights = place[self.columns[hit]], self.values[hit]
         offset, blocks = self.offset.copy(), []
         for rows, columns, matrix in self.blocks:
             if (gone := place[columns] >= 0).any():
@@ -219,6 +220,12 @@ class Affine:
                 columns, matrix = columns[~gone], matrix[:, ~gone]
             if len(columns):
                 blocks.append(Block(rows, columns, matrix))
+        if definitions.one_per_row:  # each entry stays where it is
+            offset += sums(self.rows[hit], weights * definitions.offset[at], self.size)
+            columns, values = self.columns.copy(), self.values.copy()
+            columns[hit], values[hit] = definitions.columns[at], weights * definitions.values[at]
+            return Affine(offset, self.rows, columns, values, tuple(blocks))
+        inserted = definitions.taken(at).scaled(weights)
         rest = Affine(offset, self.rows[~hit], self.columns[~hit], self.values[~hit], tuple(blocks))
         return total([rest, inserted.merged(self.rows[hit], self.size)])
 

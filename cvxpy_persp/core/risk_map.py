@@ -1,7 +1,7 @@
 """The affine map r(x) = Lx + l whose norm is the risk."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,12 @@ from cvxpy_persp.core.arrays import Floats, Ints, length
 
 # A dense row multiplies about this many times faster, entry for entry, than a sparse one.
 DENSE_ADVANTAGE = 6
+
+
+@lru_cache(maxsize=4)
+def _empty(rows: int, n: int) -> Any:
+    """SciPy takes longer to make one than presolve takes over a small model's rows."""
+    return sp.csr_array((rows, n))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,14 +65,14 @@ class RiskMap:
         is_sparse[block_rows] = False
         sparse_rows = np.flatnonzero(is_sparse)
         if single.all():
-            sparse = sp.csr_array((len(sparse_rows), n))
+            sparse = _empty(len(sparse_rows), n)
         else:
             places = (np.cumsum(is_sparse)[row[~single]] - 1, column[~single])
             sparse = sp.csr_array((value[~single], places), shape=(len(sparse_rows), n))
             start, end = int(places[1].min()), int(places[1].max()) + 1
             if not dense.size and sparse.nnz * DENSE_ADVANTAGE > len(sparse_rows) * (end - start):
                 block_rows, first, dense = sparse_rows, start, sparse[:, start:end].toarray()
-                sparse_rows, sparse = sparse_rows[:0], sp.csr_array((0, n))
+                sparse_rows, sparse = sparse_rows[:0], _empty(0, n)
         if not dense.size:
             dense = np.zeros((len(block_rows), 0))
         order = np.concatenate([block_rows, sparse_rows, row[single]])

@@ -14,7 +14,7 @@ def as_row_matrix(rows: Affine, n: int) -> RowMatrix:
         csr = rows.matrix(n)
         csr.eliminate_zeros()
         return RowMatrix(csr)
-    starts = rows.rows.searchsorted(np.arange(rows.size + 1))
+    starts = np.append(0, np.bincount(rows.rows, minlength=rows.size).cumsum())
     return RowMatrix(sp.csr_array((rows.values, rows.columns, starts), shape=(rows.size, n)))
 
 

@@ -1,5 +1,6 @@
 """Runs the rules until none applies, and undoes them for a solution."""
 
+import itertools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -41,7 +42,7 @@ _SIMPLIFICATIONS = (
 )
 _MOST_ROUNDS = 25
 # These leave what a Model can hold.
-_NORMAL_FORMS = (lone_kinks, general_kinks, sums_of_squares)
+_NORMAL_FORMS = (lone_kinks, general_kinks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +71,8 @@ class Presolved:
         x = self.compaction.expand_point(solution)
         for record in reversed(self.compaction.work.stack):
             record.restore_point(x)
+        rows = self.program.rows  # a definition may round to just past its variable's bound
+        np.minimum(np.maximum(x[: len(rows.lo)], rows.lo), rows.hi, out=x[: len(rows.lo)])
         return x
 
     def definitions(self, wanted: Ints) -> list[Terms]:
@@ -119,17 +122,17 @@ def presolve(
 
 
 def _reduce(work: Workspace) -> None:
-    rounds = 0
-    while True:
+    doubletons.apply(work)  # first, while bounds are still rows that it can rewrite
+    for count in itertools.count():
         deadline.check()
         singleton_rows.apply(work)
-        if idle_terms.apply(work):
-            continue
-        rounds += 1
-        if rounds <= _MOST_ROUNDS and any(rule.apply(work) for rule in _SIMPLIFICATIONS):
-            continue
-        if not any(rule.apply(work) for rule in _NORMAL_FORMS):
-            return
+        while idle_terms.apply(work):
+            singleton_rows.apply(work)
+        rules = _SIMPLIFICATIONS + _NORMAL_FORMS if count < _MOST_ROUNDS else _NORMAL_FORMS
+        if not any(rule.apply(work) for rule in rules):
+            break
+    while sums_of_squares.apply(work):
+        idle_terms.apply(work)
 
 
 def _repriced(before: Presolved, program: Program) -> Presolved | None:

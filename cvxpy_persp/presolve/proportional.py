@@ -21,7 +21,7 @@ def find(work: Workspace, cones: Ints) -> tuple[Ints, Floats]:
     count = len(cones)
     if count <= 1:
         return np.zeros(count, np.int64), np.ones(count)
-    owner, lines = matches(work.owner, cones)
+    owner, lines = work.bodies(cones)
     body = work.lines.taken(lines)
     # Each column is drawn in units that make it count in some cone.
     blocks = tuple(block._replace(matrix=np.square(block.matrix)) for block in body.blocks)

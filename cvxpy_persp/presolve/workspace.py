@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxpy_persp.core.affine import Affine, Block, matches, stack, sums, total
+from cvxpy_persp.core.affine import Affine, Block, stack, sums, total
 from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.presolve import postsolve
 from cvxpy_persp.presolve.program import KINK, PLAIN, REMOVED, Program, Terms
@@ -122,6 +122,9 @@ class Workspace:
         )
 
     def drop_lines(self, dropped: Ints) -> None:
+        self._store(self._without(dropped))
+
+    def _without(self, dropped: Ints) -> Affine:
         self.role[dropped], self.owner[dropped] = DROPPED, -1
         lines, blocks = self.lines, []
         for block in lines.blocks:
@@ -131,16 +134,36 @@ class Workspace:
                 blocks.append(Block(block.rows[alive], block.columns, block.matrix[alive]))
         kept = self.role[lines.rows] != DROPPED
         rest = Affine(lines.offset, *(part[kept] for part in self.triplets()), tuple(blocks))
-        self._store(rest.with_blocks_if(lambda block: len(block.rows) > 1))
+        return rest.with_blocks_if(lambda block: len(block.rows) > 1)
+
+    def bodies(self, columns: Ints) -> tuple[Ints, Ints]:
+        """(place among these terms, line) for each line of their bodies. No term may repeat."""
+        place = np.full(self.n + 1, -1)
+        place[columns] = np.arange(len(columns))
+        owner = place[self.owner]
+        lines = (owner >= 0).nonzero()[0]
+        return owner[lines], lines
+
+    def arguments(self, kinks: Ints) -> Ints:
+        """The line of each kink or power."""
+        line = np.empty(self.n + 1, np.int64)
+        line[self.owner] = np.arange(len(self.owner))
+        return line[kinks]
 
     def terms(self, columns: Ints) -> tuple[Terms, Ints]:
         """These terms, which are of one kind, and the lines of their bodies."""
-        owner, lines = matches(self.owner, columns)
-        body, kind = self.lines.taken(lines), int(self.kind[columns[0]])
+        kind = int(self.kind[columns[0]])
+        if kind >= KINK:
+            owner, lines = np.arange(len(columns)), self.arguments(columns)
+        else:
+            owner, lines = self.bodies(columns)
+        body = self.lines.taken(lines)
         return Terms(kind, columns, owner, body, self.up[columns], self.down[columns]), lines
 
-    def substitute(self, columns: Ints, definitions: Affine) -> None:
-        """Put the definitions, which use none of these columns, in their place."""
+    def substitute(self, columns: Ints, definitions: Affine, dropped: Ints | None = None) -> None:
+        """Put the definitions, which use none of these columns, in their place, and drop lines."""
+        if dropped is not None:
+            self.lines = self._without(dropped)
         place = np.full(self.n, -1)
         place[columns] = np.arange(len(columns))
         if definitions.offset.any():
@@ -154,21 +177,23 @@ class Workspace:
         self.kind[columns] = REMOVED
         self.set_lines(self.lines.substituted(place, definitions))
 
-    def eliminate(self, entries: Ints) -> None:
-        """Solve each entry's row, as an equation, for the entry's column. Bounds become rows."""
-        rows, columns, pivots = (part[entries] for part in self.triplets())
+    def bounds_to_rows(self, columns: Ints) -> None:
         for sign, bound in ((-1.0, self.lo[columns]), (1.0, self.hi[columns])):
             if (finite := np.isfinite(bound)).any():
                 sides = replace(Affine.of_columns(columns[finite]), offset=-bound[finite])
                 self.add_lines(sides.scaled(sign), AT_MOST)
+
+    def eliminate(self, entries: Ints) -> None:
+        """Solve each entry's row, as an equation, for the entry's column."""
+        rows, columns, pivots = (part[entries] for part in self.triplets())
+        self.bounds_to_rows(columns)
         own = self.lines.taken(rows)
         others = own.columns != columns[own.rows]
         rest = Affine(
             own.offset, own.rows[others], own.columns[others], own.values[others], own.blocks
         )
         self.stack.append(postsolve.Pivots(self.lines, rows, columns, pivots))
-        self.drop_lines(rows)
-        self.substitute(columns, rest.scaled(-1 / pivots))
+        self.substitute(columns, rest.scaled(-1 / pivots), dropped=rows)
 
 
 def one_each(groups: Ints, entries: Ints) -> Ints:

@@ -13,8 +13,10 @@ import riskfolio
 from skfolio import RiskMeasure
 from skfolio.datasets import load_sp500_dataset
 from skfolio.optimization import MeanRisk, ObjectiveFunction
+from skfolio.uncertainty_set import EmpiricalMuUncertaintySet
 
 import cvxpy_persp  # noqa: F401 - registers the method
+from benchmarks import backtest
 
 OURS = {"method": "perspective"}
 RETURNS: pd.DataFrame = load_sp500_dataset().pct_change().iloc[-750:]
@@ -90,6 +92,64 @@ def test_riskfolio(objective, limit, solvers):
         return portfolio.optimization(rm="MV", obj=objective, l=2).to_numpy()
 
     assert_same_weights(optimise, solvers)
+
+
+@pytest.mark.parametrize("measure", [RiskMeasure.VARIANCE, RiskMeasure.STANDARD_DEVIATION])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"max_tracking_error": 0.002},
+        {"mu_uncertainty_set_estimator": EmpiricalMuUncertaintySet(confidence_level=0.1)},
+    ],
+    ids=["tracking error", "uncertain mean"],
+)
+def test_skfolio_with_a_second_norm(settings, measure, solvers):
+    def optimise(ours):
+        model = MeanRisk(
+            objective_function=ObjectiveFunction.MAXIMIZE_UTILITY,
+            risk_measure=measure,
+            solver_params=OURS if ours else None,
+            **settings,
+        )
+        return model.fit(RETURNS, RETURNS.mean(axis=1)).weights_
+
+    assert_same_weights(optimise, solvers)
+
+
+@pytest.mark.parametrize("objective", ["MinRisk", "Utility", "Sharpe"])
+def test_riskfolio_with_a_tracking_error_limit(objective, solvers):
+    def optimise(ours):
+        index = RETURNS.mean(axis=1).to_frame()
+        portfolio = riskfolio.Portfolio(
+            returns=RETURNS, allowTE=True, TE=0.002, kindbench=False, benchindex=index
+        )
+        portfolio.assets_stats()
+        if ours:
+            portfolio.solvers, portfolio.sol_params = ["CLARABEL"], {"CLARABEL": OURS}
+        return portfolio.optimization(rm="MV", obj=objective, l=2).to_numpy()
+
+    assert_same_weights(optimise, solvers)
+
+
+@pytest.mark.parametrize("shape", ["box", "ellip"])
+def test_riskfolio_with_an_uncertain_mean(shape, solvers):
+    def optimise(ours):
+        portfolio = riskfolio.Portfolio(returns=RETURNS.iloc[:, :8])
+        portfolio.assets_stats()
+        portfolio.wc_stats(box="d", ellip="n", q=0.5, n_sim=50)
+        if ours:
+            portfolio.solvers, portfolio.sol_params = ["CLARABEL"], {"CLARABEL": OURS}
+        return portfolio.wc_optimization(obj="Utility", l=2, Umu=shape, Ucov=None).to_numpy()
+
+    assert_same_weights(optimise, solvers)
+
+
+@pytest.mark.parametrize("horizon", [1, 3])
+def test_a_cvxportfolio_back_test(horizon, solvers):
+    def optimise(ours):
+        return backtest.run(30, 10, horizon, OURS if ours else {"solver": "CLARABEL"})
+
+    assert_same_weights(optimise, solvers, backtest.SAME_TRADES)
 
 
 @pytest.mark.parametrize(

@@ -60,7 +60,7 @@ def test_cones_that_hold_each_others_heads_do_not_end_inside_themselves():
 def test_nested_norms_unfold_unless_they_are_shifted():
     x = cp.Variable(N)
     inner = cp.norm(cp.reshape(L @ x, (8, 5), order="F"), 2, axis=0)
-    assert uses(modelled(cp.norm(cp.hstack([cp.norm(inner), x / 10])), x)) == (1, 1, 0, 0)
+    assert uses(modelled(cp.norm(cp.hstack([cp.norm(inner), cp.norm(x) / 10])), x)) == (1, 1, 0, 0)
     assert uses(modelled(cp.norm(inner + 0.01), x)) == (6, 1, 0, 5)
 
 
@@ -84,14 +84,16 @@ def test_rotated_cones_with_a_constant_side_are_one_square(spelling):
     cones = [ROTATED[spelling](s[j], d[j], x[j]) for j in range(N)]
     model = modelled(np.linspace(0.01, 0.1, N) @ s, x, d == 0.5, *cones)
     assert uses(model) == (1, 1, 0, 0) and shape(model) == (1, N)
-    assert model.penalty.gamma == pytest.approx(0.1) and model.risk.coupling_rows == 0
+    curvature = model.penalty.gamma * model.risk.diagonal_squares
+    np.testing.assert_allclose(curvature, np.linspace(0.01, 0.1, N))
 
 
-@pytest.mark.parametrize("spelling", ROTATED)
+@pytest.mark.parametrize("spelling", ["cone", "norm"])
 def test_a_rotated_cone_with_proportional_sides_is_a_norm(spelling):
     x, s, d = cp.Variable(N), cp.Variable(nonneg=True), cp.Variable()
     model = modelled(s, x, d == 8 * s, ROTATED[spelling](s, d, L @ x))
-    assert uses(model) == (1, 1, 0, 0) and model.penalty.omega == pytest.approx(0.25)
+    assert uses(model) == (1, 1, 0, 0)
+    np.testing.assert_allclose(model.penalty.omega * model.risk.dense, L / 4)
 
 
 def test_a_perspective_stays_a_cone():

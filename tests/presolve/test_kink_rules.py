@@ -34,7 +34,7 @@ def test_terms_of_one_variable_add_no_rows_and_no_columns(name):
     x, (term, count) = cp.Variable(N), COLUMN_COSTS[name]
     model = reduced(problem_with(x, term(x)))
     assert shape(model) == (1, N) and model.costs.count == count
-    x.value = HELD + 0.01
+    x.value = np.full(N, 1 / N)
     limited = reduced(problem_with(x, 0, term(x) <= term(x).value))
     assert shape(limited) == (2, N) and len(limited.costs.shares[0]) == count
 

@@ -5,7 +5,7 @@ A column cost is a term of one variable, which stands in the objective or in row
 
 import numpy as np
 
-from cvxpy_persp.core.affine import Affine, matches, total
+from cvxpy_persp.core.affine import Affine, total
 from cvxpy_persp.core.arrays import Ints
 from cvxpy_persp.presolve.program import KINK, PLAIN, POWER
 from cvxpy_persp.presolve.workspace import ARGUMENT, AT_MOST, BODY, EQUAL, Workspace
@@ -36,7 +36,7 @@ def apply(work: Workspace) -> bool:
 
 def _as_inequalities(work: Workspace, kinks: Ints) -> None:
     """k >= up r and k >= -down r, of which a flat side is a bound."""
-    lines = matches(work.owner, kinks)[1]
+    lines = work.arguments(kinks)
     work.kind[kinks] = PLAIN
     for slopes in (work.up[kinks], -work.down[kinks]):
         work.lo[kinks[slopes == 0]] = 0.0
@@ -48,7 +48,7 @@ def _as_inequalities(work: Workspace, kinks: Ints) -> None:
 
 def _as_two_parts(work: Workspace, kinks: Ints) -> None:
     """r == p - q and k = up p + down q, with p, q >= 0."""
-    lines = matches(work.owner, kinks)[1]
+    lines = work.arguments(kinks)
     p, q = parts = work.add_columns(2 * len(kinks), lo=0.0).reshape(2, -1)
     work.role[lines], work.owner[lines] = EQUAL, -1
     work.add_entries(np.tile(lines, 2), parts.ravel(), np.repeat([-1.0, 1.0], len(kinks)))
@@ -61,7 +61,7 @@ def _as_two_parts(work: Workspace, kinks: Ints) -> None:
 
 def _with_own_argument(work: Workspace, powers: Ints) -> None:
     """r == w, or r <= w if the term only rises, and the term is of w."""
-    lines, own = matches(work.owner, powers)[1], work.add_columns(len(powers))
+    lines, own = work.arguments(powers), work.add_columns(len(powers))
     work.stays[own] = True
     work.role[lines], work.owner[lines] = np.where(work.down[powers] == 0, AT_MOST, EQUAL), -1
     work.add_entries(lines, own, -1.0)
@@ -70,7 +70,7 @@ def _with_own_argument(work: Workspace, powers: Ints) -> None:
 
 def _with_own_epigraph(work: Workspace, powers: Ints) -> None:
     """The term's column becomes a variable, with a row that keeps it above the term."""
-    lines, own = matches(work.owner, powers)[1], work.add_columns(len(powers), POWER)
+    lines, own = work.arguments(powers), work.add_columns(len(powers), POWER)
     work.up[own], work.down[own], work.owner[lines] = work.up[powers], work.down[powers], own
     work.kind[powers], work.stays[powers] = PLAIN, True
     work.add_lines(total([Affine.of_columns(own), Affine.of_columns(powers).scaled(-1.0)]), AT_MOST)

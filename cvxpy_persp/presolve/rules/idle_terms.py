@@ -14,13 +14,12 @@ def apply(work: Workspace) -> bool:
     is_idle = (work.kind > PLAIN) & ~(is_used & varies)[:-1]
     if not is_idle.any():
         return False
-    for kind in np.unique(work.kind[is_idle]):
+    for kind in np.bincount(work.kind[is_idle]).nonzero()[0]:
         columns = np.flatnonzero(is_idle & (work.kind == kind))
         if len(constant := columns[is_used[columns]]):
             terms, lines = work.terms(constant)
             work.stack.append(postsolve.Gradients(work.lines, terms, lines))
-            work.drop_lines(lines)
-            work.substitute(constant, Affine.constant(terms.values(np.zeros(work.n))))
+            work.substitute(constant, Affine.constant(terms.values(np.zeros(work.n))), lines)
         if len(unused := columns[~is_used[columns]]):
             terms, lines = work.terms(unused)
             work.stack.append(postsolve.Evaluation(terms))

@@ -19,9 +19,10 @@ def apply(work: Workspace) -> bool:
     ends = np.array([work.lo[j], work.hi[j]]) * a + work.lines.offset[lines]
     is_above, is_below = ends.min(axis=0) >= 0, ends.max(axis=0) <= 0
     is_linear = (is_above | is_below) & (work.kind[kinks] == KINK) & (work.kind[j] == PLAIN)
-    is_bent = work.kind == KINK
-    is_bent[kinks[is_linear]] = False
-    is_linear &= ~np.isin(work.atom[kinks], work.atom[is_bent]) if is_linear.any() else False
+    if is_linear.any():
+        is_bent = work.kind == KINK
+        is_bent[kinks[is_linear]] = False
+        is_linear &= ~np.isin(work.atom[kinks], work.atom[is_bent])
     if not is_linear.any():
         return False
     slopes = np.where(is_above, work.up[kinks], -work.down[kinks])[is_linear]
@@ -30,6 +31,5 @@ def apply(work: Workspace) -> bool:
     # The argument's multiplier is the kink's price times its slope.
     moving = slopes != 0
     work.stack.append(Pivots(work.lines, lines[moving], kinks[moving], -1 / slopes[moving]))
-    work.drop_lines(lines)
-    work.substitute(kinks, definitions)
+    work.substitute(kinks, definitions, dropped=lines)
     return True

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxpy_persp.core.affine import matches, total
+from cvxpy_persp.core.affine import total
 from cvxpy_persp.presolve.postsolve import Combination
 from cvxpy_persp.presolve.program import KINK, PLAIN
 from cvxpy_persp.presolve.workspace import AT_MOST, Workspace
@@ -18,7 +18,7 @@ def apply(work: Workspace) -> bool:
         return False
     rows, kinks, weights = row[is_lone], column[is_lone], value[is_lone]
     work.keep_entries(~is_lone)
-    sources = np.tile([rows, matches(work.owner, kinks)[1]], 2)
+    sources = np.tile([rows, work.arguments(kinks)], 2)
     slopes = np.concatenate([weights * work.up[kinks], -weights * work.down[kinks]])
     sides = total([work.lines.taken(sources[0]), work.lines.taken(sources[1]).scaled(slopes)])
     new = work.add_lines(sides, AT_MOST)

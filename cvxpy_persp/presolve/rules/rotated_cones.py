@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxpy_persp.core.affine import Affine, matches, sums, total
+from cvxpy_persp.core.affine import Affine, sums, total
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.presolve.postsolve import Evaluation, PrimalDual, Record
 from cvxpy_persp.presolve.program import NORM, PLAIN, REMOVED, SQUARE
@@ -48,7 +48,7 @@ def apply(work: Workspace) -> bool:
     is_norm &= np.bincount(column, minlength=work.n)[column] == 1
     at = np.flatnonzero(is_norm & (work.per_line(work.kind[column] > PLAIN)[row] == 1))
     # Each line of each cone is a candidate for p, if it is as long as q.
-    cone, lines = matches(work.owner, column[at])
+    cone, lines = work.bodies(column[at])
     fits = (work.counts[lines] == work.counts[row[at]][cone] - 1) & (np.bincount(cone)[cone] > 1)
     if not fits.any():
         return False
