@@ -29,7 +29,7 @@ class Compaction:
         self.kept: Ints = (work.kind == PLAIN).nonzero()[0]
         uses, first_head = self.uses, len(self.kept)
         heads = np.where(uses.head_power > 0, first_head + np.cumsum(uses.head_power > 0) - 1, -1)
-        count = first_head + np.count_nonzero(uses.head_power)
+        count = first_head + int(np.count_nonzero(uses.head_power))
         n = max(count, 1)  # a model needs a column, even if it is fixed
         self._place = np.full(work.n, -1)
         self._place[self.kept], self._place[uses.cones] = np.arange(first_head), heads[uses.risk]
@@ -38,7 +38,7 @@ class Compaction:
             before = None
 
         c, (lo, hi) = np.zeros(n), np.zeros((2, n))
-        _, column, value = (part[: work.counts[0]] for part in work.triplets())
+        _, column, value = work.entries_at(work.lines.rows == 0)
         costs = sums(column, value, work.n)
         c[:first_head], lo[:first_head] = costs[self.kept], work.lo[self.kept]
         hi[:first_head], hi[first_head:count] = work.hi[self.kept], np.inf

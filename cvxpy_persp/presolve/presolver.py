@@ -24,6 +24,7 @@ from cvxpy_persp.presolve.rules import (
     lone_kinks,
     nested_norms,
     rotated_cones,
+    shared_arguments,
     singleton_rows,
     sums_of_squares,
 )
@@ -39,6 +40,7 @@ _SIMPLIFICATIONS = (
     epigraphs,
     linear_kinks,
     nested_norms,
+    shared_arguments,
 )
 _MOST_ROUNDS = 25
 # These leave what a Model can hold.

@@ -69,7 +69,7 @@ def _classify(work: Workspace, cones: Ints, leader: Ints, scale: Floats) -> Risk
         is_own = np.bincount(row[owner[row] == risk[k]], minlength=len(owner)) == work.counts
         is_limit = (is_own & (work.role == AT_MOST))[row]
         needs = np.bincount(slot[~is_limit & (row > 0)], minlength=2 * count).reshape(-1, 2) > 0
-        if (apart := needs.all(axis=1)[risk] & (power != power[leader])).any():
+        if (apart := (needs[:, 0] & needs[:, 1])[risk] & (power != power[leader])).any():
             # A risk has one head, so its square becomes a risk of its own.
             first = np.full(count, len(cones))
             np.minimum.at(first, risk[apart], np.flatnonzero(apart))

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxpy_persp.core.affine import Affine, Block, stack, sums, total
+from cvxpy_persp.core.affine import Affine, Block, Entries, stack, sums, total
 from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.presolve import postsolve
 from cvxpy_persp.presolve.program import KINK, PLAIN, REMOVED, Program, Terms
@@ -80,9 +80,12 @@ class Workspace:
         # Outside cones, rules count entries, so these must be true ones.
         return self.role[block.rows[0]] == BODY or (len(block.columns) > 2 and block.matrix.all())
 
-    def triplets(self) -> tuple[Ints, Ints, Floats]:
+    def triplets(self) -> Entries:
         """The entries outside dense blocks."""
         return self.lines.rows, self.lines.columns, self.lines.values
+
+    def entries_at(self, chosen: Ints | Flags) -> Entries:
+        return self.lines.rows[chosen], self.lines.columns[chosen], self.lines.values[chosen]
 
     def per_line(self, entries: Flags) -> Ints:
         return np.bincount(self.lines.rows[entries], minlength=self.lines.size)
@@ -117,9 +120,7 @@ class Workspace:
         self._store(total([self.lines, added]).tidied())
 
     def keep_entries(self, kept: Flags) -> None:
-        self._store(
-            Affine(self.lines.offset, *(p[kept] for p in self.triplets()), self.lines.blocks)
-        )
+        self._store(Affine(self.lines.offset, *self.entries_at(kept), self.lines.blocks))
 
     def drop_lines(self, dropped: Ints) -> None:
         self._store(self._without(dropped))
@@ -133,7 +134,7 @@ class Workspace:
             elif alive.any():
                 blocks.append(Block(block.rows[alive], block.columns, block.matrix[alive]))
         kept = self.role[lines.rows] != DROPPED
-        rest = Affine(lines.offset, *(part[kept] for part in self.triplets()), tuple(blocks))
+        rest = Affine(lines.offset, *self.entries_at(kept), tuple(blocks))
         return rest.with_blocks_if(lambda block: len(block.rows) > 1)
 
     def bodies(self, columns: Ints) -> tuple[Ints, Ints]:
@@ -185,7 +186,7 @@ class Workspace:
 
     def eliminate(self, entries: Ints) -> None:
         """Solve each entry's row, as an equation, for the entry's column."""
-        rows, columns, pivots = (part[entries] for part in self.triplets())
+        rows, columns, pivots = self.entries_at(entries)
         self.bounds_to_rows(columns)
         own = self.lines.taken(rows)
         others = own.columns != columns[own.rows]

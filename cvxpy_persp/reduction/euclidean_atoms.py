@@ -49,6 +49,8 @@ class EuclideanAtoms:
             sign = 1.0 if atom.args[0].is_nonneg() else -1.0 if atom.args[0].is_nonpos() else 0.0
             if not sign or self.columns.offender(body, sign) is not None:
                 raise OutsideClassError(f"{quote(atom)} is not convex by CVXPY's rules")
+            if (kinks := self._table.under_kinks(body)) and kinks.up == kinks.down:
+                return kinks.body  # abs changes no norm
         return body
 
     def _factor(self, atom: Any, matrix: Any) -> tuple[Any, float]:

@@ -50,12 +50,12 @@ def _maximum(table: TermTable, atom: Any, pieces: list[Affine]) -> Affine | None
         excess = total([a, b.scaled(-1.0)])
         return total([b, table.add(atom, KINK, excess, np.arange(a.size), _RISING)])
     moving = [piece for piece in pieces if len(piece.rows) or piece.blocks]
-    columns = moving[0].columns if moving else None
     if not (moving and all(is_affine)):
         return None
+    columns = moving[0].columns
     if not all(piece.one_per_row and np.array_equal(piece.columns, columns) for piece in moving):
         return None
-    return _envelope(table, atom, pieces, Affine.of_columns(moving[0].columns))
+    return _envelope(table, atom, pieces, Affine.of_columns(columns))
 
 
 def _envelope(table: TermTable, atom: Any, pieces: list[Affine], x: Affine) -> Affine:
@@ -82,12 +82,8 @@ def _envelope(table: TermTable, atom: Any, pieces: list[Affine], x: Affine) -> A
 
 
 def _power(table: TermTable, atom: Any, base: Affine) -> Affine:
-    """Of a nonnegative base. The power of a multiple of a kink is a term of the kink's argument."""
+    """Of a nonnegative base. The power of a kink is a term of the kink's own argument."""
     each = np.arange(base.size)
-    if base.one_per_row and not base.offset.any() and (base.values >= 0).all():
-        inner, own = next(table.holders(base.columns))
-        if inner and inner.kind == KINK and own.all():
-            body = inner.body.taken(base.columns - inner.columns[0])
-            powers = table.add(atom, POWER, body, each, (inner.up, inner.down))
-            return powers.scaled(base.values**1.5)
+    if inner := table.under_kinks(base):
+        return table.add(atom, POWER, inner.body, each, (inner.up, inner.down))
     return table.add(atom, POWER, base, each, _RISING)

@@ -2,13 +2,14 @@
 
 import bisect
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.arrays import Flags, Ints
-from cvxpy_persp.presolve.program import Terms
+from cvxpy_persp.presolve.program import KINK, Terms
 from cvxpy_persp.reduction.columns import Columns
 
 
@@ -41,6 +42,17 @@ class TermTable:
     def holder(self, column: int) -> Terms | None:
         at = bisect.bisect_right(self.terms, column, key=lambda terms: terms.columns[0])
         return self.terms[at - 1] if at and column <= self.terms[at - 1].columns[-1] else None
+
+    def under_kinks(self, value: Affine) -> Terms | None:
+        """If each row is a nonnegative multiple of one atom's kink, that atom with their arguments."""
+        if not value.one_per_row or value.offset.any() or (value.values < 0).any():
+            return None
+        kinks, own = next(self.holders(value.columns))
+        if kinks is None or kinks.kind != KINK or not own.all():
+            return None
+        return replace(
+            kinks, body=kinks.body.taken(value.columns - kinks.columns[0]).scaled(value.values)
+        )
 
     def holders(self, columns: Ints) -> Iterator[tuple[Terms | None, Flags]]:
         """Each atom among these columns, with its share of them. None, for a variable, is last."""

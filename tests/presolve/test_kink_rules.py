@@ -94,3 +94,18 @@ def test_a_big_m_on_a_kink_leaves_plain_rows():
     x, z = cp.Variable(N), cp.Variable(N, boolean=True)
     model, _ = PerspectiveReduction().apply(problem_with(x, cp.sum(z), cp.abs(x - HELD) <= z))
     assert shape(model) == (1 + 2 * N, 2 * N) and model.costs.count == 0
+
+
+def test_terms_of_one_expression_share_one_new_column():
+    x = cp.Variable(N)
+    trade = cp.diff(x)
+    cost = cp.sum(cp.abs(trade) ** 1.5) + cp.sum(cp.pos(-3 * trade))
+    problem = problem_with(x, cost, cp.norm1(cp.diff(x)) <= 0.5, cp.abs(trade) <= 0.1)
+    model = reduced(problem)
+    assert shape(model) == (2 + (N - 1), 2 * N - 1) and model.costs.count == 3 * (N - 1)
+    assert (model.polyhedron.hi[N:] == 0.1).all()
+
+
+def test_abs_inside_a_square_is_nothing():
+    x = cp.Variable(N)
+    assert shape(reduced(problem_with(x, cp.sum((2 * cp.abs(x - HELD)) ** 2)))) == (1, N)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxpy_persp.core.affine import Affine, sums
-from cvxpy_persp.core.arrays import Floats, Ints
+from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.presolve.postsolve import PrimalDual, Record
 from cvxpy_persp.presolve.workspace import BODY, EQUAL, Workspace
 
@@ -55,7 +55,7 @@ def apply(work: Workspace) -> bool:
     return False
 
 
-def _links(work: Workspace, is_pair: np.ndarray) -> tuple[Ints, Ints]:
+def _links(work: Workspace, is_pair: Flags) -> tuple[Ints, Ints]:
     """For each variable that goes, its entry and its parent's."""
     row, column, _ = work.triplets()
     in_pair = is_pair[row]

@@ -11,12 +11,12 @@ from cvxpy_persp.presolve.workspace import AT_MOST, Workspace
 def apply(work: Workspace) -> bool:
     if not (work.kind == KINK).any():
         return False
-    row, column, value = work.triplets()
+    row, column, _ = work.triplets()
     is_lone = (work.kind[column] == KINK) & (work.role[row] == AT_MOST)
     is_lone &= work.per_line(work.kind[column] > PLAIN)[row] == 1
     if not is_lone.any():
         return False
-    rows, kinks, weights = row[is_lone], column[is_lone], value[is_lone]
+    rows, kinks, weights = work.entries_at(is_lone)
     work.keep_entries(~is_lone)
     sources = np.tile([rows, work.arguments(kinks)], 2)
     slopes = np.concatenate([weights * work.up[kinks], -weights * work.down[kinks]])

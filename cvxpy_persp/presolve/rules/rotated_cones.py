@@ -80,7 +80,7 @@ def _compare(work: Workspace, lines: Ints, rows: Ints, scales: Floats) -> tuple[
 
 
 def _rotate(work: Workspace, entries: Ints, sides: Ints, k: Floats, d: Floats) -> None:
-    rows, norms, scales = (part[entries] for part in work.triplets())
+    rows, norms, scales = work.entries_at(entries)
     old, lines = work.terms(norms)
     is_rest = lines != sides[old.owner]
     cone, rest = old.owner[is_rest], lines[is_rest]

@@ -37,10 +37,10 @@ def apply(work: Workspace) -> bool:
     excess = np.where(is_equality, np.abs(offset), offset)
     holds = (work.counts == 0) & (excess <= _ROUNDING + _MOVED * work.magnitude)
     is_dropped = is_row & (holds | (excess <= -INFINITE))
-    row, column, value = work.triplets()
+    row, column, _ = work.triplets()
     single = (is_row & is_finite & (work.counts == 1))[row] & (work.kind[column] == PLAIN)
     if single.any():
-        _tighten(work, (row[single], column[single], value[single]))
+        _tighten(work, work.entries_at(single))
         is_dropped[row[single]] = True
     if changed := bool(is_dropped.any()):
         work.drop_lines(is_dropped.nonzero()[0])
