@@ -44,7 +44,7 @@ class TermTable:
         return self.terms[at - 1] if at and column <= self.terms[at - 1].columns[-1] else None
 
     def under_kinks(self, value: Affine) -> Terms | None:
-        """If each row is a nonnegative multiple of one atom's kink, that atom with their arguments."""
+        """If each row is a nonnegative multiple of a kink of one atom, those multiples."""
         if not value.one_per_row or value.offset.any() or (value.values < 0).any():
             return None
         kinks, own = next(self.holders(value.columns))

@@ -6,7 +6,6 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxpy_persp.core.errors import NumericalError
 from tests.presolve.conditions import reduced
 
 SEEDS = int(os.environ.get("PRESOLVE_SEEDS", 80))
@@ -105,7 +104,4 @@ class Mixture:
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("seed", range(SEEDS))
 def test_the_answer_and_every_multiplier(seed):
-    try:
-        reduced(Mixture(seed).problem())
-    except NumericalError as error:
-        pytest.xfail(f"there is no answer to postsolve: {error}")
+    reduced(Mixture(seed).problem())
