@@ -28,6 +28,9 @@ def diagonal_risks(rng: np.random.Generator, count: int | None = None) -> list[C
         factor = np.eye(n)[columns] * rng.lognormal(0, 0.7, (len(columns), 1))
         if rng.random() < 0.2:
             factor[0] = rng.standard_normal(n) * rng.integers(2)
+        if rng.random() < 0.15:  # the diagonal is hidden in a dense matrix
+            factor = np.vstack([factor, np.eye(n)])
+            factor = np.linalg.qr(rng.standard_normal((len(factor), len(factor))))[0] @ factor
         shift = rng.standard_normal(len(factor)) * (rng.random(len(factor)) < rng.choice([0, 0.5]))
         form = str(rng.choice(FORMS[:-1], p=[0.35, 0.05, 0.1, 0.15, 0.3, 0.05]))
         case = replace(base, factor=factor, shift=shift)

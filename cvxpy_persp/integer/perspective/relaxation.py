@@ -9,6 +9,7 @@ from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.engines.protocol import Engine
+from cvxpy_persp.integer.cuts import own_variance
 from cvxpy_persp.integer.indicators import Indicators
 from cvxpy_persp.integer.perspective import node_loop
 from cvxpy_persp.integer.perspective.root_bound import SolvedRoot, strongest_root
@@ -36,6 +37,8 @@ class PerspectiveRelaxation:
         in_risk = model.risk.column_norms > 0
         on_off = np.count_nonzero(in_risk[structure.on_off.column])
         whole = np.count_nonzero((in_risk & (structure.hi - structure.lo > 1))[structure.whole])
+        if not whole and model.risks.has_limits and own_variance.is_large(model):
+            whole = np.count_nonzero(in_risk[structure.whole])  # binaries, where chords cannot go
         parts = [f"{n} {kind}" for n, kind in ((on_off, "on-off"), (whole, "whole")) if n]
         return f"the perspective of {' and '.join(parts)} variables" if parts else None
 

@@ -23,6 +23,16 @@ def knapsack(n=40, factors=0, rows=2):
     return cp.Problem(cp.Maximize(gain), [sizes @ x <= sizes.sum(axis=1) / 4])
 
 
+def equal_weights(limit=None, n=24):
+    """The diagonal is hidden in a dense covariance."""
+    rng, x = np.random.default_rng(0), cp.Variable(n, boolean=True)
+    factors, gain = rng.normal(0, 0.3, (4, n)), rng.random(n) @ x
+    variance = cp.quad_form(x, factors.T @ factors + np.diag(rng.uniform(0.5, 2, n)))
+    if limit:
+        return cp.Problem(cp.Maximize(gain), [variance <= limit])
+    return cp.Problem(cp.Maximize(gain - 0.3 * variance), [cp.sum(x) == 6])
+
+
 def theatres(rooms=6, operations=20):
     """Each room must finish on time with 95% probability."""
     rng, x = np.random.default_rng(0), cp.Variable((rooms, operations), boolean=True)
@@ -65,6 +75,8 @@ CASES = {
     "route": (lambda: gallery.route(0, 6), "chords"),
     "knapsack": (knapsack, "chords"),
     "factors": (lambda: knapsack(factors=3), "chords"),
+    "covariance": (equal_weights, "chords"),
+    "limit": (lambda: equal_weights(8), "the perspective"),
     "projects": (lambda: gallery.projects(0, 30), "polymatroid cuts"),
     "pooling": (lambda: gallery.pooling(0, 4, 9), "polymatroid cuts"),
     "facilities": (facilities, "Benders cuts"),
