@@ -98,7 +98,7 @@ def test_agrees_with_the_plain_relaxation_and_is_named(name, capsys):
 
 
 def test_a_small_diagonal_keeps_the_plain_relaxation():
-    problem = families.cardinality(50).problem(2, integer=True)
+    problem = families.cardinality(200).problem(2, integer=True)
     assert "the continuous relaxation" in cvxpy_persp.explain(problem)
 
 
