@@ -45,7 +45,12 @@ def test_optima_of_exactly_zero():
 
 @pytest.mark.parametrize(
     ("family", "count", "statuses"),
-    [("units", 300, fuzz.RIGHT), ("fits", 300, fuzz.RIGHT), ("integers", 100, fuzz.RIGHT[:2])],
+    [
+        ("units", 300, fuzz.RIGHT),
+        ("fits", 300, fuzz.RIGHT),
+        ("integers", 100, fuzz.RIGHT[:2]),
+        ("integer_cones", 100, fuzz.RIGHT[:2]),
+    ],
 )
 def test_family(family, count, statuses):
     outcomes = [fuzz.judge(fuzz.build(family, seed)) for seed in range(count)]

@@ -1,5 +1,7 @@
 """Published optima."""
 
+import contextlib
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -57,3 +59,18 @@ def test_polyhedra(collection, name):
         engines = ["HIGHS"] if is_milp else ["simplex", "newton", "interior"]
         assert problem.status == cp.OPTIMAL and stats(problem).qp_solver in engines
         assert value == pytest.approx(float(data[key]), rel=1e-6, abs=1e-6), key
+
+
+@pytest.mark.parametrize("name", datasets.names("cblib"))
+def test_no_bound_cuts_off_a_published_point_of_cblib(name):
+    data, seen = datasets.load("cblib", name), []
+    problem, best = datasets.conic(data), float(data["best"])
+    is_small = "_30_" in name or "_50_" in name
+    with contextlib.suppress(cp.SolverError):  # stopped before any point
+        solve(problem, threads=1, callback=seen.append, node_limit=50_000 if is_small else 30)
+    margin = 1e-4 * abs(best)
+    assert seen and -np.inf < max(progress.bound for progress in seen) <= best + margin
+    assert not data["proved"] or min(progress.value for progress in seen) >= best - margin
+    if is_small:
+        assert problem.status == cp.OPTIMAL and problem.value == pytest.approx(best, rel=2e-4)
+        assert max(np.max(constraint.violation()) for constraint in problem.constraints) <= 1e-7

@@ -54,3 +54,4 @@ class Result:
     duals: Duals | None = None
     bound: float = -math.inf  # on the model's objective, without its offset
     residuals: Residuals | None = None
+    engine: str | None = None  # that a tree ran on, where it may not be the one it was given

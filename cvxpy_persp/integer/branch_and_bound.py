@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+from dataclasses import replace
 
 import numpy as np
 
@@ -50,16 +51,18 @@ def branch_and_bound(
             )
         return root.result if found.x is not None else Result(found.status)
     if plan is None:
-        return Result(root.result.status, incumbent.x if incumbent else None)
+        x = incumbent.x if incumbent else None
+        return Result(root.result.status, x, engine=root.solved_by)
 
     leader = Worker(plan, node_queue.MEMORY_CAP, monitor.quiet(), engine)
     leader.offer(incumbent)
     leader.start_at_root()
+    is_compiled = plan.relaxation.is_compiled
     if options.executor is not None:
-        return _drive(DaskTeam(leader, options.executor, monitor.note), options, monitor)
-    # Python's nodes hold the GIL, so threads would gain nothing.
-    threads = (options.threads or _count_cores()) if plan.relaxation.is_compiled else 1
-    return _drive(ThreadTeam(leader, threads), options, monitor)
+        team: ThreadTeam = DaskTeam(leader, options.executor, monitor.note)
+    else:  # Python's nodes hold the GIL, so threads would gain nothing
+        team = ThreadTeam(leader, (options.threads or _count_cores()) if is_compiled else 1)
+    return replace(_drive(team, options, monitor), engine=None if is_compiled else root.solved_by)
 
 
 def _count_cores() -> int:

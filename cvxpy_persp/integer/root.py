@@ -56,7 +56,7 @@ def solve_root(
 
     def solve_without(found: Indicators) -> tuple[Root, Engine | None]:
         relaxed, source = indicators.relaxation(model, found)
-        solver = subproblems.solver_for(relaxed, engine_name, options.algorithm)
+        solver = subproblems.solver_for(relaxed, engine_name, options)
         if options.t0 is not None and solver.engine:
             solver.tau = options.t0 / model.penalty.t_per_tau
         result, engine = solver.solve(relaxed, monitor), solver.engine

@@ -4,9 +4,12 @@ from cvxpy_persp.continuous.routing import ContinuousRoute
 from cvxpy_persp.continuous.solver import ContinuousSolver
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Result
 from cvxpy_persp.engines import selection
 from cvxpy_persp.engines.protocol import Engine
+
+_DEFAULTS = Options()
 
 
 class SearchOnEngine:
@@ -43,8 +46,8 @@ class Routed:
     engine = None
     proves_bounds = True  # its bound allows for its residuals
 
-    def __init__(self) -> None:
-        self._route = ContinuousRoute()
+    def __init__(self, qp_solver: str) -> None:
+        self._route = ContinuousRoute(qp_solver)
         self.tau: float | None = None  # unused
 
     @property
@@ -58,5 +61,7 @@ class Routed:
 Solver = SearchOnEngine | Routed
 
 
-def solver_for(model: Model, engine_name: str, algorithm: str = "exact") -> Solver:
-    return SearchOnEngine(model, engine_name, algorithm) if model.risks.count == 1 else Routed()
+def solver_for(model: Model, engine_name: str, options: Options = _DEFAULTS) -> Solver:
+    if model.risks.count == 1:
+        return SearchOnEngine(model, engine_name, options.algorithm)
+    return Routed(options.qp_solver)

@@ -59,7 +59,8 @@ def _solve_integer(
 
     if not selection.goes_to_highs(model, options):
         name = _announce(model, options, monitor)
-        return branch_and_bound(model, name, options, monitor, start), name
+        result = branch_and_bound(model, name, options, monitor, start)
+        return result, result.engine or name
     monitor.note(f"QP engine: {selection.HIGHS} ({selection.HIGHS_REASON})")
     try:
         return milp.solve(model, options, monitor, start), selection.HIGHS

@@ -48,7 +48,7 @@ class GeneralNodes:
     def __init__(self, relaxation: GeneralRelaxation, tree: Tree) -> None:
         self._relaxation, self._tree, root = relaxation, tree, relaxation.root
         self._model, self._source = indicators.relaxation(root.model, relaxation.indicators)
-        self._solver = subproblems.solver_for(self._model, root.engine, root.options.algorithm)
+        self._solver = subproblems.solver_for(self._model, root.engine, root.options)
         engine = self._solver.engine
         self._recalling = cast(Recalling, engine) if engine and engine.abilities.recalls else None
         self._box = tightening.implied_bounds(self._model)
