@@ -18,7 +18,8 @@ from cvxpy_persp.presolve.presolver import presolve
 class Incumbent:
     x: Floats
     value: float
-    is_accurate: bool = True
+    is_accurate: bool = True  # it meets the constraints
+    is_best: bool = True  # it is proved optimal for its integers
 
 
 class FixAndSolve:
@@ -50,4 +51,6 @@ class FixAndSolve:
         if result.x is None:
             return None
         x = rest.point(result.x)[: model.n].clip(lo[: model.n], hi[: model.n])
-        return Incumbent(x, model.objective(x), result.status == Status.OPTIMAL)
+        is_best, errors = result.status == Status.OPTIMAL, result.residuals
+        is_accurate = is_best or (errors is not None and errors.primal <= tolerances.OPTIMAL)
+        return Incumbent(x, model.objective(x), is_accurate, is_best)

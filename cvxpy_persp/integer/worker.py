@@ -1,6 +1,7 @@
 """One searcher: a tree, a solver for its nodes, and the best point that it knows."""
 
 import contextlib
+import math
 from functools import cached_property
 
 import numpy as np
@@ -123,15 +124,16 @@ class Worker:
         free = whole[bounds.lo[whole] < bounds.hi[whole]]
         try:
             found = self.submit(node.x)
-            if found and tree.lowest_bound() < tree.cutoff:
-                self.run_heuristics(Occasion.NEW_POINT, found, tree.counters.nodes)
+            is_solved = found is None or found.is_best
         except NumericalError:
-            if not len(free):
-                self.is_proof, tree.lowest_pruned = False, min(tree.lowest_pruned, node.bound)
+            found, is_solved = None, False
+        if found and tree.lowest_bound() < tree.cutoff:
+            self.run_heuristics(Occasion.NEW_POINT, found, tree.counters.nodes)
         if node.bound >= tree.cutoff:
-            tree.lowest_pruned, node.phase = min(tree.lowest_pruned, node.bound), NO_NODE
+            node_processing.prune(tree, node.bound)
         elif not len(free):
-            node.phase = NO_NODE
+            node_processing.prune(tree, math.inf if is_solved else node.bound)
+            self.is_proof &= is_solved
         else:
             j = free[np.abs(node.x[free] - np.round(node.x[free])).argmax()]
             node.x[j] = np.round(node.x[j])

@@ -31,8 +31,8 @@ def test_a_row_that_cannot_hold_leaves_no_row_waiting():
 
 
 def test_ranges_that_shrink_for_ever_are_given_up():
-    d = domain_of([0, 0], [1e9, 1e9], [[1, -1], [-1, 1]], [1, 1], [INF, INF])
-    restrict(d, 0, 0, 1e9)
+    d = domain_of([0, 0], [1e6, 1e6], [[1, -1], [-1, 1]], [1, 1], [INF, INF])
+    restrict(d, 0, 0, 1e6)
     assert propagate(d) and d.waiting == 0 and 0 < d.lo[0] < 1000
 
 

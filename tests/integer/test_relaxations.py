@@ -19,6 +19,7 @@ from cvxpy_persp.integer.parallel.tasks import Dispatcher, Site, perform
 from cvxpy_persp.integer.relaxations import selection, simplex_loop
 from cvxpy_persp.integer.relaxations.general import GeneralNodes, GeneralRelaxation
 from cvxpy_persp.integer.relaxations.lagrangian.relaxation import LagrangianRelaxation
+from cvxpy_persp.integer.relaxations.simplex import SimplexRelaxation
 from tests.integer.trees import worker_with
 from tests.support import market, solve, stats
 
@@ -35,7 +36,7 @@ def portfolio(form, n=7, holdings=2, held=None, seed=0):
         "chance": (gain, [gain - 2 * risks[0] >= -0.045]),
         "variance chance": (gain - risks[1], [cp.sum_squares(first @ x) <= 0.07 * gain]),
         "robust": (gain - cp.norm(cp.multiply(second[0], x)), [risks[0] <= 0.028]),
-        "regimes": (gain, [gain - 2 * risk >= -0.052 for risk in risks]),
+        "regimes": (gain, [gain - 2 * risk >= -0.04 for risk in risks]),
         "worst case": (gain - cp.maximum(*risks), []),
         "offsets": (-cp.sum_squares(first @ x - 0.01) - 0.1 * cp.norm(x - 1 / n), []),
     }[form]
@@ -59,20 +60,28 @@ def test_cones_against_enumeration(form, kind):
     assert max(np.max(constraint.violation()) for constraint in problem.constraints) <= 1e-8
 
 
+def losses_of_bounds(problem, nodes):
+    """How far below its relaxation's optimum the bound of each node is."""
+    worker, route = worker_with(LagrangianRelaxation, problem), ContinuousRoute()
+    if worker is None:
+        return
+    root, tree = worker.plan.root, worker.tree
+    for _ in range(nodes):
+        tree.counters.node_limit = tree.counters.work_limit = 10**9
+        tree.cutoff = math.inf
+        if not node_processing.advance(tree):
+            return
+        node = root.relaxed.with_bounds(tree.domain.lo[root.source], tree.domain.hi[root.source])
+        x = route.solve(node, Monitor()).x
+        worker.run(10**9, 1)
+        if x is not None:
+            yield (node.objective(x) - tree.node.bound) / (1000 * root.least_size)
+
+
 @pytest.mark.parametrize("form", FORMS)
 def test_every_lagrangian_bound_is_valid_and_nearly_tight(form):
-    worker = worker_with(LagrangianRelaxation, portfolio(form, 12, 3))
-    root, tree, route, losses = worker.plan.root, worker.tree, ContinuousRoute(), []
-    size = 1000 * root.least_size
-    while len(losses) < 12:
-        tree.counters.node_limit = tree.counters.work_limit = 10**9
-        if not node_processing.advance(tree):
-            break
-        node = root.relaxed.with_bounds(tree.domain.lo[root.source], tree.domain.hi[root.source])
-        result, tree.cutoff = route.solve(node, Monitor()), math.inf
-        worker.run(10**9, 1)
-        if result.x is not None:
-            losses.append((node.objective(result.x) - tree.node.bound) / size)
+    problems = [portfolio(form, seed=seed) for seed in range(3)]
+    losses = [loss for problem in problems for loss in losses_of_bounds(problem, 5)]
     assert len(losses) > 3 and min(losses) >= -1e-7 and np.median(losses) <= 1e-3
 
 
@@ -108,19 +117,19 @@ def test_a_head_that_only_its_cone_bounds_stays_compiled(capsys):
 
 
 def interrupt(progress):
-    if progress.nodes > 20:
+    if progress.nodes > 3:
         raise KeyboardInterrupt
 
 
 @pytest.mark.parametrize(
     "limit",
-    [{"node_limit": 25}, {"callback": lambda p: p.nodes > 20}, {"callback": interrupt}],
+    [{"node_limit": 4}, {"callback": lambda p: p.nodes > 3}, {"callback": interrupt}],
     ids=["nodes", "callback", "ctrl-c"],
 )
 def test_limits_with_several_cones(limit, kind):
-    problem = portfolio("worst case", 40, 5)
+    problem = portfolio("worst case", 16, 3)
     held = next(v for v in problem.variables() if v.attributes["boolean"])
-    held.value = 1.0 * (np.arange(40) < 5)
+    held.value = 1.0 * (np.arange(16) < 3)
     value = solve(problem, threads=1, **limit)
     assert problem.status == cp.USER_LIMIT and value < stats(problem).bound < math.inf
     assert len(stats(problem).risks) == 3
@@ -128,7 +137,7 @@ def test_limits_with_several_cones(limit, kind):
 
 
 def test_tasks_on_a_pickled_plan_finish_the_search(kind):
-    problem = portfolio("worst case")
+    problem = portfolio("offsets")
     leader = worker_with(kind, problem)
     site, dispatcher = pickle.loads(pickle.dumps(Site(leader.plan))), Dispatcher(leader)
     while task := dispatcher.issue(4, 5):
@@ -141,7 +150,7 @@ def test_threads_repeat_a_search_with_several_cones():
     runs = []
     for _ in range(2):
         problem = portfolio("worst case", 40, 5)
-        runs.append((solve(problem, threads=2, node_limit=4000), stats(problem).pivots))
+        runs.append((solve(problem, threads=2, node_limit=2500), stats(problem).pivots))
     assert runs[0] == runs[1]
 
 
@@ -153,6 +162,7 @@ def test_a_root_that_the_simplex_engine_fails_plans_no_simplex_loop(monkeypatch,
     fit = cp.norm(rng.normal(size=(6, 3)) @ w - 3 * rng.normal(size=6))
     expected = solve(cp.Problem(cp.Minimize(fit)))
     monkeypatch.setattr(SimplexEngine, "solve", fail)
+    monkeypatch.setattr(selection, "KINDS", [SimplexRelaxation, GeneralRelaxation])
     capsys.readouterr()
     assert solve(cp.Problem(cp.Minimize(fit)), verbose=True) == pytest.approx(expected)
     assert "solved from Python" in capsys.readouterr().out

@@ -2,17 +2,18 @@
 
 import math
 from collections import OrderedDict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
 
 from cvxpy_persp.core import certificates, tolerances
+from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import LimitReached, Monitor
 from cvxpy_persp.core.options import Options
-from cvxpy_persp.core.solution import Status
+from cvxpy_persp.core.solution import Duals, Status
 from cvxpy_persp.engines.protocol import Engine, Recalling
 from cvxpy_persp.integer import indicators, node_processing, subproblems, tightening
 from cvxpy_persp.integer.indicators import Indicators
@@ -97,4 +98,17 @@ class GeneralNodes:
         if result.status == Status.OPTIMAL and solver.proves_bounds:
             return result.bound
         box = np.maximum(lo, self._box[0]), np.minimum(hi, self._box[1])
-        return certificates.dual_bound(model, result.duals, *box)
+        return _safe_bound(model, result.duals, *box)
+
+
+def _safe_bound(model: Model, duals: Duals, lo: Floats, hi: Floats) -> float:
+    """By weak duality. If noise on an unbounded column spoils it, the multipliers are repaired."""
+    bound = certificates.dual_bound(model, duals, lo, hi)
+    if bound > -math.inf:
+        return bound
+    is_free = np.isinf(lo) | np.isinf(hi)
+    is_free[model.risks.head[model.risks.head >= 0]] = False
+    if is_free.any():
+        duals = certificates.repaired(model, duals, is_free)
+    duals = replace(duals, head=certificates.head_multipliers(model, duals.u, duals.y))
+    return certificates.dual_bound(model, duals, lo, hi)
