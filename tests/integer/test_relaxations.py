@@ -36,7 +36,7 @@ def portfolio(form, n=7, holdings=2, held=None, seed=0):
         "chance": (gain, [gain - 2 * risks[0] >= -0.045]),
         "variance chance": (gain - risks[1], [cp.sum_squares(first @ x) <= 0.07 * gain]),
         "robust": (gain - cp.norm(cp.multiply(second[0], x)), [risks[0] <= 0.028]),
-        "regimes": (gain, [gain - 2 * risk >= -0.04 for risk in risks]),
+        "regimes": (gain, [gain - 2 * risk >= -0.046 for risk in risks]),
         "worst case": (gain - cp.maximum(*risks), []),
         "offsets": (-cp.sum_squares(first @ x - 0.01) - 0.1 * cp.norm(x - 1 / n), []),
     }[form]
