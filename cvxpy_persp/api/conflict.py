@@ -71,6 +71,13 @@ class System:
         """`conflicts` for subsets of the pool. Leaving out a scalar linear member is a re-solve."""
         is_plain = row_switches.can_switch(self.program)
         scalars = [k for k in pool if is_plain[self.rows_of(k)].tolist() == [True]]
+        # With a risk, a cold solve of the few rows left is quicker than a warm one of all.
+        if (
+            len(scalars) <= _FEW
+            or self._has_definitions
+            or infeasibility.has_risk(self.part(pool)).any()
+        ):
+            return self.conflicts
         is_scalar = np.isin(self.members, scalars)
 
         @functools.lru_cache(maxsize=2)
@@ -81,7 +88,7 @@ class System:
             others = (k for k in members if not is_scalar[k])
             return switches(*others).is_infeasible(np.isin(scalars, members))
 
-        return conflicts if len(scalars) > _FEW and not self._has_definitions else self.conflicts
+        return conflicts
 
     def _suspects(self, weights: Floats) -> list[int]:
         """The heaviest first. Rounding may have hidden a light one, and then all are suspects."""
@@ -107,6 +114,8 @@ class System:
         """By how much its one row must be off, if the other members hold. None if they cannot."""
         (row,), rows = self.rows_of(member), self.program.rows.map
         rest = infeasibility.with_rows(self.program, np.delete(np.arange(rows.size), row))
+        if infeasibility.is_infeasible(rest):
+            return None
         c = rows.adjoint(1.0 * (np.arange(rows.size) == row), len(rest.c))
         result, presolved = infeasibility.solve(replace(rest, c=c, offset=float(rows.offset[row])))
         if result.x is None:

@@ -97,6 +97,7 @@ class ContinuousRoute:
         yield from ((candidate, math.inf) for candidate in ranked)
 
     def _interior_seconds(self, model: Model) -> float:
+        selection.wait_for_kernels("interior", model)
         engine: Any = self._engines.setdefault("interior", selection.create_whole("interior"))
         work = engine.analyse(lowering.with_epigraphs(model).model).work
         return cost_model.interior_seconds(cost_model.Shape.of(model), work)
@@ -105,6 +106,7 @@ class ContinuousRoute:
         self, name: str, model: Model, monitor: Monitor, budget: float
     ) -> tuple[Result, str]:
         """The result, and the engine that finished it."""
+        selection.wait_for_kernels(name, model)
         needs_qps = self.algorithm != "exact" and selection.is_qp_family(model)
         if name in selection.WHOLE_MODEL_ENGINES and not needs_qps:
             if name not in self._engines:

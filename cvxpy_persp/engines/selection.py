@@ -80,14 +80,18 @@ def without_waiting(ranked: list[Candidate]) -> list[Candidate]:
         return ranked
     if best.seconds <= _NEGLIGIBLE_SECONDS or _PYTHON_SLOWDOWN * best.seconds < clarabel.seconds:
         return ranked
-    if clarabel.seconds < _COMPILE_SECONDS:
-        return [
-            clarabel._replace(reason=f"the {best.name} engine is not compiled yet"),
-            *ranked[:-1],
-        ]
-    for part in missing:
-        parts.load(part)
-    return ranked
+    if clarabel.seconds >= _COMPILE_SECONDS:
+        return ranked
+    return [clarabel._replace(reason=f"the {best.name} engine is not compiled yet"), *ranked[:-1]]
+
+
+def wait_for_kernels(name: str, model: Model) -> None:
+    """Compile now if plain Python, which cannot be cut short, would take longer."""
+    missing = [part for part in _KERNELS.get(name, ()) if not parts.is_at_hand(part)]
+    if missing:
+        seconds = next((c.seconds for c in rank(model) if c.name == name), math.inf)
+        for part in missing if _PYTHON_SLOWDOWN * seconds > _COMPILE_SECONDS else ():
+            parts.load(part)
 
 
 def for_tree(model: Model, requested: str) -> Candidate:

@@ -42,12 +42,20 @@ class RowSwitches:
                 keep_variables=True,
             )
         self._model, self._columns = presolved.model, presolved.kept.searchsorted(columns)
-        self._solver = ModelSolver()
+        # One dual pivot or two settle most re-solves of an LP, whichever engine is best cold.
+        model = self._model
+        is_lp = model.is_linear and model.costs.is_kink.all() and not len(model.integer)
+        self._solver, self._options = (
+            ModelSolver(),
+            Options(qp_solver="simplex" if is_lp else "auto"),
+        )
 
     def is_infeasible(self, is_on: Flags) -> bool:
         p = self._model.polyhedron
         lo, hi = p.lo.copy(), p.hi.copy()
         hi[self._columns] = np.where(is_on, 0.0, np.inf)
         lo[self._columns] = np.where(is_on, 0.0, -np.inf)
-        result, _ = self._solver.solve(self._model.with_bounds(lo, hi), Options(), Monitor(), None)
+        result, _ = self._solver.solve(
+            self._model.with_bounds(lo, hi), self._options, Monitor(), None
+        )
         return result.status == Status.INFEASIBLE
