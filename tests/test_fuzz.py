@@ -110,3 +110,9 @@ def test_judge_rejects_a_false_status_value_or_point():
         {"is_feasible": lambda: False},
     ):
         assert fuzz.judge(replace(trial, **change)).kind == fuzz.WRONG
+
+
+# The last five are infeasible, with cones in the objective that leave noise in the certificate.
+@pytest.mark.parametrize("seed", [*range(20), 71, 100, 111, 143, 148])
+def test_many_cones(seed):
+    assert fuzz.judge(fuzz.build("cones", seed)).kind in (*fuzz.RIGHT, fuzz.UNDECIDED)

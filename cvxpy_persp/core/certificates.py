@@ -88,6 +88,8 @@ def proves_infeasible(model: Model, y: Floats, u: Floats | None = None) -> bool:
     bare = model.without_objective()
     if u is None:
         u, bare = np.zeros(0), bare.without_risks()
+    else:  # a risk that is only in the objective takes no part, but leaves its multiplier in u
+        u = u * ((bare.risks.sigma < math.inf) | (bare.risks.head >= 0))[bare.risks.owner]
 
     def with_head(duals: Duals) -> Duals:
         return replace(duals, head=head_multipliers(bare, duals.u, duals.y))
@@ -98,8 +100,11 @@ def proves_infeasible(model: Model, y: Floats, u: Floats | None = None) -> bool:
     y = usable_multipliers(p, y)
     if holds(Duals(u, y, 1.0)):
         return True
-    for cleaned in _cleanings(y, p.matrix.magnitudes @ model.natural_units):
-        duals, columns = with_head(Duals(u, cleaned, 1.0)), np.zeros(model.n, bool)
+    units, risks = model.natural_units, bare.risks
+    weights = np.append(p.matrix.magnitudes @ units, risks.uncancelled(units))
+    for cleaned in _cleanings(np.append(y, risks.norms(u)), weights):
+        kept = u * (cleaned[len(y) :] > 0)[risks.owner]
+        duals, columns = with_head(Duals(kept, cleaned[: len(y)], 1.0)), np.zeros(model.n, bool)
         for _ in range(_REPAIR_ROUNDS):
             if holds(duals):
                 return True
