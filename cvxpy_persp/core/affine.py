@@ -19,8 +19,8 @@ Entries = tuple[Ints, Ints, Floats]
 
 _NO_INDEX = np.zeros(0, np.int64)
 _WORTH_SPLITTING = 10_000  # entries
-# Coefficients that add up to less than this share of their sizes were meant to cancel.
-_CANCELLED = 1e-14
+# Numbers that add up to less than this share of their sizes were meant to cancel.
+CANCELLED = 1e-14
 
 
 def matches(keys: Ints, wanted: Ints) -> tuple[Ints, Ints]:
@@ -171,7 +171,7 @@ class Affine:
                 first = np.flatnonzero(np.append(True, ~repeats))
                 terms = np.add.reduceat(np.abs(values), first)
                 order, values = order[first], np.add.reduceat(values, first)
-                values[np.abs(values) < _CANCELLED * terms] = 0.0
+                values[np.abs(values) < CANCELLED * terms] = 0.0
             rows, columns = rows[order], columns[order]
         if drop_zeros and not values.all():
             rows, columns, values = (part[values != 0] for part in (rows, columns, values))

@@ -14,8 +14,8 @@ from cvxpy_persp.core.risks import Risks
 from cvxpy_persp.core.solution import Duals
 from cvxpy_persp.presolve import matrices, proportional, risk_uses
 from cvxpy_persp.presolve.postsolve import PrimalDual
-from cvxpy_persp.presolve.program import KINK, PLAIN, POWER
-from cvxpy_persp.presolve.workspace import ARGUMENT, AT_MOST, EQUAL, INFINITE, Workspace, one_each
+from cvxpy_persp.presolve.program import INFINITE, KINK, PLAIN, POWER
+from cvxpy_persp.presolve.workspace import ARGUMENT, AT_MOST, EQUAL, Workspace, one_each
 
 
 class Compaction:

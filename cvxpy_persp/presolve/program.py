@@ -8,6 +8,8 @@ import numpy as np
 from cvxpy_persp.core.affine import Affine, sums
 from cvxpy_persp.core.arrays import Flags, Floats, Ints
 
+INFINITE = 1e20  # as other solvers read it
+
 # What a column is. A term's column is at least the value given here, and nothing gains from more.
 REMOVED = -1
 PLAIN = 0  # a variable; as a kind of term, r itself

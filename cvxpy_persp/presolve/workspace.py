@@ -9,15 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from cvxpy_persp.core.affine import Affine, Block, Entries, stack, sums, total
+from cvxpy_persp.core.affine import CANCELLED, Affine, Block, Entries, stack, sums, total
 from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.presolve import postsolve
-from cvxpy_persp.presolve.program import KINK, PLAIN, REMOVED, Program, Terms
+from cvxpy_persp.presolve.program import INFINITE, KINK, PLAIN, REMOVED, Program, Terms
 
 # What a line is.
 DROPPED, OBJECTIVE, AT_MOST, EQUAL, BODY, ARGUMENT = range(6)  # ARGUMENT is the body of a kink
 
-INFINITE = 1e20  # as other solvers read it
 # Rules loop over dense blocks in Python, so of more than a few, the small ones become triplets.
 _FEW_BLOCKS, _SMALL_BLOCK = 8, 1000
 
@@ -176,7 +175,9 @@ class Workspace:
                     self.magnitude[rows] += np.abs(matrix[:, hit]) @ sizes[used[hit]]
         self.stack.append(postsolve.Evaluation(Terms(PLAIN, columns, place[columns], definitions)))
         self.kind[columns] = REMOVED
-        self.set_lines(self.lines.substituted(place, definitions))
+        lines = self.lines.substituted(place, definitions)
+        lines.offset[np.abs(lines.offset) < CANCELLED * self.magnitude] = 0.0
+        self.set_lines(lines)
 
     def bounds_to_rows(self, columns: Ints) -> None:
         for sign, bound in ((-1.0, self.lo[columns]), (1.0, self.hi[columns])):

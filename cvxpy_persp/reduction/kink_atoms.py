@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpy_persp.core.affine import Affine, stack, total
-from cvxpy_persp.presolve.program import KINK, POWER
+from cvxpy_persp.presolve.program import INFINITE, KINK, POWER
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.linear_atoms import as_affine, reduction_targets, spread
 from cvxpy_persp.reduction.term_table import TermTable
@@ -39,7 +39,7 @@ def apply(table: TermTable, atom: Any, arguments: list[Any]) -> Affine | None:
 
 
 def _maximum(table: TermTable, atom: Any, pieces: list[Affine]) -> Affine | None:
-    if not all(np.isfinite(piece.offset).all() for piece in pieces):
+    if not all((np.abs(piece.offset) < INFINITE).all() for piece in pieces):
         return None
     is_affine = [argument.is_affine() for argument in atom.args]
     if len(pieces) == 2 and any(is_affine):

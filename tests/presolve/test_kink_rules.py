@@ -109,3 +109,10 @@ def test_terms_of_one_expression_share_one_new_column():
 def test_abs_inside_a_square_is_nothing():
     x = cp.Variable(N)
     assert shape(reduced(problem_with(x, cp.sum((2 * cp.abs(x - HELD)) ** 2)))) == (1, N)
+
+
+@pytest.mark.parametrize("far", [1e30, np.inf])
+def test_a_kink_at_infinity_is_none(far):
+    x = cp.Variable(2)
+    cost = cp.sum_squares(x + 3) + cp.sum(cp.neg(x + np.array([far, 1])))
+    assert cp.Problem(cp.Minimize(cost)).solve(method="perspective") == pytest.approx(1.75)

@@ -47,6 +47,12 @@ def test_rounding_in_moved_terms_is_not_infeasibility():
     assert solve(cp.Problem(cp.Minimize(cp.norm(x[2:])), rows)) == pytest.approx(1e-3)
 
 
+def test_a_limit_that_rounds_to_just_below_zero_is_zero():
+    x, y = cp.Variable(2), cp.Variable(2)
+    rows = [y == np.array([0.1, 0.2]), cp.norm(x - 1) + cp.sum(y) <= 0.3]
+    assert solve(cp.Problem(cp.Minimize(cp.sum(x)), rows)) == pytest.approx(2)
+
+
 def test_an_integer_fixed_at_a_fraction_is_infeasible():
     z, x = cp.Variable(integer=True), cp.Variable()
     assert solve(cp.Problem(cp.Minimize(cp.square(x - z)), [2 * z == 1])) == np.inf

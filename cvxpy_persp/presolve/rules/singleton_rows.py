@@ -6,8 +6,8 @@ import numpy as np
 
 from cvxpy_persp.core.affine import Affine, Entries
 from cvxpy_persp.presolve.postsolve import PrimalDual, Record
-from cvxpy_persp.presolve.program import PLAIN
-from cvxpy_persp.presolve.workspace import AT_MOST, EQUAL, INFINITE, Workspace
+from cvxpy_persp.presolve.program import INFINITE, PLAIN
+from cvxpy_persp.presolve.workspace import AT_MOST, EQUAL, Workspace
 
 # Two sides this close are the same number, rounded twice.
 _ROUNDING = 1e-12
