@@ -9,9 +9,10 @@ import numpy as np
 
 from cvxpy_persp.api.user_errors import InputError, as_solver_errors
 from cvxpy_persp.continuous import path
-from cvxpy_persp.core.affine import Affine, sums
+from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import BadDataError, OutsideClassError
+from cvxpy_persp.core.groups import sums
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.presolve import lowering
 from cvxpy_persp.presolve.presolver import Presolved

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_persp.core.arrays import Floats, Ints
+from cvxpy_persp.core.groups import ranges, sums
 from cvxpy_persp.core.risk_map import DENSE_ADVANTAGE
 
 Entries = tuple[Ints, Ints, Floats]
@@ -21,26 +22,6 @@ _NO_INDEX = np.zeros(0, np.int64)
 _WORTH_SPLITTING = 10_000  # entries
 # Numbers that add up to less than this share of their sizes were meant to cancel.
 CANCELLED = 1e-14
-
-
-def matches(keys: Ints, wanted: Ints) -> tuple[Ints, Ints]:
-    """All pairs (i, j) with wanted[i] == keys[j], in the order of i and then of j."""
-    order = np.argsort(keys, kind="stable")
-    ordered = keys[order]
-    first = ordered.searchsorted(wanted)
-    which, at = _ranges(first, ordered.searchsorted(wanted, "right") - first)
-    return which, order[at]
-
-
-def _ranges(first: Ints, counts: Ints) -> tuple[Ints, Ints]:
-    """(i, first[i] + k) for each k below counts[i]."""
-    which = np.arange(len(first)).repeat(counts)
-    return which, np.arange(len(which)) + (first - counts.cumsum() + counts)[which]
-
-
-def sums(groups: Ints, values: Any, count: int) -> Floats:
-    """The total of each group, as floats even if there are no values."""
-    return np.bincount(groups, values, count).astype(float, copy=False)
 
 
 class Block(NamedTuple):
@@ -193,7 +174,7 @@ class Affine:
             columns, values = self.columns[sources], self.values[sources]
             return Affine(self.offset[sources], rows, columns, values, (), True)
         start, order = self._by_row
-        rows, at = _ranges(start[sources], (start[sources + 1] - start[sources]) * present)
+        rows, at = ranges(start[sources], (start[sources + 1] - start[sources]) * present)
         at, blocks = order[at], []
         for block in self.blocks:
             place = np.full(self.size + 1, -1)

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxpy_persp.core.affine import Affine, Block, sums
+from cvxpy_persp.core.affine import Affine, Block
 from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.core.column_costs import NO_COSTS, ColumnCosts
+from cvxpy_persp.core.groups import sums
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.penalty import Penalty
 from cvxpy_persp.core.polyhedron import Polyhedron
@@ -93,11 +94,14 @@ class Compaction:
         risk_of = np.full(work.n + 1, -1)
         risk_of[uses.cones[uses.leaders]] = np.arange(len(heads))
         owner = np.where((work.counts > 0) | (work.lines.offset != 0), risk_of[work.owner], -1)
-        self._body: Affine = self._selected(owner >= 0)
+        body = self._selected(owner >= 0)
+        self._body: Affine = replace(body, offset=np.zeros(body.size))
         if before and self._body.equals(before._body):
             risk_map = before.model.risk
+            if not np.array_equal(offset := body.offset[risk_map.source_row], risk_map.offset):
+                risk_map = replace(risk_map, offset=offset)
         else:
-            risk_map = matrices.as_risk_map(self._body, n)
+            risk_map = matrices.as_risk_map(body, n)
         self._risk_lines = (owner >= 0).nonzero()[0][risk_map.source_row]
         sigma = np.full(len(heads), np.inf)
         np.minimum.at(sigma, uses.limits.risk, uses.limits.sigma)

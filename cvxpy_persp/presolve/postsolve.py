@@ -9,8 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxpy_persp.core.affine import Affine, sums
+from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.arrays import Floats, Ints
+from cvxpy_persp.core.groups import sums
 from cvxpy_persp.presolve.program import KINK, NORM, POWER, SQUARE, Terms
 
 

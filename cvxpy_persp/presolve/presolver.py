@@ -14,6 +14,7 @@ from cvxpy_persp.presolve.compaction import Compaction
 from cvxpy_persp.presolve.postsolve import Evaluation, PrimalDual
 from cvxpy_persp.presolve.program import PLAIN, Program, Terms
 from cvxpy_persp.presolve.rules import (
+    constant_lines,
     defined_columns,
     doubletons,
     epigraphs,
@@ -135,6 +136,7 @@ def _reduce(work: Workspace) -> None:
             break
     while sums_of_squares.apply(work):
         idle_terms.apply(work)
+    constant_lines.apply(work)
 
 
 def _repriced(before: Presolved, program: Program) -> Presolved | None:

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from cvxpy_persp.core.affine import Affine, sums
+from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.arrays import Flags, Floats, Ints
+from cvxpy_persp.core.groups import sums
 
 INFINITE = 1e20  # as other solvers read it
 

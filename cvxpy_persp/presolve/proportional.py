@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_persp.core.affine import Affine, matches, sums
+from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.arrays import Floats, Ints
+from cvxpy_persp.core.groups import matches, sums
 from cvxpy_persp.presolve.postsolve import PrimalDual, Record
 from cvxpy_persp.presolve.workspace import Workspace
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxpy_persp.core.affine import sums
 from cvxpy_persp.core.arrays import Floats, Ints
+from cvxpy_persp.core.groups import sums
 from cvxpy_persp.presolve import proportional
 from cvxpy_persp.presolve.program import NORM, SQUARE
 from cvxpy_persp.presolve.workspace import AT_MOST, Workspace

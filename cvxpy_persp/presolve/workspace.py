@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from cvxpy_persp.core.affine import CANCELLED, Affine, Block, Entries, stack, sums, total
+from cvxpy_persp.core.affine import CANCELLED, Affine, Block, Entries, stack, total
 from cvxpy_persp.core.arrays import Flags, Floats, Ints
+from cvxpy_persp.core.groups import sums
 from cvxpy_persp.presolve import postsolve
 from cvxpy_persp.presolve.program import INFINITE, KINK, PLAIN, REMOVED, Program, Terms
 

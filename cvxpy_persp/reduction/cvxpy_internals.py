@@ -150,7 +150,7 @@ def canonical_form(atom: Any, arguments: list[Any]) -> tuple[Any, list[Any]]:
 
 def is_declared_semidefinite(node: Any, depth: int = 3) -> bool:
     """Whether `assume_PSD` or a wrap marks a matrix in a form, as deep as x @ (2 * Q @ x)."""
-    if isinstance(node, wraps.psd_wrap | wraps.nsd_wrap):
+    if isinstance(node, (wraps.psd_wrap, getattr(wraps, "nsd_wrap", ()))):  # 1.7 has none
         return True
     return depth > 0 and any(is_declared_semidefinite(e, depth - 1) for e in node.args)
 

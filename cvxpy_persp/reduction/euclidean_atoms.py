@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_persp.core.affine import Affine, matches, stack
+from cvxpy_persp.core.affine import Affine, stack
 from cvxpy_persp.core.errors import OutsideClassError
+from cvxpy_persp.core.groups import matches
 from cvxpy_persp.presolve.program import NORM, SQUARE
 from cvxpy_persp.reduction import covariance
 from cvxpy_persp.reduction import cvxpy_internals as cvx

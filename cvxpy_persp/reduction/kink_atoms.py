@@ -14,14 +14,13 @@ from cvxpy_persp.reduction.term_table import TermTable
 _RISING = (1.0, 0.0)
 
 
-def apply(table: TermTable, atom: Any, arguments: list[Any]) -> Affine | None:
+def apply(table: TermTable, atom: Any, arguments: list[Any], is_bent: list[bool]) -> Affine | None:
     """The atom in terms of columns of its own, or None if it is not made of kinks."""
     first = arguments[0]
     if isinstance(atom, cp.abs | cp.norm1):
-        # Of a convex argument only the rising side counts, and of a concave one the falling.
-        is_affine, rises = atom.args[0].is_affine(), atom.args[0].is_nonneg()
-        if not is_affine and (rises or atom.args[0].is_nonpos()):
-            kinks = first.scaled(1.0 if rises else -1.0)
+        # By the rules of DCP, an argument that is not affine has a known sign.
+        if is_bent[0]:
+            kinks = first.scaled(1.0 if atom.args[0].is_nonneg() else -1.0)
         else:
             kinks = table.add(atom, KINK, first, np.arange(first.size))
         if isinstance(atom, cp.abs):
@@ -30,27 +29,28 @@ def apply(table: TermTable, atom: Any, arguments: list[Any]) -> Affine | None:
     if isinstance(atom, cp.maximum | cp.minimum):
         pieces = [spread(as_affine(a), e, atom) for a, e in zip(arguments, atom.args, strict=True)]
         if isinstance(atom, cp.maximum):
-            return _maximum(table, atom, pieces)
-        highest = _maximum(table, atom, [piece.scaled(-1.0) for piece in pieces])
+            return _maximum(table, atom, pieces, is_bent)
+        highest = _maximum(table, atom, [piece.scaled(-1.0) for piece in pieces], is_bent)
         return highest and highest.scaled(-1.0)
     if isinstance(atom, cvx.Power) and atom.p.value == 1.5 and atom.args[0].is_nonneg():
         return _power(table, atom, first)
     return None
 
 
-def _maximum(table: TermTable, atom: Any, pieces: list[Affine]) -> Affine | None:
+def _maximum(
+    table: TermTable, atom: Any, pieces: list[Affine], is_bent: list[bool]
+) -> Affine | None:
     if not all((np.abs(piece.offset) < INFINITE).all() for piece in pieces):
         return None
-    is_affine = [argument.is_affine() for argument in atom.args]
-    if len(pieces) == 2 and any(is_affine):
+    if len(pieces) == 2 and not all(is_bent):
         # max(a, b) = b + pos(a - b), where b is affine, and the shorter if both are.
         lengths = [len(piece.used_columns()) for piece in pieces]
-        is_last = is_affine[1] and (not is_affine[0] or lengths[1] <= lengths[0])
+        is_last = not is_bent[1] and (is_bent[0] or lengths[1] <= lengths[0])
         a, b = pieces if is_last else pieces[::-1]
         excess = total([a, b.scaled(-1.0)])
         return total([b, table.add(atom, KINK, excess, np.arange(a.size), _RISING)])
     moving = [piece for piece in pieces if len(piece.rows) or piece.blocks]
-    if not (moving and all(is_affine)):
+    if not moving or any(is_bent):
         return None
     columns = moving[0].columns
     if not all(piece.one_per_row and np.array_equal(piece.columns, columns) for piece in moving):

@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.errors import PerspectiveError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.solution import Result, Status
@@ -83,18 +83,18 @@ class PerspectiveReduction(Reduction):
             bodies[id(terms.source)] = terms.owner, y[first : first + terms.body.size]
             first += terms.body.size
         found: dict[Any, Any] = {}
-        for at, constraint in enumerate(reader.constraints):
-            value: Any = y[reader.first_rows[at] : reader.first_rows[at + 1]]
-            if constraint in found:  # listed twice
-                value = value + found[constraint]
-            found[constraint] = value
-        for constraint, value in found.items():
-            if not isinstance(constraint, cp.SOC):
-                found[constraint] = (
-                    value.reshape(constraint.shape, order="F") if constraint.shape else value[0]
-                )
-            elif id(constraint) in bodies:
-                owner, u = bodies[id(constraint)]
-                by_cone = u[np.argsort(owner, kind="stable")].reshape(len(value), -1)
-                found[constraint] = np.column_stack([value, -by_cone]).ravel()
-        return found
+        for at, constraint in enumerate(reader.constraints):  # one may be listed twice
+            own = y[reader.first_rows[at] : reader.first_rows[at + 1]]
+            found[constraint] = found.get(constraint, 0) + own
+        return {c: _as_dual(c, rows, bodies.get(id(c))) for c, rows in found.items()}
+
+
+def _as_dual(constraint: Any, rows: Floats, body: tuple[Ints, Floats] | None) -> Any:
+    """A cone's is its row's multiplier and then minus its body's, one cone after another."""
+    if not isinstance(constraint, cp.SOC):
+        return rows.reshape(constraint.shape, order="F") if constraint.shape else rows[0]
+    if body is None:
+        return rows
+    owner, u = body
+    by_cone = u[np.argsort(owner, kind="stable")].reshape(len(rows), -1)
+    return np.column_stack([rows, -by_cone]).ravel()

@@ -171,8 +171,10 @@ class Walker:
         if value is None:
             if isinstance(atom, cvx.AffineAtom):
                 raise OutsideClassError(f"{quote(atom)} multiplies or divides by a variable")
-            self._require_composition(atom, arguments)
-            value = kink_atoms.apply(self.table, atom, arguments)
+            is_bent = [isinstance(a, Affine) and self.columns.is_bent(a) for a in arguments]
+            for at in np.flatnonzero(is_bent).tolist():
+                self._require_composition(atom, at, arguments[at])
+            value = kink_atoms.apply(self.table, atom, arguments, is_bent)
         if value is None:
             return self.affine(self._epigraph(atom).expression)
         if stale := self._epigraphs.pop(id(atom), None):  # a Parameter has changed its form
@@ -182,14 +184,12 @@ class Walker:
             ]
         return value
 
-    def _require_composition(self, atom: Any, arguments: list[Any]) -> None:
+    def _require_composition(self, atom: Any, at: int, argument: Affine) -> None:
         """The rule of DCP: a convex atom rises with a convex argument, or falls with a concave."""
-        for at, argument in enumerate(arguments):
-            if isinstance(argument, Affine) and self.columns.is_bent(argument):
-                if not (atom.is_incr(at) or atom.is_decr(at)):
-                    raise OutsideClassError(f"{quote(atom)} is not convex by CVXPY's rules")
-                is_convex = atom.is_incr(at) == atom.is_atom_convex()
-                self.require_convex(argument, 1.0 if is_convex else -1.0, atom)
+        if not (atom.is_incr(at) or atom.is_decr(at)):
+            raise OutsideClassError(f"{quote(atom)} is not convex by CVXPY's rules")
+        is_convex = atom.is_incr(at) == atom.is_atom_convex()
+        self.require_convex(argument, 1.0 if is_convex else -1.0, atom)
 
     def _epigraph(self, atom: Any) -> _Epigraph:
         if id(atom) not in self._epigraphs:

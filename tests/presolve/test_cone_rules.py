@@ -132,3 +132,9 @@ def test_merged_cones_share_the_multipliers_at_the_tip():
     problem.solve(method="perspective")
     pull = first.dual_value[1].ravel() + 2 * turn.T @ second.dual_value[1].ravel()
     np.testing.assert_allclose(pull, [3, -1], atol=1e-7)
+
+
+def test_frozen_holdings_leave_one_constant_row_in_a_diagonal_risk():
+    x = cp.Variable(N)
+    model = modelled(0.1 * cp.norm(x), x, x[:5] == np.linspace(0.02, 0.1, 5))
+    assert (model.risk.coupling_rows, len(model.risk.offset)) == (1, N - 5 + 1)

@@ -44,6 +44,7 @@ def test_terms_of_one_variable_add_no_rows_and_no_columns(name):
     [
         (lambda x: cp.abs(x - HELD) <= 0.03, 1),
         (lambda x: cp.pos(x - HELD) <= 0.03, 1),
+        (lambda x: cp.pos(L[:3] @ x) <= 0.001, 4),
         (lambda x: cp.abs(S @ x - 0.3) <= 0.04, 7),
         (lambda x: cp.abs(x[1:] - HELD[1:]) - 0.5 * x[0] <= 0, 2 * N - 1),
     ],

@@ -1,1 +1,5 @@
-"""One rule a file. Each takes a Workspace, and says whether it changed anything."""
+"""One rule a file. Its `apply` changes a Workspace, and says whether it did.
+
+The workspace's own operations push the records that undo them. A rule that edits lines in another
+way pushes a `postsolve.Record` of its own. `presolver.py` lists the rules in their order.
+"""

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxpy_persp.core.affine import Affine, sums
+from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.arrays import Flags, Floats, Ints
+from cvxpy_persp.core.groups import sums
 from cvxpy_persp.presolve.postsolve import PrimalDual, Record
 from cvxpy_persp.presolve.workspace import BODY, EQUAL, Workspace
 

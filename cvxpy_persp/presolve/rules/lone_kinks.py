@@ -20,7 +20,8 @@ def apply(work: Workspace) -> bool:
     work.keep_entries(~is_lone)
     sources = np.tile([rows, work.arguments(kinks)], 2)
     slopes = np.concatenate([weights * work.up[kinks], -weights * work.down[kinks]])
-    sides = total([work.lines.taken(sources[0]), work.lines.taken(sources[1]).scaled(slopes)])
+    steep = work.lines.taken(np.where(slopes != 0, sources[1], -1)).scaled(slopes)
+    sides = total([work.lines.taken(sources[0]), steep])
     new = work.add_lines(sides, AT_MOST)
     work.magnitude[new] = work.magnitude[sources[0]] + np.abs(slopes) * work.magnitude[sources[1]]
     factors = np.append(np.ones(len(new)), slopes)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxpy_persp.core.affine import matches, sums
 from cvxpy_persp.core.arrays import Floats, Ints
+from cvxpy_persp.core.groups import matches, sums
 from cvxpy_persp.presolve.postsolve import PrimalDual, Record
 from cvxpy_persp.presolve.program import NORM
 from cvxpy_persp.presolve.workspace import BODY, Workspace

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxpy_persp.core.affine import Affine, sums, total
+from cvxpy_persp.core.affine import Affine, total
 from cvxpy_persp.core.arrays import Floats, Ints
+from cvxpy_persp.core.groups import sums
 from cvxpy_persp.presolve.postsolve import Evaluation, PrimalDual, Record
 from cvxpy_persp.presolve.program import NORM, PLAIN, REMOVED, SQUARE
 from cvxpy_persp.presolve.workspace import AT_MOST, Workspace, one_each

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxpy_persp.core.affine import matches
+from cvxpy_persp.core.groups import matches
 from cvxpy_persp.presolve.program import SQUARE
 from cvxpy_persp.presolve.workspace import BODY, Workspace
 

@@ -1,0 +1,27 @@
+"""Sums and joins over entries that are grouped by an index."""
+
+from typing import Any
+
+import numpy as np
+
+from cvxpy_persp.core.arrays import Floats, Ints
+
+
+def matches(keys: Ints, wanted: Ints) -> tuple[Ints, Ints]:
+    """All pairs (i, j) with wanted[i] == keys[j], in the order of i and then of j."""
+    order = np.argsort(keys, kind="stable")
+    ordered = keys[order]
+    first = ordered.searchsorted(wanted)
+    which, at = ranges(first, ordered.searchsorted(wanted, "right") - first)
+    return which, order[at]
+
+
+def ranges(first: Ints, counts: Ints) -> tuple[Ints, Ints]:
+    """(i, first[i] + k) for each k below counts[i]."""
+    which = np.arange(len(first)).repeat(counts)
+    return which, np.arange(len(which)) + (first - counts.cumsum() + counts)[which]
+
+
+def sums(groups: Ints, values: Any, count: int) -> Floats:
+    """The total of each group, as floats even if there are no values."""
+    return np.bincount(groups, values, count).astype(float, copy=False)
