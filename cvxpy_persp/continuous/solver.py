@@ -17,8 +17,8 @@ from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import LimitReached, Monitor
 from cvxpy_persp.core.solution import Result, Status
-from cvxpy_persp.engines import qr
 from cvxpy_persp.engines.protocol import EXACT, Engine
+from cvxpy_persp.engines.qr import engine as qr
 
 ALGORITHMS: dict[str, Callable[[ParametricQP, float | None], Result]] = {
     "exact": exact,

@@ -9,8 +9,8 @@ import pytest
 from cvxpy_persp.continuous.solver import ContinuousSolver
 from cvxpy_persp.core import certificates, kkt
 from cvxpy_persp.core.monitor import Monitor
-from cvxpy_persp.engines import qr
 from cvxpy_persp.engines.protocol import EXACT
+from cvxpy_persp.engines.qr import engine as qr
 from cvxpy_persp.engines.simplex.engine import SimplexEngine
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 from tests.support import clarabel, long_only, market, solve
