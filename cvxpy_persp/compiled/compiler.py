@@ -11,23 +11,23 @@ import numba
 from numba.core import caching, compiler, serialize
 
 from cvxpy_persp.compiled import cache
+from cvxpy_persp.compiled.jit import unregistered
 from cvxpy_persp.compiled.lowering import OPTIONS, argument_type
 from cvxpy_persp.compiled.record import ARRAYS
 
 
-def machine_code(entry: Any, unregistered: list[Any]) -> Callable[..., Any]:
+def machine_code(entry: Any) -> Callable[..., Any]:
     """The entry's compiled form, from the cache if it is there."""
-    while unregistered:
-        marked = unregistered.pop()
-        if not hasattr(marked, "_numba_type_"):
-            marked.dispatcher = _dispatcher(marked)
-            marked._numba_type_ = numba.types.Dispatcher(marked.dispatcher)
+    _register(entry)
     direct = entry.dispatcher.compile(_declared(entry))
     # The dispatcher checks the types of arrays, at the price of a few microseconds a call.
     return entry.dispatcher if any(kind in ARRAYS for kind in entry.kinds) else direct
 
 
-def _dispatcher(marked: Any) -> Any:
+def _register(marked: Any) -> None:
+    """Give a kernel or an entry the dispatcher that numba then sees in its place."""
+    if hasattr(marked, "dispatcher"):
+        return
     is_entry = marked is not marked.py_func
     dispatcher = numba.njit(no_cpython_wrapper=not is_entry, **OPTIONS)(marked.py_func)
     dispatcher._cache = _KernelCache(marked)  # where cache=True puts numba's own
@@ -39,7 +39,7 @@ def _dispatcher(marked: Any) -> Any:
         return resolve(tuple(map(plain, args)), {k: plain(v) for k, v in keywords.items()})
 
     dispatcher.get_call_template = resolve_without_literals
-    return dispatcher
+    marked.dispatcher, marked._numba_type_ = dispatcher, numba.types.Dispatcher(dispatcher)
 
 
 class _KernelCache(caching.NullCache):
@@ -54,8 +54,11 @@ class _KernelCache(caching.NullCache):
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:
         # numba's own cache first imports all that a compilation needs, which loading does not.
-        payload = cache.read(self._name(signature))
-        return payload and compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
+        if payload := cache.read(self._name(signature)):
+            return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
+        while unregistered:  # a compilation follows, which may call any of them
+            _register(unregistered.pop())
+        return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         cache.write(self._name(signature), serialize.dumps(compiled._reduce()))

@@ -22,7 +22,7 @@ IS_DISABLED = os.environ.get("NUMBA_DISABLE_JIT", "0") != "0"
 PATIENCE = 8.0
 
 # Every kernel and entry that `compiler` has not yet made known to numba.
-_unregistered: list[Any] = []
+unregistered: list[Any] = []
 _without_machine_code = threading.RLock()
 
 
@@ -34,7 +34,7 @@ def waits_for_compiler() -> bool:
 def kernel(function: Function) -> Function:
     """Mark a function that other kernels call. From Python it stays plain Python."""
     function.py_func = function  # type: ignore[attr-defined]
-    _unregistered.append(function)
+    unregistered.append(function)
     return function
 
 
@@ -53,7 +53,7 @@ class Entry:
         self.kinds = [annotations.get(name) for name in inspect.signature(function).parameters]
         self._type_names = [type_name(kind) for kind in self.kinds]
         self._ready: Any = function if IS_DISABLED else None
-        _unregistered.append(self)
+        unregistered.append(self)
 
     def __call__(self, *arguments: Any) -> Any:
         if self._ready is None:
@@ -87,4 +87,4 @@ class Entry:
                 from cvxpy_persp.compiled import compiler
 
                 with nullcontext() if self.is_cached() else background.suspended():
-                    self._ready = compiler.machine_code(self, _unregistered)
+                    self._ready = compiler.machine_code(self)
