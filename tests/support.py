@@ -6,6 +6,7 @@ import pytest
 
 import cvxpy_persp  # noqa: F401 - registers the method
 from benchmarks import datasets
+from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 
 ENGINES = ["simplex", "OSQP"]
 ALGORITHMS = ["exact", "coordinate", "bisection"]
@@ -61,3 +62,7 @@ def market(n=12, days=40, seed=0):
 
 def long_only(x, budget=1):
     return [cp.sum(x) == budget, x >= 0]
+
+
+def model_of(problem):
+    return PerspectiveReduction().apply(problem)[0]

@@ -12,13 +12,9 @@ from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.solution import Result, Status
 from cvxpy_persp.engines import cost_model, selection
 from cvxpy_persp.engines.protocol import ModelEngine
+from cvxpy_persp.engines.schedule import Schedule
 from cvxpy_persp.engines.selection import Candidate
 from cvxpy_persp.presolve import lowering
-
-# The simplex engine's pivots are the least predictable, so it may spend only this multiple of what
-# the next engine should take. A wrong choice then costs about twice the right one.
-_BUDGET = 1.0
-_LEAST_BUDGET = 2e-3  # seconds
 
 
 class ContinuousRoute:
@@ -33,7 +29,7 @@ class ContinuousRoute:
         self._searches: dict[str, ContinuousSolver] = {}
         self._engines: dict[str, ModelEngine] = {}
         self._segments: lowering.Lowering | None = None
-        self._ranked: list[Candidate] = []
+        self._schedule: Schedule | None = None
 
     def solve(self, model: Model, monitor: Monitor) -> Result:
         """Raises NumericalError if there is no answer at all."""
@@ -41,19 +37,19 @@ class ContinuousRoute:
         if (p.lo > p.hi).any() or (p.row_lo > p.row_hi).any() or model.risks.sigma.min() < 0:
             return Result(Status.INFEASIBLE)
         shape = p.matrix.csr.shape, len(model.risks.owner), model.risks.count, model.costs.count
-        if shape != self._shape:
-            self._shape, self._searches, self._engines, self._ranked = shape, {}, {}, []
-        best, failure = None, None
+        if not (is_warm := shape == self._shape):
+            self._shape, self._searches, self._engines, self._schedule = shape, {}, {}, None
+        best, failure, last = None, None, self.name
         for candidate, budget in self._candidates(model):
-            name, is_warm = candidate.name, candidate.name in (*self._searches, *self._engines)
-            reason = "warm from the last solve" if is_warm else candidate.reason
+            name = candidate.name
+            reason = "warm from the last solve" if is_warm and name == last else candidate.reason
             monitor.note(f"QP engine: {name} ({f'because {failure}' if failure else reason})")
             try:
                 result, finisher = self._solve_on(name, model, monitor, budget)
             except (NumericalError, TooLargeError) as error:
                 failure = error
-                if isinstance(error, TooLargeError):  # that will hold for the next model too
-                    self._ranked = sorted(self._ranked, key=lambda other: other.name == name)
+                if self._schedule and isinstance(error, TooLargeError):
+                    self._schedule.has_run_out(name)
                 continue
             if result.status != Status.INACCURATE:
                 self.name = finisher
@@ -74,31 +70,19 @@ class ContinuousRoute:
                 yield Candidate(self.qp_solver, "as asked"), math.inf
             if not is_whole and selection.is_qp_family(model):
                 return
-        if not self._ranked:
-            self._ranked = selection.rank(model)
-        ranked = [c for c in selection.without_waiting(self._ranked) if c.name != self.qp_solver]
-        first, rest = ranked[0], ranked[1:]
-        if first.name == "simplex" and rest[0].name != selection.CLARABEL:
-            spent = max(_BUDGET * rest[0].seconds, _LEAST_BUDGET)
-            yield first, spent
-            if self._ranked[0] is first:  # it broke down, and more work would not help
-                yield from ((candidate, math.inf) for candidate in rest)
-                return
-            # Only an ordering tells the cost of a sparse factorisation, and it may be far higher.
-            if rest[0].name == "interior" and (more := self._interior_seconds(model)) > 2 * spent:
-                self._ranked = [first, rest[0]._replace(seconds=more), *rest[1:]]
-                yield first, _BUDGET * more
-            ranked = [*rest[:-1], first, rest[-1]]
-        elif first.name == "interior" and rest and rest[0].name == "simplex":
-            if (more := self._interior_seconds(model)) > rest[0].seconds:
-                self._ranked = [rest[0], first._replace(seconds=more), *rest[1:]]
-                yield from self._candidates(model)
-                return
-        yield from ((candidate, math.inf) for candidate in ranked)
+        self._schedule = self._schedule or Schedule(selection.rank(model))
+        for candidate, budget in self._schedule.turns(lambda: self._interior_seconds(model)):
+            if candidate.name != self.qp_solver:
+                yield candidate, budget
+
+    def _whole(self, name: str) -> ModelEngine:
+        if name not in self._engines:
+            self._engines[name] = selection.create_whole(name)
+        return self._engines[name]
 
     def _interior_seconds(self, model: Model) -> float:
         selection.wait_for_kernels("interior", model)
-        engine: Any = self._engines.setdefault("interior", selection.create_whole("interior"))
+        engine: Any = self._whole("interior")
         work = engine.analyse(lowering.with_epigraphs(model).model).work
         return cost_model.interior_seconds(cost_model.Shape.of(model), work)
 
@@ -109,9 +93,7 @@ class ContinuousRoute:
         selection.wait_for_kernels(name, model)
         needs_qps = self.algorithm != "exact" and selection.is_qp_family(model)
         if name in selection.WHOLE_MODEL_ENGINES and not needs_qps:
-            if name not in self._engines:
-                self._engines[name] = selection.create_whole(name)
-            return direct.solve(self._engines[name], model, monitor, self.tol), name
+            return direct.solve(self._whole(name), model, monitor, self.tol), name
         form = self._segments = lowering.with_segments(model, self._segments)
         if model.risks.count > 1:
             return form.undo(vector_t.solve(name, form.model, monitor, self.tol)), name

@@ -27,7 +27,7 @@ class ClarabelEngine:
 
     def answers(self, model: Model, monitor: Monitor) -> Iterator[Result]:
         """In the user's units, and then in natural ones."""
-        program = ConeProgram.of(model)
+        program = ConeProgram(model)
         for is_rescaled in (False, True):
             units = np.ones(len(program.cost))
             if is_rescaled:

@@ -1,111 +1,149 @@
 """A model without column costs, in the form that interior-point methods take."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from cvxpy_persp.core import certificates
 from cvxpy_persp.core.affine import Entries
-from cvxpy_persp.core.arrays import Floats, Ints
+from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.solution import Duals, Result, Status
 
 
-@dataclass(frozen=True, eq=False)
 class ConeProgram:
     """With v = [x; Gx + h]:
 
         minimise    cost'x + sum curvature_i v_i^2 / 2
         subject to  lo <= v <= hi,  and each cone's rows in the second-order cone
 
-    A row has sides, or curvature, or a cone, or nothing. The columns begin with the model's, and
-    the rows with those of its polyhedron and then of its risks.
+    A row has sides, or curvature, or a cone, or nothing. The columns begin with the model's. The
+    rows are its polyhedron's, its risks', one for each cone's head, and three for each square.
     """
 
-    model: Model
-    cost: Floats
-    entries: Entries  # of G
-    h: Floats
-    lo: Floats
-    hi: Floats
-    curvature: Floats
-    cone_start: Ints
-    cone_row: Ints  # cone after cone, each with its head first
-
-    @classmethod
-    def of(cls, model: Model) -> "ConeProgram":
-        p, risks, n, m = model.polyhedron, model.risks, model.n, len(model.polyhedron.row_lo)
+    def __init__(self, model: Model) -> None:
+        self.model, risks = model, model.risks
+        n, m = model.n, len(model.polyhedron.row_lo)
         is_zero, is_squared = risks.sigma == 0, (risks.head >= 0) & (risks.power == 2)
-        has_head, is_limited = (risks.head >= 0) & ~is_squared, risks.sigma < np.inf
-        # s_k is the head itself, a new column, or for a bare limit the constant sigma.
-        has_column = (risks.omega > 0) | (risks.head >= 0) | (is_limited & (risks.gamma > 0))
-        has_column &= ~is_zero
-        has_cone = has_column | (is_limited & ~is_zero)
-        is_new = has_column & ~has_head
-        s = np.where(is_new, n + np.cumsum(is_new) - 1, risks.head)[has_column]
-        columns, squares = n + int(is_new.sum()), np.flatnonzero(is_squared[has_column])
-        cones, first = int(has_cone.sum()), m + len(risks.owner)
-        heads = first + np.arange(cones)
-        # s^2 <= x[head]  is  |(2 s, x[head] / unit - unit)| <= x[head] / unit + unit.
-        rotated = first + cones + np.arange(3 * len(squares)).reshape(-1, 3)
-        limit, unit = risks.head[has_column][squares], np.zeros(0)
-        if len(squares):
-            unit = risks.uncancelled(model.natural_units)[has_column][squares]
-            unit[unit == 0] = 1.0
+        has_cone = (risks.omega > 0) | (risks.head >= 0) | (risks.sigma < np.inf)
+        has_cone &= ~is_zero
+        # A cone's head is the rest of its only row, the constant sigma, or else a column s.
+        self._direct, self._direct_row, self._direct_weight = _direct_heads(model)
+        has_column = has_cone & ((risks.omega > 0) | (risks.gamma > 0) | (risks.head >= 0))
+        has_column[self._direct] = False
+        is_new = has_column & ((risks.head < 0) | is_squared)
+        s = np.where(is_new, n + np.cumsum(is_new) - 1, risks.head)
+        columns, first = n + int(is_new.sum()), m + len(risks.owner)
+        heads = first + np.cumsum(has_cone) - 1
+        squares = np.flatnonzero(is_squared & has_cone)
+        rotated = first + int(has_cone.sum()) + np.arange(3 * len(squares)).reshape(-1, 3)
+
+        square_entries, square_h = self._squares(squares, s[squares], rotated)
         risk_rows, risk_columns, risk_values = model.risk.entries()
         parts = [
-            (p.matrix.entry_rows, p.matrix.csr.indices, p.matrix.csr.data),
+            self._rows(),
             (m + risk_rows, risk_columns, risk_values),
-            (heads[has_column[has_cone]], s, np.ones(len(s))),
-            (rotated[:, 0], limit, 1 / unit),
-            (rotated[:, 1], limit, 1 / unit),
-            (rotated[:, 2], s[squares], np.full(len(squares), 2.0)),
+            (heads[has_column], s[has_column], np.ones(np.count_nonzero(has_column))),
+            square_entries,
         ]
         rows, at, values = (np.concatenate(part) for part in zip(*parts, strict=True))
-        constants = np.where(has_column, 0.0, risks.sigma)[has_cone]
-        h = np.concatenate(
-            [np.zeros(m), model.risk.offset, constants, np.outer(unit, [1, -1, 0]).ravel()]
-        )
+        self.entries: Entries = rows, at, values
+        constants = np.where(has_column | (risks.sigma == np.inf), 0.0, risks.sigma)[has_cone]
+        self.h = np.concatenate([np.zeros(m), model.risk.offset, constants, square_h])
+        self.h[self._direct_row] = model.polyhedron.row_hi[self._direct_row] / self._direct_weight
 
-        lo, hi = np.full((2, columns + len(h)), [[-np.inf], [np.inf]])
+        self._set_sides(columns, s[has_column], risks.sigma[has_column])
+        self.cost = np.append(model.c, np.zeros(columns - n))
+        self.cost[s[has_column]] += risks.omega[has_column]
+        self.curvature = np.zeros(len(self.lo))
+        self.curvature[s[has_column]] = 2 * risks.gamma[has_column]
+        squared = 2 * risks.gamma * ~(has_cone | is_zero)
+        self.curvature[columns + m : columns + first] = squared[risks.owner]
+        heads[self._direct] = self._direct_row
+        self._list_cones(has_cone, heads[has_cone], rotated)
+
+    def _rows(self) -> Entries:
+        """a'x + weight s <= b  becomes the head  (b - a'x) / weight."""
+        matrix, values = self.model.polyhedron.matrix, self.model.polyhedron.matrix.csr.data
+        if len(self._direct):
+            factors = np.ones(matrix.csr.shape[0])
+            factors[self._direct_row] = -1 / self._direct_weight
+            values = values * factors[matrix.entry_rows]
+        return matrix.entry_rows, matrix.csr.indices, values
+
+    def _squares(self, squares: Ints, s: Ints, rows: Ints) -> tuple[Entries, Floats]:
+        """s^2 <= x[head]  is  |(2 s, x[head] / unit - unit)| <= x[head] / unit + unit."""
+        risks, unit = self.model.risks, np.zeros(0)
+        if len(squares):
+            unit = risks.uncancelled(self.model.natural_units)[squares]
+            unit[unit == 0] = 1.0
+        columns = np.column_stack([risks.head[squares], risks.head[squares], s])
+        values = np.column_stack([1 / unit, 1 / unit, np.full(len(s), 2.0)])
+        return (rows.ravel(), columns.ravel(), values.ravel()), np.outer(unit, [1, -1, 0]).ravel()
+
+    def _set_sides(self, columns: int, s: Ints, sigma: Floats) -> None:
+        p, risks, n = self.model.polyhedron, self.model.risks, self.model.n
+        self.lo, self.hi = lo, hi = np.full((2, columns + len(self.h)), [[-np.inf], [np.inf]])
         lo[:n], hi[:n] = p.lo, p.hi
-        lo[columns : columns + m], hi[columns : columns + m] = p.row_lo, p.row_hi
-        lo[s[p.lo[np.minimum(s, n - 1)] <= 0]] = -np.inf  # the cone implies it
-        hi[s] = np.minimum(hi[s], risks.sigma[has_column])
-        body = slice(columns + m, columns + first)
-        lo[body][is_zero[risks.owner]] = hi[body][is_zero[risks.owner]] = 0.0
-        cost, curvature = np.append(model.c, np.zeros(columns - n)), np.zeros(len(lo))
-        cost[s] += risks.omega[has_column]
-        curvature[s] = 2 * risks.gamma[has_column]
-        curvature[body] = (2 * risks.gamma * ~(has_cone | is_zero))[risks.owner]
+        body = columns + len(p.row_lo)
+        lo[columns:body], hi[columns:body] = p.row_lo, p.row_hi
+        lo[s[lo[s] <= 0]] = -np.inf  # the cone implies it
+        hi[s] = np.minimum(hi[s], sigma)
+        hi[columns + self._direct_row], hi[risks.head[self._direct]] = np.inf, 0.0
+        zero = body + np.flatnonzero((risks.sigma == 0)[risks.owner])
+        lo[zero] = hi[zero] = 0.0
 
-        members = np.flatnonzero(has_cone[risks.owner])
-        cone = np.append(np.arange(cones), (np.cumsum(has_cone) - 1)[risks.owner[members]])
+    def _list_cones(self, has_cone: Flags, heads: Ints, rotated: Ints) -> None:
+        """`cone_row` goes cone after cone, each with its head first."""
+        owner, m = self.model.risks.owner, len(self.model.polyhedron.row_lo)
+        members = np.flatnonzero(has_cone[owner])
+        cone = np.append(np.arange(len(heads)), (np.cumsum(has_cone) - 1)[owner[members]])
         order = np.append(heads, m + members)[np.argsort(cone, kind="stable")]
-        sizes = np.append(np.bincount(cone, minlength=cones), np.full(len(squares), 3))
-        cone_start, cone_row = np.append(0, np.cumsum(sizes)), np.append(order, rotated)
-        return cls(model, cost, (rows, at, values), h, lo, hi, curvature, cone_start, cone_row)
+        sizes = np.append(np.bincount(cone, minlength=len(heads)), np.full(len(rotated), 3))
+        self.cone_start, self.cone_row = np.append(0, np.cumsum(sizes)), np.append(order, rotated)
 
     def duals(self, y: Floats) -> Duals:
         """The model's, from multipliers of the rows with cost + curvature x + G'y + z = 0."""
         model, m = self.model, len(self.model.polyhedron.row_lo)
-        u = y[m : m + len(model.risks.owner)].copy()
-        y = certificates.usable_multipliers(model.polyhedron, y[:m])
+        u, y = y[m : m + len(model.risks.owner)].copy(), y[:m].copy()
+        y[self._direct_row] /= -self._direct_weight
+        y = certificates.usable_multipliers(model.polyhedron, y)
         head = certificates.head_multipliers(model, u, y) if model.risks.has_heads else 0.0
         return Duals(u, y, 1.0, head)
 
     def result(self, x: Floats, y: Floats) -> Result:
-        p = self.model.polyhedron
-        return Result(Status.OPTIMAL, np.clip(x[: self.model.n], p.lo, p.hi), self.duals(y))
+        p, risks = self.model.polyhedron, self.model.risks
+        x = np.clip(x[: self.model.n], p.lo, p.hi)
+        if len(self._direct):
+            x[risks.head[self._direct]] = risks.values(x)[self._direct]
+        return Result(Status.OPTIMAL, x, self.duals(y))
 
     def verdict(self, x: Floats, y: Floats) -> Status | None:
         """What diverging iterates prove. After UNBOUNDED, a feasible point is still to be found."""
-        duals, model = self.duals(y), self.model
+        duals, model, ray = self.duals(y), self.model, x[: self.model.n].copy()
         if np.isfinite(y).all() and y.any():
             if certificates.proves_infeasible(model, duals.y):
                 return Status.INFEASIBLE
             if model.risks.has_limits and certificates.proves_infeasible(model, duals.y, duals.u):
                 return Status.INFEASIBLE
-        if np.isfinite(x).all() and certificates.proves_unbounded(model, x[: model.n]):
+        growth = model.risks.norms(model.risk.linear(ray))
+        ray[model.risks.head[self._direct]] = growth[self._direct]
+        if np.isfinite(ray).all() and certificates.proves_unbounded(model, ray):
             return Status.UNBOUNDED
         return None
+
+
+def _direct_heads(model: Model) -> tuple[Ints, Ints, Floats]:
+    """Risks whose only use is a head in one row, with that row and the head's weight in it.
+
+    As a column and a row of their own, such heads cost the Newton system many digits.
+    """
+    risks, p, by_column = model.risks, model.polyhedron, model.polyhedron.matrix.transposed
+    found = np.flatnonzero((risks.head >= 0) & (risks.power == 1) & risks.is_norm)
+    found = found[risks.omega[found] == 0]
+    head = risks.head[found]
+    is_plain = (np.diff(by_column.indptr)[head] == 1) & (model.c[head] == 0)
+    is_plain &= (model.risk.column_norms[head] == 0) & (p.lo[head] == 0) & (p.hi[head] == np.inf)
+    found, at = found[is_plain], by_column.indptr[head[is_plain]]
+    rows, weights = by_column.indices[at].astype(np.int64), by_column.data[at]
+    is_alone = (np.bincount(rows)[rows] == 1) & (weights > 0) & (p.row_lo[rows] == -np.inf)
+    is_alone &= p.row_hi[rows] < np.inf
+    return found[is_alone], rows[is_alone], weights[is_alone]

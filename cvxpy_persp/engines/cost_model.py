@@ -32,6 +32,7 @@ class Shape:
     couplings: int  # rows of L with several entries
     sparse: int  # entries of L outside the dense block
     kinks: int
+    powers: int
     bare: int  # columns with no diagonal risk
     free: float  # columns that are likely to end off their bounds and kinks
 
@@ -50,6 +51,7 @@ class Shape:
             couplings=risk.coupling_rows,
             sparse=risk.sparse.nnz + len(risk.diagonal_column),
             kinks=model.costs.count,
+            powers=int(np.count_nonzero(~model.costs.is_kink)),
             bare=int(np.count_nonzero((risk.diagonal_squares == 0) & (p.lo < p.hi)) - heads),
             free=_likely_free(model),
         )
@@ -90,13 +92,14 @@ def newton_seconds(model: Model, shape: Shape) -> float:
     order = shape.couplings + shape.rows
     if model.is_linear or not newton_takes(model) or shape.bare > 20 + order / 4:
         return math.inf
-    if shape.n < 3 * order:  # so many rows change the face at every step
+    is_curved = shape.free >= shape.couplings / 2 + 2 * shape.equalities
+    if shape.n < 2 * order or not is_curved:  # as on a linear model, every step changes the face
         return math.inf
     crowding = (shape.entries + shape.sparse) / shape.n
-    columns = shape.n * (30 + 2 * crowding**2) + 20 * shape.kinks + shape.dense * (2 + crowding / 4)
+    columns = shape.n * (30 + crowding**2 / 2) + 20 * shape.kinks + shape.dense * (2 + crowding / 4)
     products = shape.dense * shape.depth / 4 + (shape.couplings + shape.rows / 2) ** 3 / 2
     step = 2e-4 + SECONDS_PER_WORK * columns + _BLAS_SECONDS * products
-    return 1e-3 + _NEWTON_STEPS * step
+    return 5e-4 + _NEWTON_STEPS * step
 
 
 def newton_takes(model: Model) -> bool:
@@ -112,6 +115,7 @@ def newton_takes(model: Model) -> bool:
 def interior_seconds(shape: Shape, work: float | None = None) -> float:
     """Without the `work` of a factorisation, it counts only what the dense parts must take."""
     nodes = shape.n + shape.rows + shape.couplings + shape.sparse / 2 + 3 * shape.kinks
+    nodes += 3 * shape.risks + 22 * shape.powers
     entries = shape.entries + shape.dense + shape.sparse + 4 * shape.kinks
     if work is None:
         work = _dense_products(shape) * _BLAS_SECONDS / SECONDS_PER_WORK

@@ -25,8 +25,7 @@ _KERNELS = {
 }
 _PYTHON_SLOWDOWN = 300  # of a kernel that has no machine code yet
 _COMPILE_SECONDS = 30.0
-# Up to this time the simplex engine goes first in any case, for its exact face and its re-solves.
-_NEGLIGIBLE_SECONDS = 1.5e-3
+_NEGLIGIBLE_SECONDS = 1.5e-3  # such a model is quick in plain Python too, and stays exact
 
 
 class Candidate(NamedTuple):
@@ -68,7 +67,7 @@ def rank(model: Model) -> list[Candidate]:
         reason = "few pivots are expected"
         found.append(Candidate("simplex", reason, cost_model.simplex_seconds(shape)))
     found = [candidate for candidate in found if candidate.seconds < math.inf]
-    found.sort(key=lambda c: c.seconds * (c.name != "simplex" or c.seconds > _NEGLIGIBLE_SECONDS))
+    found.sort(key=lambda candidate: candidate.seconds)
     return [*found, Candidate(CLARABEL, "the last resort", cost_model.clarabel_seconds(shape))]
 
 

@@ -45,7 +45,8 @@ def with_epigraphs(model: Model) -> Lowering:
     if not costs.count:
         return Lowering(model, model, np.arange(n))
     m, e, powers = len(p.row_lo), n + np.arange(costs.count), np.flatnonzero(~costs.is_kink)
-    # (e / unit)^1.5 <= top, by way of  mean^2 <= e / unit  and  (e / unit)^2 <= top mean.
+    # With a = e / unit,  a^1.5 <= top  by way of  mean^2 <= a  and  a^2 <= top mean:
+    # |(2 mean, a - 1)| <= first <= a + 1,  and  |(2 a, top - mean)| <= second <= top + mean.
     top, mean, first, second = n + costs.count + np.arange(4 * len(powers)).reshape(4, -1)
     total, unit = n + costs.count + 4 * len(powers), np.ones(costs.count)
     if len(powers):
@@ -71,7 +72,9 @@ def with_epigraphs(model: Model) -> Lowering:
         (links[1], top, -1.0),
         (links[1], mean, -1.0),
     ]
-    row_hi = np.concatenate([p.row_hi, sides * costs.point[term], np.zeros(links.size)])
+    row_hi = np.concatenate(
+        [p.row_hi, sides * costs.point[term], np.repeat([1.0, 0.0], len(powers))]
+    )
     polyhedron = Polyhedron(
         RowMatrix(_matrix(entries, (len(row_hi), total))),
         np.append(p.row_lo, np.full(len(row_hi) - m, -np.inf)),
@@ -81,16 +84,16 @@ def with_epigraphs(model: Model) -> Lowering:
     )
     c = np.append(model.c, np.zeros(total - n))
     c[value] = costs.weight * factor
-    rows = np.arange(3 * len(powers)).reshape(3, -1)
+    rows = np.arange(4 * len(powers)).reshape(4, -1)
     body = [
-        (rows[0], mean, 1.0),
-        (rows[1], e[powers], 2 / unit[powers]),
-        (rows[2], top, 1.0),
-        (rows[2], mean, -1.0),
+        (rows[0], e[powers], 1 / unit[powers]),
+        (rows[1], mean, 2.0),
+        (rows[2], e[powers], 2 / unit[powers]),
+        (rows[3], top, 1.0),
+        (rows[3], mean, -1.0),
     ]
-    owner = np.concatenate([rows[0], rows[1], rows[1]])
-    heads = np.append(first, second), np.repeat([2, 1], len(powers))
-    risks = _with_limits(model.risks, _matrix(body, (rows.size, total)), owner, heads)
+    cones = _matrix(body, (rows.size, total)), np.repeat([-1.0, 0.0, 0.0, 0.0], len(powers))
+    risks = _with_limits(model.risks, *cones, rows[[0, 0, 1, 1]].ravel(), np.append(first, second))
     lowered = replace(model, c=c, risks=risks, polyhedron=polyhedron, costs=NO_COSTS)
     return Lowering(model, lowered, np.minimum(np.arange(total), n))
 
@@ -103,20 +106,20 @@ def _matrix(entries: list[Any], shape: tuple[int, int]) -> Any:
     return matrix
 
 
-def _with_limits(risks: Risks, body: Any, owner: Ints, heads: tuple[Ints, Ints]) -> Risks:
-    """Further risks, on more columns, with these heads and powers and no cost."""
-    old, at, none = risks.map, risks.map.coupling_rows, np.zeros(len(heads[0]))
+def _with_limits(risks: Risks, body: Any, offset: Floats, owner: Ints, heads: Ints) -> Risks:
+    """Further risks, on more columns, with these heads and no cost."""
+    old, at, none = risks.map, risks.map.coupling_rows, np.zeros(len(heads))
     shape = old.sparse.shape[0], body.shape[1]
     wider = sp.csr_array((old.sparse.data, old.sparse.indices, old.sparse.indptr), shape=shape)
-    offset = np.insert(old.offset, at, np.zeros(len(owner)))
+    offset = np.insert(old.offset, at, offset)
     return Risks(
         replace(old, sparse=sp.vstack([wider, body], format="csr"), offset=offset),
         np.insert(risks.owner, at, risks.count + owner),
         omega=np.append(risks.omega, none),
         gamma=np.append(risks.gamma, none),
         sigma=np.append(risks.sigma, none + np.inf),
-        head=np.append(risks.head, heads[0]),
-        power=np.append(risks.power, heads[1]),
+        head=np.append(risks.head, heads),
+        power=np.append(risks.power, np.ones(len(heads), np.int64)),
     )
 
 

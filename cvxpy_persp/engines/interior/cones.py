@@ -50,6 +50,19 @@ def update_scaling(it: Iterate, k: int) -> None:
 
 
 @kernel
+def read_step(it: Iterate, k: int) -> None:
+    """ds = target + W^2 dy, with u'dy and v'dy as solved, so that rounding spares the rows."""
+    f, own, eta = it.factor, it.total + 2 * k, it.eta[k]
+    place, first = f.structure.place, it.cone_edges - it.bounds
+    second = first + it.constraints - it.bounds
+    for i in range(it.cone_start[k], it.cone_start[k + 1]):
+        dy = f.solution[it.node[i]]
+        along = f.matrix[place[first + i]] * f.solution[own]
+        along += f.matrix[place[second + i]] * f.solution[own + 1]
+        it.dual_step[i], it.slack_step[i] = -dy, it.target[i] + eta * eta * dy - along
+
+
+@kernel
 def scale(it: Iterate, k: int, v: Floats, out: Floats, power: float) -> None:
     """out = W v for a power of 1, and inv(W) v for -1. They may be one array."""
     head, end, w = it.cone_start[k], it.cone_start[k + 1], it.weight

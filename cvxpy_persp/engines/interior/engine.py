@@ -17,7 +17,7 @@ from cvxpy_persp.engines.protocol import EXACT
 from cvxpy_persp.linalg.ldl.structure import Structure
 
 _MAX_STEPS = 150
-_GAP = 2e-9  # relative, at which the first answer is offered: well inside what the check allows
+_GAP = 1e-8  # relative, at which the first answer is offered: inside what the check allows
 _CANCELLED = 1e-3  # the share of its terms that the objective counts as, at the least
 _NEGLIGIBLE_GAP = 1e-14  # scaled; where the optimum is zero, no relative gap is ever reached
 _NEARLY_FEASIBLE = 1e-6  # scaled; from here one more solve removes the residuals
@@ -25,7 +25,7 @@ _MAX_ANSWERS = 5  # from one run: by then rounding has the last word
 _PATIENCE = 12  # steps in which the error must halve
 _DIVERGED = 1e5  # a scaled x or y this large is tried as a certificate, and again at each 100-fold
 _INEXACT = 0.01  # a step's residual, beside the error that it should remove
-_RETUNING, _PIVOT_RANGE = 0.01, (1e-15, 1e-7)
+_RETUNING, _WORSE, _PIVOT_RANGE = 0.01, 3.0, (1e-17, 1e-7)
 _WARM_MARGIN = 0.03  # how far back from the last solution a re-solve starts
 
 
@@ -41,7 +41,7 @@ class InteriorEngine:
     def analyse(self, model: Model) -> Structure:
         """The pattern of the factor, which tells its cost. It is kept while the model's lasts."""
         if self._program is None or self._program.model is not model:
-            before, self._program = self._program, ConeProgram.of(model)
+            before, self._program = self._program, ConeProgram(model)
             size, first, second = edges(self._program)
             graph = self._structure.graph if before else None
             is_same = graph and graph.size == size and np.array_equal(graph.first, first)
@@ -128,7 +128,7 @@ class _Regulariser:
         if it.solve_error <= max(_INEXACT * error, _NEGLIGIBLE_GAP):
             self._before = math.inf
             return
-        if it.solve_error > self._before:
+        if it.solve_error > _WORSE * self._before:
             self._factor = 1 / self._factor
         self._before = it.solve_error
         it.factor.least_pivot = float(np.clip(it.factor.least_pivot * self._factor, *_PIVOT_RANGE))

@@ -103,10 +103,5 @@ def find_step(it: Iterate, tolerance: float) -> None:
         change = f.solution[i] if i < it.n else (shift[i] - f.solution[i]) * f.diagonal[i]
         it.slack_step[b] = it.sign[b] * change + it.slack_residual[b]
         it.dual_step[b] = it.target[b] - it.weight[b] * it.slack_step[b]
-    for b in range(it.bounds, it.constraints):
-        it.dual_step[b] = -f.solution[it.node[b]]
     for k in range(it.cones):
-        cones.scale(it, k, it.dual_step, it.slack_step, 1.0)
-        cones.scale(it, k, it.slack_step, it.slack_step, 1.0)
-    for b in range(it.bounds, it.constraints):
-        it.slack_step[b] = it.target[b] - it.slack_step[b]
+        cones.read_step(it, k)

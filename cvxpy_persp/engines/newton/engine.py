@@ -25,7 +25,7 @@ _ROUNDING = 1e-8  # an error below this that no longer halves is rounding
 _SETTLED = (
     0.1  # t and the proximal centre move once the other errors are below this share of theirs
 )
-_VANISHED = 1e-7  # of the first t: such a risk is zero, which another engine handles better
+_VANISHED = 1e-9  # of the first t: a risk below such a t is zero
 
 
 class NewtonEngine:
@@ -62,10 +62,12 @@ class NewtonEngine:
             if monitor.must_stop:
                 yield Result(Status.LIMIT, c.x.copy())
             s = np.sqrt(np.maximum(point.squares, 0.0))
-            t_error = peak(((s - point.t) / (s + point.t))[dual.norm_weights(point.y) > 0])
+            is_zero = (s <= point.t) & (point.t < _VANISHED * guess.t)
+            has_t = (dual.norm_weights(point.y) > 0) & ~is_zero
+            t_error = peak(((s - point.t) / (s + point.t))[has_t])
             drift = peak(c.proximal * (c.x - c.centre) / guess.slopes) / start.PROXIMAL
             error = max(point.error, t_error, drift)
-            if not math.isfinite(error + point.value) or (point.t < _VANISHED * guess.t).any():
+            if not math.isfinite(error + point.value):
                 return
             if error <= _SOLVED or (system and before / 2 < error <= _ROUNDING):
                 self._last = point, c.x.copy()

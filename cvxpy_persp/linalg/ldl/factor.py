@@ -57,7 +57,8 @@ class Factor(Record):
         structure.lay_out()
         self.structure, self.least_pivot, self.balance = structure, least_pivot, 1.0
         size, lead, tail = structure.size, structure.lead, structure.tail
-        self.matrix = np.bincount(structure.place, values, structure.tail_at + tail * tail)
+        entries = np.bincount(structure.place, values, structure.tail_at + tail * tail)
+        self.matrix = entries.astype(float, copy=False)
         self.value, self.panel = np.empty(len(structure.row)), np.empty(structure.heavies * tail)
         self.schur, self.swap = np.empty(tail * tail), np.empty(tail, np.int64)
         self.slot, self.waiting, self.next_waiting = np.empty((3, lead), np.int64)
