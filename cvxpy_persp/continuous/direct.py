@@ -31,6 +31,10 @@ def solve(engine: ModelEngine, model: Model, monitor: Monitor, tol: float | None
             if verification.is_better(result.residuals, best.residuals if best else None):
                 best = result
         if best is None or (best.residuals and not verification.is_usable(best)):
+            if form and _has_objective(taken):
+                # With no objective, the multipliers of an infeasible model are a certificate.
+                if (found := _find_point(engine, taken, monitor)).status == Status.INFEASIBLE:
+                    return found
             raise NumericalError(f"{engine.name} did not converge")
         best = form.undo(best) if form else best
         if best.x is None:
@@ -57,8 +61,16 @@ def _if_within(model: Model, x: Floats, floor: float, tolerance: float) -> Float
 
 def _if_feasible(unbounded: Result, engine: ModelEngine, model: Model, monitor: Monitor) -> Result:
     """A ray proves nothing without a point to start from."""
-    with monitor.hiding_values():
-        found = solve(type(engine)(), model.without_objective(), monitor)
+    found = _find_point(engine, model, monitor)
     if found.status == Status.INACCURATE:
         raise NumericalError("a ray was found, but no point to start it from")
     return unbounded if found.status == Status.OPTIMAL else replace(found, bound=-np.inf)
+
+
+def _find_point(engine: ModelEngine, model: Model, monitor: Monitor) -> Result:
+    with monitor.hiding_values():
+        return solve(type(engine)(), model.without_objective(), monitor)
+
+
+def _has_objective(model: Model) -> bool:
+    return bool(model.c.any() or model.risks.omega.any() or model.risks.gamma.any())
