@@ -3,6 +3,7 @@
 import itertools
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +17,13 @@ from cvxpy_persp.core.arrays import Floats
 
 MOST_CONES = 4
 MOST_INDICATORS = 6  # each support costs a solve by Clarabel
+MOST_POINTS = 64
+# Costs of all the norms together, which tie their heads to each other or put them in a cone.
+JOINT_COSTS: dict[str, Callable[[Any], Any]] = {
+    "largest": cp.max,
+    "square of the sum": lambda norms: cp.square(cp.sum(norms)) / 10,
+    "excess": lambda norms: cp.pos(cp.sum(norms) - 3),
+}
 
 
 def trial(rng: np.random.Generator) -> Trial:
@@ -24,18 +32,21 @@ def trial(rng: np.random.Generator) -> Trial:
 
 def trial_of(cases: list[Case], rng: np.random.Generator) -> Trial:
     """The model in random units."""
-    first, expected = cases[0], answer(cases)
+    first, joint = cases[0], None
+    if np.prod(_ranges(first)) <= MOST_POINTS:
+        joint = [None, None, None, *JOINT_COSTS][rng.integers(3 + len(JOINT_COSTS))]
+    expected, spread = answer(cases, joint), rng.choice([2, 5])
     n, weight = len(first.c), 10 ** rng.uniform(-3, 3)
-    units = np.where(np.arange(n) < first.integers, 1.0, 10 ** rng.uniform(-2, 2, n))
+    units = np.where(np.arange(n) < first.integers, 1.0, 10 ** rng.uniform(-spread, spread, n))
     variable = cp.Variable(n, integer=(np.arange(first.integers),))
     x = cp.multiply(1 / units, variable)
-    objective, constraints = written(cases, x)
+    objective, constraints = written(cases, x, joint)
     return Trial(
         cp.Problem(cp.Minimize(weight * objective), constraints),
         weight * expected,
         weight * TOLERANCE * max(1.0, abs(expected)),
         lambda: all(case.admits(x.value) for case in cases),
-        f"{first.integers} integers of {n}, {len(cases)} cones",
+        f"{first.integers} integers of {n}, {len(cases)} cones, joint cost: {joint}",
     )
 
 
@@ -63,7 +74,7 @@ def draw(rng: np.random.Generator) -> list[Case]:
     return cases
 
 
-def written(cases: list[Case], x: Any) -> tuple[Any, list[Any]]:
+def written(cases: list[Case], x: Any, joint: str | None) -> tuple[Any, list[Any]]:
     """The objective and the constraints, in CVXPY."""
     first = cases[0]
     rows = np.vstack([first.matrix, np.eye(len(first.c))])
@@ -81,16 +92,19 @@ def written(cases: list[Case], x: Any) -> tuple[Any, list[Any]]:
             constraints.append(norm <= case.sigma)
         if case.d is not None:
             constraints.append(case.d @ x + (norm if case.power == 1 else square) <= case.beta)
+    if joint:
+        norms = [cp.pnorm(case.factor @ x + case.shift, 2) for case in cases]
+        objective += JOINT_COSTS[joint](cp.hstack(norms))
     return objective, constraints
 
 
-def answer(cases: list[Case]) -> float:
+def answer(cases: list[Case], joint: str | None) -> float:
     """The optimum: inf if infeasible, -inf if unbounded, and NaN if it cannot be told."""
     first, k = cases[0], cases[0].integers
-    if k == len(first.c) and (first.matrix % 1 == 0).all():
+    if not joint and k == len(first.c) and (first.matrix % 1 == 0).all():
         return integers.best_point(*cases)
     fixed, x = cp.Parameter(k), cp.Variable(len(first.c))
-    objective, constraints = written(cases, x)
+    objective, constraints = written(cases, x, joint)
     constraints.append(x[:k] == fixed)
     best, any_point = (cp.Problem(cp.Minimize(cost), constraints) for cost in (objective, 0))
     pure = ~first.matrix[:, k:].any(axis=1)
@@ -103,6 +117,10 @@ def answer(cases: list[Case]) -> float:
                 value = value if (found := _by_clarabel(any_point)) == 0 else found
             values.append(value)
     return float(np.min(values))
+
+
+def _ranges(case: Case) -> Floats:
+    return (case.hi - case.lo + 1)[: case.integers]
 
 
 def _is_within(values: Floats, lo: Floats, hi: Floats) -> bool:

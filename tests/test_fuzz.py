@@ -116,3 +116,8 @@ def test_judge_rejects_a_false_status_value_or_point():
 @pytest.mark.parametrize("seed", [*range(20), 71, 100, 111, 143, 148])
 def test_many_cones(seed):
     assert fuzz.judge(fuzz.build("cones", seed)).kind in (*fuzz.RIGHT, fuzz.UNDECIDED)
+
+
+def test_infeasible_integer_models_with_idle_cones_and_free_variables():
+    outcomes = {fuzz.judge(fuzz.build("integer_cones", seed)).kind for seed in (2076, 2210, 2518)}
+    assert outcomes == {cp.INFEASIBLE}

@@ -12,7 +12,6 @@ from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
-from cvxpy_persp.core.penalty import HALF_SQUARE
 from cvxpy_persp.core.solution import Status
 from cvxpy_persp.engines import selection
 from cvxpy_persp.engines.protocol import Engine
@@ -21,16 +20,15 @@ from cvxpy_persp.engines.simplex.weighting import Weighting
 from cvxpy_persp.integer import subproblems, tightening
 from cvxpy_persp.integer.indicators import Indicators
 from cvxpy_persp.integer.relaxations import simplex_loop
-from cvxpy_persp.integer.relaxations.lagrangian import loop
+from cvxpy_persp.integer.relaxations.lagrangian import loop, stacking
 from cvxpy_persp.integer.relaxations.lagrangian.line_search import LineSearch
 from cvxpy_persp.integer.relaxations.lagrangian.newton import Newton
-from cvxpy_persp.integer.relaxations.lagrangian.terms import Terms, proximal_weights
+from cvxpy_persp.integer.relaxations.lagrangian.terms import Terms
 from cvxpy_persp.integer.relaxations.protocol import DONE
 from cvxpy_persp.integer.root import Root
 from cvxpy_persp.integer.tree import Tree
 
 _MAX_RISKS = 40  # a Newton step is cubic in their number
-_SMALL_RISK = 1e-2  # of its terms at a usual point: less at the root says nothing about its size
 _LEAST_WEIGHT = 1e-4  # of the usual one, for a risk that the root leaves slack
 
 
@@ -67,9 +65,8 @@ class LagrangianRelaxation:
             largest[k] = _highest(root, risks.head[k], monitor) ** (1 / risks.power[k])
             if largest[k] == math.inf:
                 return None  # then a weight that is the least bit too high proves nothing
-        usual = np.maximum(risks.values(x), _SMALL_RISK * risks.uncancelled(model.natural_units))
-        usual[usual == 0] = 1.0
-        stacked = _stacked(model, usual)[0]
+        usual = stacking.usual_risks(model, x)
+        stacked = stacking.stacked(model, usual)[0]
         if not selection.create(root.engine, stacked).abilities.has_kernels:
             return None
         simplex = SimplexEngine(stacked)
@@ -105,7 +102,7 @@ class LagrangianNodes:
     def __init__(self, relaxation: LagrangianRelaxation, tree: Tree) -> None:
         self._relaxation, self._tree, root = relaxation, tree, relaxation.root
         model, usual = root.relaxed, relaxation.usual_risk
-        stacked, owner = _stacked(model, usual)
+        stacked, owner = stacking.stacked(model, usual)
         self.engine = SimplexEngine(stacked)
         self.engine.prepare_for_branching(1.0)
         state, search = self.engine.state, loop.Search()
@@ -130,21 +127,6 @@ class LagrangianNodes:
             reason = DONE
         state.hessian.form_gram_if_it_pays()
         return reason
-
-
-def _stacked(model: Model, usual_risk: Floats) -> tuple[Model, Ints]:
-    """One square of all the risks' rows and a row for each head, and the risk of each row."""
-    risks, rows = model.risks, model.risk
-    at = np.flatnonzero(risks.head >= 0)
-    entries = np.sqrt(proximal_weights(risks.power, usual_risk)[at])
-    rows = replace(
-        rows,
-        diagonal_column=np.append(rows.diagonal_column, risks.head[at]),
-        diagonal_value=np.append(rows.diagonal_value, entries),
-        offset=np.append(rows.offset, np.zeros(len(at))),
-        source_row=np.arange(len(rows.offset) + len(at)),
-    )
-    return model.with_penalty(HALF_SQUARE, rows), np.append(risks.owner, at)
 
 
 def _largest_risks(model: Model, lo: Floats, hi: Floats) -> Floats:
@@ -176,6 +158,8 @@ def _start(root: Root, r: Terms) -> tuple[Floats, Floats]:
     size = size or float(np.abs(model.c) @ model.natural_units) or 1.0
     usual, risk = size / r.usual_risk**2, risks.values(x)
     least = _LEAST_WEIGHT * usual
-    weight = np.maximum(risks.norms(duals.u) / np.maximum(risk, _SMALL_RISK * r.usual_risk), least)
+    weight = np.maximum(
+        risks.norms(duals.u) / np.maximum(risk, stacking.SMALL_RISK * r.usual_risk), least
+    )
     price = duals.head + weight * r.rho * risk**risks.power
     return usual, np.append(weight, price * (risks.head >= 0))

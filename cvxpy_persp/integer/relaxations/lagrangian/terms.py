@@ -11,6 +11,7 @@ from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.engines.simplex import point
 from cvxpy_persp.engines.simplex.state import State
+from cvxpy_persp.integer.relaxations.lagrangian.stacking import proximal_weights
 from cvxpy_persp.linalg.compressed import Compressed, scatter
 from cvxpy_persp.linalg.vectors import clear, dot
 
@@ -19,11 +20,6 @@ _conjugate = kernel(penalty.conjugate)
 _LEAST_RISK = 1e-12  # of the usual one, so that nothing divides by zero
 _NOISE = 1e-14  # of the terms in the QP, which large weights make far larger than the objective
 SMALL_WEIGHT = 1e-2  # of the usual one: a violated limit is worth at least this
-
-
-def proximal_weights(power: Ints, usual_risk: Floats) -> Floats:
-    """rho, which puts each head in the units of its risk."""
-    return np.where(power == 1, 1.0, 0.25 / usual_risk**2)
 
 
 class Terms(Record):
