@@ -56,7 +56,7 @@ def _other_multipliers(
         # A slack cone's u and its head's multiplier are both noise, and need not agree.
         shares = np.divide(risks.omega, norm_u, out=np.ones(risks.count), where=over)
         yield replace(duals, u=duals.u * shares[risks.owner])
-    columns = np.zeros(model.n, bool)
+    columns = np.isinf(model.polyhedron.lo) & np.isinf(model.polyhedron.hi)
     for _ in range(_REPAIR_ROUNDS * (may_repair and not model.costs.count)):
         found, offenders = kkt.examine(model, x, duals, floor, thorough=True)
         if not offenders.any() or not found.dual <= tolerances.INACCURATE:

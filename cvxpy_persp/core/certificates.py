@@ -56,7 +56,8 @@ def dual_bound(model: Model, duals: Duals, lo: Floats, hi: Floats) -> float:
 
 def repaired(model: Model, duals: Duals, columns: Flags) -> Duals:
     """The multipliers, changed by the least share of each that makes z zero on these columns."""
-    p, count = model.polyhedron, len(duals.u)
+    p, count, columns = model.polyhedron, len(duals.u), columns.copy()
+    columns[model.risks.head[model.risks.head >= 0]] = False  # each has a multiplier of its own
     gradients = sp.hstack(
         [model.risk.matrix().T.tocsr()[columns], p.matrix.transposed[columns]], format="csr"
     )
@@ -64,7 +65,8 @@ def repaired(model: Model, duals: Duals, columns: Flags) -> Duals:
     change = least_change(gradients, kkt.bound_multipliers(model, duals)[columns], sizes)
     y = duals.y + change[count:]
     y[np.abs(y) <= tolerances.CANCELLATION * np.abs(duals.y)] = 0.0
-    return replace(duals, u=duals.u + change[:count], y=usable_multipliers(p, y))
+    u, y = duals.u + change[:count], usable_multipliers(p, y)
+    return replace(duals, u=u, y=y, head=head_multipliers(model, u, y))
 
 
 def head_multipliers(model: Model, u: Floats, y: Floats) -> Floats:
@@ -113,7 +115,7 @@ def proves_infeasible(model: Model, y: Floats, u: Floats | None = None) -> bool:
             small = np.abs(found.z) <= tolerances.INACCURATE * found.terms
             if (wrong := far & small & ~found.is_rounding).any():
                 columns |= wrong
-                duals = with_head(repaired(bare, duals, columns))
+                duals = repaired(bare, duals, columns)
             else:
                 break
     return False

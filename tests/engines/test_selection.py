@@ -47,7 +47,7 @@ def test_newton_gives_way_and_says_so(capsys):
 
 
 def test_simplex_gives_way_in_time_when_the_guess_was_wrong(monkeypatch):
-    monkeypatch.setattr(cost_model, "_likely_free", lambda model: 0)
+    monkeypatch.setattr(cost_model, "simplex_seconds", lambda shape: 0)
     problem = families.fund(3000, rank=10).problem()
     solve(problem, qp_solver="simplex")
     needed = stats(problem).pivots
@@ -100,7 +100,7 @@ def test_a_breakdown_does_not_outlast_its_data():
 
 
 def test_an_engine_that_ran_out_of_work_is_not_asked_first_again(monkeypatch, capsys):
-    monkeypatch.setattr(cost_model, "_likely_free", lambda model: 0)
+    monkeypatch.setattr(cost_model, "simplex_seconds", lambda shape: 0)
     problem, _, weight = fund_with_parameters(3000)
     solve(problem, verbose=True)
     assert "QP engine: simplex" in capsys.readouterr().out

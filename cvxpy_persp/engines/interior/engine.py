@@ -18,6 +18,7 @@ from cvxpy_persp.linalg.ldl.structure import Structure
 
 _MAX_STEPS = 150
 _GAP = 1e-8  # relative, at which the first answer is offered: inside what the check allows
+_FINE_GAP, _SMALL = 1e-11, 5000  # with this few columns and rows, further digits are worth a step
 _CANCELLED = 1e-3  # the share of its terms that the objective counts as, at the least
 _NEGLIGIBLE_GAP = 1e-14  # scaled; where the optimum is zero, no relative gap is ever reached
 _NEARLY_FEASIBLE = 1e-6  # scaled; from here one more solve removes the residuals
@@ -75,33 +76,30 @@ class InteriorEngine:
             x, y = it.point[: it.n], it.point[it.n : it.total]
             return x * units.of_node[: it.n], y * (units.objective / units.of_node[it.n :])
 
-        answers, least, deadline, runaway = 0, math.inf, _PATIENCE, _DIVERGED
-        regulariser = _Regulariser()
-        offset, best = program.model.offset / units.objective, None
+        least, deadline, runaway, regulariser = math.inf, _PATIENCE, _DIVERGED, _Regulariser()
+        held: list[Result] = []
+        answers, last, offset = 0, None, program.model.offset / units.objective
         for count in range(_MAX_STEPS):
             newton_system.measure(it)
-            infeasibility = max(it.primal_error, it.dual_error)
             if monitor.must_stop:
                 yield Result(Status.LIMIT, program.result(*solution()).x)
             if not it.gap >= 0 or count > deadline or answers == _MAX_ANSWERS:
                 break
-            best = solution()
-            size = min(abs(it.objective), abs(it.objective + offset))
-            size += _CANCELLED * it.objective_terms * (not offset)
-            if (
-                count
-                and it.gap <= max(_GAP * size, _NEGLIGIBLE_GAP)
-                and infeasibility < _NEARLY_FEASIBLE
-            ):
+            last, gap = solution(), _relative_gap(it, offset) if count else math.inf
+            if gap <= _GAP:
                 steps.restore_feasibility(it)
                 newton_system.measure(it)
                 answers, self._last = answers + 1, (it, units)
-                yield program.result(*solution())
+                held.append(program.result(*solution()))
+                if gap <= _FINE_GAP or it.total > _SMALL or regulariser.is_struggling:
+                    yield from reversed(held)
+                    held.clear()
             if (reach := peak(it.point)) > runaway:
                 runaway = 100 * reach
-                if verdict := program.verdict(*best):
+                if verdict := program.verdict(*last):
                     yield Result(verdict)
-            if (error := max(infeasibility, it.gap / (it.constraints + 1))) < least / 2:
+            error = max(it.primal_error, it.dual_error, it.gap / (it.constraints + 1))
+            if error < least / 2:
                 least, deadline = error, count + _PATIENCE
             _factorise(it)
             steps.step(it)
@@ -109,10 +107,18 @@ class InteriorEngine:
             monitor.qps += 1
             if monitor.reports_qps:
                 monitor.report(program.model, math.nan, it.objective * units.objective, -math.inf)
-        if best and (verdict := program.verdict(*best)):
-            yield Result(verdict)
-        elif best and not answers:
-            yield program.result(*best)
+        yield from reversed(held)
+        if last and not answers:
+            verdict = program.verdict(*last)
+            yield Result(verdict) if verdict else program.result(*last)
+
+
+def _relative_gap(it: Iterate, offset: float) -> float:
+    if max(it.primal_error, it.dual_error) > _NEARLY_FEASIBLE:
+        return math.inf
+    size = min(abs(it.objective), abs(it.objective + offset))
+    size += _CANCELLED * it.objective_terms * (not offset)
+    return 0.0 if it.gap <= _NEGLIGIBLE_GAP else it.gap / (size + _NEGLIGIBLE_GAP)
 
 
 class _Regulariser:
@@ -123,6 +129,10 @@ class _Regulariser:
 
     def __init__(self) -> None:
         self._factor, self._before = _RETUNING, math.inf
+
+    @property
+    def is_struggling(self) -> bool:
+        return self._before < math.inf
 
     def adapt(self, it: Iterate, error: float) -> None:
         if it.solve_error <= max(_INEXACT * error, _NEGLIGIBLE_GAP):
