@@ -138,7 +138,7 @@ def frontier(prob: cp.Problem, parameter: cp.Parameter) -> Frontier:
     with as_solver_errors():
         if not any(parameter is own for own in prob.parameters()) or parameter.size != 1:
             raise BadDataError("frontier needs a scalar Parameter of the problem")
-        reduction, models = PerspectiveReduction(), []
+        reduction, models = PerspectiveReduction(keep_variables=True), []
         for probe in _PROBES:
             with cvx.trying(parameter, probe):
                 model, presolved = reduction.apply(prob)

@@ -19,6 +19,7 @@ from cvxpy_persp.presolve.rules import (
     doubletons,
     epigraphs,
     fixed_columns,
+    free_slacks,
     general_kinks,
     idle_terms,
     linear_kinks,
@@ -39,6 +40,7 @@ _SIMPLIFICATIONS = (
     defined_columns,
     rotated_cones,
     epigraphs,
+    free_slacks,
     linear_kinks,
     nested_norms,
     shared_arguments,
@@ -81,7 +83,7 @@ class Presolved:
     def definitions(self, wanted: Ints) -> list[Terms]:
         """What to evaluate, in order, to get the wanted columns from the kept ones.
 
-        The model must have no heads.
+        The model must have no heads, and must come from a presolve that kept the variables.
         """
         work = self.compaction.work
         steps = [record.terms for record in work.stack if isinstance(record, Evaluation)]

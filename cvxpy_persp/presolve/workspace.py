@@ -32,7 +32,7 @@ class Workspace:
         self.hi = np.where(np.abs(rows.hi) < INFINITE, rows.hi, np.inf)
         self.is_integer = np.zeros(n, bool)
         self.is_integer[rows.integer] = True
-        self.stays = np.zeros(n, bool)  # neither fixed nor defined by an equality
+        self.stays = np.zeros(n, bool)  # goes only if it stands for convex terms
         # On a re-solve: each column's lower bound at the last, or NaN if it was kept.
         self.fixed_before: Floats | None = None
         self.kind = np.zeros(n, np.int8)

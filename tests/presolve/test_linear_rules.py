@@ -118,3 +118,10 @@ def test_neither_a_budget_nor_a_recurrence_nor_huber_defines_a_variable():
     ):
         risk = reduced(cp.Problem(cp.Minimize(objective), rows)).risk
         assert risk.coupling_rows == 0
+
+
+def test_rows_that_a_costless_variable_can_always_satisfy_go():
+    x, top, floor = cp.Variable(N), cp.Variable(nonneg=True), cp.Variable()
+    rows = [cp.abs(x) <= top, cp.norm(x) <= top - floor, floor <= x - 1, x >= 0]
+    model = reduced(portfolio(x, *rows))
+    assert shape(model) == (1, N) and model.risks.count == 1

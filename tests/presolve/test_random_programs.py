@@ -6,7 +6,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from tests.presolve.conditions import reduced
+from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
+from tests.presolve.conditions import assert_optimal, reduced
 
 SEEDS = int(os.environ.get("PRESOLVE_SEEDS", 80))
 
@@ -17,6 +18,11 @@ class Mixture:
     def __init__(self, seed):
         self.rng, self.constraints, self.seen = np.random.default_rng(seed), [], []
         self.x = cp.Variable(5, bounds=[-3, 3], value=self.rng.uniform(-1, 1, 5))
+        self.held, self.weight = (
+            cp.Parameter(3, value=np.zeros(3)),
+            cp.Parameter(nonneg=True, value=1),
+        )
+        self.cost = cp.Parameter(5, value=self.rng.normal(size=5))
 
     def pick(self, *choices):
         return choices[self.rng.integers(len(choices))]()
@@ -37,7 +43,8 @@ class Mixture:
             lambda: normal(size=(3, 5)) @ x + normal(size=3),
             lambda: cp.diff(x[1:]),
             lambda: x[:3] + 4,
-            lambda: cp.hstack([x[4], self.named(cp.Constant(normal(size=2)))]),
+            lambda: x[:3] - self.held,
+            lambda: cp.hstack([x[4], self.named(normal(size=2) + self.held[:2])]),
             lambda: self.named(self.vector()),
         )
         self.seen.append(found)
@@ -90,7 +97,9 @@ class Mixture:
 
     def problem(self):
         normal, x = self.rng.normal, self.x
-        objective = normal(size=5) @ x + sum(self.term() for _ in range(self.rng.integers(4)))
+        objective = self.cost @ x + sum(
+            self.weight * self.term() for _ in range(self.rng.integers(4))
+        )
         for _ in range(self.rng.integers(4)):
             left = self.pick(self.term, lambda: self.nonnegative(0), self.vector)
             left = left + self.pick(lambda: 0, lambda: 0, lambda: x[0], lambda: normal(size=5) @ x)
@@ -105,3 +114,21 @@ class Mixture:
 @pytest.mark.parametrize("seed", range(SEEDS))
 def test_the_answer_and_every_multiplier(seed):
     reduced(Mixture(seed).problem())
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("seed", range(SEEDS, SEEDS + SEEDS // 4))
+def test_re_solves_are_optimal_for_the_new_numbers(seed):
+    mixture, reduction = Mixture(seed), PerspectiveReduction()
+    problem, cost = mixture.problem(), mixture.cost
+    reduction.apply(problem)
+    changes = (
+        (cost, -cost.value),
+        (mixture.held, [1e-4, 0, -2e-4]),
+        (mixture.weight, 0),
+        (mixture.weight, 2),
+    )
+    for parameter, value in changes:
+        parameter.value = value
+        model, presolved = reduction.apply(problem)
+        assert_optimal(model, presolved, reduction.reader.read())
