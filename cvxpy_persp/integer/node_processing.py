@@ -29,7 +29,9 @@ from cvxpy_persp.integer.node import NO_BRANCHING, NO_NODE, TO_LOAD, TO_PROPAGAT
 from cvxpy_persp.integer.tree import Tree
 
 ROOM = 2  # free places in the queue that one node may fill
-_PLUNGE = 200  # nodes
+_PLUNGE = 200  # nodes, at most
+_NODES_PER_PLUNGED = 128  # a plunge is this share of the tree so far, and wastes no more
+_DIVE, _DIVE_EACH = 100, 4  # branchings in one dive, and more for each integer variable
 
 
 @kernel
@@ -69,7 +71,7 @@ def _take_next(t: Tree) -> None:
     if count.nodes >= count.plunge_end or queue.size == queue.heaped:
         node_queue.heap_up(queue)
         count.plunge_end = count.nodes + (
-            0 if t.most_fractional else min(count.nodes >> 7, _PLUNGE)
+            0 if t.most_fractional else min(count.nodes // _NODES_PER_PLUNGED, _PLUNGE)
         )
     at = node_queue.pop(queue)
     count.work += 100
@@ -138,7 +140,7 @@ def branch(t: Tree) -> None:
             store(t)
     # With unbounded integers a dive need never end.
     node.dive_length += 1
-    if node.dive_length > 100 + 4 * d.integers:
+    if node.dive_length > _DIVE + _DIVE_EACH * d.integers:
         shelve(t)
 
 

@@ -8,6 +8,7 @@ from cvxpy_persp.compiled.jit import kernel
 from cvxpy_persp.core import tolerances
 from cvxpy_persp.integer.domain import Domain, restrict
 
+_VISITS, _VISITS_EACH = 100, 4  # of rows in one call, and more for each row
 _LONGEST_REACH = 1e12  # a wider range would not fit a packed node exactly
 
 
@@ -20,7 +21,7 @@ def propagate(d: Domain) -> bool:
         i = d.queue[d.waiting]
         visits += 1
         # Wide integer ranges can shrink by one at a time for ever.
-        if feasible and visits < 100 + 4 * d.m:
+        if feasible and visits < _VISITS + _VISITS_EACH * d.m:
             feasible = _propagate_side(d, i, 1.0, d.row_hi[i])
             feasible = feasible and _propagate_side(d, i, -1.0, -d.row_lo[i])
         d.is_queued[i] = 0

@@ -1,3 +1,4 @@
+import math
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -6,6 +7,9 @@ import cvxpy as cp
 import pytest
 
 from benchmarks import families
+from cvxpy_persp.integer.parallel.threads import ThreadTeam
+from cvxpy_persp.integer.relaxations.simplex import SimplexRelaxation
+from tests.integer.trees import worker_with
 from tests.support import solve, stats
 
 
@@ -170,3 +174,13 @@ def test_the_search_finishes_alone_when_the_cluster_is_lost(loss, optimum, capsy
         value = solve(problem, executor=client, mip_gap=0, callback=lose_once, verbose=True)
     assert value == pytest.approx(optimum) and problem.status == cp.OPTIMAL
     assert "Searching alone" in capsys.readouterr().out
+
+
+def test_a_team_doubles_each_round():
+    team, sizes = ThreadTeam(worker_with(SimplexRelaxation, endless()), threads=6), [1]
+    while sizes[-1] < 6:
+        team.step(math.inf)
+        sizes.append(len(team.workers))
+    team.close()
+    assert [size for size in sizes if size > 1] == [2, 4, 6]
+    assert all(worker.tree.counters.nodes for worker in team.workers)

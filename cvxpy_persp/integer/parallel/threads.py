@@ -24,6 +24,7 @@ class ThreadTeam:
     def __init__(self, leader: Worker, threads: int) -> None:
         self.leader, self.workers, self._threads = leader, [leader], threads
         self._work_alone = 0
+        self._learned = np.zeros_like(leader.tree.pseudocosts.table)  # as last shared
         self._resources = ExitStack()
         self._executor: ThreadPoolExecutor | None = None
 
@@ -57,7 +58,7 @@ class ThreadTeam:
         return sum(qps), sum(pivots)
 
     def step(self, nodes_left: float) -> None:
-        if self._executor is None and self._threads > 1 and self.is_warmed_up:
+        if len(self.workers) < self._threads and self.is_warmed_up:
             self._recruit()
         if self._executor is None:
             # Short rounds at first, so that a quick search still has a history worth plotting.
@@ -88,15 +89,16 @@ class ThreadTeam:
         self._resources.close()
 
     def _recruit(self) -> None:
+        """Double the team, so that building workers never takes long beside the search so far."""
         leader, memory = self.leader, node_queue.MEMORY_CAP // self._threads
-        leader.tree.queue.heap_cap = max(leader.tree.queue.heap_cap // self._threads, 1)
-        self._learned = np.zeros_like(leader.tree.pseudocosts.table)
-        self.workers += [
-            Worker(leader.plan, memory, leader.monitor.quiet(), leader=leader)
-            for _ in range(self._threads - 1)
-        ]
-        self._resources.enter_context(blas.single_thread)
-        self._executor = self._resources.enter_context(ThreadPoolExecutor(self._threads - 1))
+        if self._executor is None:
+            leader.tree.queue.heap_cap = max(leader.tree.queue.heap_cap // self._threads, 1)
+            self._resources.enter_context(blas.single_thread)
+            self._executor = self._resources.enter_context(ThreadPoolExecutor(self._threads - 1))
+        for _ in range(min(len(self.workers), self._threads - len(self.workers))):
+            worker = Worker(leader.plan, memory, leader.monitor.quiet(), leader=leader)
+            worker.tree.pseudocosts.table[:] = self._learned
+            self.workers.append(worker)
 
     def _share(self) -> None:
         trees, incumbent = [worker.tree for worker in self.workers], self.incumbent

@@ -22,12 +22,16 @@ NEEDS_ROOM = NEEDS_HELP + 1  # a factor is full
 GOES_ON = NEEDS_ROOM + 1
 
 _MAX_QPS = 30
+_MAX_PIVOTS, _MAX_PIVOTS_EACH = 20_000, 100  # at a node, and for each variable: more is cycling
 _PATIENCE = 4  # faces wholly above the risk limit, before we ask whether any point meets it
 _ABOVE = 1 + 0.2 * tolerances.NODE_GAP  # a little above the root the bound is valid, but not below
 _CANCELLED = 1e-4  # a risk below this share of its terms needs the residual form
 _LEAST_SLICE = 1_000_000  # work between pauses: enough to refactorise and still make progress
 _CONTENDER = 0.75  # share of the best estimated score from which a candidate is measured
 _DOUBT = 1.01  # an estimate grows by this whenever it is passed over, so that its turn comes
+_FAR = 0.5  # share of the furthest move from which a candidate is measured for the first time
+_SHRUNK = 0.2  # a tau below this share of the last has its gradient computed afresh
+_FROM_ZERO = 8.0  # after QP(0), the search resumes this far below the bracket's upper end
 _TAU_RANGE = 1e3  # a node starts within this factor of the root's tau
 
 _balanced_tau = kernel(penalty.balanced_tau)
@@ -99,7 +103,7 @@ def conclude(t: Tree, s: State, link: Link, outcome: int) -> int:
     """Prune or branch on the link's bound. Returns GOES_ON, or a reason to leave the loop."""
     t.counters.work += s.work + s.hessian.work
     if outcome == codes.PAUSED:
-        return DONE if s.pivots < 20_000 + 100 * s.total else NEEDS_HELP
+        return DONE if s.pivots < _MAX_PIVOTS + _MAX_PIVOTS_EACH * s.total else NEEDS_HELP
     if outcome == codes.NO_ROOM:
         return NEEDS_ROOM
     if outcome == codes.TROUBLE or outcome == codes.UNBOUNDED:
@@ -118,21 +122,21 @@ def conclude(t: Tree, s: State, link: Link, outcome: int) -> int:
 
 @kernel
 def load(t: Tree, s: State, link: Link) -> None:
-    d = t.domain
-    is_warm = t.node.is_dive or snapshots.restore(
-        link.snapshots, s, t.node.depth, t.node.parent, t.node.status
-    )
+    d, node = t.domain, t.node
+    is_warm = node.is_dive
+    if not is_warm:
+        is_warm = snapshots.restore(link.snapshots, s, node.depth, node.parent, node.status)
     link.purpose = driver.SOLVE if is_warm else driver.RESUME_FROM_STATUSES
     if not is_warm:
-        driver.set_statuses(s, t.node.status)
+        driver.set_statuses(s, node.status)
     for k in range(s.n):
         lo, hi = d.lo[link.source[k]] / link.scale[k], d.hi[link.source[k]] / link.scale[k]
-        if lo != s.true_lo[k] or hi != s.true_hi[k] or not t.node.is_dive:
+        if lo != s.true_lo[k] or hi != s.true_hi[k] or not node.is_dive:
             driver.move_bounds(s, k, lo, hi)
     if s.curved:
-        set_tau(s, min(max(t.node.tau, link.root_tau / _TAU_RANGE), link.root_tau * _TAU_RANGE))
+        set_tau(s, min(max(node.tau, link.root_tau / _TAU_RANGE), link.root_tau * _TAU_RANGE))
     link.low, link.high, link.over_limit, link.qps = 0.0, math.inf, 0, 0
-    t.node.phase, t.counters.work, s.stalled = TO_SOLVE, t.counters.work + 6 * s.n, 0
+    node.phase, t.counters.work, s.stalled = TO_SOLVE, t.counters.work + 6 * s.n, 0
     s.pivots = 0  # the count of one node, which guards it against cycling
 
 
@@ -140,7 +144,7 @@ def load(t: Tree, s: State, link: Link) -> None:
 def set_tau(s: State, tau: float) -> None:
     if tau != s.tau:
         # The gradient's rounding errors date from when x had another size.
-        s.stale_point = s.stale_point or tau < 0.2 * s.tau
+        s.stale_point = s.stale_point or tau < _SHRUNK * s.tau
         s.tau, s.stale_prices = tau, True
 
 
@@ -164,14 +168,14 @@ def relax(t: Tree, s: State, link: Link) -> int:
             link.bound = math.inf
             if is_over:
                 return codes.INFEASIBLE
-            set_tau(s, link.high / 8)
+            set_tau(s, link.high / _FROM_ZERO)
             continue
         link.bound = model_bound(s)
         if outcome == codes.CUT_OFF or link.bound >= t.cutoff:
             return codes.CUT_OFF
         penalty = (s.omega + s.gamma * risk) * risk
-        worth = abs(linear) + penalty + link.least_size
-        if not is_over and linear + penalty - link.bound <= tolerances.NODE_GAP * worth:
+        size = abs(linear) + penalty + link.least_size
+        if not is_over and linear + penalty - link.bound <= tolerances.NODE_GAP * size:
             return codes.OPTIMAL
 
         set_tau(s, _step(s, link, risk, is_over))
@@ -208,20 +212,18 @@ def read(t: Tree, s: State, link: Link) -> None:
 @kernel
 def measure_curvature(t: Tree, s: State, link: Link) -> None:
     """For the candidates that could win, going by their curvature at earlier nodes."""
-    best, furthest = 0.0, 0.0
-    for at in range(t.candidates.count):
-        best = max(
-            best, branching.leverage(t.candidates, at) * link.curvature[t.candidates.moved[at]]
-        )
-        furthest = max(furthest, branching.leverage(t.candidates, at))
+    c, best, furthest = t.candidates, 0.0, 0.0
+    for at in range(c.count):
+        best = max(best, branching.leverage(c, at) * link.curvature[c.moved[at]])
+        furthest = max(furthest, branching.leverage(c, at))
     s.work = 0
-    for at in range(t.candidates.count):
-        j, leverage = t.candidates.moved[at], branching.leverage(t.candidates, at)
-        is_unknown = link.curvature[j] == 0.0 and leverage >= 0.5 * furthest
+    for at in range(c.count):
+        j, leverage = c.moved[at], branching.leverage(c, at)
+        is_unknown = link.curvature[j] == 0.0 and leverage >= _FAR * furthest
         if is_unknown or leverage * link.curvature[j] >= _CONTENDER * best > 0.0:
             k = link.place[j]
             give = sensitivity.compliance(s, k) * link.scale[k] ** 2
-            t.candidates.curvature[at] = link.curvature[j] = 1.0 / give if give > 0.0 else 0.0
+            c.curvature[at] = link.curvature[j] = 1.0 / give if give > 0.0 else 0.0
         else:
             link.curvature[j] *= _DOUBT
-    t.counters.work += s.work + 10 * t.candidates.count
+    t.counters.work += s.work + 10 * c.count
