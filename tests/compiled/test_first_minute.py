@@ -11,6 +11,7 @@ import pytest
 from benchmarks import families, fuzz
 from cvxpy_persp.compiled import cache, jit, parts
 from cvxpy_persp.compiled.stopwatch import compilation
+from tests.support import clarabel, solve, stats
 
 pytestmark = pytest.mark.skipif(jit.IS_DISABLED, reason="nothing is compiled")
 
@@ -112,6 +113,29 @@ def test_whole_solves_as_plain_python(monkeypatch):
         for rule in ("auto", "most_fractional")
     ]
     assert values[0] == pytest.approx(values[1], rel=1e-9)
+
+
+@pytest.fixture
+def no_machine_code(monkeypatch):
+    """Gives the list of the parts that a solve waits for."""
+    awaited = []
+    monkeypatch.setattr(parts, "is_at_hand", lambda part: not parts.entries(part))
+    monkeypatch.setattr(parts, "load", awaited.append)
+    return awaited
+
+
+def test_clarabel_stands_in_and_says_so(no_machine_code):
+    problem = families.smoothing(2000)
+    value = solve(problem)
+    assert stats(problem).qp_solver == "CLARABEL" and not no_machine_code
+    assert value == pytest.approx(clarabel(problem), rel=1e-7)
+
+
+def test_a_named_engine_is_compiled_first_only_for_a_large_model(no_machine_code):
+    solve(families.smoothing(20), qp_solver="interior")
+    assert not no_machine_code
+    solve(families.smoothing(100_000), qp_solver="interior")
+    assert "linalg.ldl" in no_machine_code
 
 
 def test_a_filled_cache_is_used_when_it_cannot_be_written(empty_cache, tmp_path, monkeypatch):
