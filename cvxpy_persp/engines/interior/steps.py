@@ -12,7 +12,6 @@ _TO_BOUNDARY = 0.99
 _FAR = 1e3  # a slack this many times the usual one belongs to a bound that stands for infinity
 _LEAST_USUAL = 1e-4  # slack or dual at the start, in units where the data are about one
 _SOLVE_ERROR = 1e-3  # of a step's equations, beside what the step sets out to remove
-_ROUGH_UNTIL = 1e-4  # a predictor is refined only once that is smaller than this
 
 
 @entry
@@ -30,7 +29,7 @@ def start(it: Iterate) -> None:
     """Take a whole Newton step, which meets the equations, and then move back into the cones."""
     for b in range(it.constraints):
         it.target[b] = -(it.dual[b] if b < it.bounds else it.slack[b])
-    newton_system.find_step(it, _SOLVE_ERROR * _ROUGH_UNTIL)
+    newton_system.find_step(it, _SOLVE_ERROR**2)
     _move(it, 1.0, 1.0)
     it.usual_slack, it.usual_dual = _usual_size(it, it.slack), _usual_size(it, it.dual)
     recentre(it, 1.0)
@@ -75,11 +74,11 @@ def _longest(it: Iterate, v: Floats, step: Floats) -> float:
 
 @kernel
 def _lengths(it: Iterate, share: float) -> tuple[float, float]:
-    """The primal and the dual one. Curvature ties them together."""
+    """The primal and the dual one. Curvature ties them together, and many cones do better so."""
     primal = min(share * _longest(it, it.slack, it.slack_step), 1.0)
     dual = min(share * _longest(it, it.dual, it.dual_step), 1.0)
     return (
-        (primal, dual) if it.is_linear and it.cones == 0 else (min(primal, dual), min(primal, dual))
+        (primal, dual) if it.is_linear and it.cones <= 1 else (min(primal, dual), min(primal, dual))
     )
 
 
