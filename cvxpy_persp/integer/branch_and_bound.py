@@ -18,7 +18,7 @@ from cvxpy_persp.integer.fix_and_solve import FixAndSolve, Incumbent
 from cvxpy_persp.integer.heuristics.protocol import Occasion
 from cvxpy_persp.integer.parallel.dask_cluster import DaskTeam
 from cvxpy_persp.integer.parallel.threads import ThreadTeam
-from cvxpy_persp.integer.relaxations.selection import plan_search
+from cvxpy_persp.integer.relaxations.selection import plan_perspective, plan_search
 from cvxpy_persp.integer.root import solve_root
 from cvxpy_persp.integer.worker import Worker
 
@@ -39,8 +39,11 @@ def branch_and_bound(
         if start is not None and np.isfinite(start[model.integer]).all():
             with contextlib.suppress(NumericalError, LimitReached):
                 incumbent = FixAndSolve(tight, engine_name).complete(start, monitor)
-        root, engine = solve_root(tight, engine_name, options, monitor)
-        plan = plan_search(root, engine, monitor) if root.result.duals else None
+        if plan := plan_perspective(tight, engine_name, options, monitor):
+            root, engine = plan.root, None
+        else:
+            root, engine = solve_root(tight, engine_name, options, monitor)
+            plan = plan_search(root, engine, monitor) if root.result.duals else None
     except (KeyboardInterrupt, LimitReached):
         return Result(Status.LIMIT, incumbent.x if incumbent else None)
     if root.result.status == Status.UNBOUNDED:
@@ -99,6 +102,8 @@ def _drive(team: ThreadTeam, options: Options, monitor: Monitor) -> Result:
             if team.nodes >= next_look:  # a long search can afford to look harder for a point
                 team.leader.run_heuristics(Occasion.LONG_SEARCH, team.incumbent, next_look)
                 next_look *= 4
+            if team.leader.heuristics.is_search_hard:
+                team.leader.run_heuristics(Occasion.HARD_SEARCH, team.incumbent, team.nodes)
             best = take_stock()
             # Only a bound taken between steps is sure to cover every node.
             bound = max(bound, min(team.bound(), best.value if best else math.inf))

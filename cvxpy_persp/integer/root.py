@@ -66,10 +66,11 @@ def solve_root(
         tau = result.duals.tau
         if engine and not model.is_linear and solver.tau is None:  # the root's was zero or infinity
             tau = start.suited_to(relaxed, 0.0)
-        size = float(np.abs(relaxed.c) @ np.abs(result.x)) + abs(relaxed.objective(result.x))
         is_proved = solver.proves_bounds and result.status == Status.OPTIMAL
         bound = result.bound if is_proved else -math.inf
-        return replace(root, bound=bound, tau=tau, least_size=_LEAST_SIZE * size), engine
+        return replace(
+            root, bound=bound, tau=tau, least_size=_least_size(relaxed, result.x)
+        ), engine
 
     full, engine = solve_without(Indicators.none(model))
     if full.result.duals is None or full.most_fractional:
@@ -84,3 +85,19 @@ def solve_root(
         if lean.result.status == Status.OPTIMAL and loss <= _SAME_BOUND * full.least_size:
             return lean, lean_engine
     return full, engine
+
+
+def given_root(
+    model: Model, engine_name: str, options: Options, result: Result, tau: float
+) -> Root:
+    """From the solution of a relaxation that is stronger than the continuous one."""
+    assert result.x is not None
+    options, every = replace(options, callback=None, executor=None), np.arange(model.n)
+    root = Root(
+        model, options, engine_name, Indicators.none(model), model, every, result, engine_name
+    )
+    return replace(root, bound=result.bound, tau=tau, least_size=_least_size(model, result.x))
+
+
+def _least_size(model: Model, x: Floats) -> float:
+    return _LEAST_SIZE * (float(np.abs(model.c) @ np.abs(x)) + abs(model.objective(x)))

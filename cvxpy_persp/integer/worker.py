@@ -45,7 +45,7 @@ class Worker:
             root.tau,
         )
         self.fix_and_solve = FixAndSolve(root.model, root.engine)
-        self._heuristics = Schedule(root, self.submit)
+        self.heuristics = Schedule(root, self.submit)
         self.solver: NodeSolver = (
             leader.solver.colleague(tree) if leader else relaxation.solver(tree, engine)
         )
@@ -77,7 +77,7 @@ class Worker:
         return found
 
     def run_heuristics(self, occasion: Occasion, start: Incumbent | None, nodes: int) -> None:
-        self._heuristics.run(occasion, start, nodes, self.monitor)
+        self.heuristics.run(occasion, start, nodes, self.monitor)
 
     def shelve(self) -> None:
         self.tree.queue.reserve(self.tree.queue.size + node_processing.ROOM)
@@ -97,7 +97,7 @@ class Worker:
                 qps = self.monitor.qps
                 self._solve_nodes()
                 count.work += WORK_PER_PYTHON_QP * (self.monitor.qps - qps)
-        self._heuristics.earn(count.work)
+        self.heuristics.earn(count.work)
 
     def take_counts(self) -> tuple[int, int]:
         """The QPs and pivots since the last call."""

@@ -15,6 +15,7 @@ class Occasion(Enum):
     ROOT = auto()  # before the first node
     NEW_POINT = auto()  # a node has given a solution
     LONG_SEARCH = auto()  # each time that the count of nodes has grown fourfold
+    HARD_SEARCH = auto()  # each time that the tree's work has doubled
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """Which heuristics run, and how much work they may do."""
 
 import contextlib
+import math
 from collections.abc import Callable
 from functools import cached_property
 
@@ -24,6 +25,7 @@ HEURISTICS: list[Maker] = [
 
 _FIRST_BUDGET = WORK_PER_SECOND // 2
 _SHARE = 0.2  # of the tree's work
+_HARD_SEARCH = WORK_PER_SECOND // 4
 
 
 class Schedule:
@@ -31,6 +33,7 @@ class Schedule:
 
     def __init__(self, root: Root, submit: Callable[[Floats], Incumbent | None]) -> None:
         self._root, self._submit, self._budget = root, submit, _FIRST_BUDGET
+        self._tree_work, self._next_hard = 0, _HARD_SEARCH
 
     @cached_property
     def _heuristics(self) -> list[Heuristic]:
@@ -40,6 +43,11 @@ class Schedule:
 
     def earn(self, tree_work: int) -> None:
         self._budget += int(_SHARE * tree_work)
+        self._tree_work += tree_work
+
+    @property
+    def is_search_hard(self) -> bool:
+        return self._tree_work >= self._next_hard
 
     def run(
         self, occasion: Occasion, start: Incumbent | None, nodes: int, monitor: Monitor
@@ -53,10 +61,14 @@ class Schedule:
                 start = found
             return found
 
+        most = math.inf
+        if occasion == Occasion.HARD_SEARCH:  # a walk will use all that it is given
+            most, self._next_hard = _SHARE * self._tree_work, 2 * self._tree_work
         for heuristic in self._heuristics:
             if self._budget <= 0 or monitor.must_stop:
                 return
-            call, qps = Call(occasion, start, nodes, self._budget, monitor, submit), monitor.qps
+            budget = int(min(self._budget, most))
+            call, qps = Call(occasion, start, nodes, budget, monitor, submit), monitor.qps
             with contextlib.suppress(NumericalError, LimitReached):
                 self._budget -= heuristic.run(call)
             self._budget -= WORK_PER_PYTHON_QP * (monitor.qps - qps)

@@ -11,6 +11,7 @@ import numpy as np
 
 from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.integer.domain import Domain
+from cvxpy_persp.integer.fix_and_solve import Incumbent
 from cvxpy_persp.integer.heuristics.protocol import Call, Occasion
 from cvxpy_persp.integer.indicators import Indicators
 from cvxpy_persp.integer.perspective import bounding
@@ -25,12 +26,11 @@ from cvxpy_persp.integer.root import Root
 _MAX_COLUMNS = 4000  # for the dense Hessian
 _LEAST_NODES = 50  # a search that ends sooner gains nothing
 _TRIES = 3  # moves that are solved, before a descent gives up
-_MOVES_PER_NODE = 0.25  # in a long walk
 _REST_OFF, _REST_ON = (5, 30), (1, 5)  # moves for which a variable stays as it was just put
 _LEAST_GAIN = 1e-6  # of the objective's size
 _RIDGE = 1e-10  # share of the diagonal, which keeps a flat face invertible
 _SOLVE_WORK = 100_000_000  # at most
-_WORK_PER_MOVE, _WORK_PER_PAIR = 150_000, 12
+_WORK_PER_MOVE, _WORK_PER_PAIR = 300_000, 20
 
 
 class Swaps:
@@ -41,14 +41,14 @@ class Swaps:
         self._walker: Walker | None = None
 
     def run(self, call: Call) -> int:
-        if call.start is None or call.nodes < _LEAST_NODES:
+        is_hard = call.occasion == Occasion.HARD_SEARCH
+        if call.start is None or (call.nodes < _LEAST_NODES and not is_hard):
             return 0
         if not self._is_built:
-            self._walker, self._is_built = Walker.at_root(self._root), True
+            self._walker, self._is_built = Walker.near(self._root, call.start), True
         if self._walker is None:
             return 0
-        is_long = call.occasion == Occasion.LONG_SEARCH
-        best = self._walker.walk(call, int(_MOVES_PER_NODE * call.nodes) if is_long else 0)
+        best = self._walker.walk(call, goes_uphill=is_hard)
         if best is not None:
             call.submit(best)
         return self._walker.work
@@ -56,7 +56,7 @@ class Swaps:
 
 class Walker:
     @classmethod
-    def at_root(cls, root: Root) -> "Walker | None":
+    def near(cls, root: Root, start: Incumbent) -> "Walker | None":
         structure = Structure.of(root.model)
         if (
             not (structure and len(structure.on_off.column))
@@ -64,7 +64,7 @@ class Walker:
         ):
             return None
         form = separable_form(structure, Split.as_written(root.model.risk))
-        scales = Scales.of(form, root.x, root.tau)
+        scales = Scales.of(form, start.x, root.tau, root.model.risks.values(start.x).item())
         return cls(form, scales) if scales else None
 
     def __init__(self, form: Form, scales: Scales) -> None:
@@ -86,33 +86,30 @@ class Walker:
         self._fee = np.append(items.fee[: len(items.binary)], 0.0)
         self.work = 0
 
-    def walk(self, call: Call, patience: int) -> Floats | None:
-        """A better point, if a descent and then this many moves of a tabu search find one."""
+    def walk(self, call: Call, goes_uphill: bool) -> Floats | None:
+        """A better point, if a descent finds one; or a tabu search, which uses the whole budget."""
         assert call.start is not None
         items, rng, self.work = self._form.items, np.random.default_rng(call.nodes), 0
         self._domain.lo[:] = self._domain.hi[:] = call.start.x
         is_on = (call.start.x[items.binary] == 1) != items.is_reversed
-        best, best_value, last_gain = None, self._solve(is_on), 0
+        best, best_value = None, self._solve(is_on)
         rests_until, move = np.zeros(len(is_on) + 1), 0
-        while best_value < math.inf and move <= last_gain + patience:
-            if self.work > call.budget or call.monitor.must_stop:
-                break
+        while best_value < math.inf and self.work < call.budget and not call.monitor.must_stop:
             move, goal = move + 1, best_value - _LEAST_GAIN * abs(best_value)
             for closed, opened in self._best_moves(is_on, rests_until < move):
                 moved = np.append(is_on, False)
                 moved[closed], moved[opened] = False, True
                 value = self._solve(moved[:-1])
-                if value < (math.inf if patience else goal):
+                if value < (math.inf if goes_uphill else goal):
                     break
             else:
                 break
             is_on = moved[:-1]
-            if patience:
-                rests_until[[closed, opened]] = move + rng.integers(
-                    *np.transpose([_REST_OFF, _REST_ON])
-                )
+            if goes_uphill:
+                rests_until[closed] = move + rng.integers(*_REST_OFF)
+                rests_until[opened] = move + rng.integers(*_REST_ON)
             if value < goal:
-                best, best_value, last_gain = self._domain.lo.copy(), value, move
+                best, best_value = self._domain.lo.copy(), value
         return best
 
     def _solve(self, is_on: Flags) -> float:
@@ -123,7 +120,7 @@ class Walker:
         if ((activity < self._count_lo - margin) | (activity > self._count_hi + margin)).any():
             return math.inf
         self._domain.lo[items.binary] = self._domain.hi[items.binary] = is_on != items.is_reversed
-        relaxed.words[: TAU] = self._scales.first_words[: TAU]
+        relaxed.words[:TAU] = self._scales.first_words[:TAU]
         state.work, state.work_limit = 0, _SOLVE_WORK
         outcome = bounding.relax(relaxed, self._domain, math.inf)
         self.work += state.work

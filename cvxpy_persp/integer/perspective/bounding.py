@@ -62,6 +62,7 @@ class Relaxed(Record):
     # The last solve, in the cells' units.
     anchor: float  # the risk at which its bound is best
     value: float  # that bound
+    risk: float  # of its solution, with the perspective
     # Its result, by the model's columns and in its units.
     x: Floats
     bound: float
@@ -173,8 +174,8 @@ def _solve(p: Relaxed, low: float, high: float) -> int:
     last_violation, stride = math.inf, 1.0
     for step in range(_MAX_STEPS):
         is_minimal, square, violation = _minimise(p)
-        risk = math.sqrt(square)
-        p.anchor = min(max(risk, low), high)
+        p.risk = math.sqrt(square)
+        p.anchor = min(max(p.risk, low), high)
         if r.omega == 0.0 and high < math.inf:
             p.anchor = high if r.gamma < 0.5 / s.tau else low
         p.value = risk_cells.cover(r, p.lagrangian, s.tau, p.anchor)

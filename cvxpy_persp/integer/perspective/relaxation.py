@@ -12,12 +12,9 @@ from cvxpy_persp.engines.protocol import Engine
 from cvxpy_persp.integer.cuts import own_variance
 from cvxpy_persp.integer.indicators import Indicators
 from cvxpy_persp.integer.perspective import node_loop
-from cvxpy_persp.integer.perspective.root_bound import SolvedRoot, strongest_root
+from cvxpy_persp.integer.perspective.root_bound import SolvedRoot
 from cvxpy_persp.integer.perspective.structure import Structure
-from cvxpy_persp.integer.root import Root
 from cvxpy_persp.integer.tree import Tree
-
-_LEAST_GAIN = 1e-3  # over the plain bound, as a share of the root's least size
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,22 +31,16 @@ class PerspectiveRelaxation:
         structure = Structure.of(model) if is_free else None
         if structure is None:
             return None
-        in_risk = model.risk.column_norms > 0
+        # A factor with fewer rows than columns has no diagonal to spare.
+        risk, in_risk = model.risk, model.risk.column_norms > 0
+        if risk.coupling_rows < np.count_nonzero(in_risk) and not len(structure.exclusive_pairs()):
+            in_risk = risk.diagonal_squares > 0
         on_off = np.count_nonzero(in_risk[structure.on_off.column])
         whole = np.count_nonzero((in_risk & (structure.hi - structure.lo > 1))[structure.whole])
         if not whole and model.risks.has_limits and own_variance.is_large(model):
             whole = np.count_nonzero(in_risk[structure.whole])  # binaries, where chords cannot go
         parts = [f"{n} {kind}" for n, kind in ((on_off, "on-off"), (whole, "whole")) if n]
         return f"the perspective of {' and '.join(parts)} variables" if parts else None
-
-    @classmethod
-    def at_root(
-        cls, root: Root, engine: Engine | None, monitor: Monitor
-    ) -> "PerspectiveRelaxation | None":
-        solved = strongest_root(root, monitor)
-        if solved and solved.estimate > root.result.bound + _LEAST_GAIN * root.least_size:
-            return cls(solved)
-        return None
 
     @property
     def indicators(self) -> Indicators:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.integer.domain import Domain
 from cvxpy_persp.integer.indicators import Indicators
@@ -13,12 +14,12 @@ from cvxpy_persp.integer.perspective import bounding
 from cvxpy_persp.integer.perspective.bounding import Relaxed
 from cvxpy_persp.integer.perspective.diagonal import Spare, Split
 from cvxpy_persp.integer.perspective.form import WHOLE, Form, separable_form
-from cvxpy_persp.integer.perspective.scales import Scales
+from cvxpy_persp.integer.perspective.scales import TAU, Scales
 from cvxpy_persp.integer.perspective.state import State
 from cvxpy_persp.integer.perspective.structure import Structure
-from cvxpy_persp.integer.root import Root
 
 _SLICES, _SLICE_WORK = 30, 100_000_000  # the clock is read between slices
+_SLACK = 0.95  # share of a limit
 _CONTENDERS = 1.5  # times the root's support: about so many columns will matter in the tree
 _LEAST_WEIGHT = 0.005  # without some diagonal, any column would become a contender
 
@@ -29,8 +30,20 @@ class SolvedRoot:
     scales: Scales
     words: Floats
     x: Floats  # by the form's columns
+    solution: Floats  # by the model's, apart from epigraphs
+    bound: float
     estimate: float  # of the relaxation's optimum
+    risk: float  # with the perspective
     worth: Floats  # of a unit of diagonal, by the model's columns
+
+    @property
+    def is_risk_idle(self) -> bool:
+        """It costs nothing, and its limit is slack: the relaxation is then an LP."""
+        penalty = self.scales.penalty
+        return not penalty.has_cost and self.risk < _SLACK * penalty.sigma
+
+    def own_scales(self, form: Form) -> Scales | None:
+        return Scales.of(form, self.solution, self.words[TAU], self.risk)
 
     def resume(self) -> Relaxed:
         relaxed = Relaxed(State(self.form), self.scales, len(self.worth))
@@ -38,29 +51,38 @@ class SolvedRoot:
         return relaxed
 
 
-def strongest_root(root: Root, monitor: Monitor) -> SolvedRoot | None:
-    """None if the risk has no diagonal on the discrete columns, or the solve does not converge."""
-    structure = Structure.of(root.model)
+def strongest_root(model: Model, monitor: Monitor) -> SolvedRoot | None:
+    """None unless the discrete columns have a diagonal, the solve converges and the risk counts."""
+    structure = Structure.of(model)
     if structure is None:
         return None
-    written = Split.as_written(root.model.risk).without_products(structure.exclusive_pairs())
+    written = Split.as_written(model.risk).without_products(structure.exclusive_pairs())
     spare = Spare.of(written)
     split = spare.uniform() if spare else written
     if not split.diagonal[np.concatenate([structure.on_off.column, structure.whole])].any():
         return None
-    first = solve(separable_form(structure, split), root, monitor)
-    if first is None or spare is None or not spare.is_worth_optimising:
+    form = separable_form(structure, split)
+    rough = _solve(form, Scales.guessed(form), None, monitor)
+    first = rough and _solve(form, rough.own_scales(form), rough, monitor)
+    if first is None or first.is_risk_idle:
+        return None
+    if spare is None or not spare.is_worth_optimising:
         return first
-    second = solve(separable_form(structure, spare.weighted(first.worth, monitor)), root, monitor)
+    form = separable_form(structure, spare.weighted(first.worth, monitor))
+    second = _solve(form, first.own_scales(form), None, monitor)
     return second if second and second.estimate > first.estimate else first
 
 
-def solve(form: Form, root: Root, monitor: Monitor) -> SolvedRoot | None:
-    model, scales = root.model, Scales.of(form, root.x, root.tau)
+def _solve(
+    form: Form, scales: Scales | None, start: SolvedRoot | None, monitor: Monitor
+) -> SolvedRoot | None:
     if scales is None:
         return None
+    model = form.structure.model
     relaxed = Relaxed(State(form), scales, model.n)
     state, domain = relaxed.state, Domain(model, Indicators.none(model))
+    if start:
+        relaxed.words[TAU:], state.x[:] = start.words[TAU:], start.x
     for _ in range(_SLICES):
         monitor.check()
         state.work, state.work_limit = 0, _SLICE_WORK
@@ -70,7 +92,8 @@ def solve(form: Form, root: Root, monitor: Monitor) -> SolvedRoot | None:
     monitor.qps, monitor.pivots = monitor.qps + state.qps, monitor.pivots + state.pivots
     if outcome != bounding.SOLVED:
         return None
-    return SolvedRoot(form, scales, relaxed.words, state.x, relaxed.estimate, _worth(form, relaxed))
+    values = relaxed.x, relaxed.bound, relaxed.estimate, relaxed.risk
+    return SolvedRoot(form, scales, relaxed.words, state.x, *values, _worth(form, relaxed))
 
 
 def _worth(form: Form, relaxed: Relaxed) -> Floats:

@@ -1,10 +1,11 @@
-"""Sizes and starting values for a Form, taken from the plain relaxation's solution."""
+"""Sizes and starting values for a Form, taken from a rough solution."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from cvxpy_persp.continuous import start
 from cvxpy_persp.core import tolerances
 from cvxpy_persp.core.arrays import Floats, length
 from cvxpy_persp.core.penalty import HALF_SQUARE, Penalty
@@ -43,11 +44,20 @@ class Scales:
         return HALF_SQUARE if self.is_monotone else self.penalty
 
     @classmethod
-    def of(cls, form: Form, x: Floats, tau: float) -> "Scales | None":
+    def guessed(cls, form: Form) -> "Scales | None":
+        """From a point with one variable of the usual size and risk."""
+        model = form.structure.model
+        x, norms = np.zeros(model.n), model.risk.column_norms
+        x[np.argsort(norms)[-1 - np.count_nonzero(norms) // 2]] = model.typical_size
+        risk = min(model.risk.uncancelled(x), model.penalty.sigma)
+        return cls.of(form, x, start.suited_to(model, risk), risk)
+
+    @classmethod
+    def of(cls, form: Form, x: Floats, tau: float, risk: float) -> "Scales | None":
         """None if this solution and its tau give no size."""
         model, lo, hi = form.structure.model, form.structure.lo, form.structure.hi
         penalty, norms = model.penalty, model.risk.column_norms
-        risk, gross = length(model.risk.residual(x)), model.risk.uncancelled(x)
+        gross = model.risk.uncancelled(x)
         is_monotone = penalty.has_cost and not model.c.any()
         reach = np.maximum(np.abs(lo), np.abs(hi))[norms > 0]
         in_box = float(norms[norms > 0] @ reach) + length(model.risk.offset)

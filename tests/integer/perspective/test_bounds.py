@@ -15,7 +15,6 @@ from cvxpy_persp.integer.indicators import Indicators
 from cvxpy_persp.integer.perspective import bounding, fixing
 from cvxpy_persp.integer.perspective.root_bound import strongest_root
 from cvxpy_persp.integer.perspective.scales import HIGH, LOW
-from cvxpy_persp.integer.root import solve_root
 from tests.integer.perspective.small_models import all_solutions, random_model
 
 SLACK = 1e-7
@@ -64,7 +63,7 @@ def check_model(seed):
     assert result.bound <= best + SLACK
 
     model, rng = tightening.tightened(model), np.random.default_rng(seed)
-    solved = strongest_root(solve_root(model, "simplex", options, Monitor())[0], Monitor())
+    solved = strongest_root(model, Monitor())
     return sum(check_dive(model, solved, solutions, rng) for _ in range(8 if solved else 0))
 
 
