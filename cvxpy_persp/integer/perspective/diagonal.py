@@ -14,6 +14,7 @@ from cvxpy_persp.core.risk_map import RiskMap
 _LARGEST_ORDER, _LARGEST_OPTIMISED = 2000, 600
 # Shares of each variance: too little to take, and so much that no optimising is needed.
 _LEAST_SHARE, _NEARLY_ALL = 1e-6, 0.9
+_FEW = 0.5  # share of the columns, below which a written diagonal is chosen afresh
 _MARGIN = 0.999  # of a possible diagonal is taken, so that the rest stays definite
 _BARRIER_STEPS, _BARRIER_SHRINK = 40, 0.3
 _BARRIER_GAP = 0.01  # relative, in the diagonal's worth
@@ -49,6 +50,13 @@ class Split:
         taken = np.square(self.factor[rows]).sum(axis=0)
         return self.trading(self.factor[rest], self.offset[rest], taken, np.zeros(n), 0.0)
 
+    def with_diagonal_as_rows(self, columns: Ints) -> "Split":
+        columns, diagonal = columns[self.diagonal[columns] > 0], self.diagonal.copy()
+        rows = np.zeros((len(columns), len(diagonal)))
+        rows[np.arange(len(columns)), columns], diagonal[columns] = np.sqrt(diagonal[columns]), 0.0
+        offset = np.append(self.offset, -rows @ self.centre)
+        return Split(np.vstack([self.factor, rows]), offset, diagonal, self.centre, self.constant)
+
     def trading(
         self, factor: Floats, offset: Floats, taken: Floats, centre: Floats, constant: float
     ) -> "Split":
@@ -72,6 +80,8 @@ class Spare:
     @classmethod
     def of(cls, written: Split) -> "Spare | None":
         used = np.flatnonzero(written.factor.any(axis=0))
+        if 0 < np.count_nonzero(written.diagonal[used]) < _FEW * len(used):
+            written = written.with_diagonal_as_rows(used)  # such as the tip of a triangle
         if not 0 < len(used) <= min(len(written.factor), _LARGEST_ORDER):
             return None
         scale = np.linalg.norm(written.factor[:, used], axis=0)

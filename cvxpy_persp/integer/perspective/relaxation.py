@@ -31,9 +31,9 @@ class PerspectiveRelaxation:
         structure = Structure.of(model) if is_free else None
         if structure is None:
             return None
-        # A factor with fewer rows than columns has no diagonal to spare.
+        # A risk with fewer rows than columns has no diagonal to spare.
         risk, in_risk = model.risk, model.risk.column_norms > 0
-        if risk.coupling_rows < np.count_nonzero(in_risk) and not len(structure.exclusive_pairs()):
+        if len(risk.offset) < np.count_nonzero(in_risk) and not len(structure.exclusive_pairs()):
             in_risk = risk.diagonal_squares > 0
         on_off = np.count_nonzero(in_risk[structure.on_off.column])
         whole = np.count_nonzero((in_risk & (structure.hi - structure.lo > 1))[structure.whole])

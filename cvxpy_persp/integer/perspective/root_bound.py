@@ -63,10 +63,12 @@ def strongest_root(model: Model, monitor: Monitor) -> SolvedRoot | None:
         return None
     form = separable_form(structure, split)
     rough = _solve(form, Scales.guessed(form), None, monitor)
-    first = rough and _solve(form, rough.own_scales(form), rough, monitor)
+    if rough is None or rough.bound == math.inf:  # then the tree finds the model infeasible at once
+        return rough
+    first = _solve(form, rough.own_scales(form), rough, monitor)
     if first is None or first.is_risk_idle:
         return None
-    if spare is None or not spare.is_worth_optimising:
+    if spare is None or first.bound == math.inf or not spare.is_worth_optimising:
         return first
     form = separable_form(structure, spare.weighted(first.worth, monitor))
     second = _solve(form, first.own_scales(form), None, monitor)
@@ -90,7 +92,7 @@ def _solve(
         if outcome != bounding.UNFINISHED or state.work <= _SLICE_WORK:
             break
     monitor.qps, monitor.pivots = monitor.qps + state.qps, monitor.pivots + state.pivots
-    if outcome != bounding.SOLVED:
+    if outcome not in (bounding.SOLVED, bounding.CUT_OFF):
         return None
     values = relaxed.x, relaxed.bound, relaxed.estimate, relaxed.risk
     return SolvedRoot(form, scales, relaxed.words, state.x, *values, _worth(form, relaxed))

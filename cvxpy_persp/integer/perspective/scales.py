@@ -62,14 +62,16 @@ class Scales:
         reach = np.maximum(np.abs(lo), np.abs(hi))[norms > 0]
         in_box = float(norms[norms > 0] @ reach) + length(model.risk.offset)
         most_risk = min(in_box, penalty.sigma) * (1 + tolerances.PRIMAL)
-        least_linear, most_linear = least_values(np.stack([model.c, -model.c]), lo, hi) * [1, -1]
+        least_linear = least_values(model.c[None], lo, hi).item()
         if is_monotone:
             tau, size, ceiling = 1.0, 0.5 * risk**2, 0.5 * most_risk**2
             most_risk = math.inf
         else:
             tau = penalty.known_tau or tau
             size = float(np.abs(model.c) @ np.abs(x)) + penalty.value(risk)
-            ceiling = most_linear + (penalty.value(most_risk) if penalty.has_cost else 0.0)
+            ceiling = form.structure.most_linear() + (
+                penalty.value(most_risk) if penalty.has_cost else 0.0
+            )
             ceiling = math.inf if math.isnan(ceiling) else ceiling + abs(ceiling) + size
             most_risk = most_risk if penalty.omega else penalty.sigma
         size = max(size, tolerances.COMPENSATE * gross**2 / tau) if 0 < tau < math.inf else 0.0

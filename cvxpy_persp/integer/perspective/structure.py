@@ -82,6 +82,17 @@ class Structure:
         gone = np.append(self.on_off.binaries, self.hinges.epigraph)
         return np.setdiff1d(np.arange(self.model.n), gone)
 
+    def most_linear(self) -> float:
+        """The linear cost is no higher at any point whose epigraphs are as low as they may be."""
+        lo, hi = (
+            np.append(end, np.maximum(end[self.hinges.column], self.hinges.kink))
+            for end in (self.lo, self.hi)
+        )
+        has_cost = self.cost != 0
+        return self.constant + float(
+            self.cost[has_cost] @ np.where(self.cost > 0, hi, lo)[has_cost]
+        )
+
     def exclusive_pairs(self) -> Ints:
         """Of columns that rest at 0, whose binaries a row forbids to be on together."""
         on_off, csr = self.on_off, self.matrix[self.counts]
