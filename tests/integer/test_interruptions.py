@@ -88,7 +88,7 @@ def test_a_failure_of_the_second_root_leaves_the_first(monkeypatch):
     x, held = cp.Variable(8), cp.Variable(8, boolean=True)
     constraints = [*long_only(x), x <= held, cp.sum(held) <= 3]
     problem = cp.Problem(cp.Maximize(mean @ x - 2 * cp.norm(factor @ x)), constraints)
-    expected, roots = solve(problem, mip_gap=0), []
+    expected, roots = solve(problem, mip_gap=0, qp_solver="simplex"), []
 
     class FailsSecond(subproblems.ContinuousSolver):
         def solve(self, model, monitor):
@@ -98,7 +98,9 @@ def test_a_failure_of_the_second_root_leaves_the_first(monkeypatch):
             return super().solve(model, monitor)
 
     monkeypatch.setattr(subproblems, "ContinuousSolver", FailsSecond)
-    assert solve(problem, mip_gap=0, warm_start=False) == pytest.approx(expected)
+    assert solve(problem, mip_gap=0, qp_solver="simplex", warm_start=False) == pytest.approx(
+        expected
+    )
     assert [model.n for model in roots[:2]] == [16, 8]
 
 

@@ -157,7 +157,7 @@ class Walker:
         change[:-1][~may_move[closing[:-1]]] = change[-1, -1] = np.inf
         self._forbid_by_counts(change, is_on, closing, opening)
         self.work += _WORK_PER_MOVE + change.size * (_WORK_PER_PAIR + len(face) // 8)
-        moves = []
+        moves: list[tuple[int, int]] = []
         while len(moves) < _TRIES and change.flat[choice := change.argmin()] < np.inf:
             moves.append((closing[choice // len(opening)], opening[choice % len(opening)]))
             change.flat[choice] = np.inf

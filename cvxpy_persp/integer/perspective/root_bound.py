@@ -92,7 +92,8 @@ def _solve(
         if outcome != bounding.UNFINISHED or state.work <= _SLICE_WORK:
             break
     monitor.qps, monitor.pivots = monitor.qps + state.qps, monitor.pivots + state.pivots
-    if outcome not in (bounding.SOLVED, bounding.CUT_OFF):
+    is_bounded = max(relaxed.bound, scales.least_linear) > -math.inf
+    if outcome not in (bounding.SOLVED, bounding.CUT_OFF) or not is_bounded:
         return None
     values = relaxed.x, relaxed.bound, relaxed.estimate, relaxed.risk
     return SolvedRoot(form, scales, relaxed.words, state.x, *values, _worth(form, relaxed))

@@ -68,7 +68,7 @@ class Structure:
         counts = counts[np.lexsort((-lengths[counts], ~is_mixed[counts]))]
         sides, cost = (p.row_lo - taken, p.row_hi - taken), model.c @ substitution
         return cls(
-            model, lo, hi, on_off, hinges, matrix, *sides, cost, model.c @ base, rows, counts
+            model, lo, hi, on_off, hinges, matrix, *sides, cost, float(model.c @ base), rows, counts
         )
 
     @property
