@@ -45,6 +45,7 @@ def branch_and_bound(
             root, engine = solve_root(tight, engine_name, options, monitor)
             plan = plan_search(root, engine, monitor) if root.result.duals else None
     except (KeyboardInterrupt, LimitReached):
+        monitor.stopped = True
         return Result(Status.LIMIT, incumbent.x if incumbent else None)
     if root.result.status == Status.UNBOUNDED:
         # With rational data, one integer point is enough for the model to be unbounded too.
@@ -113,6 +114,7 @@ def _drive(team: ThreadTeam, options: Options, monitor: Monitor) -> Result:
                 t = float(model.risks.values(best.x)[0]) if best else math.nan
                 monitor.report(model, t, best.value if best else math.inf, bound)
     except KeyboardInterrupt:
+        monitor.stopped = True
         monitor.note("Interrupted.")
     finally:
         team.close()

@@ -12,6 +12,7 @@ from cvxpy_persp.integer.fix_and_solve import Incumbent
 from cvxpy_persp.integer.heuristics.local_search import LocalSearch
 from cvxpy_persp.integer.heuristics.obvious_points import ObviousPoints
 from cvxpy_persp.integer.heuristics.protocol import Call, Heuristic, Maker, Occasion
+from cvxpy_persp.integer.heuristics.surrogate import Surrogate
 from cvxpy_persp.integer.heuristics.swaps import Swaps
 from cvxpy_persp.integer.root import Root
 from cvxpy_persp.integer.tree import WORK_PER_PYTHON_QP, WORK_PER_SECOND
@@ -21,6 +22,7 @@ HEURISTICS: list[Maker] = [
     ObviousPoints,
     LocalSearch.at_root,
     Swaps,
+    Surrogate.at_root,
 ]
 
 _FIRST_BUDGET = WORK_PER_SECOND // 2
