@@ -17,8 +17,8 @@ from cvxpy_persp.presolve import lowering
 
 def solve(engine: ModelEngine, model: Model, monitor: Monitor, tol: float | None = None) -> Result:
     """The first of the engine's answers that passes the check, or else the best, as inaccurate."""
-    form = None if engine.takes_column_costs else lowering.with_epigraphs(model)
-    taken, best = form.model if form else model, None
+    form = lowering.for_engine(model, engine.takes_costs)
+    taken, best = form.model, None
     floor, tolerance = engine.accuracy.floor, engine.accuracy.tolerance(tol)
     with np.errstate(all="ignore"):  # the residuals judge what comes of an overflow
         for answer in engine.answers(taken, monitor):
@@ -31,12 +31,12 @@ def solve(engine: ModelEngine, model: Model, monitor: Monitor, tol: float | None
             if verification.is_better(result.residuals, best.residuals if best else None):
                 best = result
         if best is None or (best.residuals and not verification.is_usable(best)):
-            if form and _has_objective(taken):
+            if engine.finds_certificates and _has_objective(taken):
                 # With no objective, the multipliers of an infeasible model are a certificate.
                 if (found := _find_point(engine, taken, monitor)).status == Status.INFEASIBLE:
                     return found
             raise NumericalError(f"{engine.name} did not converge")
-        best = form.undo(best) if form else best
+        best = form.undo(best)
         if best.x is None:
             return best
         if best.status == Status.LIMIT:
@@ -73,4 +73,9 @@ def _find_point(engine: ModelEngine, model: Model, monitor: Monitor) -> Result:
 
 
 def _has_objective(model: Model) -> bool:
-    return bool(model.c.any() or model.risks.omega.any() or model.risks.gamma.any())
+    return bool(
+        model.c.any()
+        or model.risks.omega.any()
+        or model.risks.gamma.any()
+        or model.costs.weight.any()
+    )

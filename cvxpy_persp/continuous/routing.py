@@ -83,7 +83,7 @@ class ContinuousRoute:
     def _interior_seconds(self, model: Model) -> float:
         selection.wait_for_kernels("interior", model)
         engine: Any = self._whole("interior")
-        work = engine.analyse(lowering.with_epigraphs(model).model).work
+        work = engine.analyse(lowering.for_engine(model, engine.takes_costs).model).work
         return cost_model.interior_seconds(cost_model.Shape.of(model), work)
 
     def _solve_on(

@@ -2,7 +2,7 @@
 
 A proof has no floor: each of its equations holds to the rounding of its own terms. So it is first
 cleaned of entries that rounding left of zeros, and repaired if it came from an inexact engine.
-The model has no column costs: engines work on a form without them.
+Column costs are not looked at: engines find their proofs on a form without them.
 """
 
 import math

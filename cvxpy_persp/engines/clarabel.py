@@ -15,7 +15,7 @@ from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.solution import Result, Status
 from cvxpy_persp.engines.cone_program import ConeProgram
-from cvxpy_persp.engines.protocol import LIBRARY
+from cvxpy_persp.engines.protocol import LIBRARY, CostsTaken
 
 _TOLERANCE = 1e-11  # it often stops short of this, and our own check judges what it reached
 
@@ -23,7 +23,8 @@ _TOLERANCE = 1e-11  # it often stops short of this, and our own check judges wha
 class ClarabelEngine:
     name = "CLARABEL"
     accuracy = LIBRARY
-    takes_column_costs = False
+    finds_certificates = True
+    takes_costs: CostsTaken = "none"
 
     def answers(self, model: Model, monitor: Monitor) -> Iterator[Result]:
         """In the user's units, and then in natural ones."""

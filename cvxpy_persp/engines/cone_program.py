@@ -1,10 +1,13 @@
-"""A model without column costs, in the form that interior-point methods take."""
+"""A model with no column costs but smooth ones, in the form that interior-point methods take."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from cvxpy_persp.core import certificates
 from cvxpy_persp.core.affine import Entries
 from cvxpy_persp.core.arrays import Flags, Floats, Ints
+from cvxpy_persp.core.column_costs import NO_COSTS
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.solution import Duals, Result, Status
 
@@ -12,7 +15,7 @@ from cvxpy_persp.core.solution import Duals, Result, Status
 class ConeProgram:
     """With v = [x; Gx + h]:
 
-        minimise    cost'x + sum curvature_i v_i^2 / 2
+        minimise    cost'x + sum curvature_i v_i^2 / 2 + sum power_cost_j x_j^1.5
         subject to  lo <= v <= hi,  and each cone's rows in the second-order cone
 
     A row has sides, or curvature, or a cone, or nothing. The columns begin with the model's. The
@@ -53,7 +56,8 @@ class ConeProgram:
         self._set_sides(columns, s[has_column], risks.sigma[has_column])
         self.cost = np.append(model.c, np.zeros(columns - n))
         self.cost[s[has_column]] += risks.omega[has_column]
-        self.curvature = np.zeros(len(self.lo))
+        self.curvature, self.power_cost = np.zeros((2, len(self.lo)))
+        self.power_cost[model.costs.column] = model.costs.weight * model.costs.up
         self.curvature[s[has_column]] = 2 * risks.gamma[has_column]
         squared = 2 * risks.gamma * ~(has_cone | is_zero)
         self.curvature[columns + m : columns + first] = squared[risks.owner]
@@ -118,7 +122,11 @@ class ConeProgram:
 
     def verdict(self, x: Floats, y: Floats) -> Status | None:
         """What diverging iterates prove. After UNBOUNDED, a feasible point is still to be found."""
-        duals, model, ray = self.duals(y), self.model, x[: self.model.n].copy()
+        duals, model, ray = (
+            self.duals(y),
+            replace(self.model, costs=NO_COSTS),
+            x[: self.model.n].copy(),
+        )
         if np.isfinite(y).all() and y.any():
             if certificates.proves_infeasible(model, duals.y):
                 return Status.INFEASIBLE
@@ -126,7 +134,10 @@ class ConeProgram:
                 return Status.INFEASIBLE
         growth = model.risks.norms(model.risk.linear(ray))
         ray[model.risks.head[self._direct]] = growth[self._direct]
-        if np.isfinite(ray).all() and certificates.proves_unbounded(model, ray):
+        # No column with a power moves along a ray, as if it had bounds.
+        hi = np.where(self.power_cost[: model.n] > 0, 0.0, model.polyhedron.hi)
+        capped = model.with_bounds(model.polyhedron.lo, hi)
+        if np.isfinite(ray).all() and certificates.proves_unbounded(capped, ray):
             return Status.UNBOUNDED
         return None
 

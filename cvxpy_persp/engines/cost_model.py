@@ -32,7 +32,6 @@ class Shape:
     couplings: int  # rows of L with several entries
     sparse: int  # entries of L outside the dense block
     kinks: int
-    powers: int
     bare: int  # columns with no diagonal risk
     free: float  # columns that are likely to end off their bounds and kinks
 
@@ -51,7 +50,6 @@ class Shape:
             couplings=risk.coupling_rows,
             sparse=risk.sparse.nnz + len(risk.diagonal_column),
             kinks=model.costs.count,
-            powers=int(np.count_nonzero(~model.costs.is_kink)),
             bare=int(np.count_nonzero((risk.diagonal_squares == 0) & (p.lo < p.hi)) - heads),
             free=_likely_free(model),
         )
@@ -115,7 +113,7 @@ def newton_takes(model: Model) -> bool:
 def interior_seconds(shape: Shape, work: float | None = None) -> float:
     """Without the `work` of a factorisation, it counts only what the dense parts must take."""
     nodes = shape.n + shape.rows + shape.couplings + shape.sparse / 2 + 3 * shape.kinks
-    nodes += 3 * shape.risks + 22 * shape.powers
+    nodes += 3 * shape.risks
     entries = shape.entries + shape.dense + shape.sparse + 4 * shape.kinks
     if work is None:
         work = _dense_products(shape) * _BLAS_SECONDS / SECONDS_PER_WORK

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Literal, Protocol
 
 from cvxpy_persp.core import tolerances
 from cvxpy_persp.core.arrays import Floats
@@ -12,6 +12,9 @@ from cvxpy_persp.core.solution import Result, Status
 
 # The simplex engine keeps a dense triangle with a row for each variable off its bounds.
 MAX_SUPERBASICS = 12_000  # 1.2 GB
+
+# A smooth column cost is a power of a nonnegative column, in the objective alone.
+CostsTaken = Literal["all", "smooth", "none"]
 
 
 @dataclass(frozen=True)
@@ -97,7 +100,8 @@ class ModelEngine(Protocol):
 
     name: str
     accuracy: Accuracy
-    takes_column_costs: bool
+    takes_costs: CostsTaken
+    finds_certificates: bool  # of infeasibility
 
     def answers(self, model: Model, monitor: Monitor) -> Iterator[Result]:
         """Points and multipliers, each for as long as the caller finds the last one wanting.

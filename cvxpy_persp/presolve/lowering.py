@@ -13,11 +13,12 @@ from cvxpy_persp.core.polyhedron import Polyhedron, RowMatrix
 from cvxpy_persp.core.risk_map import RiskMap
 from cvxpy_persp.core.risks import Risks
 from cvxpy_persp.core.solution import Result
+from cvxpy_persp.engines.protocol import CostsTaken
 
 
 @dataclass(frozen=True, eq=False)
 class Lowering:
-    """A model without column costs. Its rows and risks begin with the original's."""
+    """A model with fewer column costs, or none. Its rows and risks begin with the original's."""
 
     original: Model
     model: Model
@@ -39,12 +40,23 @@ class Lowering:
         return replace(result, x=x, duals=duals, bound=bound)
 
 
-def with_epigraphs(model: Model) -> Lowering:
-    """A column e >= up (x - point), down (point - x), 0 for each term, after the model's own."""
+def for_engine(model: Model, takes: CostsTaken) -> Lowering:
+    if takes == "all":
+        return Lowering(model, model, np.arange(model.n))
+    return with_epigraphs(model, keep_smooth=takes == "smooth")
+
+
+def with_epigraphs(model: Model, keep_smooth: bool = False) -> Lowering:
+    """A column e >= up (x - point), down (point - x), 0 for each term, after the model's own.
+
+    With `keep_smooth`, a power that is only in the objective stays a cost, of its column e.
+    """
     costs, p, n = model.costs, model.polyhedron, model.n
     if not costs.count:
         return Lowering(model, model, np.arange(n))
-    m, e, powers = len(p.row_lo), n + np.arange(costs.count), np.flatnonzero(~costs.is_kink)
+    m, e, is_smooth = len(p.row_lo), n + np.arange(costs.count), ~costs.is_kink & keep_smooth
+    is_smooth[costs.shares[1]] = False
+    powers = np.flatnonzero(~costs.is_kink & ~is_smooth)
     # With a = e / unit,  a^1.5 <= top  by way of  mean^2 <= a  and  a^2 <= top mean:
     # |(2 mean, a - 1)| <= first <= a + 1,  and  |(2 a, top - mean)| <= second <= top + mean.
     top, mean, first, second = n + costs.count + np.arange(4 * len(powers)).reshape(4, -1)
@@ -83,7 +95,10 @@ def with_epigraphs(model: Model) -> Lowering:
         np.append(p.hi, np.full(total - n, np.inf)),
     )
     c = np.append(model.c, np.zeros(total - n))
-    c[value] = costs.weight * factor
+    c[value] = costs.weight * factor * ~is_smooth
+    kept = costs.taken(np.flatnonzero(is_smooth))
+    zero = np.zeros(kept.count)
+    kept = replace(kept, column=e[is_smooth], point=zero, up=steepest[is_smooth], down=zero)
     rows = np.arange(4 * len(powers)).reshape(4, -1)
     body = [
         (rows[0], e[powers], 1 / unit[powers]),
@@ -94,7 +109,7 @@ def with_epigraphs(model: Model) -> Lowering:
     ]
     cones = _matrix(body, (rows.size, total)), np.repeat([-1.0, 0.0, 0.0, 0.0], len(powers))
     risks = _with_limits(model.risks, *cones, rows[[0, 0, 1, 1]].ravel(), np.append(first, second))
-    lowered = replace(model, c=c, risks=risks, polyhedron=polyhedron, costs=NO_COSTS)
+    lowered = replace(model, c=c, risks=risks, polyhedron=polyhedron, costs=kept)
     return Lowering(model, lowered, np.minimum(np.arange(total), n))
 
 

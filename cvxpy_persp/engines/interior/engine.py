@@ -13,7 +13,7 @@ from cvxpy_persp.engines.cone_program import ConeProgram
 from cvxpy_persp.engines.interior import newton_system, steps
 from cvxpy_persp.engines.interior.iterate import COLUMN, Iterate, edges
 from cvxpy_persp.engines.interior.units import Units
-from cvxpy_persp.engines.protocol import EXACT
+from cvxpy_persp.engines.protocol import EXACT, CostsTaken
 from cvxpy_persp.linalg.ldl.structure import Structure
 
 _MAX_STEPS = 150
@@ -33,7 +33,8 @@ _WARM_MARGIN = 0.03  # how far back from the last solution a re-solve starts
 class InteriorEngine:
     name = "interior"
     accuracy = EXACT
-    takes_column_costs = False
+    finds_certificates = True
+    takes_costs: CostsTaken = "smooth"
 
     def __init__(self) -> None:
         self._program: ConeProgram | None = None

@@ -43,6 +43,7 @@ class Iterate(Record):
     node: Ints
     sign: Floats
     side: Floats
+    power_cost: Floats  # of a bound's slack, which unlike its column is never negative
     cones: int
     cone_start: Ints
     cone_edges: int  # the first edge of the cones' vectors
@@ -64,6 +65,7 @@ class Iterate(Record):
     solve_error: float  # of the last step's equations
     # The scaling that was factorised: dual / slack of a bound, and w of a cone.
     weight: Floats
+    bend: Floats  # the second derivative of the power cost
     eta: Floats
     target: Floats  # the complementarity equation's right side, as `newton_system` takes it
     shift: Floats
@@ -83,12 +85,15 @@ class Iterate(Record):
         self.constant = np.append(program.cost * units.of_node[:n] / units.objective, program.h)
         self.constant[n:] /= units.of_node[n:]
         self.curvature = program.curvature * units.of_node**2 / units.objective
-        self.is_linear, is_fixed = not self.curvature.any(), lo == hi
+        self.is_linear, is_fixed = not (self.curvature.any() or program.power_cost.any()), lo == hi
         lower, upper = (np.flatnonzero(np.isfinite(side) & ~is_fixed) for side in (lo, hi))
         self.node = np.concatenate([lower, upper, n + program.cone_row])
         self.bounds, self.constraints = len(lower) + len(upper), len(self.node)
         self.sign = np.repeat([1.0, -1.0, 1.0], [len(lower), len(upper), members])
         self.side = np.concatenate([lo[lower], hi[upper], np.zeros(members)])
+        self.power_cost, self.bend = np.zeros((2, self.bounds))
+        self.power_cost[: len(lower)] = program.power_cost[lower] * units.of_node[lower] ** 1.5
+        self.power_cost /= units.objective
         self.cones, self.cone_start = len(program.cone_start) - 1, self.bounds + program.cone_start
 
         self.kind = kind = np.where(self.curvature > 0, CURVED, IDLE)

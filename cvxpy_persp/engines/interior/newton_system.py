@@ -32,11 +32,15 @@ def measure(it: Iterate) -> None:
     clear(multiplier, it.total)
     for b in range(it.constraints):
         multiplier[it.node[b]] -= it.sign[b] * it.dual[b]
+    objective = terms = primal_error = dual_error = 0.0
+    for b in range(0 if it.is_linear else it.bounds):
+        slope = 1.5 * it.power_cost[b] * math.sqrt(it.slack[b])
+        multiplier[it.node[b]] += slope
+        objective += slope * it.slack[b] / 1.5
     for i in range(it.n, it.total):
         if it.kind[i] >= BOUNDED:
             it.point[i] = multiplier[i]
     solves.multiply_edges(it.factor, it.point, products)
-    objective = terms = primal_error = dual_error = 0.0
     for j in range(it.n):
         x = it.value[j] = it.point[j]
         gradient = it.constant[j] + it.curvature[j] * x + products[j] + multiplier[j]
@@ -73,7 +77,9 @@ def fill(it: Iterate) -> None:
         diagonal[i] = it.curvature[i] + _ZERO
     for b in range(it.bounds):
         it.weight[b] = it.dual[b] / it.slack[b]
-        diagonal[it.node[b]] += it.weight[b]
+        if it.power_cost[b] > 0.0:
+            it.bend[b] = 0.75 * it.power_cost[b] / math.sqrt(it.slack[b])
+        diagonal[it.node[b]] += it.weight[b] + it.bend[b]
     for i in range(it.total):
         if it.kind[i] == IDLE:
             diagonal[i] = math.inf
@@ -90,7 +96,8 @@ def find_step(it: Iterate, tolerance: float) -> None:
     # A bounded node's multiplier changes by  D dv + shift.
     clear(shift, it.total)
     for b in range(it.bounds):
-        shift[it.node[b]] -= it.sign[b] * (it.target[b] - it.weight[b] * it.slack_residual[b])
+        pull = it.target[b] - (it.weight[b] + it.bend[b]) * it.slack_residual[b]
+        shift[it.node[b]] -= it.sign[b] * pull
     for j in range(it.n):
         f.right[j] = -it.residual[j] - shift[j]
     for i in range(it.n, it.total):

@@ -47,7 +47,9 @@ class Units(Record):
             sides = sides[(sides > 0) & (sides < math.inf)]
             size = float(np.median(sides)) if len(sides) else 1.0
         self.of_node *= size
-        curvature = peak(program.curvature * self.of_node**2)
+        curvature = peak(
+            program.curvature * self.of_node**2 + program.power_cost * self.of_node**1.5
+        )
         self.objective = max(peak(program.cost * self.of_node[:n]), curvature) or 1.0
 
 

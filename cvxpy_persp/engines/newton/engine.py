@@ -17,7 +17,7 @@ from cvxpy_persp.engines.newton.ascent import Ascent
 from cvxpy_persp.engines.newton.dual import Dual, Point
 from cvxpy_persp.engines.newton.system import DenseGram
 from cvxpy_persp.engines.newton.t_search import TSearch
-from cvxpy_persp.engines.protocol import EXACT
+from cvxpy_persp.engines.protocol import EXACT, CostsTaken
 
 _MAX_STEPS = 70  # about three times what a model that suits it takes
 _SOLVED = 1e-11  # relative error of the rows and of t
@@ -31,7 +31,8 @@ _VANISHED = 1e-9  # of the first t: a risk below such a t is zero
 class NewtonEngine:
     name = "newton"
     accuracy = EXACT
-    takes_column_costs = True
+    finds_certificates = False
+    takes_costs: CostsTaken = "all"
 
     def __init__(self) -> None:
         self._dense: DenseGram | None = None
