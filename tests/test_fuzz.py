@@ -121,3 +121,8 @@ def test_many_cones(seed):
 def test_infeasible_integer_models_with_idle_cones_and_free_variables():
     outcomes = {fuzz.judge(fuzz.build("integer_cones", seed)).kind for seed in (2076, 2210, 2518)}
     assert outcomes == {cp.INFEASIBLE}
+
+
+def test_a_binary_beside_a_variable_with_no_bound_raises_no_warning():
+    outcomes = {fuzz.judge(fuzz.build("integer_cones", seed)).kind for seed in (5425, 5452)}
+    assert outcomes == {cp.OPTIMAL}

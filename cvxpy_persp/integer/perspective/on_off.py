@@ -50,7 +50,7 @@ def find_on_off(model: Model, lo: Floats, hi: Floats) -> OnOff:
     is_reversed = is_single & ~is_point[:, 0]
     each = np.arange(len(column))
     off_state = is_reversed.astype(np.int64)
-    off = least[each, off_state]
+    off = np.where(is_point, least, 0.0)[each, off_state]  # a range may be infinite
     # The state that opens each side.
     is_first_above = most[:, 1] > most[:, 2]
     of_pair = np.stack([1 + is_first_above, 2 - is_first_above], axis=1)
