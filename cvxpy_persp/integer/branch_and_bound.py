@@ -18,7 +18,7 @@ from cvxpy_persp.integer.fix_and_solve import FixAndSolve, Incumbent
 from cvxpy_persp.integer.heuristics.protocol import Occasion
 from cvxpy_persp.integer.parallel.dask_cluster import DaskTeam
 from cvxpy_persp.integer.parallel.threads import ThreadTeam
-from cvxpy_persp.integer.relaxations.selection import plan_perspective, plan_search
+from cvxpy_persp.integer.relaxations.selection import plan_on_own_root, plan_search
 from cvxpy_persp.integer.root import solve_root
 from cvxpy_persp.integer.worker import Worker
 
@@ -39,7 +39,7 @@ def branch_and_bound(
         if start is not None and np.isfinite(start[model.integer]).all():
             with contextlib.suppress(NumericalError, LimitReached):
                 incumbent = FixAndSolve(tight, engine_name).complete(start, monitor)
-        if plan := plan_perspective(tight, engine_name, options, monitor):
+        if plan := plan_on_own_root(tight, engine_name, options, monitor):
             root, engine = plan.root, None
         else:
             root, engine = solve_root(tight, engine_name, options, monitor)

@@ -44,7 +44,8 @@ class Worker:
             root.bound,
             root.tau,
         )
-        self.fix_and_solve = FixAndSolve(root.model, root.engine)
+        is_free = root.options.qp_solver == "auto"  # the tree's engine may not suit what is left
+        self.fix_and_solve = FixAndSolve(root.model, "auto" if is_free else root.engine)
         self.heuristics = Schedule(root, self.submit)
         self.solver: NodeSolver = (
             leader.solver.colleague(tree) if leader else relaxation.solver(tree, engine)

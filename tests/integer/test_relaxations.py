@@ -163,7 +163,6 @@ def test_a_root_that_the_simplex_engine_fails_plans_no_simplex_loop(monkeypatch,
     expected = solve(cp.Problem(cp.Minimize(fit)))
     monkeypatch.setattr(SimplexEngine, "solve", fail)
     monkeypatch.setattr(selection, "KINDS", [SimplexRelaxation, GeneralRelaxation])
-    monkeypatch.setattr(selection, "strongest_root", lambda *_: None)
     capsys.readouterr()
     assert solve(cp.Problem(cp.Minimize(fit)), verbose=True) == pytest.approx(expected)
     assert "solved from Python" in capsys.readouterr().out

@@ -27,17 +27,15 @@ _CONTENDER, _MOST_CONTENDERS = 0.3, 8
 
 
 @kernel
-def take_work(lp: LinearProgram) -> int:
-    work = lp.work + lp.pool.work + lp.basis.work
-    lp.work = lp.pool.work = lp.basis.work = 0
-    return work
+def work_done(lp: LinearProgram) -> int:
+    return lp.work + lp.pool.work + lp.basis.work
 
 
 @kernel
 def optimise(lp: LinearProgram, cutoff: float, work_limit: int) -> int:
     """Go on from the present basis. Call `restart` first if a bound has changed."""
     b, p = lp.basis, lp.pool
-    while lp.work + p.work + b.work <= work_limit:
+    while work_done(lp) <= work_limit:
         if b.size >= b.room:
             return NO_ROOM
         if b.updates > _UPDATES + 4 * b.size:

@@ -27,6 +27,7 @@ class Formulation:
         self.source = np.flatnonzero(~is_allocated)
         # The last entry answers for ALWAYS_ON.
         self._place = np.append(np.cumsum(~is_allocated), ONE)
+        self.integer = self._place[model.integer]
         self._units = _units(model)
         self.cost, self.unit = np.r_[0.0, model.c[self.source]], np.r_[0, self._units[self.source]]
         self.lo, self.hi = np.r_[1.0, p.lo[self.source]], np.r_[1.0, p.hi[self.source]]
@@ -78,7 +79,7 @@ class Formulation:
             is_head = of_power == power
             j = self._place[risks.head[k]] if is_head else self._add_columns([1.0])[0]
             self.cost[j] += cost
-            self.unit[j], self.hi[j] = unit**of_power, risks.sigma[k] ** of_power
+            self.unit[j], self.hi[j] = unit**of_power, min(self.hi[j], risks.sigma[k] ** of_power)
             return int(j)
 
         has_norm, has_limit = risks.omega[k] > 0 or power == 1, risks.sigma[k] < math.inf
@@ -142,8 +143,9 @@ class Formulation:
         usual = np.bincount(owner, (np.abs(c) + q * size) * size, len(rows)) / np.diff(start)
         least = np.bincount(owner, np.minimum(np.minimum(c * lo, c * hi), 0.0), len(rows))
         epigraph = self._add_columns(np.where(usual > 0, usual, 1.0), 1.0, least)
-        sides = p.row_lo[rows], p.row_hi[rows]
-        return Allocations(epigraph, start, *sides, indicator, a, c, q, lo, hi)
+        return Allocations(
+            epigraph, start, p.row_lo[rows], p.row_hi[rows], indicator, a=a, c=c, q=q, lo=lo, hi=hi
+        )
 
 
 def _units(model: Model) -> Floats:

@@ -57,7 +57,8 @@ class CutPool(Record):
         self.row_room, self.entry_room = 2 * (self.count + cuts), 2 * (self.end + entries)
         rows = self.rows
         rows.start = np.resize(rows.start, self.row_room + 1)
-        rows.index, rows.value = (np.resize(a, self.entry_room) for a in (rows.index, rows.value))
+        rows.index = np.resize(rows.index, self.entry_room)
+        rows.value = np.resize(rows.value, self.entry_room)
         for name in ("lo", "hi", "place", "age", "violated"):
             setattr(self, name, np.resize(getattr(self, name), self.row_room))
 

@@ -90,7 +90,7 @@ def allocation_rows(model: Model, bounds: VariableBounds) -> Ints:
     """
     risks, matrix = model.risks, model.polyhedron.matrix
     is_separable = (single_columns(model) >= 0) & is_plain_square(model)[risks.owner]
-    is_loose = model.risk.squared.adjoint(1.0 * ~is_separable) == 0
+    is_loose = model.risk.squared.adjoint(np.where(is_separable, 0.0, 1.0)) == 0
     is_loose &= np.isfinite(bounds.lo) & np.isfinite(bounds.hi) & (bounds.lo <= bounds.hi)
     is_loose[model.integer] = is_loose[risks.head[risks.head >= 0]] = False
     columns, rows, m = matrix.csr.indices, matrix.entry_rows, len(bounds.is_link_row)

@@ -8,12 +8,15 @@ from cvxpy_persp.core import tolerances
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
+from cvxpy_persp.core.solution import Result, Status
 from cvxpy_persp.engines.protocol import Engine
 from cvxpy_persp.integer.cuts import own_variance
 from cvxpy_persp.integer.indicators import Indicators
 from cvxpy_persp.integer.perspective import node_loop
-from cvxpy_persp.integer.perspective.root_bound import SolvedRoot
+from cvxpy_persp.integer.perspective.root_bound import SolvedRoot, strongest_root
+from cvxpy_persp.integer.perspective.scales import TAU
 from cvxpy_persp.integer.perspective.structure import Structure
+from cvxpy_persp.integer.root import Root, given_root
 from cvxpy_persp.integer.tree import Tree
 
 
@@ -41,6 +44,16 @@ class PerspectiveRelaxation:
             whole = np.count_nonzero(in_risk[structure.whole])  # binaries, where chords cannot go
         parts = [f"{n} {kind}" for n, kind in ((on_off, "on-off"), (whole, "whole")) if n]
         return f"the perspective of {' and '.join(parts)} variables" if parts else None
+
+    @classmethod
+    def with_own_root(
+        cls, model: Model, engine_name: str, options: Options, monitor: Monitor
+    ) -> "tuple[Root, PerspectiveRelaxation] | None":
+        solved = strongest_root(model, monitor)
+        if solved is None:
+            return None
+        result = Result(Status.OPTIMAL, solved.solution, bound=solved.bound)
+        return given_root(model, engine_name, options, result, solved.words[TAU]), cls(solved)
 
     @property
     def indicators(self) -> Indicators:

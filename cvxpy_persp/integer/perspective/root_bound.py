@@ -40,7 +40,10 @@ class SolvedRoot:
     def is_risk_idle(self) -> bool:
         """It costs nothing, and its limit is slack: the relaxation is then an LP."""
         penalty = self.scales.penalty
-        return not penalty.has_cost and self.risk < _SLACK * penalty.sigma
+        # At a kink of the dual, a limit that binds can be slack at the last minimiser.
+        linear = float(self.form.structure.model.c @ self.solution)
+        is_optimum = linear - self.bound <= (1 - _SLACK) * abs(linear)
+        return not penalty.has_cost and self.risk < _SLACK * penalty.sigma and is_optimum
 
     def own_scales(self, form: Form) -> Scales | None:
         return Scales.of(form, self.solution, self.words[TAU], self.risk)

@@ -1,6 +1,7 @@
 """Nodes as LPs, with every risk enforced by cuts from the pool."""
 
-from dataclasses import dataclass
+import math
+from typing import Any
 
 import numpy as np
 
@@ -8,11 +9,14 @@ from cvxpy_persp.core import tolerances
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
+from cvxpy_persp.core.solution import Result, Status
 from cvxpy_persp.engines.protocol import Engine
-from cvxpy_persp.integer.cuts import node_loop, structure
+from cvxpy_persp.integer.cuts import cutting_planes, node_loop, structure
+from cvxpy_persp.integer.cuts.cutting_planes import CuttingPlanes
+from cvxpy_persp.integer.cuts.dual_simplex import NO_ROOM, PAUSED, TROUBLE
 from cvxpy_persp.integer.cuts.formulation import Formulation
 from cvxpy_persp.integer.indicators import Indicators
-from cvxpy_persp.integer.root import Root
+from cvxpy_persp.integer.root import Root, given_root
 from cvxpy_persp.integer.tree import Tree
 
 # Tangents converge slowly. They beat a QP only on this share of the risks' rows, or on many cones
@@ -20,22 +24,25 @@ from cvxpy_persp.integer.tree import Tree
 _TANGENT_SHARE = 0.05
 _MANY_CONES, _SMALL_CONE, _MOST_TANGENTS = 8, 3, 300
 _LARGEST_BASIS = 1500  # its inverse is dense
-# Of the costs: far inside the gap, and yet above rounding.
-_PERTURBATION_OF_GAP, _PERTURBATIONS = 1e-3, (1e-9, 1e-7)
+_ROOT_SLICE = 20_000_000  # work between looks at the clock
 
 
-@dataclass(frozen=True, eq=False)
 class OuterApproximation:
-    root: Root
-    formulation: Formulation
-
     statuses = words = 0
     accuracy = tolerances.OPTIMAL
     is_compiled = True
 
+    def __init__(self, root: Root, formulation: Formulation, planes: CuttingPlanes | None) -> None:
+        """The first worker takes over the `planes` that solved the root."""
+        self.root, self.formulation, self._planes = root, formulation, planes
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.root, self.formulation, None)
+
     @staticmethod
     def describe(model: Model, options: Options) -> str | None:
-        if options.branching != "auto" or options.algorithm != "exact" or model.is_linear:
+        is_free = options.branching == "auto" and options.qp_solver in ("auto", "simplex")
+        if not is_free or options.algorithm != "exact" or model.is_linear:
             return None
         risks, p = model.risks, model.polyhedron
         if risks.count == 1 and risks.omega.any() and not risks.has_limits:
@@ -56,32 +63,47 @@ class OuterApproximation:
         return f"outer approximation, with {' and '.join(k for k in cuts if cuts[k])} cuts"
 
     @classmethod
-    def at_root(
-        cls, root: Root, engine: Engine | None, monitor: Monitor
-    ) -> "OuterApproximation | None":
-        if root.options.qp_solver not in ("auto", "simplex"):
+    def with_own_root(
+        cls, model: Model, engine_name: str, options: Options, monitor: Monitor
+    ) -> "tuple[Root, OuterApproximation] | None":
+        """None if the LP gives no bound, as when the model is unbounded."""
+        formulation = Formulation(model)
+        planes, outcome = CuttingPlanes(formulation, options.mip_gap), PAUSED
+        cutting_planes.start(planes, True)
+        while outcome in (PAUSED, NO_ROOM):
+            monitor.check()
+            planes.make_room()
+            outcome = cutting_planes.solve(planes, math.inf, _ROOT_SLICE)
+        monitor.qps += planes.rounds + 1
+        monitor.pivots += planes.lp.pivots
+        if outcome == TROUBLE:
             return None
-        return cls(root, Formulation(root.model))
+        x = np.zeros(model.n)
+        x[formulation.source] = planes.lp.x[1 : planes.columns + 1]
+        result = Result(Status.OPTIMAL, x, bound=planes.bound)
+        root = given_root(model, engine_name, options, result, tau=0.0)
+        return root, cls(root, formulation, planes)
 
     @property
     def indicators(self) -> Indicators:
         return Indicators.none(self.root.model)
 
     def solver(self, tree: Tree, engine: Engine | None) -> "CuttingPlaneNodes":
-        return CuttingPlaneNodes(self, tree)
+        planes, self._planes = self._planes, None
+        planes = planes or CuttingPlanes(self.formulation, self.root.options.mip_gap)
+        planes.least_size = self.root.least_size
+        return CuttingPlaneNodes(self, tree, planes)
 
 
 class CuttingPlaneNodes:
     """Each worker has a pool of its own, so a search repeats whatever the others do."""
 
-    def __init__(self, relaxation: OuterApproximation, tree: Tree) -> None:
-        self._relaxation, self._tree, root = relaxation, tree, relaxation.root
-        perturbation = float(np.clip(_PERTURBATION_OF_GAP * root.options.mip_gap, *_PERTURBATIONS))
-        self.state = node_loop.CuttingPlanes(relaxation.formulation, root.least_size, perturbation)
+    def __init__(self, relaxation: OuterApproximation, tree: Tree, planes: CuttingPlanes) -> None:
+        self._relaxation, self._tree, self._planes = relaxation, tree, planes
 
     def colleague(self, tree: Tree) -> "CuttingPlaneNodes":
-        return CuttingPlaneNodes(self._relaxation, tree)
+        return self._relaxation.solver(tree, None)
 
     def run(self, monitor: Monitor) -> int:
-        self.state.make_room()
-        return node_loop.run(self._tree, self.state)
+        self._planes.make_room()
+        return node_loop.run(self._tree, self._planes)

@@ -1,6 +1,6 @@
 """What the tree asks of a relaxation."""
 
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
@@ -63,3 +63,15 @@ class Kind(Protocol):
 
     def at_root(self, root: Root, engine: Engine | None, monitor: Monitor) -> Relaxation | None:
         """None if the solved root shows that a later kind would do better."""
+
+
+@runtime_checkable
+class KindWithOwnRoot(Protocol):
+    """A class of relaxations that has no use for the continuous relaxation's solution."""
+
+    def describe(self, model: Model, options: Options) -> str | None: ...
+
+    def with_own_root(
+        self, model: Model, engine_name: str, options: Options, monitor: Monitor
+    ) -> tuple[Root, Relaxation] | None:
+        """None if a later kind would do better."""

@@ -31,7 +31,7 @@ def models(draw, seeds):
         if np.prod((cases[0].hi - cases[0].lo + 1)[:k]) > MOST_POINTS:
             continue
         x = cp.Variable(len(cases[0].c), integer=(np.arange(k),))
-        objective, constraints = integer_cones.written(cases, x)
+        objective, constraints = integer_cones.written(cases, x, None)
         read, _ = PerspectiveReduction().apply(cp.Problem(cp.Minimize(objective), constraints))
         model = tightening.tightened(read)
         if model and len(model.integer) and not model.costs.count and (found := points_of(model)):
@@ -49,9 +49,12 @@ def points_of(model):
 
 def check_each_node(kind, model, found):
     """Search one node at a time, with no point ever kept. Returns how many were checked."""
-    root, engine = solve_root(model, "simplex", OPTIONS, Monitor())
-    plan = Plan(root, kind.at_root(root, engine, Monitor()))
-    worker = Worker(plan, node_queue.MEMORY_CAP, Monitor(), engine)
+    if kind is ChordRelaxation:
+        root, engine = solve_root(model, "simplex", OPTIONS, Monitor())
+        plan = Plan(root, kind.at_root(root, engine, Monitor()))
+    else:
+        plan = Plan(*kind.with_own_root(model, "simplex", OPTIONS, Monitor()))
+    worker = Worker(plan, node_queue.MEMORY_CAP, Monitor())
     worker.start_at_root()
     whole, tree, checked = model.integer, worker.tree, 0
     points, values = np.array([f.x[whole] for f in found]), np.array([f.value for f in found])

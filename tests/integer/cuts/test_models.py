@@ -10,6 +10,7 @@ import cvxpy_persp
 from benchmarks import datasets, families, fuzz
 from benchmarks.gallery import integer as gallery
 from cvxpy_persp.integer import branch_and_bound
+from cvxpy_persp.integer.worker import Worker
 from tests.support import needs_data, solve, stats
 
 
@@ -138,14 +139,27 @@ def test_a_thread_count_repeats_its_search(make):
 
 @pytest.mark.parametrize("name", ["factors", "pooling", "facilities", "depots"])
 def test_the_plan_survives_the_trip_to_a_dask_worker(name, monkeypatch):
-    make, plan_search = CASES[name][0], branch_and_bound.plan_search
+    make = CASES[name][0]
     expected = solve(make(), threads=1)
 
-    def sent(*arguments):
-        return pickle.loads(pickle.dumps(plan_search(*arguments)))
+    def sent(plan, *arguments):
+        return Worker(pickle.loads(pickle.dumps(plan)), *arguments)
 
-    monkeypatch.setattr(branch_and_bound, "plan_search", sent)
+    monkeypatch.setattr(branch_and_bound, "Worker", sent)
     assert solve(make(), threads=1) == pytest.approx(expected)
+
+
+def test_an_unbounded_model_is_left_to_the_plain_root():
+    bounded, y = gallery.pooling(0, 3, 8), cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(bounded.objective.expr + y[0]), bounded.constraints)
+    assert solve(problem) == -np.inf
+
+
+def test_cuts_prove_infeasible_what_the_continuous_relaxation_allows():
+    x = cp.Variable(10, boolean=True)
+    problem = cp.Problem(cp.Minimize(np.arange(10) @ x), [cp.sum(x) == 4, cp.norm(x) <= 1.9])
+    solve(problem)
+    assert problem.status == cp.INFEASIBLE and stats(problem).nodes <= 1
 
 
 def test_random_models_against_enumeration():

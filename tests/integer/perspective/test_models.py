@@ -130,11 +130,11 @@ def test_a_published_portfolio_under_a_risk_limit():
 def test_threads_repeat_their_search_from_a_pickled_plan(monkeypatch):
     expected, plan = (
         solve(INTEGER["round_lots"](2, 40), mip_gap=1e-7),
-        branch_and_bound.plan_perspective,
+        branch_and_bound.plan_on_own_root,
     )
     monkeypatch.setattr(
         branch_and_bound,
-        "plan_perspective",
+        "plan_on_own_root",
         lambda *given: pickle.loads(pickle.dumps(plan(*given))),
     )
     monkeypatch.setattr(threads, "_ROUNDS_ALONE", 0)
