@@ -10,6 +10,7 @@ nav:
   - libraries.md
   - first-run.md
   - method.md
+  - engines.md
   - performance.md
   - limits.md
   - architecture.md

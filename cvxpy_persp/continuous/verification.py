@@ -11,7 +11,7 @@ from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.solution import Duals, Residuals, Result, Status
 
-_REPAIR_ROUNDS = 5
+_REPAIR_ROUNDS = 4
 
 
 def verified(
@@ -48,7 +48,7 @@ def is_usable(result: Result | None) -> bool:
 def _other_multipliers(
     model: Model, x: Floats, duals: Duals, floor: float, may_repair: bool
 ) -> Iterator[Duals]:
-    """Zero, which proves a point of no cost optimal, and then the engine's own, repaired."""
+    """Zero, which proves a point of no cost optimal; then the engine's, cleaned and repaired."""
     if not model.c.any():
         yield replace(duals, u=0 * duals.u, y=0 * duals.y, head=0.0)
     risks, norm_u = model.priced(duals.head).risks, model.risks.norms(duals.u)
@@ -56,10 +56,14 @@ def _other_multipliers(
         # A slack cone's u and its head's multiplier are both noise, and need not agree.
         shares = np.divide(risks.omega, norm_u, out=np.ones(risks.count), where=over)
         yield replace(duals, u=duals.u * shares[risks.owner])
-    columns = np.isinf(model.polyhedron.lo) & np.isinf(model.polyhedron.hi)
-    for _ in range(_REPAIR_ROUNDS * (may_repair and not model.costs.count)):
-        found, offenders = kkt.examine(model, x, duals, floor, thorough=True)
-        if not offenders.any() or not found.dual <= tolerances.INACCURATE:
-            return
-        columns |= offenders
-        yield (duals := certificates.repaired(model, duals, columns))
+    if not may_repair or model.costs.count:
+        return
+    for start in certificates.cleaned(model, duals):
+        yield start
+        columns = np.isinf(model.polyhedron.lo) & np.isinf(model.polyhedron.hi)
+        for _ in range(_REPAIR_ROUNDS):
+            found, offenders = kkt.examine(model, x, start, floor, thorough=True)
+            if not offenders.any() or not found.dual <= tolerances.INACCURATE:
+                break
+            columns |= offenders
+            yield (start := certificates.repaired(model, start, columns))

@@ -57,7 +57,8 @@ def dual_bound(model: Model, duals: Duals, lo: Floats, hi: Floats) -> float:
 def repaired(model: Model, duals: Duals, columns: Flags) -> Duals:
     """The multipliers, changed by the least share of each that makes z zero on these columns."""
     p, count, columns = model.polyhedron, len(duals.u), columns.copy()
-    columns[model.risks.head[model.risks.head >= 0]] = False  # each has a multiplier of its own
+    is_priced = (model.risks.head >= 0) & (duals.head > 0)
+    columns[model.risks.head[is_priced]] = False  # its own multiplier takes up any change
     gradients = sp.hstack(
         [model.risk.matrix().T.tocsr()[columns], p.matrix.transposed[columns]], format="csr"
     )
@@ -84,6 +85,15 @@ def _cleanings(vector: Floats, weights: Floats) -> Iterator[Floats]:
             yield np.where(kept, vector, 0.0)
 
 
+def cleaned(model: Model, duals: Duals) -> Iterator[Duals]:
+    """The multipliers without more and more of the rows and risks that are noise."""
+    units, risks, m = model.natural_units, model.risks, len(duals.y)
+    weights = np.append(model.polyhedron.matrix.magnitudes @ units, risks.uncancelled(units))
+    for sizes in _cleanings(np.append(duals.y, risks.norms(duals.u)), weights):
+        u, y = duals.u * (sizes[m:] > 0)[risks.owner], sizes[:m]
+        yield replace(duals, u=u, y=y, head=head_multipliers(model, u, y))
+
+
 def proves_infeasible(model: Model, y: Floats, u: Floats | None = None) -> bool:
     """Farkas's lemma: with no objective, the multipliers give a lower bound above zero."""
     p = model.polyhedron
@@ -102,11 +112,8 @@ def proves_infeasible(model: Model, y: Floats, u: Floats | None = None) -> bool:
     y = usable_multipliers(p, y)
     if holds(Duals(u, y, 1.0)):
         return True
-    units, risks = model.natural_units, bare.risks
-    weights = np.append(p.matrix.magnitudes @ units, risks.uncancelled(units))
-    for cleaned in _cleanings(np.append(y, risks.norms(u)), weights):
-        kept = u * (cleaned[len(y) :] > 0)[risks.owner]
-        duals, columns = with_head(Duals(kept, cleaned[: len(y)], 1.0)), np.zeros(model.n, bool)
+    for duals in cleaned(bare, Duals(u, y, 1.0)):
+        columns = np.zeros(model.n, bool)
         for _ in range(_REPAIR_ROUNDS):
             if holds(duals):
                 return True

@@ -15,14 +15,14 @@ from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.solution import Result, Status
 from cvxpy_persp.engines.cone_program import ConeProgram
-from cvxpy_persp.engines.protocol import LIBRARY, CostsTaken
+from cvxpy_persp.engines.protocol import EXACT, CostsTaken
 
 _TOLERANCE = 1e-11  # it often stops short of this, and our own check judges what it reached
 
 
 class ClarabelEngine:
     name = "CLARABEL"
-    accuracy = LIBRARY
+    accuracy = EXACT
     finds_certificates = True
     takes_costs: CostsTaken = "none"
 

@@ -117,7 +117,11 @@ class ConeProgram:
         p, risks = self.model.polyhedron, self.model.risks
         x = np.clip(x[: self.model.n], p.lo, p.hi)
         if len(self._direct):
-            x[risks.head[self._direct]] = risks.values(x)[self._direct]
+            heads = risks.values(x)[self._direct]
+            if risks.count == 1:  # any excess then counts against the risk, as in a search for t
+                room = (p.row_hi - self.model.activities(x))[self._direct_row] / self._direct_weight
+                heads = np.minimum(heads, np.maximum(room + x[risks.head], 0.0))
+            x[risks.head[self._direct]] = heads
         return Result(Status.OPTIMAL, x, self.duals(y))
 
     def verdict(self, x: Floats, y: Floats) -> Status | None:

@@ -31,7 +31,6 @@ class Accuracy:
 
 
 EXACT = Accuracy(tolerances.SEARCH, tolerances.OPTIMAL, floor=1e-8)
-LIBRARY = Accuracy(tolerances.SEARCH, tolerances.OPTIMAL, floor=1e-4)
 ITERATIVE = Accuracy(tolerances.SEARCH_ITERATIVE, tolerances.OPTIMAL_ITERATIVE, floor=3e-4)
 
 
