@@ -5,12 +5,10 @@ import os
 import threading
 from collections.abc import Callable
 from contextlib import nullcontext
-from functools import cached_property, update_wrapper
+from functools import cached_property, partial, update_wrapper
 from typing import Any, TypeVar, cast
 
-import numpy as np
-
-from cvxpy_persp.compiled import background, cache
+from cvxpy_persp.compiled import background, cache, interpreter
 from cvxpy_persp.compiled.record import type_name
 from cvxpy_persp.compiled.stopwatch import compilation
 
@@ -52,7 +50,7 @@ class Entry:
         annotations = inspect.get_annotations(function, eval_str=True)
         self.kinds = [annotations.get(name) for name in inspect.signature(function).parameters]
         self._type_names = [type_name(kind) for kind in self.kinds]
-        self._ready: Any = function if IS_DISABLED else None
+        self._ready: Any = partial(interpreter.run, function) if IS_DISABLED else None
         unregistered.append(self)
 
     def __call__(self, *arguments: Any) -> Any:
@@ -61,8 +59,8 @@ class Entry:
             with _without_machine_code:
                 if not self.is_at_hand() and compilation.seconds < PATIENCE:
                     self.request()
-                    with compilation.running(), np.errstate(all="ignore"):
-                        return self.py_func(*arguments)
+                    with compilation.running():
+                        return interpreter.run(self.py_func, *arguments)
                 self.load()
         return self._ready(*arguments)
 

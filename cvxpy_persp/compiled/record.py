@@ -12,6 +12,7 @@ themselves, with bounds checks, and either form can carry on where the other sto
 
 import inspect
 import zlib
+from contextvars import ContextVar
 from typing import Any, ClassVar
 
 import numpy as np
@@ -22,6 +23,7 @@ ARRAYS: dict[Any, str] = {NDArray[np.float64]: "float64", NDArray[np.int64]: "in
 
 # For each `layout_name`, the annotation of each field, in the order of the slots.
 LAYOUTS: dict[str, dict[str, Any]] = {}
+in_kernel = ContextVar("in_kernel", default=False)  # see `interpreter`
 
 
 def type_name(kind: Any) -> str:
@@ -43,7 +45,8 @@ class _Number:
 
     def __get__(self, record: "Record", owner: type) -> Any:
         if self.kind is float:
-            return record._reals[self.slot]
+            value = record._reals[self.slot]
+            return np.float64(value) if in_kernel.get() else value
         return self.kind(record._words[self.slot])
 
     def __set__(self, record: "Record", value: Any) -> None:

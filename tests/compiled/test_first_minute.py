@@ -1,15 +1,18 @@
 """New processes on an empty cache: no wait, progress from run to run, and nothing left behind."""
 
 import json
+import math
 import os
 import subprocess
 import sys
 import time
+from functools import partial
 
 import pytest
 
 from benchmarks import families, fuzz
-from cvxpy_persp.compiled import cache, jit, parts
+from cvxpy_persp.compiled import cache, interpreter, jit, parts
+from cvxpy_persp.compiled.record import Record
 from cvxpy_persp.compiled.stopwatch import compilation
 from tests.support import clarabel, solve, stats
 
@@ -103,9 +106,34 @@ def test_python_gives_way_to_machine_code_as_soon_as_that_is_cached(empty_cache)
     assert marked(2**62) == -(2**62)  # a machine word wraps around
 
 
+class Pair(Record):
+    first: float
+    second: float
+
+
+@jit.kernel
+def root_of_ratio(pair: Pair) -> float:
+    return math.sqrt(pair.first / pair.second)
+
+
+def scaled_root(pair: Pair, divisor: float) -> float:
+    return root_of_ratio(pair) * (1 / divisor)
+
+
+@pytest.mark.parametrize(
+    "numbers", [(4, 1, 2.0), (1, 0, 1.0), (-1, 1, 1.0), (1, 1, 0.0), (0, 0, 1.0)]
+)
+def test_python_has_the_arithmetic_of_machine_code(numbers):
+    pair = Pair()
+    pair.first, pair.second, divisor = numbers
+    found = interpreter.run(scaled_root, pair, divisor)
+    assert type(found) is type(pair.first) is float
+    assert repr(found) == repr(jit.entry(scaled_root)(pair, divisor))
+
+
 def test_whole_solves_as_plain_python(monkeypatch):
     for entry in parts.entries():
-        monkeypatch.setattr(entry, "_ready", entry.py_func)
+        monkeypatch.setattr(entry, "_ready", partial(interpreter.run, entry.py_func))
     assert not [o for seed in range(100) if (o := fuzz.check(seed)).startswith("WRONG")]
     instance = families.cardinality(40, rank=20, density=0.5)
     values = [
