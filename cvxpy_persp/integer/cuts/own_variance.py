@@ -79,9 +79,12 @@ def _is_written(model: Model) -> bool:
 
 
 def _hidden(model: Model) -> Spare | None:
+    """Factors that come with a diagonal for every variable hide no other."""
     risk = model.risk
-    is_tall = len(risk.dense) >= np.count_nonzero(risk.column_norms)
-    share = _BEST_OVER_UNIFORM * _binaries_share(model, risk.column_norms**2) if is_tall else 0.0
+    columns = np.count_nonzero(risk.column_norms)
+    if risk.coupling_rows < columns or np.count_nonzero(risk.diagonal_squares) == columns:
+        return None
+    share = _BEST_OVER_UNIFORM * _binaries_share(model, risk.column_norms**2)
     spare = Spare.of(Split.as_written(risk)) if share > _LEAST_SHARE else None
     return spare if spare and spare.lowest * share > _LEAST_SHARE else None
 
