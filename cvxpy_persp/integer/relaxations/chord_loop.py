@@ -26,8 +26,9 @@ from cvxpy_persp.linalg.vectors import dot
 
 LOW, HIGH = range(2)  # the node's words
 
-_LARGEST_ERROR = 0.03  # of the objective, while there is no good point to measure it against
-_TO_MIDDLE = 0.2  # a split moves this far from the node's risk, so that both parts shrink
+# The error that a fractional node may keep: these shares of its gap, and of its objective.
+_ERROR_OF_GAP, _ERROR_OF_OBJECTIVE = 0.5, 0.1
+_TO_MIDDLE = 0.4  # a split moves this share from the node's risk, so that both parts shrink
 _FINEST = 1e-6  # of the largest risk; the square of a smaller one is mostly rounding
 
 
@@ -109,9 +110,10 @@ def _conclude(t: Tree, s: State, link: Link, chord: Chord) -> int:
 
 @kernel
 def _allowed_error(t: Tree, chord: Chord, risk: float) -> float:
-    """A split doubles the subtree. So at a fractional point, it must promise to close the node."""
+    """A split doubles the subtree. So at a fractional point, it must promise a large gain."""
     bound = t.node.bound
     allowed = 0.25 * max(chord.gap * abs(bound + chord.offset), chord.noise)
     if t.candidates.count == 0:
         return allowed
-    return max(allowed, min(t.cutoff - bound, _LARGEST_ERROR * (abs(bound) + chord.omega * risk)))
+    size = abs(bound) + chord.omega * risk
+    return max(allowed, min(_ERROR_OF_GAP * (t.cutoff - bound), _ERROR_OF_OBJECTIVE * size))
