@@ -126,3 +126,8 @@ def test_infeasible_integer_models_with_idle_cones_and_free_variables():
 def test_a_binary_beside_a_variable_with_no_bound_raises_no_warning():
     outcomes = {fuzz.judge(fuzz.build("integer_cones", seed)).kind for seed in (5425, 5452)}
     assert outcomes == {cp.OPTIMAL}
+
+
+@pytest.mark.parametrize("seed", [3075, 4968, 100241])
+def test_fits_whose_terms_dwarf_their_value(seed):
+    assert fuzz.judge(fuzz.build("fits", seed)).kind in (cp.OPTIMAL, fuzz.FLAGGED)

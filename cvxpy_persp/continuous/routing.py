@@ -35,6 +35,7 @@ class ContinuousRoute:
         """Raises NumericalError if there is no answer at all."""
         p = model.polyhedron
         if (p.lo > p.hi).any() or (p.row_lo > p.row_hi).any() or model.risks.sigma.min() < 0:
+            self.name = "simplex" if self.name == "auto" else self.name  # none has to run
             return Result(Status.INFEASIBLE)
         shape = p.matrix.csr.shape, len(model.risks.owner), model.risks.count, model.costs.count
         if not (is_warm := shape == self._shape):

@@ -33,6 +33,9 @@ _ROW_FLOOR = 100.0
 # Over the tolerance, rounding is forgiven up to this multiple of a value, plus this share of the
 # size that the data suggest. A point that cancels more than that is beyond double precision.
 _CAP_OF_VALUE, _CAP_OF_DATA = 100.0, 0.1
+# An objective gets this multiple, which keeps six digits of it, unless it is itself no more than
+# a hundred times the rounding that would be forgiven.
+_CAP_OF_OBJECTIVE, _ZERO = 2.0, 100 * tolerances.OPTIMAL
 
 
 def bound_multipliers(model: Model, duals: Duals, x: Floats | None = None) -> Floats:
@@ -179,8 +182,9 @@ def examine(
         units = model.natural_units
         usual = float(np.abs(model.c) @ units + slopes @ risks.uncancelled(units))
         terms = max(float(columns.terms @ np.abs(x)), float(slopes @ risks.uncancelled(x)))
-        cap = _CAP_OF_VALUE * value + _CAP_OF_DATA * usual
-        scale += min(_grown(floor, model) * (terms + usual), cap)
+        forgiven = _grown(floor, model) * (terms + usual)
+        is_zero = value <= _ZERO * forgiven
+        scale += min(forgiven, _CAP_OF_DATA * usual if is_zero else _CAP_OF_OBJECTIVE * value)
 
     # Complementarity again:  sum |z_j| |x_j - its bound|, over the z_j that are not rounding.
     z = np.where(columns.is_rounding, 0.0, columns.z)
