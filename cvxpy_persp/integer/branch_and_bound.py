@@ -119,6 +119,7 @@ def _drive(team: ThreadTeam, options: Options, monitor: Monitor) -> Result:
     finally:
         team.close()
     best = take_stock()
+    monitor.nodes = max(monitor.nodes, int(is_finished))  # a heuristic's point may close the root
     if best is None:
         if is_finished and not team.is_proof:
             raise NumericalError("no integer point was found, and some nodes could not be solved")

@@ -90,7 +90,7 @@ class Walker:
         """A better point, if a descent finds one; or a tabu search, which uses the whole budget."""
         assert call.start is not None
         items, rng, self.work = self._form.items, np.random.default_rng(call.nodes), 0
-        self._domain.lo[:] = self._domain.hi[:] = call.start.x
+        self._domain.lo[:] = self._domain.hi[:] = call.start.x  # whole variables stay as they are
         is_on = (call.start.x[items.binary] == 1) != items.is_reversed
         best, best_value = None, self._solve(is_on)
         rests_until, move = np.zeros(len(is_on) + 1), 0

@@ -35,6 +35,7 @@ _WIDEST_GAP = 0.01  # of the objective's size: a cutoff that is further off coun
 _TOLERABLE_LOSS = 0.3  # of the weakest cell, as a share of the distance to the cutoff
 _TAU_RANGE = 1e4  # around the root's
 _TAU_NUDGE = 1e-3
+_LONGEST_STRIDE = 1e4  # of a row's multiplier, in steps; more would bring rounding to the bound
 _STUCK = 0.81  # a row's squared violation falls by less than this share if it cannot be met
 
 _face_tau = kernel(penalty.face_tau)
@@ -200,7 +201,7 @@ def _solve(p: Relaxed, low: float, high: float) -> int:
         multipliers.take(w, s, tau)
         # Where the rows cannot be met, the bound grows without end along their multipliers.
         is_stuck = _STUCK * last_violation < violation < last_violation / _STUCK
-        stride = 4 * stride if is_stuck else 1.0
+        stride = min(4 * stride, _LONGEST_STRIDE) if is_stuck else 1.0
         last_violation = violation
         for i in range(b.rows if stride > 1.0 else 0):
             b.multiplier[i] += (stride - 1.0) * p.moved[i]

@@ -12,7 +12,6 @@ import numpy as np
 
 from cvxpy_persp.compiled.jit import kernel
 from cvxpy_persp.core.arrays import Floats
-from cvxpy_persp.integer.perspective.form import ON_OFF, WHOLE
 from cvxpy_persp.integer.perspective.on_off import NONE
 from cvxpy_persp.integer.perspective.state import Columns, Prices, State
 from cvxpy_persp.linalg.compressed import scatter
@@ -30,30 +29,40 @@ def _may_be(b: Prices, k: int, state: int, lo: Floats, hi: Floats) -> bool:
 @kernel
 def load_bounds(s: State, lo: Floats, hi: Floats) -> bool:
     """From those of the model's integer variables. False if they leave some column no value."""
-    c, b, is_possible = s.columns, s.prices, True
+    c, is_possible = s.columns, True
     for j in range(c.named):
-        if c.kind[j] == WHOLE:
-            c.lo[j], c.hi[j] = lo[c.source[j]], hi[c.source[j]]
-        elif c.kind[j] == ON_OFF:
-            least, most, may_rest = math.inf, -math.inf, True
-            for side in range(2):
-                at, outward = 2 * j + side, 2.0 * side - 1.0
-                k, other = c.opener[at], c.opener[at ^ 1]
-                is_open = k != NONE and _may_be(b, k, 1, lo, hi)
-                if other != NONE and other != k and not _may_be(b, other, 0, lo, hi):
-                    is_open = may_rest = False
-                c.is_open[at] = is_open
-                if k != NONE and not _may_be(b, k, 0, lo, hi):
-                    may_rest = False
-                if is_open:
-                    least = min(least, outward * c.near[at], outward * c.far[at])
-                    most = max(most, outward * c.near[at], outward * c.far[at])
-            if may_rest:
-                least, most = min(least, 0.0), max(most, 0.0)
-            c.lo[j], c.hi[j], c.may_rest[j] = least, most, may_rest
-            is_possible = is_possible and least <= most
+        if c.is_whole[j]:
+            c.lo[j], c.hi[j] = lo[c.source[j]] - c.shift[j], hi[c.source[j]] - c.shift[j]
+        if c.is_on_off[j]:
+            _load_sides(c, s.prices, j, lo, hi)
+        c.is_grid[j] = c.is_whole[j] and not c.may_rest[j]
+        is_possible = is_possible and c.lo[j] <= c.hi[j]
     s.work += 12 * c.named
     return is_possible
+
+
+@kernel
+def _load_sides(c: Columns, b: Prices, j: int, lo: Floats, hi: Floats) -> None:
+    """Which sides are open, and the hull of the values that are left."""
+    least, most = math.inf, -math.inf
+    may_rest = not c.is_whole[j] or c.lo[j] <= 0.0 <= c.hi[j]
+    for side in range(2):
+        at, outward = 2 * j + side, 2.0 * side - 1.0
+        if c.is_whole[j]:
+            c.near[at] = max(c.nearest[at], c.lo[j] if side else -c.hi[j])
+            c.far[at] = min(c.furthest[at], c.hi[j] if side else -c.lo[j])
+        k, other = c.opener[at], c.opener[at ^ 1]
+        is_open = k != NONE and _may_be(b, k, 1, lo, hi) and c.near[at] <= c.far[at]
+        if other != NONE and other != k and not _may_be(b, other, 0, lo, hi):
+            is_open = False
+        if k != NONE and not _may_be(b, k, 0, lo, hi):
+            may_rest = False
+        c.is_open[at] = is_open
+        if is_open:
+            least = min(least, outward * c.near[at], outward * c.far[at])
+            most = max(most, outward * c.near[at], outward * c.far[at])
+    c.may_rest[j] = may_rest and least <= most
+    c.lo[j], c.hi[j] = (min(least, 0.0), max(most, 0.0)) if may_rest else (least, most)
 
 
 @kernel
@@ -108,7 +117,7 @@ def piece(s: State, j: int, x: float, side: int) -> tuple[float, float, float, f
     c = s.columns
     d, lo, hi = c.diagonal[j], c.lo[j], c.hi[j]
     slope = -d * c.centre[j]
-    if c.kind[j] == WHOLE and d > 0.0:
+    if c.is_grid[j] and d > 0.0:
         below = np.floor(x) if side else np.ceil(x) - 1.0
         if below >= _LAST_KNOT:
             lo = max(lo, _LAST_KNOT)
@@ -140,7 +149,7 @@ def read_levels(s: State) -> float:
     for j in range(c.named):
         x, d = s.x[j], c.diagonal[j]
         square += d * (x - c.centre[j]) ** 2
-        if c.kind[j] == WHOLE and abs(x) < _LAST_KNOT:
+        if c.is_grid[j] and abs(x) < _LAST_KNOT:
             square += d * (x - np.floor(x)) * (np.ceil(x) - x)
         at, share = 2 * j + (x > 0.0 or (x == 0.0 and c.is_open[2 * j + 1] == 1)), 1.0
         if c.is_open[at] and abs(x) < c.knee[at]:  # a mixture of the off point and the knee

@@ -7,7 +7,6 @@ from cvxpy_persp.integer import domain
 from cvxpy_persp.integer.domain import Domain
 from cvxpy_persp.integer.perspective import lagrangian, risk_cells
 from cvxpy_persp.integer.perspective.bounding import Relaxed
-from cvxpy_persp.integer.perspective.form import WHOLE
 from cvxpy_persp.integer.perspective.lagrangian import ABOVE, BELOW, MIDDLE
 
 
@@ -32,7 +31,7 @@ def fix(p: Relaxed, d: Domain) -> None:
                 r.discarded = min(r.discarded, bound)
             else:
                 left |= 1 << option
-        if left and s.columns.kind[g.column[choice]] == WHOLE:
+        if left and s.columns.is_grid[g.column[choice]]:
             _keep_whole(p, d, choice, left)
         elif left:
             _keep_on_off(p, d, g.column[choice], left)

@@ -11,8 +11,6 @@ from cvxpy_persp.integer.perspective.diagonal import Split
 from cvxpy_persp.integer.perspective.on_off import NONE
 from cvxpy_persp.integer.perspective.structure import MAX_COUNTS, Structure
 
-CONTINUOUS, ON_OFF, WHOLE = range(3)
-
 # A row's penalty against the risk's curvature. One update of its multiplier gains this factor in
 # accuracy, and the factorisation loses as much.
 PENALTY = 1e5
@@ -52,7 +50,8 @@ class Form:
     items: Items
     source: Ints  # the model's column for each one that is not a slack
     shift: Floats
-    kind: Ints
+    is_on_off: Flags
+    is_whole: Flags
     lo: Floats
     hi: Floats
     constant: float
@@ -81,8 +80,8 @@ def separable_form(structure: Structure, split: Split) -> Form:
         structure.columns,
         structure.rows,
     )
-    origin, kind = np.zeros(model.n), np.full(model.n, CONTINUOUS)
-    origin[on_off.column], kind[on_off.column], kind[structure.whole] = on_off.off, ON_OFF, WHOLE
+    origin = np.zeros(model.n)
+    origin[on_off.column] = on_off.off
     origin[on_off.binary.max(axis=1, initial=NONE)[on_off.is_reversed]] = 1.0
     extended = np.append(origin, origin[structure.hinges.column])
 
@@ -113,7 +112,8 @@ def separable_form(structure: Structure, split: Split) -> Form:
         items=_items(structure, extended, weight),
         source=source,
         shift=origin[source],
-        kind=by_column(kind[source], CONTINUOUS),
+        is_on_off=by_column(np.isin(source, on_off.column), False),
+        is_whole=by_column(np.isin(source, model.integer), False),
         lo=by_column(lo[source], np.minimum(slack_lo, slack_hi)),
         hi=by_column(hi[source], slack_hi),
         constant=structure.constant + float(structure.cost @ extended),

@@ -19,7 +19,6 @@ from cvxpy_persp.compiled.jit import kernel
 from cvxpy_persp.compiled.record import Record
 from cvxpy_persp.core import tolerances
 from cvxpy_persp.core.arrays import Floats, Ints
-from cvxpy_persp.integer.perspective.form import ON_OFF, WHOLE
 from cvxpy_persp.integer.perspective.state import State
 from cvxpy_persp.linalg.vectors import dot
 
@@ -34,7 +33,7 @@ class Lagrangian(Record):
     rate: float
     choices: int  # columns with more than one option
     column: Ints
-    middle: Floats  # the value of each one's middle option
+    middle: Floats  # the value of each one's middle option, as in the model
     cost: Floats  # three for each
     cost_rate: Floats
 
@@ -60,9 +59,9 @@ def linearise(g: Lagrangian, s: State) -> None:
             term = multiplier * (b.count_hi[i] if multiplier > 0.0 else b.count_lo[i])
             g.base, g.rate = g.base - term, g.rate - term * b.is_pure[b.rows + i]
     for j in range(c.count):
-        if c.kind[j] == ON_OFF and c.may_rest[j] and c.lo[j] < c.hi[j]:
+        if c.may_rest[j]:
             _add_on_off(g, s, j)
-        elif c.kind[j] == WHOLE and c.lo[j] < c.hi[j]:
+        elif c.is_grid[j] and c.lo[j] < c.hi[j]:
             _add_whole(g, s, j)
         else:
             x = c.lo[j] if c.lo[j] == c.hi[j] else _best(s, j, c.lo[j], c.hi[j])
@@ -87,7 +86,7 @@ def _vertex(s: State, j: int, slope: float) -> float:
     c = s.columns
     if c.diagonal[j] > 0.0:
         return c.centre[j] - slope / c.diagonal[j]
-    if c.kind[j] != ON_OFF and abs(slope) <= _LEVEL * s.tolerance * c.unit[j]:
+    if not c.is_on_off[j] and abs(slope) <= _LEVEL * s.tolerance * c.unit[j]:
         return s.x[j]
     return -math.inf if slope > 0.0 else math.inf
 
@@ -124,14 +123,14 @@ def _add_on_off(g: Lagrangian, s: State, j: int) -> None:
 @kernel
 def _add_whole(g: Lagrangian, s: State, j: int) -> None:
     """The tangent at each neighbour of the best whole number bounds all that lie beyond it."""
-    c, at = s.columns, 3 * g.choices
+    c, at, side = s.columns, 3 * g.choices, 2 * j + s.columns.is_open[2 * j + 1]
     middle = np.floor(_best(s, j, c.lo[j], c.hi[j]) + 0.5)
-    g.column[g.choices], g.middle[g.choices], g.choices = j, middle, g.choices + 1
+    g.column[g.choices], g.middle[g.choices], g.choices = j, middle + c.shift[j], g.choices + 1
     for option in range(3):
         x = middle + (option - MIDDLE)
         g.cost[at + option], g.cost_rate[at + option] = math.inf, 0.0
         if c.lo[j] <= x <= c.hi[j]:
-            g.cost[at + option], g.cost_rate[at + option] = _option(s, j, x, -1)
+            g.cost[at + option], g.cost_rate[at + option] = _option(s, j, x, side)
 
 
 @kernel

@@ -11,6 +11,7 @@ import numpy as np
 
 from cvxpy_persp.compiled.jit import kernel
 from cvxpy_persp.compiled.record import Record
+from cvxpy_persp.core import tolerances
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.integer.perspective.state import Prices, State
 from cvxpy_persp.linalg import cholesky
@@ -21,6 +22,7 @@ _GROWTH, _GROWTH_ONCE_TURNED = 3.0, 1.2
 # A price falls gradually, because a low one fills the face. Near zero it may fall at once.
 _DEEPEST_FALL, _NEAR_ZERO = 0.25, 0.001
 _FIRST_RADIUS = 0.01  # of the usual size, for a multiplier that is zero
+_LARGEST = 1e6  # times the usual size; beyond it rounding would show in the bound
 _SWEEPS = 12  # of Gauss-Seidel, for several counts
 
 
@@ -87,9 +89,15 @@ def measure(w: Newton, s: State) -> None:
     for i in range(b.priced):
         excess = violation(s, i)
         _adapt_radius(w, i, excess)
-        least = max(abs(excess) / w.radius[i], 1e-100)
+        least = max(abs(excess) / w.radius[i], _rounding(b, i) / w.usual[i])
         w.rates[i * order + i] = max(w.rates[i * order + i], least)
     s.work += 100 + order * size * (size + order + 30) // 4
+
+
+@kernel
+def _rounding(b: Prices, i: int) -> float:
+    """Far above that of a count's activity, so that rounding alone moves no multiplier."""
+    return tolerances.INTEGRALITY * (abs(b.activity[b.rows + i]) or 1.0)
 
 
 @kernel
@@ -161,6 +169,7 @@ def plan(w: Newton, s: State, tau: float) -> float:
             new += min(now + (activity - b.count_lo[i]) / rate, 0.0)
             if abs(now) > _NEAR_ZERO * w.usual[i] and new / now < _DEEPEST_FALL:
                 new = _DEEPEST_FALL * now
+            new = min(max(new, -_LARGEST * w.usual[i]), _LARGEST * w.usual[i])
             w.step[i] = min(max(new - now, -w.radius[i]), w.radius[i])
     # Along minimisers, d(s^2 / 2) = -tau d(cost) - multipliers' d(activities).
     change = s.tau * dot(w.rates, (order - 1) * order, w.step, 0, order)

@@ -7,8 +7,9 @@ from cvxpy_persp.core import tolerances
 from cvxpy_persp.integer import branching, node_processing
 from cvxpy_persp.integer.perspective import bounding, fixing
 from cvxpy_persp.integer.perspective.bounding import Relaxed
-from cvxpy_persp.integer.perspective.form import ON_OFF
+from cvxpy_persp.integer.perspective.on_off import NONE
 from cvxpy_persp.integer.perspective.scales import FEWEST, HIGH, LOW
+from cvxpy_persp.integer.perspective.state import State
 from cvxpy_persp.integer.relaxations.protocol import DONE, FOUND_POINT, NEEDS_HELP
 from cvxpy_persp.integer.tree import Tree
 from cvxpy_persp.linalg import cholesky
@@ -104,21 +105,24 @@ def _propose_from_counts(t: Tree, p: Relaxed) -> None:
 def _measure_curvature(t: Tree, p: Relaxed) -> None:
     """Along each candidate, on the face: 1 / inv(H)[j, j] for the column that it moves."""
     s, c, candidates = p.state, p.state.columns, t.candidates
-    size = s.factor.size
-    for at in range(size):
+    for at in range(s.factor.size):
         j = s.member[at]
         if j >= c.named:
             continue
-        column, reach = c.source[j], 1.0
-        if c.kind[j] == ON_OFF:
-            side = 2 * j + (s.x[j] > 0.0)
-            if not c.is_open[side]:
-                continue
-            column, reach = s.prices.source[c.opener[side]], c.knee[side]
+        side, compliance = 2 * j + (s.x[j] > 0.0), 0.0
+        binary = s.prices.source[c.opener[side]] if c.is_open[side] else NONE
         for k in range(candidates.count):
-            if candidates.column[k] == column:
-                clear(s.step, size)
-                s.step[at] = 1.0
-                cholesky.solve_lower(s.factor, s.step, at)
-                candidates.curvature[k] = reach * reach / dot(s.step, at, s.step, at, size - at)
-                s.work += (size - at) ** 2 // 4 + 2 * size
+            if candidates.column[k] == binary or candidates.column[k] == c.source[j]:
+                compliance = compliance or _compliance(s, at)
+                reach = c.knee[side] if candidates.column[k] == binary else 1.0
+                candidates.curvature[k] = reach * reach / compliance
+
+
+@kernel
+def _compliance(s: State, at: int) -> float:
+    size = s.factor.size
+    clear(s.step, size)
+    s.step[at] = 1.0
+    cholesky.solve_lower(s.factor, s.step, at)
+    s.work += (size - at) ** 2 // 4 + 2 * size
+    return dot(s.step, at, s.step, at, size - at)

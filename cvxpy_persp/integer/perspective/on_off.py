@@ -1,4 +1,4 @@
-"""Finds the continuous variables that rest at one value unless a binary turns them on."""
+"""Finds the variables that rest at one value unless a binary turns them on."""
 
 from dataclasses import dataclass
 
@@ -44,6 +44,9 @@ def find_on_off(model: Model, lo: Floats, hi: Floats) -> OnOff:
     is_single = pair[:, 1] == NONE
     noise = tolerances.ROUNDING * np.nan_to_num(np.abs([least, most]), posinf=0.0).max(axis=(0, 2))
     least, most = np.maximum(least, lo[column, None]), np.minimum(most, hi[column, None])
+    is_whole = np.isin(column, model.integer)[:, None]
+    least = np.where(is_whole, np.ceil(least - tolerances.INTEGRALITY), least)
+    most = np.where(is_whole, np.floor(most + tolerances.INTEGRALITY), most)
     is_possible = least <= most + noise[:, None]
     is_point = is_possible & (most - least <= noise[:, None])
 
@@ -70,7 +73,7 @@ def find_on_off(model: Model, lo: Floats, hi: Floats) -> OnOff:
 
 
 def _partners(model: Model) -> tuple[Ints, Ints]:
-    """The continuous variables that share short rows with one or two binaries of their own."""
+    """The other variables that share short rows with one or two binaries of their own."""
     p, n = model.polyhedron, model.n
     columns, rows, lengths = p.matrix.csr.indices, p.matrix.entry_rows, np.diff(p.matrix.csr.indptr)
     is_integer = np.bincount(model.integer, minlength=n) > 0
@@ -79,7 +82,7 @@ def _partners(model: Model) -> tuple[Ints, Ints]:
     is_short = (binaries == lengths - 1) & (lengths <= 3)
     other = np.full(len(lengths), NONE)
     other[rows[~is_binary[columns]]] = columns[~is_binary[columns]]
-    is_link = is_short[rows] & is_binary[columns] & ~is_integer[other[rows]]
+    is_link = is_short[rows] & is_binary[columns] & (~is_integer | (p.hi - p.lo > 1))[other[rows]]
     x, z = np.divmod(np.unique(other[rows[is_link]] * n + columns[is_link]), n)
     is_own = np.bincount(z, minlength=n)[z] == 1
     x, z = x[is_own], z[is_own]

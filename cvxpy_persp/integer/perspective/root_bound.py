@@ -13,7 +13,7 @@ from cvxpy_persp.integer.indicators import Indicators
 from cvxpy_persp.integer.perspective import bounding
 from cvxpy_persp.integer.perspective.bounding import Relaxed
 from cvxpy_persp.integer.perspective.diagonal import Spare, Split
-from cvxpy_persp.integer.perspective.form import WHOLE, Form, separable_form
+from cvxpy_persp.integer.perspective.form import Form, separable_form
 from cvxpy_persp.integer.perspective.scales import TAU, Scales
 from cvxpy_persp.integer.perspective.state import State
 from cvxpy_persp.integer.perspective.structure import Structure
@@ -110,7 +110,7 @@ def _worth(form: Form, relaxed: Relaxed) -> Floats:
     rank = (costs[:, 1] - costs[:, 0]).argsort(kind="stable").argsort()
     contenders = _CONTENDERS * max(int(np.count_nonzero(state.x[column])), 1)
     knee = np.maximum(state.columns.knee.reshape(-1, 2).max(axis=1), np.abs(state.x))[column]
-    knee = np.where(form.kind[column] == WHOLE, 1.0, knee)
+    knee = np.where(state.columns.is_grid[column], 1.0, knee)
     worth = np.zeros(len(relaxed.x))
     worth[form.source[column]] = knee**2 * (_LEAST_WEIGHT + 1 / (1 + (rank / contenders) ** 4))
     return worth

@@ -24,21 +24,25 @@ class Columns(Record):
     named: int  # those that are not slacks
     source: Ints
     shift: Floats
-    kind: Ints
+    is_on_off: Ints
+    is_whole: Ints
     cost: Floats
     diagonal: Floats
     centre: Floats
     unit: Floats
     opener: Ints
-    near: Floats
-    far: Floats
+    nearest: Floats
+    furthest: Floats
     first_hinge: Ints  # as an item; and one more entry
     kink: Floats  # by item
     # At the current node.
     lo: Floats
     hi: Floats
+    near: Floats
+    far: Floats
     is_open: Ints  # by side
-    may_rest: Ints  # at the off point, with its binaries off
+    may_rest: Ints  # at the off point, with its binaries off; and it may leave
+    is_grid: Ints  # whole, and with no such choice
     # At the current prices, by side: the envelope is linear up to the knee.
     knee: Floats
     slope: Floats
@@ -47,12 +51,15 @@ class Columns(Record):
     def __init__(self, form: Form) -> None:
         super().__init__()
         self.count, self.named = len(form.cost), len(form.source)
-        self.source, self.shift, self.kind = form.source, form.shift, form.kind
+        self.source, self.shift = form.source, form.shift
+        self.is_on_off, self.is_whole = np.array([form.is_on_off, form.is_whole], np.int64)
         self.cost, self.diagonal, self.centre = form.cost, form.diagonal, form.centre
-        self.unit, self.opener, self.near, self.far = form.unit, form.opener, form.near, form.far
+        self.unit, self.opener = form.unit, form.opener
+        self.nearest, self.furthest = form.near, form.far
+        self.near, self.far = form.near.copy(), form.far.copy()
         self.lo, self.hi = form.lo.copy(), form.hi.copy()
         self.is_open = np.zeros(2 * self.count, np.int64)
-        self.may_rest = np.zeros(self.count, np.int64)
+        self.may_rest, self.is_grid = np.zeros((2, self.count), np.int64)
         self.knee, self.slope, self.give = np.zeros((3, 2 * self.count))
         binaries = len(form.items.binary)
         self.first_hinge = binaries + np.searchsorted(form.items.column, np.arange(self.count + 1))

@@ -73,7 +73,7 @@ class Structure:
 
     @property
     def whole(self) -> Ints:
-        """The integer variables that turn nothing on."""
+        """The integer variables that turn nothing on. They may be on-off themselves."""
         return np.setdiff1d(self.model.integer, self.on_off.binaries)
 
     @property

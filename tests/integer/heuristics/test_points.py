@@ -51,7 +51,7 @@ def test_a_walk_from_the_worst_point_submits_only_better_ones_and_mostly_the_bes
     for seed in range(100, 125):
         model = tightening.tightened(random_model(seed))
         solutions = sorted(all_solutions(model), key=lambda found: found.value) if model else []
-        if len(solutions) < 4 or model.integer.min() < 5:  # swaps leave whole numbers alone
+        if len(solutions) < 4 or model.integer.min() < 4:  # swaps leave whole numbers alone
             continue
         values, work = walk_from(solutions[-1], model, Occasion.HARD_SEARCH)
         assert values == sorted(values, reverse=True)

@@ -44,7 +44,7 @@ def link_rows(link, x, z, off, least, most):
     ]
 
 
-def random_model(seed, n=5):
+def random_model(seed, n=4):
     rng = np.random.default_rng(seed)
     links = rng.choice(LINKS, n) if rng.random() < 0.5 else [rng.choice(LINKS[:-1])] * n
     box, integer, rows, kinked = [(-np.inf, np.inf)] * n, [], [], rng.random() < 0.4
@@ -54,7 +54,11 @@ def random_model(seed, n=5):
             integer += [x] * int(link == "whole")
             continue
         off = rng.choice([0, 0, rng.uniform(-0.2, 0.2)])
-        rows += link_rows(link, x, len(box), off, rng.uniform(0.05, 0.4), rng.uniform(0.5, 1.2))
+        least, most = rng.uniform(0.05, 0.4), rng.uniform(0.5, 1.2)
+        if x == 0 and seed % 4 == 3:  # whole, and on-off as well
+            off, least, most, box[x] = round(4 * off), 4 * least, 2, (-1, 2)
+            integer.append(x)
+        rows += link_rows(link, x, len(box), off, least, most)
         for _ in range(1 + (link == "pair")):
             integer.append(len(box))
             box.append((0, 1))

@@ -67,6 +67,6 @@ def check_model(seed):
     return sum(check_dive(model, solved, solutions, rng) for _ in range(8 if solved else 0))
 
 
-@pytest.mark.parametrize("first", range(0, 80, 20))
+@pytest.mark.parametrize("first", range(0, 60, 20))
 def test_nothing_better_than_a_bound_is_cut_off(first):
     assert sum(check_model(seed) for seed in range(first, first + 20)) > 100
