@@ -33,6 +33,7 @@ _ROW_FLOOR = 100.0
 # Over the tolerance, rounding is forgiven up to this multiple of a value, plus this share of the
 # size that the data suggest. A point that cancels more than that is beyond double precision.
 _CAP_OF_VALUE, _CAP_OF_DATA = 100.0, 0.1
+_LIMIT_SHARE = 1e-3
 # An objective gets this multiple, which keeps six digits of it, unless it is itself no more than
 # a hundred times the rounding that would be forgiven.
 _CAP_OF_OBJECTIVE, _ZERO = 2.0, 100 * tolerances.OPTIMAL
@@ -153,9 +154,11 @@ def examine(
     r = risks.residual(x)
     s, norm_u, linear = risks.norms(r), risks.norms(duals.u), float(model.c @ x)
     primal = primal_residual(model, x, s, floor)
-    # value = |c'x| + penalty(s) + |u| s + column costs, unless the offset cancels c'x
-    value = min(abs(linear), abs(linear + model.offset)) + risks.cost(s) + float(norm_u @ s)
-    value += model.costs.cost(x)
+    # value = |c'x| + penalty(s) + column costs, unless the offset cancels c'x. A limit adds |u| s,
+    # but little of it where that is far the larger.
+    value = min(abs(linear), abs(linear + model.offset)) + risks.cost(s) + model.costs.cost(x)
+    held = float(norm_u @ s)
+    value += min(held, max(value, _LIMIT_SHARE * held))
 
     # u is a subgradient of the penalty:  penalty(s) + penalty*(|u|) - u'r = 0.
     # Under a norm alone penalty* is infinite past omega, and (|u| - omega) / |u| is the residual.
