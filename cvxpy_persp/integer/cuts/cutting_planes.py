@@ -7,7 +7,7 @@ import numpy as np
 from cvxpy_persp.compiled.jit import entry, kernel
 from cvxpy_persp.compiled.record import Record
 from cvxpy_persp.core import tolerances
-from cvxpy_persp.core.arrays import Ints
+from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.integer.cuts import basis, dual_simplex, pool, separators
 from cvxpy_persp.integer.cuts.dual_simplex import INFEASIBLE, NO_ROOM, OPTIMAL, PAUSED, TROUBLE
 from cvxpy_persp.integer.cuts.formulation import Formulation
@@ -41,6 +41,7 @@ class CuttingPlanes(Record):
     stalls: int
     value: float
     bound: float
+    point: Floats  # the last whole solution of an LP, or else the first solution
 
     def __init__(self, formulation: Formulation, mip_gap: float) -> None:
         super().__init__()
@@ -49,6 +50,7 @@ class CuttingPlanes(Record):
         self.separators = Separators(f)
         self.columns, self.source = len(f.source), f.source
         self.integers, self.integer = len(f.integer), f.integer
+        self.point = np.zeros(self.lp.n)
 
     def make_room(self) -> None:
         self.lp.basis.reserve()
@@ -65,14 +67,14 @@ def start(c: CuttingPlanes, is_root: bool) -> None:
 
 @entry
 def solve(c: CuttingPlanes, cutoff: float, work_limit: int) -> int:
-    """Call it again after PAUSED, or NO_ROOM and `make_room`. Else only TROUBLE leaves no bound."""
+    """Call it again after PAUSED, or NO_ROOM and `make_room`. The bound holds at any time."""
     lp = c.lp
     lp.work = lp.pool.work = lp.basis.work = 0
     outcome = _add_cuts(c, cutoff, work_limit)
     is_cycling = lp.pivots > _MOST_PIVOTS + _MOST_PIVOTS_EACH * (lp.n + lp.pool.permanent)
+    c.bound = math.inf if outcome == INFEASIBLE else proved_bound(lp)
     if outcome == NO_ROOM or (outcome == PAUSED and not is_cycling):
         return outcome
-    c.bound = math.inf if outcome == INFEASIBLE else proved_bound(lp)
     if outcome == PAUSED or outcome == TROUBLE or c.bound == -math.inf:
         basis.empty(lp.basis, lp.pool)
         return TROUBLE
@@ -84,8 +86,14 @@ def _add_cuts(c: CuttingPlanes, cutoff: float, work_limit: int) -> int:
     lp, s = c.lp, c.separators
     while pool.has_room(lp.pool, s.cuts, s.entries):
         outcome = dual_simplex.optimise(lp, cutoff, work_limit)
-        if outcome != OPTIMAL or _is_time_to_branch(c, cutoff):
+        if outcome != OPTIMAL:
             return outcome
+        is_whole = _is_whole(c)
+        if c.is_root and (is_whole or c.rounds == 0):
+            for j in range(lp.n):
+                c.point[j] = lp.x[j]
+        if (_has_tailed_off(c, cutoff) and not is_whole) or c.rounds >= _MOST_ROUNDS:
+            return OPTIMAL
         pool.age_out(lp.pool, _OLDEST, lp.basis.row)
         if separators.separate(s, lp.pool, lp.x) == 0:
             return OPTIMAL
@@ -94,16 +102,20 @@ def _add_cuts(c: CuttingPlanes, cutoff: float, work_limit: int) -> int:
 
 
 @kernel
-def _is_time_to_branch(c: CuttingPlanes, cutoff: float) -> bool:
-    """Whether the point is fractional, and the last rounds have hardly raised the bound."""
-    x, before = c.lp.x, c.value
-    c.value = dot(c.lp.cost, 0, x, 0, c.lp.n)
+def _is_whole(c: CuttingPlanes) -> bool:
+    for k in range(c.integers):
+        value = c.lp.x[c.integer[k]]
+        if abs(value - np.rint(value)) > tolerances.INTEGRALITY:
+            return False
+    return True
+
+
+@kernel
+def _has_tailed_off(c: CuttingPlanes, cutoff: float) -> bool:
+    """Whether the last rounds have hardly raised the bound."""
+    before, c.value = c.value, dot(c.lp.cost, 0, c.lp.x, 0, c.lp.n)
     size = abs(c.value) + c.least_size
     gap = 0.0 if c.is_root else min(cutoff - c.value, _USUAL_GAP * size)
     has_stalled = c.value - before <= max(_LEAST_GAIN * size, _LEAST_GAIN_OF_GAP * gap)
     c.stalls = c.stalls + 1 if has_stalled else 0
-    if c.stalls >= (_ROOT_STALLS if c.is_root else 1):
-        for k in range(c.integers):
-            if abs(x[c.integer[k]] - np.rint(x[c.integer[k]])) > tolerances.INTEGRALITY:
-                return True
-    return c.rounds >= _MOST_ROUNDS
+    return c.stalls >= (_ROOT_STALLS if c.is_root else 1)

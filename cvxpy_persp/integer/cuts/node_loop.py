@@ -42,6 +42,6 @@ def _load(t: Tree, c: CuttingPlanes) -> None:
     for k in range(c.integers):
         j = c.integer[k]
         c.lp.lo[j], c.lp.hi[j] = t.domain.lo[c.source[j - 1]], t.domain.hi[c.source[j - 1]]
-    cutting_planes.start(c, False)
+    cutting_planes.start(c, t.node.depth == 0)
     t.node.phase = TO_SOLVE
     t.counters.work += 20 * c.lp.n

@@ -1,5 +1,6 @@
 """Nodes as LPs, with every risk enforced by cuts from the pool."""
 
+import itertools
 import math
 from typing import Any
 
@@ -23,8 +24,10 @@ from cvxpy_persp.integer.tree import Tree
 # of a few rows each, up to a total.
 _TANGENT_SHARE = 0.05
 _MANY_CONES, _SMALL_CONE, _MOST_TANGENTS = 8, 3, 300
-_LARGEST_BASIS = 1500  # its inverse is dense
+_LARGEST_BASIS = 2500  # its inverse is dense
+_ACTIVE_SHARE = 0.25  # of the inequalities, as a guess
 _ROOT_SLICE = 20_000_000  # work between looks at the clock
+_ROOT_SLICES = 15  # a longer root is left for the tree to finish, so that heuristics come first
 
 
 class OuterApproximation:
@@ -52,7 +55,9 @@ class OuterApproximation:
         benders = np.count_nonzero(is_allocated[model.risk.diagonal_column])
         polymatroid = np.count_nonzero(structure.binary_rows(model))
         tangent = len(risks.owner) - benders - polymatroid
-        if np.count_nonzero(p.row_lo == p.row_hi) + risks.count + 2 * tangent > _LARGEST_BASIS:
+        rows = np.where(p.row_lo == p.row_hi, 1.0, _ACTIVE_SHARE)
+        active = rows @ (p.matrix.magnitudes @ is_allocated == 0) + len(allocating)
+        if active + risks.count + 2 * tangent > _LARGEST_BASIS:
             return None
         are_small = risks.count >= _MANY_CONES and tangent <= _SMALL_CONE * risks.count
         if tangent > (_MOST_TANGENTS if are_small else _TANGENT_SHARE * len(risks.owner)):
@@ -68,18 +73,24 @@ class OuterApproximation:
     ) -> "tuple[Root, OuterApproximation] | None":
         """None if the LP gives no bound, as when the model is unbounded."""
         formulation = Formulation(model)
-        planes, outcome = CuttingPlanes(formulation, options.mip_gap), PAUSED
+        planes = CuttingPlanes(formulation, options.mip_gap)
         cutting_planes.start(planes, True)
-        while outcome in (PAUSED, NO_ROOM):
+        for slices in itertools.count(1):
             monitor.check()
             planes.make_room()
             outcome = cutting_planes.solve(planes, math.inf, _ROOT_SLICE)
+            is_finished = outcome not in (PAUSED, NO_ROOM)
+            has_start = planes.rounds > 0 and planes.bound > -math.inf
+            if is_finished or (slices >= _ROOT_SLICES and has_start and outcome == PAUSED):
+                break
         monitor.qps += planes.rounds + 1
         monitor.pivots += planes.lp.pivots
         if outcome == TROUBLE:
             return None
         x = np.zeros(model.n)
-        x[formulation.source] = planes.lp.x[1 : planes.columns + 1]
+        x[formulation.source] = (planes.lp.x if is_finished else planes.point)[
+            1 : planes.columns + 1
+        ]
         result = Result(Status.OPTIMAL, x, bound=planes.bound)
         root = given_root(model, engine_name, options, result, tau=0.0)
         return root, cls(root, formulation, planes)

@@ -10,6 +10,7 @@ import cvxpy_persp
 from benchmarks import datasets, families, fuzz
 from benchmarks.gallery import integer as gallery
 from cvxpy_persp.integer import branch_and_bound
+from cvxpy_persp.integer.relaxations import outer_approximation
 from cvxpy_persp.integer.worker import Worker
 from tests.support import needs_data, solve, stats
 
@@ -147,6 +148,15 @@ def test_the_plan_survives_the_trip_to_a_dask_worker(name, monkeypatch):
 
     monkeypatch.setattr(branch_and_bound, "Worker", sent)
     assert solve(make(), threads=1) == pytest.approx(expected)
+
+
+def test_a_long_root_gives_a_point_first_and_is_finished_by_the_tree(monkeypatch):
+    expected = solve(gallery.pooling(1), threads=1)
+    monkeypatch.setattr(outer_approximation, "_ROOT_SLICE", 100_000)
+    stopped, finished = gallery.pooling(1), gallery.pooling(1)
+    assert solve(stopped, threads=1, node_limit=0) > expected > stats(stopped).bound
+    assert solve(finished, threads=1) == pytest.approx(expected, rel=1e-4)
+    assert (stopped.status, finished.status) == (cp.USER_LIMIT, cp.OPTIMAL)
 
 
 def test_an_unbounded_model_is_left_to_the_plain_root():
