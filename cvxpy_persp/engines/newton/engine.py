@@ -25,6 +25,7 @@ _ROUNDING = 1e-8  # an error below this that no longer halves is rounding
 _SETTLED = (
     0.1  # t and the proximal centre move once the other errors are below this share of theirs
 )
+_STRAYED = 1e4  # a factor between the curvature that the limits give and the first guess at it
 _VANISHED = 1e-9  # of the first t: a risk below such a t is zero
 
 
@@ -68,7 +69,7 @@ class NewtonEngine:
             t_error = peak(((s - point.t) / (s + point.t))[has_t])
             drift = peak(c.proximal * (c.x - c.centre) / guess.slopes) / start.PROXIMAL
             error = max(point.error, t_error, drift)
-            if not math.isfinite(error + point.value):
+            if not math.isfinite(error + point.value) or _has_strayed(dual, point, guess):
                 return
             if error <= _SOLVED or (system and before / 2 < error <= _ROUNDING):
                 self._last = point, c.x.copy()
@@ -84,6 +85,14 @@ class NewtonEngine:
             else:
                 point, system = ascent.step(point)
                 monitor.pivots += 1
+
+
+def _has_strayed(dual: Dual, point: Point, guess: start.Guess) -> bool:
+    """Limits that are all slack leave a linear model, and in conflict they have no price."""
+    rates, first = dual.weight_rates(guess.t) @ dual.traces, guess.y[dual.limits]
+    fixed = (dual.omega / guess.t + 2 * dual.gamma) @ dual.traces
+    now, before = fixed + point.y[dual.limits] @ rates, fixed + first @ rates
+    return not before / _STRAYED <= now <= before * _STRAYED
 
 
 def _count_qp(dual: Dual, point: Point, monitor: Monitor) -> None:
