@@ -190,6 +190,8 @@ def _solve(p: Relaxed, low: float, high: float) -> int:
 
         multipliers.measure(w, s)
         wanted = _wanted_tau(p, square, low, high)
+        if s.tau < p.root_tau / _TAU_RANGE**2:
+            return UNFINISHED  # the limit seems out of reach, but no ceiling proves it
         tau = multipliers.trusted_tau(w, s, wanted)
         multipliers.plan(w, s, tau)
         distance = min(abs(r.cutoff - p.value), _WIDEST_GAP * p.size)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.arrays import Floats, length, peak
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.integer.domain import Domain
@@ -19,6 +19,7 @@ from cvxpy_persp.integer.perspective.state import State
 from cvxpy_persp.integer.perspective.structure import Structure
 
 _SLICES, _SLICE_WORK = 30, 100_000_000  # the clock is read between slices
+_VANISHED = 1e-7  # share of the usual risk
 _SLACK = 0.95  # share of a limit
 _CONTENDERS = 1.5  # times the root's support: about so many columns will matter in the tree
 _LEAST_WEIGHT = 0.005  # without some diagonal, any column would become a contender
@@ -38,12 +39,13 @@ class SolvedRoot:
 
     @property
     def is_risk_idle(self) -> bool:
-        """It costs nothing, and its limit is slack: the relaxation is then an LP."""
-        penalty = self.scales.penalty
-        # At a kink of the dual, a limit that binds can be slack at the last minimiser.
-        linear = float(self.form.structure.model.c @ self.solution)
-        is_optimum = linear - self.bound <= (1 - _SLACK) * abs(linear)
-        return not penalty.has_cost and self.risk < _SLACK * penalty.sigma and is_optimum
+        """It has vanished, or it is free and within its limit. The relaxation is then an LP."""
+        model = self.form.structure.model
+        usual = length(model.risk.offset) or peak(model.risk.column_norms) * model.typical_size
+        if self.risk <= _VANISHED * usual:
+            return True
+        is_slack = self.risk < _SLACK * model.penalty.sigma or not model.c.any()
+        return is_slack and not model.penalty.has_cost
 
     def own_scales(self, form: Form) -> Scales | None:
         return Scales.of(form, self.solution, self.words[TAU], self.risk)
@@ -69,7 +71,7 @@ def strongest_root(model: Model, monitor: Monitor) -> SolvedRoot | None:
     if rough is None or rough.bound == math.inf:  # then the tree finds the model infeasible at once
         return rough
     first = _solve(form, rough.own_scales(form), rough, monitor)
-    if first is None or first.is_risk_idle:
+    if first is None or (first.bound < math.inf and first.is_risk_idle):
         return None
     if spare is None or first.bound == math.inf or not spare.is_worth_optimising:
         return first
