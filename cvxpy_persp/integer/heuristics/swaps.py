@@ -18,6 +18,10 @@ from cvxpy_persp.integer.perspective import bounding
 from cvxpy_persp.integer.perspective.diagonal import Split
 from cvxpy_persp.integer.perspective.form import Form, separable_form
 from cvxpy_persp.integer.perspective.on_off import NONE
+from cvxpy_persp.integer.perspective.relaxed import (
+    SOLVED,
+    Relaxed,
+)
 from cvxpy_persp.integer.perspective.scales import TAU, Scales
 from cvxpy_persp.integer.perspective.state import State
 from cvxpy_persp.integer.perspective.structure import MAX_COUNTS, Structure
@@ -69,7 +73,7 @@ class Walker:
 
     def __init__(self, form: Form, scales: Scales) -> None:
         self._form, self._scales, model = form, scales, form.structure.model
-        self._relaxed = bounding.Relaxed(State(form), scales, model.n)
+        self._relaxed = Relaxed(State(form), scales, model.n)
         self._domain = Domain(model, Indicators.none(model))
         self._hessian = form.matrix.T @ form.matrix + np.diag(form.diagonal + _RIDGE * form.unit**2)
         # The ways to turn a column on, one for each open side.
@@ -124,7 +128,7 @@ class Walker:
         state.work, state.work_limit = 0, _SOLVE_WORK
         outcome = bounding.relax(relaxed, self._domain, math.inf)
         self.work += state.work
-        return relaxed.estimate if outcome == bounding.SOLVED else math.inf
+        return relaxed.estimate if outcome == SOLVED else math.inf
 
     def _best_moves(self, is_on: Flags, may_move: Flags) -> list[tuple[int, int]]:
         """Pairs of items to close and to open. The last item stands for none."""

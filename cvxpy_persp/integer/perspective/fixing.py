@@ -6,8 +6,10 @@ from cvxpy_persp.compiled.jit import kernel
 from cvxpy_persp.integer import domain
 from cvxpy_persp.integer.domain import Domain
 from cvxpy_persp.integer.perspective import lagrangian, risk_cells
-from cvxpy_persp.integer.perspective.bounding import Relaxed
 from cvxpy_persp.integer.perspective.lagrangian import ABOVE, BELOW, MIDDLE
+from cvxpy_persp.integer.perspective.relaxed import (
+    Relaxed,
+)
 
 
 @kernel

@@ -1,13 +1,21 @@
 """The compiled node loop: the tree's steps around the perspective relaxation's."""
 
+import math
+
 import numpy as np
 
 from cvxpy_persp.compiled.jit import entry, kernel
 from cvxpy_persp.core import tolerances
 from cvxpy_persp.integer import branching, node_processing
 from cvxpy_persp.integer.perspective import bounding, fixing
-from cvxpy_persp.integer.perspective.bounding import Relaxed
 from cvxpy_persp.integer.perspective.on_off import NONE
+from cvxpy_persp.integer.perspective.relaxed import (
+    CUT_OFF,
+    UNDECIDED,
+    UNFINISHED,
+    Relaxed,
+    as_objective,
+)
 from cvxpy_persp.integer.perspective.scales import FEWEST, HIGH, LOW
 from cvxpy_persp.integer.perspective.state import State
 from cvxpy_persp.integer.relaxations.protocol import DONE, FOUND_POINT, NEEDS_HELP
@@ -31,25 +39,33 @@ def run(t: Tree, p: Relaxed) -> int:
         count.qps, count.pivots = count.qps + s.qps, count.pivots + s.pivots
         low, high = p.words[LOW], p.words[HIGH]
         is_too_narrow = not _NARROWEST_SPLIT * high < high - low
-        if outcome == bounding.UNFINISHED or (outcome == bounding.UNDECIDED and is_too_narrow):
+        if outcome == UNFINISHED or (outcome == UNDECIDED and is_too_narrow):
             count.work += s.work
             node.bound = max(node.bound, p.bound)
             return NEEDS_HELP
         is_open = _take_in(t, p, outcome)
         count.work += s.work
-        t.lowest_pruned = min(t.lowest_pruned, bounding.as_objective(p, p.cells.discarded))
+        t.lowest_pruned = min(t.lowest_pruned, as_objective(p, p.cells.discarded))
         if not is_open:
             continue
-        if outcome == bounding.UNDECIDED:
+        if outcome == UNDECIDED:
             node_processing.split(t, LOW, 0.5 * (low + high), p.anchor < 0.5 * (low + high))
         elif t.candidates.count == 0:
-            return FOUND_POINT
+            return _hand_over_point(t, p)
         elif _is_total_fractional(p):
             total = s.prices.activity[s.prices.rows]
             node_processing.split(t, FEWEST, np.floor(total) + 0.5, total - np.floor(total) > 0.5)
         else:
             node_processing.branch(t)
     return DONE
+
+
+@kernel
+def _hand_over_point(t: Tree, p: Relaxed) -> int:
+    """After a whole point that gained nothing, the plain relaxation gets the next turn."""
+    was_fruitless = t.cutoff == p.cutoff_at_point
+    p.cutoff_at_point = -math.inf if was_fruitless else t.cutoff
+    return NEEDS_HELP if was_fruitless else FOUND_POINT
 
 
 @kernel
@@ -66,7 +82,7 @@ def _is_total_fractional(p: Relaxed) -> bool:
 def _take_in(t: Tree, p: Relaxed, outcome: int) -> bool:
     """Hand the result to the tree. True if the node stays open."""
     node, d = t.node, t.domain
-    if outcome == bounding.CUT_OFF:
+    if outcome == CUT_OFF:
         return node_processing.survives(t, max(p.bound, t.cutoff))
     for i in range(p.inherited):
         node.words[i] = p.words[i]

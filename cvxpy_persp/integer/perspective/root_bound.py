@@ -11,14 +11,20 @@ from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.integer.domain import Domain
 from cvxpy_persp.integer.indicators import Indicators
 from cvxpy_persp.integer.perspective import bounding
-from cvxpy_persp.integer.perspective.bounding import Relaxed
 from cvxpy_persp.integer.perspective.diagonal import Spare, Split
 from cvxpy_persp.integer.perspective.form import Form, separable_form
+from cvxpy_persp.integer.perspective.relaxed import (
+    CUT_OFF,
+    SOLVED,
+    UNFINISHED,
+    Relaxed,
+)
 from cvxpy_persp.integer.perspective.scales import TAU, Scales
 from cvxpy_persp.integer.perspective.state import State
 from cvxpy_persp.integer.perspective.structure import Structure
 
-_SLICES, _SLICE_WORK = 30, 100_000_000  # the clock is read between slices
+# The work between readings of the clock, which starts small for kernels that run as Python.
+_SLICES = [2_000_000 * 2 ** min(k, 6) for k in range(30)]
 _VANISHED = 1e-7  # share of the usual risk
 _SLACK = 0.95  # share of a limit
 _CONTENDERS = 1.5  # times the root's support: about so many columns will matter in the tree
@@ -90,15 +96,15 @@ def _solve(
     state, domain = relaxed.state, Domain(model, Indicators.none(model))
     if start:
         relaxed.words[TAU:], state.x[:] = start.words[TAU:], start.x
-    for _ in range(_SLICES):
+    for work in _SLICES:
         monitor.check()
-        state.work, state.work_limit = 0, _SLICE_WORK
+        state.work, state.work_limit = 0, work
         outcome = bounding.relax(relaxed, domain, math.inf)
-        if outcome != bounding.UNFINISHED or state.work <= _SLICE_WORK:
+        if outcome != UNFINISHED or state.work <= work:
             break
     monitor.qps, monitor.pivots = monitor.qps + state.qps, monitor.pivots + state.pivots
     is_bounded = max(relaxed.bound, scales.least_linear) > -math.inf
-    if outcome not in (bounding.SOLVED, bounding.CUT_OFF) or not is_bounded:
+    if outcome not in (SOLVED, CUT_OFF) or not is_bounded:
         return None
     values = relaxed.x, relaxed.bound, relaxed.estimate, relaxed.risk
     return SolvedRoot(form, scales, relaxed.words, state.x, *values, _worth(form, relaxed))

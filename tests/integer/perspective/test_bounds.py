@@ -13,6 +13,11 @@ from cvxpy_persp.integer.branch_and_bound import branch_and_bound
 from cvxpy_persp.integer.domain import Domain
 from cvxpy_persp.integer.indicators import Indicators
 from cvxpy_persp.integer.perspective import bounding, fixing
+from cvxpy_persp.integer.perspective.relaxed import (
+    CUT_OFF,
+    SOLVED,
+    as_objective,
+)
 from cvxpy_persp.integer.perspective.root_bound import strongest_root
 from cvxpy_persp.integer.perspective.scales import HIGH, LOW
 from tests.integer.perspective.small_models import all_solutions, random_model
@@ -35,14 +40,14 @@ def check_dive(model, solved, solutions, rng):
         before = list(filter(is_inside, solutions))
         relaxed.state.work, relaxed.state.work_limit = 0, 10**8
         outcome = bounding.relax(relaxed, domain, cutoff)
-        if outcome == bounding.SOLVED:
+        if outcome == SOLVED:
             fixing.fix(relaxed, domain)
-        discarded = bounding.as_objective(relaxed, relaxed.cells.discarded)
+        discarded = as_objective(relaxed, relaxed.cells.discarded)
         assert discarded >= cutoff
         for solution in before:
             assert solution.value >= min(relaxed.bound, discarded) - SLACK
             assert is_inside(solution) or solution.value >= discarded - SLACK
-        if outcome == bounding.CUT_OFF:
+        if outcome == CUT_OFF:
             assert relaxed.bound >= cutoff
             return depth
         domain.lo[j] = domain.hi[j] = rng.integers(domain.lo[j], domain.hi[j] + 1)
@@ -70,3 +75,8 @@ def check_model(seed):
 @pytest.mark.parametrize("first", range(0, 60, 20))
 def test_nothing_better_than_a_bound_is_cut_off(first):
     assert sum(check_model(seed) for seed in range(first, first + 20)) > 100
+
+
+@pytest.mark.parametrize("seed", [111, 367])
+def test_counts_that_leave_their_multipliers_free_bring_no_rounding_into_the_bound(seed):
+    assert check_model(seed) > 0

@@ -143,3 +143,20 @@ def test_threads_repeat_their_search_from_a_pickled_plan(monkeypatch):
     for problem in problems:
         assert solve(problem, mip_gap=1e-7, threads=3) == pytest.approx(expected, rel=1e-6)
     assert stats(problems[0]).nodes == stats(problems[1]).nodes
+
+
+@pytest.mark.parametrize("omega", [0.0, 1.0])
+def test_an_idle_risk_is_left_to_the_plain_relaxation(omega, capsys):
+    """Either nothing is worth holding, or the limit is far away."""
+    (mean, factor, _), x, z = (
+        market(12),
+        cp.Variable(12, nonneg=True),
+        cp.Variable(12, boolean=True),
+    )
+    rows, risk = [x <= z, cp.sum(z) <= 3], cp.norm(factor @ x)
+    gain = cp.Maximize(mean @ x - 10 * risk if omega else mean @ x)
+    problem = cp.Problem(gain, rows if omega else [*rows, risk <= 1.2])
+    expected = 0.0 if omega else np.sort(mean)[-3:].sum()
+    assert solve(problem, verbose=True) == pytest.approx(expected, abs=1e-9)
+    assert "the perspective of" not in capsys.readouterr().out
+    assert stats(problem).nodes < 10
