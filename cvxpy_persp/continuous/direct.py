@@ -46,11 +46,12 @@ def solve(engine: ModelEngine, model: Model, monitor: Monitor, tol: float | None
 
 def _with_bound(model: Model, result: Result, monitor: Monitor) -> Result:
     assert result.x is not None and result.residuals is not None
-    value, bound = model.objective(result.x), -np.inf
+    risks, bound = model.risks.values(result.x), -np.inf
+    value = model.objective(result.x, risks)
     if result.residuals.is_conclusive:
         bound = value - result.residuals.loss
     if monitor.reports_qps:
-        monitor.report(model, float(model.risks.values(result.x)[0]), value, bound)
+        monitor.report(model, float(risks[0]), value, bound)
     return replace(result, bound=bound)
 
 

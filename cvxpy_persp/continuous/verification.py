@@ -29,7 +29,8 @@ def verified(
             if found.are_within(tolerance):
                 break
     status = Status.OPTIMAL if found.are_within(tolerance) else Status.INACCURATE
-    bound = min(result.bound, model.objective(x)) if found.is_conclusive else -math.inf
+    has_bound = found.is_conclusive and result.bound > -math.inf
+    bound = min(result.bound, model.objective(x)) if has_bound else -math.inf
     return Result(status, x, duals, bound, found)
 
 

@@ -59,9 +59,10 @@ class Model:
         """Whether an engine that was built for the other model can keep its factors."""
         return self.polyhedron.matrix is other.polyhedron.matrix and self.risk is other.risk
 
-    def objective(self, x: Floats) -> float:
-        """Without the offset, as everywhere in the numerics."""
-        return float(self.c @ x) + self.risks.cost(self.risks.values(x)) + self.costs.cost(x)
+    def objective(self, x: Floats, risks: Floats | None = None) -> float:
+        """Without the offset, as everywhere in the numerics. `risks` are those at x, if known."""
+        risks = self.risks.values(x) if risks is None else risks
+        return float(self.c @ x) + self.risks.cost(risks) + self.costs.cost(x)
 
     def activities(self, x: Floats) -> Floats:
         """The value of each row."""

@@ -49,12 +49,11 @@ def is_qp_family(model: Model) -> bool:
 def rank(model: Model) -> list[Candidate]:
     """Our engines that can take a continuous model, the fastest first, and then Clarabel."""
     shape = cost_model.Shape.of(model)
-    factors = f"{shape.couplings:,} factors and {shape.rows:,} rows"
     is_dense = shape.dense + shape.entries > 20 * (shape.n + shape.rows + shape.couplings)
     found = [
         Candidate(
             "newton",
-            f"a diagonal risk leaves a system in only {factors}",
+            f"a diagonal risk leaves a system of order {shape.couplings + shape.rows:,}",
             cost_model.newton_seconds(model, shape),
         ),
         Candidate(

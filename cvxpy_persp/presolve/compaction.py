@@ -15,7 +15,7 @@ from cvxpy_persp.core.risks import Risks
 from cvxpy_persp.core.solution import Duals
 from cvxpy_persp.presolve import matrices, proportional, risk_uses
 from cvxpy_persp.presolve.postsolve import PrimalDual
-from cvxpy_persp.presolve.program import INFINITE, KINK, PLAIN, POWER
+from cvxpy_persp.presolve.program import KINK, PLAIN, POWER
 from cvxpy_persp.presolve.workspace import ARGUMENT, AT_MOST, EQUAL, Workspace, one_each
 
 
@@ -85,7 +85,7 @@ class Compaction:
         row_hi = 0.0 - rows.offset
         row_lo = np.where(role[is_row] == EQUAL, row_hi, -np.inf)
         # Presolve has dropped the empty rows that hold. Crossed sides need no engine to refute.
-        impossible = (np.abs(row_hi) >= INFINITE) | (self.work.counts[is_row] == 0)
+        impossible = np.isinf(row_hi) | (self.work.counts[is_row] == 0)
         row_lo[impossible], row_hi[impossible] = 1.0, 0.0
         return Polyhedron(matrix, row_lo, row_hi, lo, hi)
 

@@ -9,7 +9,7 @@ from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.core.groups import sums
 
-INFINITE = 1e20  # as other solvers read it
+INFINITE = 1e20  # a side this far is no side, as other solvers read it, unless it excludes zero
 
 # What a column is. A term's column is at least the value given here, and nothing gains from more.
 REMOVED = -1

@@ -28,8 +28,8 @@ class Workspace:
     def __init__(self, program: Program) -> None:
         rows, terms, n = program.rows, program.terms, len(program.c)
         self.stack: list[postsolve.Record] = []
-        self.lo = np.where(np.abs(rows.lo) < INFINITE, rows.lo, -np.inf)
-        self.hi = np.where(np.abs(rows.hi) < INFINITE, rows.hi, np.inf)
+        self.lo = np.where(rows.lo > -INFINITE, rows.lo, -np.inf)
+        self.hi = np.where(rows.hi < INFINITE, rows.hi, np.inf)
         self.is_integer = np.zeros(n, bool)
         self.is_integer[rows.integer] = True
         self.stays = np.zeros(n, bool)  # goes only if it stands for convex terms

@@ -97,7 +97,7 @@ def _stats(model: Model, result: Result, engine: str, options: Options, monitor:
     bound = math.inf if result.status == Status.INFEASIBLE else result.bound
     if result.x is not None:
         risks = model.risks.values(result.x)
-        value = float(model.c @ result.x) + model.risks.cost(risks) + model.costs.cost(result.x)
+        value = model.objective(result.x, risks)
         bound = min(bound, value)
         gap = relative_gap(value + model.offset, bound + model.offset)
     counts = monitor.qps, monitor.pivots, monitor.nodes

@@ -87,3 +87,9 @@ def test_the_answer_does_not_depend_on_units(seed, engine):
     units, (row, worth) = 10 ** rng.uniform(-6, 6, len(mean)), 10 ** rng.uniform(-6, 6, 2)
     expected = clarabel(problem(np.ones(len(mean)), 1, 1))
     assert solve(problem(units, row, worth), qp_solver=engine) / worth == pytest.approx(expected)
+
+
+def test_a_huge_side_that_excludes_zero_is_meant():
+    x, y = cp.Variable(2), cp.Variable(bounds=[3e20, None])
+    problem = cp.Problem(cp.Minimize(cp.norm(x) + y), [x[0] <= -3e20, cp.sum(x) >= 1e20])
+    assert solve(problem) == pytest.approx(8e20)

@@ -31,10 +31,11 @@ class BoundSetters(Record):
 
 def apply(work: Workspace) -> bool:
     offset, is_equality = work.lines.offset, work.role == EQUAL
-    is_row, is_finite = is_equality | (work.role == AT_MOST), np.abs(offset) < INFINITE
+    is_row = is_equality | (work.role == AT_MOST)
+    excess = np.where(is_equality, np.abs(offset), offset)
+    is_finite = (-INFINITE < excess) & (excess < np.inf)
     if not (is_row & ((work.counts <= 1) | ~is_finite)).any():
         return False
-    excess = np.where(is_equality, np.abs(offset), offset)
     holds = (work.counts == 0) & (excess <= _ROUNDING + _MOVED * work.magnitude)
     is_dropped = is_row & (holds | (excess <= -INFINITE))
     row, column, _ = work.triplets()
