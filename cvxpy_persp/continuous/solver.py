@@ -37,6 +37,7 @@ class ContinuousSolver:
         self.tau: float | None = None
         self._price: float | None = None
 
+    @np.errstate(all="ignore")  # the residuals judge what comes of an overflow
     def solve(self, model: Model, monitor: Monitor) -> Result:
         """Integer restrictions are ignored. Raises NumericalError if there is no answer at all."""
         p = model.polyhedron
@@ -48,8 +49,7 @@ class ContinuousSolver:
                 monitor.note(f"Trying again on {self.engine.name}, because {trouble}.")
                 algorithm = "exact"
             try:
-                with np.errstate(all="ignore"):  # the residuals judge what comes of an overflow
-                    result = self._checked(model, self._attempt(model, monitor, algorithm))
+                result = self._checked(model, self._attempt(model, monitor, algorithm))
             except NumericalError as error:
                 trouble, self.tau = str(error), None
                 continue

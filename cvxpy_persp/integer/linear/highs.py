@@ -18,6 +18,9 @@ from cvxpy_persp.engines.scaling import Scaling, choose_scaling
 from cvxpy_persp.integer import tightening
 
 ModelStatus = highspy.HighsModelStatus
+_reset_scheduler = (  # under its newer name, or its older
+    getattr(highspy.Highs, "resetThreadScheduler", None) or highspy.Highs.resetGlobalScheduler
+)
 
 # HiGHS has one absolute tolerance for integrality, for rows and for pruning.
 TOLERANCE = tolerances.INTEGRALITY
@@ -88,11 +91,11 @@ class HighsRun:
                 self.point = np.array(solution.col_value) * self._column
             self.status = highs.getModelStatus()
         finally:
-            # As highspy's own solver thread does, or it may deadlock on Windows as it ends.
-            highspy.Highs.resetThreadScheduler(False)
             del self._highs  # its callbacks hold this object, and the cycle would hold the tree
             self.has_ended.set()
             self.has_news.set()
+            # As highspy's own solver thread does, or it may deadlock on Windows as it ends.
+            _reset_scheduler(False)
 
     def _record(self, progress: Any) -> None:
         if not self.has_big_m:
