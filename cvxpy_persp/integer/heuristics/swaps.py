@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from cvxpy_persp.core import tolerances
 from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.integer.domain import Domain
 from cvxpy_persp.integer.fix_and_solve import Incumbent
@@ -27,12 +28,11 @@ from cvxpy_persp.integer.perspective.state import State
 from cvxpy_persp.integer.perspective.structure import MAX_COUNTS, Structure
 from cvxpy_persp.integer.root import Root
 
-_MAX_COLUMNS = 4000  # for the dense Hessian
-_LEAST_NODES = 50  # a search that ends sooner gains nothing
+_LEAST_NODES = 200  # a search that ends sooner gains nothing
 _TRIES = 3  # moves that are solved, before a descent gives up
 _REST_OFF, _REST_ON = (5, 30), (1, 5)  # moves for which a variable stays as it was just put
 _LEAST_GAIN = 1e-6  # of the objective's size
-_RIDGE = 1e-10  # share of the diagonal, which keeps a flat face invertible
+_RIDGE = 1e-8  # share of the diagonal: it keeps a flat face invertible beside the rows' penalty
 _SOLVE_WORK = 100_000_000  # at most
 _WORK_PER_MOVE, _WORK_PER_PAIR = 300_000, 20
 
@@ -62,10 +62,7 @@ class Walker:
     @classmethod
     def near(cls, root: Root, start: Incumbent) -> "Walker | None":
         structure = Structure.of(root.model)
-        if (
-            not (structure and len(structure.on_off.column))
-            or len(structure.columns) > _MAX_COLUMNS
-        ):
+        if structure is None or not len(structure.on_off.column):
             return None
         form = separable_form(structure, Split.as_written(root.model.risk))
         scales = Scales.of(form, start.x, root.tau, root.model.risks.values(start.x).item())
@@ -75,7 +72,8 @@ class Walker:
         self._form, self._scales, model = form, scales, form.structure.model
         self._relaxed = Relaxed(State(form), scales, model.n)
         self._domain = Domain(model, Indicators.none(model))
-        self._hessian = form.matrix.T @ form.matrix + np.diag(form.diagonal + _RIDGE * form.unit**2)
+        self._diagonal = form.diagonal + _RIDGE * form.unit**2
+        self._curvature = np.square(form.matrix).sum(axis=0) + self._diagonal
         # The ways to turn a column on, one for each open side.
         self._column, side = np.nonzero(form.opener != NONE)
         self._item, outward = form.opener[self._column, side], 2.0 * side - 1.0
@@ -120,7 +118,7 @@ class Walker:
         """The objective with these binaries, or infinity."""
         relaxed, state, items = self._relaxed, self._relaxed.state, self._form.items
         activity = self._counts @ is_on
-        margin = 1e-9 * np.abs(activity)
+        margin = tolerances.PRIMAL * np.abs(activity)
         if ((activity < self._count_lo - margin) | (activity > self._count_hi + margin)).any():
             return math.inf
         self._domain.lo[items.binary] = self._domain.hi[items.binary] = is_on != items.is_reversed
@@ -142,10 +140,11 @@ class Walker:
         ways = np.flatnonzero(is_resting & may_move[self._item])
         resting, opening = self._column[ways], np.append(self._item[ways], none)
 
-        rows = self._hessian[face]
-        inverse, coupling = np.linalg.inv(rows[:, face]), rows[:, resting]
+        rows = form.matrix[:, face].T @ form.matrix
+        inverse = np.linalg.inv(rows[:, face] + np.diag(self._diagonal[face]))
+        coupling = rows[:, resting]
         response = inverse @ coupling
-        curvature = self._hessian[resting, resting] - np.einsum("ij,ij->j", coupling, response)
+        curvature = self._curvature[resting] - np.einsum("ij,ij->j", coupling, response)
         stiffness = np.append(1 / np.diag(inverse)[: len(held)], 0.0)[:, None]
         response = np.vstack([response[: len(held)], np.zeros(len(ways))])
         position = np.append(x[held], 0.0)[:, None]
@@ -160,7 +159,9 @@ class Walker:
         change += state.tau * (self._fee[opening] - self._fee[closing, None])
         change[:-1][~may_move[closing[:-1]]] = change[-1, -1] = np.inf
         self._forbid_by_counts(change, is_on, closing, opening)
-        self.work += _WORK_PER_MOVE + change.size * (_WORK_PER_PAIR + len(face) // 8)
+        self.work += _WORK_PER_MOVE + change.size * (
+            _WORK_PER_PAIR + (len(face) + len(form.matrix)) // 16
+        )
         moves: list[tuple[int, int]] = []
         while len(moves) < _TRIES and change.flat[choice := change.argmin()] < np.inf:
             moves.append((closing[choice // len(opening)], opening[choice % len(opening)]))

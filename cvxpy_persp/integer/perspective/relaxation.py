@@ -19,6 +19,9 @@ from cvxpy_persp.integer.perspective.structure import Structure
 from cvxpy_persp.integer.root import Root, given_root
 from cvxpy_persp.integer.tree import Tree
 
+# Rows for each column, beyond which the rows and not the risk make whole numbers fractional.
+_ROWS_FOR_WHOLE = 0.5
+
 
 @dataclass(frozen=True, eq=False)
 class PerspectiveRelaxation:
@@ -40,6 +43,8 @@ class PerspectiveRelaxation:
             in_risk = risk.diagonal_squares > 0
         on_off = np.count_nonzero(in_risk[structure.on_off.column])
         whole = np.count_nonzero((in_risk & (structure.hi - structure.lo > 1))[structure.whole])
+        if len(structure.rows) > _ROWS_FOR_WHOLE * len(structure.columns):
+            whole = 0
         if not whole and model.risks.has_limits and own_variance.is_large(model):
             whole = np.count_nonzero(in_risk[structure.whole])  # binaries, where chords cannot go
         parts = [f"{n} {kind}" for n, kind in ((on_off, "on-off"), (whole, "whole")) if n]

@@ -21,11 +21,12 @@ from cvxpy_persp.integer.perspective.relaxed import (
 )
 from cvxpy_persp.integer.perspective.scales import TAU, Scales
 from cvxpy_persp.integer.perspective.state import State
-from cvxpy_persp.integer.perspective.structure import Structure
+from cvxpy_persp.integer.perspective.structure import MAX_COUNTS, Structure
 
 # The work between readings of the clock, which starts small for kernels that run as Python.
 _SLICES = [2_000_000 * 2 ** min(k, 6) for k in range(30)]
 _VANISHED = 1e-7  # share of the usual risk
+_NARROW_GAP = 0.01  # the tree closes it sooner than a better diagonal is found
 _SLACK = 0.95  # share of a limit
 _CONTENDERS = 1.5  # times the root's support: about so many columns will matter in the tree
 _LEAST_WEIGHT = 0.005  # without some diagonal, any column would become a contender
@@ -56,6 +57,23 @@ class SolvedRoot:
     def own_scales(self, form: Form) -> Scales | None:
         return Scales.of(form, self.solution, self.words[TAU], self.risk)
 
+    def rounding_gap(self) -> float:
+        """How much worse it is to open only the largest binaries, as a share of the objective."""
+        relaxed, items, model = self.resume(), self.form.items, self.form.structure.model
+        x = np.round(self.solution)
+        z = np.abs(items.is_reversed - self.solution[items.binary])
+        order = (-z).argsort(kind="stable")[: round(z.sum())]
+        used = items.usage[self.form.rows :][:MAX_COUNTS][:, order].toarray().cumsum(axis=1)
+        is_over = (used > np.maximum(items.count_hi[:MAX_COUNTS, None], 0.0)).any(axis=0)
+        is_on = np.isin(np.arange(len(z)), order[~is_over])
+        x[items.binary] = is_on != items.is_reversed
+        domain = Domain(model, Indicators.none(model))
+        domain.lo[:] = domain.hi[:] = x
+        relaxed.state.work_limit = _SLICES[-1]
+        if bounding.relax(relaxed, domain, math.inf) != SOLVED:
+            return math.inf
+        return (relaxed.estimate - self.estimate) / (abs(self.estimate) or math.ulp(1.0))
+
     def resume(self) -> Relaxed:
         relaxed = Relaxed(State(self.form), self.scales, len(self.worth))
         relaxed.words[:], relaxed.state.x[:] = self.words, self.x
@@ -80,6 +98,8 @@ def strongest_root(model: Model, monitor: Monitor) -> SolvedRoot | None:
     if first is None or (first.bound < math.inf and first.is_risk_idle):
         return None
     if spare is None or first.bound == math.inf or not spare.is_worth_optimising:
+        return first
+    if first.rounding_gap() < _NARROW_GAP:
         return first
     form = separable_form(structure, spare.weighted(first.worth, monitor))
     second = _solve(form, first.own_scales(form), None, monitor)
