@@ -43,8 +43,7 @@ class PerspectiveRelaxation:
             in_risk = risk.diagonal_squares > 0
         on_off = np.count_nonzero(in_risk[structure.on_off.column])
         whole = np.count_nonzero((in_risk & (structure.hi - structure.lo > 1))[structure.whole])
-        if len(structure.rows) > _ROWS_FOR_WHOLE * len(structure.columns):
-            whole = 0
+        whole *= len(structure.rows) <= _ROWS_FOR_WHOLE * len(structure.columns)
         if not whole and model.risks.has_limits and own_variance.is_large(model):
             whole = np.count_nonzero(in_risk[structure.whole])  # binaries, where chords cannot go
         parts = [f"{n} {kind}" for n, kind in ((on_off, "on-off"), (whole, "whole")) if n]

@@ -28,6 +28,7 @@ _SLICES = [2_000_000 * 2 ** min(k, 6) for k in range(30)]
 _VANISHED = 1e-7  # share of the usual risk
 _NARROW_GAP = 0.01  # the tree closes it sooner than a better diagonal is found
 _SLACK = 0.95  # share of a limit
+_CHEAP = 0.3  # share of the objective's size, for a limit times its multiplier
 _CONTENDERS = 1.5  # times the root's support: about so many columns will matter in the tree
 _LEAST_WEIGHT = 0.005  # without some diagonal, any column would become a contender
 
@@ -51,7 +52,10 @@ class SolvedRoot:
         usual = length(model.risk.offset) or peak(model.risk.column_norms) * model.typical_size
         if self.risk <= _VANISHED * usual:
             return True
-        is_slack = self.risk < _SLACK * model.penalty.sigma or not model.c.any()
+        # At a kink of the dual the last solution may lie well inside a limit that has a high price.
+        sigma = model.penalty.sigma
+        is_cheap = sigma**2 / (2 * self.words[TAU]) < _CHEAP * self.scales.size
+        is_slack = (self.risk < _SLACK * sigma and is_cheap) or not model.c.any()
         return is_slack and not model.penalty.has_cost
 
     def own_scales(self, form: Form) -> Scales | None:
