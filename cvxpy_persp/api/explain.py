@@ -11,6 +11,7 @@ from cvxpy_persp.core.errors import OutsideClassError, PerspectiveError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.engines import selection
+from cvxpy_persp.presolve.lowering import with_epigraphs
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 from cvxpy_persp.reduction.quoting import quote
 
@@ -54,7 +55,7 @@ def explain(prob: cp.Problem) -> str:
         # Imported on demand, because it loads the compiler.
         from cvxpy_persp.integer.relaxations.selection import describe
 
-        lines.append(f"  nodes      {describe(model, Options())}")
+        lines.append(f"  nodes      {describe(with_epigraphs(model).model, Options())}")
     return _Text("\n".join(lines + diagnose(prob)))
 
 

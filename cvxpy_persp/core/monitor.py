@@ -30,6 +30,7 @@ class Monitor:
         self.started = compilation.time_not_compiling()
         self.time_limit, self.callback, self.log = time_limit, callback, log
         self.qps = self.pivots = self.nodes = 0
+        self.work, self.work_limit = 0, math.inf  # of a tree, in its own units
         self.history: list[Progress] = []
         self.reports_qps = True  # branch and bound reports on its tree instead
         self.stopped = False

@@ -99,11 +99,14 @@ def _drive(team: ThreadTeam, options: Options, monitor: Monitor) -> Result:
     try:
         team.leader.run_heuristics(Occasion.ROOT, team.incumbent, 0)
         while not is_finished and not monitor.must_stop and team.nodes + 1 <= node_limit:
+            if monitor.work >= monitor.work_limit:
+                break
             team.step(node_limit - team.nodes)
             if team.nodes >= next_look:  # a long search can afford to look harder for a point
                 team.leader.run_heuristics(Occasion.LONG_SEARCH, team.incumbent, next_look)
                 next_look *= 4
-            if team.leader.heuristics.is_search_hard:
+            monitor.work = team.leader.heuristics.tree_work
+            if team.leader.heuristics.is_search_hard and monitor.work_limit == math.inf:
                 team.leader.run_heuristics(Occasion.HARD_SEARCH, team.incumbent, team.nodes)
             best = take_stock()
             # Only a bound taken between steps is sure to cover every node.

@@ -6,12 +6,13 @@ import numpy as np
 
 from cvxpy_persp.continuous.routing import ContinuousRoute
 from cvxpy_persp.core import kkt, tolerances
-from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.solution import Status
 from cvxpy_persp.presolve.from_model import as_program
-from cvxpy_persp.presolve.presolver import presolve
+from cvxpy_persp.presolve.presolver import Presolved, presolve
+from cvxpy_persp.presolve.program import Program
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +21,14 @@ class Incumbent:
     value: float
     is_accurate: bool = True  # it meets the constraints
     is_best: bool = True  # it is proved optimal for its integers
+
+
+def with_fixed(program: Program, columns: Ints, x: Floats) -> Presolved:
+    """What is left of a program when these columns have the values in x."""
+    rows = program.rows
+    lo, hi = rows.lo.copy(), rows.hi.copy()
+    lo[columns] = hi[columns] = x[columns]
+    return presolve(replace(program, rows=replace(rows, lo=lo, hi=hi)))
 
 
 class FixAndSolve:
@@ -41,16 +50,13 @@ class FixAndSolve:
             error = kkt.primal_residual(model, x, model.risks.values(x), 0.0)
             return Incumbent(x, model.objective(x)) if error <= tolerances.PRIMAL else None
 
-        rows = self._program.rows
-        lo, hi = rows.lo.copy(), rows.hi.copy()
-        lo[whole] = hi[whole] = x[whole]
-        rest = presolve(replace(self._program, rows=replace(rows, lo=lo, hi=hi)))
+        rest = with_fixed(self._program, whole, x)
         result = ContinuousRoute(self._engine_name).solve(rest.model, monitor)
         if result.status == Status.LIMIT:
             monitor.check()
         if result.x is None:
             return None
-        x = rest.point(result.x)[: model.n].clip(lo[: model.n], hi[: model.n])
+        x = rest.point(result.x)[: model.n]
         is_best, errors = result.status == Status.OPTIMAL, result.residuals
         is_accurate = is_best or (errors is not None and errors.primal <= tolerances.OPTIMAL)
         return Incumbent(x, model.objective(x), is_accurate, is_best)

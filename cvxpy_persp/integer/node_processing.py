@@ -68,7 +68,8 @@ def advance(t: Tree) -> bool:
 @kernel
 def _take_next(t: Tree) -> None:
     node, queue, count, d = t.node, t.queue, t.counters, t.domain
-    if count.nodes >= count.plunge_end or queue.size == queue.heaped:
+    seeks_point = t.cutoff == math.inf and not t.most_fractional  # a failed dive then backtracks
+    if count.nodes >= count.plunge_end + seeks_point * _PLUNGE or queue.size == queue.heaped:
         node_queue.heap_up(queue)
         count.plunge_end = count.nodes + (
             0 if t.most_fractional else min(count.nodes // _NODES_PER_PLUNGED, _PLUNGE)

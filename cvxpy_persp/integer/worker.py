@@ -46,7 +46,7 @@ class Worker:
         )
         is_free = root.options.qp_solver == "auto"  # the tree's engine may not suit what is left
         self.fix_and_solve = FixAndSolve(root.model, "auto" if is_free else root.engine)
-        self.heuristics = Schedule(root, self.submit)
+        self.heuristics = Schedule(root, self.submit, tree.node.x)
         self.solver: NodeSolver = (
             leader.solver.colleague(tree) if leader else relaxation.solver(tree, engine)
         )

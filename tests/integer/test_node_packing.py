@@ -15,6 +15,7 @@ HEADER = ("bound", "tau", "branched", "distance", "parent", "depth")
 def new_tree(statuses=0, words=0, lo=LO, hi=HI):
     tree = Tree(domain_of(lo, hi), statuses, words, memory=10**6)
     tree.counters.node_limit = tree.counters.work_limit = 10**9
+    tree.cutoff = 1e9  # with no point yet, the search would be depth-first
     return tree
 
 

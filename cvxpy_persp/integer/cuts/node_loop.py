@@ -24,12 +24,14 @@ def run(t: Tree, c: CuttingPlanes) -> int:
         count.work += work_done(lp)
         count.pivots += lp.pivots - pivots
         count.qps += c.rounds - rounds
-        if outcome == PAUSED or outcome == NO_ROOM:
-            return DONE
         if outcome == TROUBLE:
             return NEEDS_HELP
         for k in range(c.columns):
             t.node.x[c.source[k]], t.node.reduced_cost[c.source[k]] = lp.x[k + 1], lp.proof[k + 1]
+        if outcome == PAUSED or outcome == NO_ROOM:
+            if c.is_root:  # a long root shows its progress
+                t.node.bound = max(t.node.bound, c.bound)
+            return DONE
         if node_processing.survives(t, c.bound):
             if t.candidates.count == 0:
                 return FOUND_POINT

@@ -84,6 +84,13 @@ def is_plain_square(model: Model) -> Flags:
     return (risks.omega == 0) & (risks.sigma == np.inf) & (risks.head < 0)
 
 
+def switched_squares(model: Model, bounds: VariableBounds) -> Flags:
+    """Of the risks' diagonal rows, those that cost q x^2 for an x that an indicator turns off."""
+    risk, owner = model.risk, model.risks.owner[model.risk.coupling_rows :]
+    has_indicator = bounds.indicator[risk.diagonal_column] != ALWAYS_ON
+    return has_indicator & (risk.offset[risk.coupling_rows :] == 0) & is_plain_square(model)[owner]
+
+
 def allocation_rows(model: Model, bounds: VariableBounds) -> Ints:
     """Rows whose variables are bounded and continuous, and meet nothing else but their indicators
     and squares of their own in the objective. Once the integers are fixed, each row stands alone.

@@ -27,6 +27,7 @@ class Call:
     monitor: Monitor
     # Rounds the integers, solves for the rest, and offers that solution to the search.
     submit: Callable[[Floats], Incumbent | None]
+    relaxed: Floats | None = None  # its integers are those of the last relaxation that was solved
 
 
 class Heuristic(Protocol):

@@ -10,6 +10,7 @@ from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.monitor import LimitReached, Monitor
 from cvxpy_persp.integer.fix_and_solve import Incumbent
 from cvxpy_persp.integer.heuristics.local_search import LocalSearch
+from cvxpy_persp.integer.heuristics.neighbourhoods import Neighbourhoods
 from cvxpy_persp.integer.heuristics.obvious_points import ObviousPoints
 from cvxpy_persp.integer.heuristics.protocol import Call, Heuristic, Maker, Occasion
 from cvxpy_persp.integer.heuristics.surrogate import Surrogate
@@ -21,8 +22,9 @@ from cvxpy_persp.integer.tree import WORK_PER_PYTHON_QP, WORK_PER_SECOND
 HEURISTICS: list[Maker] = [
     ObviousPoints,
     LocalSearch.at_root,
-    Swaps,
     Surrogate.at_root,
+    Neighbourhoods.at_root,
+    Swaps,
 ]
 
 _FIRST_BUDGET = WORK_PER_SECOND // 2
@@ -33,9 +35,12 @@ _HARD_SEARCH = WORK_PER_SECOND // 4
 class Schedule:
     """One worker's heuristics. They share a budget, which grows as the tree works."""
 
-    def __init__(self, root: Root, submit: Callable[[Floats], Incumbent | None]) -> None:
-        self._root, self._submit, self._budget = root, submit, _FIRST_BUDGET
-        self._tree_work, self._next_hard = 0, _HARD_SEARCH
+    def __init__(
+        self, root: Root, submit: Callable[[Floats], Incumbent | None], relaxed: Floats
+    ) -> None:
+        """The tree keeps its latest solution in `relaxed`."""
+        self._root, self._submit, self._relaxed, self._budget = root, submit, relaxed, _FIRST_BUDGET
+        self.tree_work, self._next_hard = 0, _HARD_SEARCH
 
     @cached_property
     def _heuristics(self) -> list[Heuristic]:
@@ -45,11 +50,11 @@ class Schedule:
 
     def earn(self, tree_work: int) -> None:
         self._budget += int(_SHARE * tree_work)
-        self._tree_work += tree_work
+        self.tree_work += tree_work
 
     @property
     def is_search_hard(self) -> bool:
-        return self._tree_work >= self._next_hard
+        return self.tree_work >= self._next_hard
 
     def run(
         self, occasion: Occasion, start: Incumbent | None, nodes: int, monitor: Monitor
@@ -65,12 +70,13 @@ class Schedule:
 
         most = math.inf
         if occasion == Occasion.HARD_SEARCH:  # a walk will use all that it is given
-            most, self._next_hard = _SHARE * self._tree_work, 2 * self._tree_work
+            most, self._next_hard = _SHARE * self.tree_work, 2 * self.tree_work
         for heuristic in self._heuristics:
             if self._budget <= 0 or monitor.must_stop:
                 return
             budget = int(min(self._budget, most))
-            call, qps = Call(occasion, start, nodes, budget, monitor, submit), monitor.qps
+            call = Call(occasion, start, nodes, budget, monitor, submit, self._relaxed)
+            qps = monitor.qps
             with contextlib.suppress(NumericalError, LimitReached):
                 self._budget -= heuristic.run(call)
             self._budget -= WORK_PER_PYTHON_QP * (monitor.qps - qps)

@@ -12,17 +12,14 @@ import numpy as np
 
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.model import Model
-from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.integer.heuristics.protocol import Call, Occasion
+from cvxpy_persp.integer.heuristics.sub_search import sub_search
 from cvxpy_persp.integer.perspective.relaxation import PerspectiveRelaxation
 from cvxpy_persp.integer.relaxations.lagrangian import stacking
 from cvxpy_persp.integer.root import Root
-from cvxpy_persp.integer.tree import WORK_PER_SECOND
 
 _ROUNDS = 12
 _NODES = 100  # of one search
-_WORK_OF_A_SEARCH = WORK_PER_SECOND // 30
-_WORK_PER_PIVOT_AND_COLUMN = 10
 _FIRST_STEP = math.log(2.0)  # in the logarithm of a multiplier. It halves whenever it turns back
 _GROWTH = 1.5  # of a step that has never turned back
 _LEAST_PRICE = 0.02  # a broken limit is worth at least this share of the objective's terms
@@ -58,24 +55,14 @@ class Surrogate:
             # Until there is a point, nothing else is worth the time.
             if call.monitor.must_stop or (has_point and work >= call.budget):
                 break
-            monitor = call.monitor.quiet()
-            x = self._search(monitor)
-            if monitor.stopped and not call.monitor.must_stop:
-                raise KeyboardInterrupt  # it was meant for the whole search
-            work += _WORK_OF_A_SEARCH + _WORK_PER_PIVOT_AND_COLUMN * monitor.pivots * len(self._x)
+            start = self._x if self._rounds else None
+            x, spent, _ = sub_search(self._model(), self._root, start, call.monitor, nodes=_NODES)
+            work += spent
             self._rounds = _ROUNDS if x is None else self._rounds + 1
             if x is not None:
                 has_point |= call.submit(x) is not None
                 self._update(x)
         return work
-
-    def _search(self, monitor: Monitor) -> Floats | None:
-        # Imported here, because that search has heuristics of its own.
-        from cvxpy_persp.integer.branch_and_bound import branch_and_bound
-
-        options = replace(self._root.options, node_limit=_NODES, threads=1)
-        start = self._x if self._rounds else None
-        return branch_and_bound(self._model(), self._root.engine, options, monitor, start).x
 
     def _model(self) -> Model:
         """Its weights and prices are those at which the last point's risks would be optimal."""

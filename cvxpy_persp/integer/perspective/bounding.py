@@ -24,6 +24,7 @@ from cvxpy_persp.integer.perspective.scales import FEWEST, HIGH, LOW, MOST, MULT
 
 _MAX_PROBES = 12
 _TOLERABLE_LOSS = 0.3  # of the weakest cell, as a share of the distance to the cutoff
+_FARTHEST_CUTOFF = 0.3  # of the objective's size, so that a bound is of use before there is a point
 
 
 @entry
@@ -68,7 +69,8 @@ def _search_cells(p: Relaxed) -> int:
     best, best_tau, probes = p.value, s.tau, 0
     while outcome == SOLVED and r.count > 1 and probes < _MAX_PROBES:
         k = risk_cells.weakest(r)
-        if best < r.cutoff and best - r.bound[k] <= _TOLERABLE_LOSS * (r.cutoff - best):
+        distance = min(r.cutoff - best, _FARTHEST_CUTOFF * p.size)
+        if best < r.cutoff and best - r.bound[k] <= _TOLERABLE_LOSS * distance:
             break
         middle = 0.5 * (r.edge[k] + r.edge[k + 1])
         s.tau = min(dual_search.tau_for(p, middle), s.tau if p.anchor >= r.sigma else math.inf)

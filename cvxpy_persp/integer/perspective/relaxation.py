@@ -34,7 +34,7 @@ class PerspectiveRelaxation:
     @staticmethod
     def describe(model: Model, options: Options) -> str | None:
         is_free = options.branching == options.qp_solver == "auto" and options.algorithm == "exact"
-        structure = Structure.of(model) if is_free else None
+        structure = Structure.of(model) if is_free and _may_gain(model) else None
         if structure is None:
             return None
         # A risk with fewer rows than columns has no diagonal to spare.
@@ -70,6 +70,13 @@ class PerspectiveRelaxation:
     def solver(self, tree: Tree, engine: Engine | None) -> "PerspectiveNodes":
         tree.node.words[:] = self.root.words
         return PerspectiveNodes(self.root, tree)
+
+
+def _may_gain(model: Model) -> bool:
+    """A quick test: binaries that are all in the objective's risk turn nothing on."""
+    p, whole = model.polyhedron, model.integer
+    is_plain = (p.hi - p.lo <= 1)[whole] & (model.risk.column_norms[whole] > 0)
+    return model.risks.has_limits or not is_plain.all()
 
 
 class PerspectiveNodes:

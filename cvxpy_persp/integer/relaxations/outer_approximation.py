@@ -17,6 +17,7 @@ from cvxpy_persp.integer.cuts.cutting_planes import CuttingPlanes
 from cvxpy_persp.integer.cuts.dual_simplex import NO_ROOM, PAUSED, TROUBLE
 from cvxpy_persp.integer.cuts.formulation import Formulation
 from cvxpy_persp.integer.indicators import Indicators
+from cvxpy_persp.integer.perspective.structure import MAX_ROWS
 from cvxpy_persp.integer.root import Root, given_root
 from cvxpy_persp.integer.tree import Tree
 
@@ -50,21 +51,33 @@ class OuterApproximation:
         risks, p = model.risks, model.polyhedron
         if risks.count == 1 and risks.omega.any() and not risks.has_limits:
             return None  # chords give a better bound
-        allocating = structure.allocation_rows(model, structure.variable_bounds(model))
+        bounds = structure.variable_bounds(model)
+        allocating = structure.allocation_rows(model, bounds)
         is_allocated = structure.are_allocated(model, allocating)
-        benders = np.count_nonzero(is_allocated[model.risk.diagonal_column])
+        columns = model.risk.diagonal_column
+        benders = np.count_nonzero(is_allocated[columns])
         polymatroid = np.count_nonzero(structure.binary_rows(model))
         tangent = len(risks.owner) - benders - polymatroid
         rows = np.where(p.row_lo == p.row_hi, 1.0, _ACTIVE_SHARE)
         active = rows @ (p.matrix.magnitudes @ is_allocated == 0) + len(allocating)
         if active + risks.count + 2 * tangent > _LARGEST_BASIS:
             return None
+        # Where the rows are too many for the perspective's own QP, only cuts can give its bound.
+        has_many_rows = np.count_nonzero(~bounds.is_link_row) > MAX_ROWS
+        is_switched = structure.switched_squares(model, bounds)
+        switched = has_many_rows * np.count_nonzero(is_switched & ~is_allocated[columns])
+        tangent -= switched
         are_small = risks.count >= _MANY_CONES and tangent <= _SMALL_CONE * risks.count
         if tangent > (_MOST_TANGENTS if are_small else _TANGENT_SHARE * len(risks.owner)):
             return None
         if benders and len(allocating) == 1:
             return None  # a single epigraph variable learns too slowly
-        cuts = {"polymatroid": polymatroid, "Benders": benders, "tangent": tangent}
+        cuts = {
+            "polymatroid": polymatroid,
+            "Benders": benders,
+            "perspective": switched,
+            "tangent": tangent,
+        }
         return f"outer approximation, with {' and '.join(k for k in cuts if cuts[k])} cuts"
 
     @classmethod

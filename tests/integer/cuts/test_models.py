@@ -52,7 +52,7 @@ def facilities(sites=6, customers=15):
     return cp.Problem(cp.Minimize(cost), [cp.sum(x, axis=0) == 1, x <= opened[:, None]])
 
 
-def generators(units=6, hours=5):
+def generators(units=6, hours=5, ramp=None):
     """Each has a least output, and a cost of starting."""
     rng, shape = np.random.default_rng(0), (units, hours)
     most = rng.uniform(50, 400, (units, 1))
@@ -62,6 +62,7 @@ def generators(units=6, hours=5):
     cost = cp.sum(linear) + cp.sum(starts) + cp.sum_squares(cp.multiply((5 / most) ** 0.5, x))
     demand = cp.sum(x, axis=0) == most.sum() * rng.uniform(0.3, 0.8, hours)
     ranges = [x <= cp.multiply(most, on), x >= cp.multiply(0.3 * most, on)]
+    ranges += [cp.abs(cp.diff(x, axis=1)) <= ramp * most] if ramp else []
     return cp.Problem(cp.Minimize(cost), [demand, *ranges])
 
 
@@ -83,6 +84,7 @@ CASES = {
     "pooling": (lambda: gallery.pooling(0, 4, 9), "polymatroid cuts"),
     "facilities": (facilities, "Benders cuts"),
     "generators": (generators, "Benders cuts"),
+    "ramps": (lambda: generators(3, 32, 0.7), "perspective cuts"),
     "depots": (depots, "tangent cuts"),
 }
 

@@ -1,0 +1,60 @@
+"""Short searches around the best point."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from benchmarks import fuzz
+from cvxpy_persp.integer.heuristics import neighbourhoods, schedule
+from tests.support import solve, stats
+
+
+def lot_sizes(products=4, months=8):
+    """A fixed charge for each batch, and an uncertain cost of making it."""
+    rng, shape = np.random.default_rng(0), (products, months)
+    x, runs = cp.Variable(shape, nonneg=True), cp.Variable(shape, boolean=True)
+    stock = cp.cumsum(x - rng.uniform(20, 100, shape), axis=1)
+    risk = cp.norm(cp.multiply(rng.uniform(0.2, 1, shape), x), "fro")
+    rows = [stock >= 0, x <= 400 * runs, cp.sum(x, axis=0) <= 90 * products]
+    return cp.Problem(cp.Minimize(200 * cp.sum(runs) + cp.sum(stock) + 1.645 * risk), rows)
+
+
+@pytest.fixture
+def eager(monkeypatch):
+    """Every search counts as hard from its first step. Returns the searches that are made."""
+    made, search = [], neighbourhoods.sub_search
+    monkeypatch.setattr(schedule, "_HARD_SEARCH", 0)
+    monkeypatch.setattr(neighbourhoods, "SET_UP_WORK", 1)
+    monkeypatch.setattr(neighbourhoods, "_FEWEST_INTEGERS", 4)
+    monkeypatch.setattr(
+        neighbourhoods, "sub_search", lambda *a, **k: made.append(search(*a, **k)) or made[-1]
+    )
+    return made
+
+
+def test_they_beat_the_tree_alone_and_repeat(monkeypatch):
+    def run():
+        value = solve(problem := lot_sizes(5, 12), threads=1, node_limit=3000)
+        assert max(c.violation().max() for c in problem.constraints) < 1e-7
+        return value, stats(problem).pivots
+
+    first, second = run(), run()
+    monkeypatch.setattr(neighbourhoods, "_FEWEST_INTEGERS", 10**6)
+    assert first == second and first[0] < 0.97 * run()[0]
+
+
+def test_there_is_a_point_after_the_first_dives():
+    solve(problem := lot_sizes(5, 12), threads=1, node_limit=200)
+    assert problem.status == cp.USER_LIMIT
+
+
+def test_the_bound_before_any_point_is_near_the_relaxation():
+    problem, bounds = lot_sizes(), []
+    solve(problem, threads=1, node_limit=100, callback=lambda now: bounds.append(now.bound))
+    assert min(bounds) > 0  # every term is positive
+
+
+@pytest.mark.parametrize("family", ["integers", "integer_cones", "binaries"])
+def test_they_change_no_answer(family, eager):
+    outcomes = [fuzz.judge(fuzz.build(family, seed), threads=1) for seed in range(25)]
+    assert eager and not [outcome for outcome in outcomes if outcome.kind == fuzz.WRONG]
