@@ -131,3 +131,9 @@ def test_a_binary_beside_a_variable_with_no_bound_raises_no_warning():
 @pytest.mark.parametrize("seed", [3075, 4968, 100241, 107417, 108838, 204804, 205198])
 def test_fits_whose_terms_dwarf_their_value(seed):
     assert fuzz.judge(fuzz.build("fits", seed)).kind != fuzz.WRONG
+
+
+def test_a_linear_cost_whose_terms_cancel_keeps_its_digits():
+    trial = fuzz.build("fits", 705722)  # terms of 5e9 add up to 0.35
+    assert fuzz.judge(trial).kind == cp.OPTIMAL
+    assert trial.problem.value == pytest.approx(trial.expected, rel=3e-7)

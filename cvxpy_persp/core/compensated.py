@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpy_persp.core import tolerances
 from cvxpy_persp.core.arrays import Floats
 
 _SPLITTER = 2.0**27 + 1
+_LARGEST = 1e150  # the split overflows on much more
 _CHUNK = 200_000  # entries at a time, so that the temporaries stay in cache
 
 
@@ -22,6 +24,14 @@ def _two_product(a: Floats, b: Floats) -> tuple[Floats, Floats]:
     """Dekker's product: a b = rounded + error, exactly."""
     rounded, (a1, a2), (b1, b2) = a * b, _halves(a), _halves(b)
     return rounded, a2 * b2 - (((rounded - a1 * b1) - a2 * b1) - a1 * b2)
+
+
+def dot(a: Floats, x: Floats) -> float:
+    """a'x, with the extra precision only if its terms cancel."""
+    plain = float(a @ x)
+    if not abs(plain) < tolerances.COMPENSATE * float(np.abs(a) @ np.abs(x)) < _LARGEST:
+        return plain
+    return float(affine(a[None], x, np.zeros(1))[0])
 
 
 def affine(matrix: Any, x: Floats, offset: Floats) -> Floats:

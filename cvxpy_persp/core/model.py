@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from cvxpy_persp.core import compensated
 from cvxpy_persp.core.arrays import Floats, Ints, peak
 from cvxpy_persp.core.column_costs import NO_COSTS, ColumnCosts
 from cvxpy_persp.core.equilibration import equilibrate
@@ -62,7 +63,7 @@ class Model:
     def objective(self, x: Floats, risks: Floats | None = None) -> float:
         """Without the offset, as everywhere in the numerics. `risks` are those at x, if known."""
         risks = self.risks.values(x) if risks is None else risks
-        return float(self.c @ x) + self.risks.cost(risks) + self.costs.cost(x)
+        return compensated.dot(self.c, x) + self.risks.cost(risks) + self.costs.cost(x)
 
     def activities(self, x: Floats) -> Floats:
         """The value of each row."""
@@ -99,9 +100,11 @@ class Model:
         c[self.risks.head[has_head]] -= multipliers[has_head]
         return replace(self, c=c, risks=self.risks.priced(multipliers))
 
-    def size_of_points(self, column_scale: Any = 1.0, row_scale: Floats | None = None) -> float:
+    def size_of_points(self, column_scale: Floats, row_scale: Floats) -> float:
         """A guess at the size of an optimal x / column_scale."""
-        demanded, size = self.polyhedron.sizes_of_points(column_scale, row_scale)
+        return self._size(column_scale, *self.polyhedron.sizes_of_points(column_scale, row_scale))
+
+    def _size(self, column_scale: Any, demanded: float, size: float) -> float:
         if demanded:
             return demanded
         spread = peak(self.risk.column_norms * column_scale)
@@ -134,4 +137,4 @@ class Model:
 
     @cached_property
     def typical_size(self) -> float:
-        return self.size_of_points()
+        return self._size(1.0, *self.polyhedron.plain_sizes)

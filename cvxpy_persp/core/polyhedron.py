@@ -78,13 +78,17 @@ class Polyhedron:
             lo, hi = self.tightened(lo, hi)
         return lo, hi
 
-    def sizes_of_points(self, column_scale: Any, row_scale: Floats | None) -> tuple[float, float]:
+    @cached_property
+    def plain_sizes(self) -> tuple[float, float]:
+        """`sizes_of_points` of the columns as they are."""
+        peaks = self.matrix.row_peaks
+        return self.sizes_of_points(1.0, 1 / np.where(peaks > 0, peaks, np.inf))
+
+    def sizes_of_points(self, column_scale: Any, row_scale: Floats) -> tuple[float, float]:
         """Typical sizes of x / column_scale that the rows demand, and that rows and bounds permit.
 
         Either is 0 where the right-hand sides say nothing.
         """
-        if row_scale is None:
-            row_scale = 1 / np.where(self.matrix.row_peaks > 0, self.matrix.row_peaks, np.inf)
         demands = np.maximum(np.maximum(self.row_lo, -self.row_hi), 0) * row_scale
         sides = np.abs(np.concatenate([self.row_lo, self.row_hi, self.lo, self.hi]))
         scales = np.broadcast_to(1 / column_scale, self.lo.shape)
