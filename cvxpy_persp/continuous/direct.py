@@ -41,10 +41,10 @@ def solve(engine: ModelEngine, model: Model, monitor: Monitor, tol: float | None
             return best
         if best.status == Status.LIMIT:
             return replace(best, x=_if_within(model, best.x, floor, tolerance))
-        return _with_bound(model, best, monitor)
+        return with_bound(model, best, monitor)
 
 
-def _with_bound(model: Model, result: Result, monitor: Monitor) -> Result:
+def with_bound(model: Model, result: Result, monitor: Monitor) -> Result:
     assert result.x is not None and result.residuals is not None
     risks, bound = model.risks.values(result.x), -np.inf
     value = model.objective(result.x, risks)

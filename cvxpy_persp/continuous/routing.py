@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 from cvxpy_persp.continuous import direct, vector_t, verification
 from cvxpy_persp.continuous.solver import ContinuousSolver
@@ -28,6 +28,7 @@ class ContinuousRoute:
         self._shape: object = None
         self._searches: dict[str, ContinuousSolver] = {}
         self._engines: dict[str, ModelEngine] = {}
+        self._on_faces: Any = None
         self._segments: lowering.Lowering | None = None
         self._schedule: Schedule | None = None
 
@@ -40,6 +41,7 @@ class ContinuousRoute:
         shape = p.matrix.csr.shape, len(model.risks.owner), model.risks.count, model.costs.count
         if not (is_warm := shape == self._shape):
             self._shape, self._searches, self._engines, self._schedule = shape, {}, {}, None
+            self._on_faces = None
         best, failure, last = None, None, self.name
         for candidate, budget in self._candidates(model):
             name = candidate.name
@@ -67,7 +69,8 @@ class ContinuousRoute:
         if self.qp_solver != "auto":
             selection.require_room(model, self.qp_solver)
             is_whole = self.qp_solver in selection.WHOLE_MODEL_ENGINES
-            if is_whole or selection.is_qp_family(model) or vector_t.takes(model):
+            takes = selection.has_weighted_qps if self.qp_solver == "simplex" else vector_t.takes
+            if is_whole or selection.is_qp_family(model) or takes(model):
                 yield Candidate(self.qp_solver, "as asked"), math.inf
             if not is_whole and selection.is_qp_family(model):
                 return
@@ -96,6 +99,8 @@ class ContinuousRoute:
         if name in selection.WHOLE_MODEL_ENGINES and not needs_qps:
             return direct.solve(self._whole(name), model, monitor, self.tol), name
         form = self._segments = lowering.with_segments(model, self._segments)
+        if model.risks.count > 1 and name == "simplex":
+            return form.undo(self._solve_on_faces(form.model, monitor, budget)), name
         if model.risks.count > 1:
             return form.undo(vector_t.solve(name, form.model, monitor, self.tol)), name
         if name not in self._searches:
@@ -108,3 +113,10 @@ class ContinuousRoute:
         if engine.abilities.has_kernels:
             engine.work_budget = engine.work + budget / cost_model.SECONDS_PER_WORK
         return form.undo(search.solve(form.model, monitor)), search.engine.name
+
+    def _solve_on_faces(self, model: Model, monitor: Monitor, budget: float) -> Result:
+        from cvxpy_persp.continuous.face_newton import FaceNewton  # it loads the kernels
+
+        search = self._on_faces = self._on_faces or FaceNewton(model)
+        search.engine.work_budget = search.engine.work + budget / cost_model.SECONDS_PER_WORK
+        return cast(Result, search.solve(model, monitor, self.tol))

@@ -13,7 +13,7 @@ from cvxpy_persp.core.model import Model
 
 SECONDS_PER_WORK = 1.2e-9  # of the simplex engine's counted work, and of a sparse multiplication
 _BLAS_SECONDS = 5e-11  # of a multiplication in a matrix product
-_INTERIOR_STEPS, _NEWTON_STEPS = 22, 15
+_INTERIOR_STEPS, _NEWTON_STEPS, _WEIGHTED_QPS = 22, 15, 6
 _NEWTON_MAX_ORDER = 2500  # factors and rows, of which it factorises the active ones densely
 _NEWTON_MAX_RISKS = 200
 
@@ -83,6 +83,16 @@ def simplex_seconds(shape: Shape) -> float:
     vectors = 6 * (shape.n + shape.kinks + shape.rows) + shape.entries + shape.sparse
     products = min(shape.dense, shape.n * shape.free) / 8
     return 4e-4 + SECONDS_PER_WORK * pivots * (vectors + products + shape.free**2 / 4)
+
+
+def weighted_simplex_seconds(shape: Shape) -> float:
+    """With several risks each QP has a Hessian of its own, and so a new factor."""
+    order = shape.dense / max(shape.depth, 1) + shape.kinks
+    grams = _BLAS_SECONDS * shape.depth * order**2
+    factor = shape.free**3 / 12 + shape.free * (shape.sparse + shape.entries + shape.n)
+    responses = shape.risks * (order**2 + shape.dense + shape.sparse + 40_000)
+    each = 3e-4 + SECONDS_PER_WORK * (factor + responses)
+    return 2 * simplex_seconds(shape) + grams + (_WEIGHTED_QPS + shape.risks) * each
 
 
 def newton_seconds(model: Model, shape: Shape) -> float:

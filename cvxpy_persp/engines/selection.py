@@ -24,6 +24,7 @@ _KERNELS = {
     "interior": ("engines.interior", "linalg.ldl"),
 }
 _PYTHON_SLOWDOWN = 300  # of a kernel that has no machine code yet
+_CLEAR_GAIN = 2.0
 _COMPILE_SECONDS = 30.0
 _NEGLIGIBLE_SECONDS = 1.5e-3  # such a model is quick in plain Python too, and stays exact
 
@@ -46,6 +47,11 @@ def is_qp_family(model: Model) -> bool:
     return model.risks.count == 1 and bool(model.costs.is_kink.all())
 
 
+def has_weighted_qps(model: Model) -> bool:
+    """Whether one weight for each risk makes the model a QP."""
+    return not model.risks.has_heads and bool(model.costs.is_kink.all())
+
+
 def rank(model: Model) -> list[Candidate]:
     """Our engines that can take a continuous model, the fastest first, and then Clarabel."""
     shape = cost_model.Shape.of(model)
@@ -65,6 +71,10 @@ def rank(model: Model) -> list[Candidate]:
     if is_qp_family(model) and _surely_free(model) <= MAX_SUPERBASICS:
         reason = "few pivots are expected"
         found.append(Candidate("simplex", reason, cost_model.simplex_seconds(shape)))
+    elif has_weighted_qps(model) and _surely_free(model) <= MAX_SUPERBASICS:
+        # It gives up on a norm that ends at zero, so it must promise a clear gain.
+        if _CLEAR_GAIN * (seconds := cost_model.weighted_simplex_seconds(shape)) < found[1].seconds:
+            found.append(Candidate("simplex", "few pivots are expected, and few risks", seconds))
     found = [candidate for candidate in found if candidate.seconds < math.inf]
     found.sort(key=lambda candidate: candidate.seconds)
     return [*found, Candidate(CLARABEL, "the last resort", cost_model.clarabel_seconds(shape))]

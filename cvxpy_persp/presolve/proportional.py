@@ -12,34 +12,58 @@ from cvxpy_persp.presolve.postsolve import PrimalDual, Record
 from cvxpy_persp.presolve.workspace import Workspace
 
 # Two quadratic forms that agree this well at a few random points agree everywhere.
-_POINTS, _AGREEMENT = 4, 1e-10
+_POINTS, _AGREEMENT = 4, 1e-13
+_FEW_GROUPS = 4  # each takes a pass over the dense blocks, which is faster than listing their entries
 # Multipliers this near to the residual's direction are off the cone's tip.
 _PARALLEL = 1e-9
 
 
 def find(work: Workspace, cones: Ints) -> tuple[Ints, Floats]:
-    """For each cone, the first that it is proportional to, and its norm at one point."""
+    """For each cone, the first that it is proportional to, and its norm at a point of that group.
+
+    A column that is too small to show at one point may be all that tells two cones apart. So a
+    group stands only once it has agreed at points drawn in its own units.
+    """
     count = len(cones)
+    leader, scale = np.zeros(count, np.int64), np.ones(count)
     if count <= 1:
-        return np.zeros(count, np.int64), np.ones(count)
+        return leader, scale
     owner, lines = work.bodies(cones)
     body = work.lines.taken(lines)
-    # Each column is drawn in units that make it count in some cone.
+    offsets = np.sqrt(sums(owner, body.offset**2, count))
+    while (is_shared := np.bincount(leader)[leader] > 1).any():
+        images = _images(body, np.where(is_shared, leader, -1)[owner], work.n)
+        norms = np.sqrt([sums(owner, part * part, count) for part in images])
+        scale = np.where(is_shared, norms.sum(axis=0), scale)
+        cosine = sums(owner, images[0] * body.offset, count) / (scale * offsets + 1e-300)
+        marks = np.vstack([norms / scale, np.log(offsets / scale + 1e-300), cosine])
+        order = np.lexsort((np.linspace(1, 2, len(marks)) @ marks, leader))
+        steps = np.abs(np.diff(np.vstack([marks, leader])[:, order]))
+        is_new = np.append(True, ~(steps <= _AGREEMENT).all(axis=0))
+        before, leader = leader, np.empty(count, np.int64)
+        leader[order] = np.minimum.reduceat(order, np.flatnonzero(is_new))[np.cumsum(is_new) - 1]
+        if (leader == before).all():
+            break
+    return leader, scale
+
+
+def _images(body: Affine, group: Ints, n: int) -> Floats:
+    """Of random points, for which each group of lines has columns of length one. -1 is no group."""
+    points = np.random.default_rng(0).standard_normal((_POINTS, n))
+    groups = np.unique(group[group >= 0])
+    if len(groups) > _FEW_GROUPS:
+        flat = body.with_blocks_if(lambda block: group[block.rows].max() < 0)
+        rows, columns, values = flat.rows, flat.columns, flat.values
+        _, place = np.unique(group[rows] * n + columns, return_inverse=True)
+        values = values / (np.sqrt(np.bincount(place, values**2))[place] + 1e-300)
+        return np.array([sums(rows, values * x[columns], body.size) for x in points])
     blocks = tuple(block._replace(matrix=np.square(block.matrix)) for block in body.blocks)
     squared = Affine(body.offset, body.rows, body.columns, body.values**2, blocks)
-    totals = sums(owner, squared.linear(np.ones(work.n)), count)
-    sizes = np.sqrt(squared.adjoint(1 / np.where(totals > 0, totals, 1.0)[owner], work.n))
-    points = np.random.default_rng(0).standard_normal((_POINTS, work.n))
-    images = [body.linear(point) for point in points / np.where(sizes > 0, sizes, 1.0)]
-    norms = np.sqrt([sums(owner, part * part, count) for part in (*images, body.offset)])
-    scale = norms[:-1].sum(axis=0)
-    cosine = sums(owner, images[0] * body.offset, count) / (scale * norms[-1] + 1e-300)
-    marks = np.vstack([np.log(norms / scale + 1e-300), cosine])
-    order = np.argsort(np.linspace(1, 2, len(marks)) @ marks, kind="stable")
-    is_new = np.append(True, ~(np.abs(np.diff(marks[:, order])) <= _AGREEMENT).all(axis=0))
-    leader = np.empty(count, np.int64)
-    leader[order] = np.minimum.reduceat(order, np.flatnonzero(is_new))[np.cumsum(is_new) - 1]
-    return leader, scale
+    images = np.zeros((_POINTS, body.size))
+    for is_own in group == groups[:, None]:
+        sizes = np.sqrt(squared.adjoint(1.0 * is_own, n))
+        images += [is_own * body.linear(x) for x in points / np.where(sizes > 0, sizes, 1.0)]
+    return images
 
 
 @dataclass(frozen=True, eq=False)

@@ -138,3 +138,20 @@ def test_frozen_holdings_leave_one_constant_row_in_a_diagonal_risk():
     x = cp.Variable(N)
     model = modelled(0.1 * cp.norm(x), x, x[:5] == np.linspace(0.02, 0.1, 5))
     assert (model.risk.coupling_rows, len(model.risk.offset)) == (1, N - 5 + 1)
+
+
+@pytest.mark.parametrize("pairs", [1, 8])
+@pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
+def test_a_small_column_tells_risks_apart(unit, pairs):
+    """Another risk has that column to itself, and so says nothing about its units."""
+    x, y, cost = cp.Variable(pairs), cp.Variable(pairs), 0
+    for a, b in zip(x, unit * y, strict=True):
+        cost += cp.norm(cp.hstack([a + b, 1])) + cp.norm(cp.hstack([a - b, 1]))
+        cost += cp.norm(cp.hstack([b, 2 * b])) + cp.norm(cp.hstack([-2 * a - 2 * b, 2]))
+    assert reduced(cp.Problem(cp.Minimize(cost))).risks.count == 3 * pairs
+
+
+def test_close_offsets_of_a_large_size_tell_risks_apart():
+    x = cp.Variable(2)
+    cost = cp.norm(x - [1.7e9, 0]) + cp.norm(x - [1.7e9 + 0.1, 0])
+    assert reduced(cp.Problem(cp.Minimize(cost))).risks.count == 2

@@ -28,7 +28,7 @@ _LEAST_LENGTH = 0.1  # of the mean, since a column without risk still feels the 
 
 def suits(s: State) -> bool:
     h = s.hessian
-    return s.curved and h.depth * h.width >= _LEAST_ENTRIES and not h.has_gram
+    return s.curved and h.depth * h.width >= _LEAST_ENTRIES and not (h.has_gram or h.is_weighted)
 
 
 def working_set(s: State) -> Ints | None:

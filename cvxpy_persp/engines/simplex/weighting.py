@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cvxpy_persp.compiled.jit import kernel
+from cvxpy_persp.compiled.jit import entry, kernel
 from cvxpy_persp.compiled.record import Record
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.risk_map import RiskMap
@@ -12,7 +12,7 @@ from cvxpy_persp.engines.simplex.hessian import Hessian
 from cvxpy_persp.engines.simplex.state import State
 from cvxpy_persp.linalg.vectors import add_multiple, clear, dot
 
-_MAX_GRAM_ENTRIES = 4_000_000  # over all groups
+_MAX_GRAM_ENTRIES = 16_000_000  # over all groups
 _PRODUCTS_PER_SOLVE = 10  # with Q, each of which a Gram matrix makes cheap
 
 
@@ -61,7 +61,7 @@ def _mix(w: Weighting, parts: Floats, count: int, out: Floats) -> None:
         add_multiple(out, 0, w.weight[k], parts, k * count, count)
 
 
-@kernel
+@entry
 def reweigh(w: Weighting, s: State, weights: Floats, total: float) -> None:
     """Put weights / total in force. The face stays, but its factor must be formed again."""
     h, has_changed = s.hessian, False

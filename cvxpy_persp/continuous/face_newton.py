@@ -1,0 +1,147 @@
+"""A few risks on the simplex engine: Newton steps in their weights, on the face of the last QP.
+
+A risk with the weight w = omega / t + 2 gamma is right when t = s, and a limit adds to the weight
+only while it binds. So the search is for the v = log w at which, for every risk,
+
+    max( log(omega / s + 2 gamma) - v,  log(s / sigma) ) = 0.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from cvxpy_persp.continuous import verification
+from cvxpy_persp.continuous.direct import with_bound
+from cvxpy_persp.core import tolerances
+from cvxpy_persp.core.arrays import Floats, peak
+from cvxpy_persp.core.errors import NumericalError
+from cvxpy_persp.core.model import Model
+from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.core.risks import Risks
+from cvxpy_persp.core.solution import Result, Status
+from cvxpy_persp.engines.protocol import EXACT
+from cvxpy_persp.engines.simplex.weighted import WeightedSimplex
+
+_MAX_QPS = 30  # about three times what a model that suits it takes
+_SMALL_RISK = 1e-2  # of its terms at a usual point: a vertex with less says nothing about its size
+_IDLE = 1e-12  # the share of the objective that a slack limit's square keeps
+_WOKEN = 1e-3  # and the least with which a broken one starts again
+_STRAYED = 1e5  # the squares gain so much weight only among limits in conflict
+_VANISHING, _WARNINGS = -0.999, 2  # a rate d log s / dv, and in how many QPs in a row
+# A face says little about a weight that is far away. These bound the change of v: at first, at
+# most, and beside a step that overshot.
+_FIRST_REACH, _LONGEST_REACH, _BACK = math.log(4), math.log(20), 0.6
+_DAMPING = 1e-9  # on a vertex no risk responds to its weight
+
+
+class FaceNewton:
+    """Solves a run of related models, each from the last one's face and weights."""
+
+    def __init__(self, model: Model) -> None:
+        self._qp = WeightedSimplex(model)
+        self.engine = self._qp.engine
+        self._weights: Floats | None = None
+
+    @np.errstate(all="ignore")  # the residuals judge what comes of an overflow
+    def solve(self, model: Model, monitor: Monitor, tol: float | None) -> Result:
+        """Raises NumericalError where another engine should take over."""
+        risks = model.risks
+        self._qp.load(model)
+        w = self._first_weights(model, monitor) if self._weights is None else self._weights
+        reach, last = np.full(risks.count, _FIRST_REACH / 2), np.zeros(risks.count)
+        best, heaviest, warnings = None, None, 0
+        for _ in range(_MAX_QPS):
+            self._weights, monitor.qps = w, monitor.qps + 1
+            found = self._qp.solve(w, monitor)
+            if found.status == Status.INFEASIBLE:
+                return found
+            if found.status == Status.LIMIT:
+                return replace(found, x=best)
+            if found.x is None or found.duals is None:
+                break
+            s = risks.values(found.x)
+            value = model.objective(found.x, s)
+            if (s <= risks.sigma).all() and (best is None or value < model.objective(best)):
+                best = found.x
+            size = float(np.abs(model.c) @ np.abs(found.x)) + risks.cost(s)
+            heaviest = heaviest or _STRAYED * float(w @ s**2 + size)
+            usual = size / np.minimum(s, risks.sigma) ** 2
+            wanted, excess = _errors(risks, w, s, _IDLE * usual)
+            if peak(_shortfall(wanted, excess, w / usual)) <= (tol or tolerances.SEARCH):
+                if result := _checked(model, found, monitor, tol):
+                    return result
+                break
+            if monitor.reports_qps:
+                shown = math.inf if best is None else model.objective(best)
+                monitor.report(model, float(s[0]), shown, -math.inf)
+            if monitor.must_stop:
+                return Result(Status.LIMIT, best)
+            rates = self._qp.responses(found.x) * w / s[:, None] ** 2  # d log s / dv
+            # On this face such a norm falls as fast as its weight rises, all the way to zero.
+            vanishes = (np.diag(rates) < _VANISHING) & (wanted > np.maximum(excess, 0.0))
+            if (warnings := (warnings + 1) * vanishes.any()) == _WARNINGS:
+                break
+            longer = np.minimum(2 * reach, _LONGEST_REACH)
+            step = _newton_step(risks, s, rates, wanted, excess, longer)
+            reach = np.where(step * last < 0, _BACK * np.abs(last), longer)
+            reach = np.maximum(reach, np.minimum(np.abs(np.maximum(wanted, excess)), longer))
+            last = step.clip(-reach, reach)
+            w = w * np.exp(last)
+            # A logarithm is slow to reach zero, and to leave it.
+            is_light = (w < _WOKEN * usual) & (risks.omega + risks.gamma == 0)
+            w = np.where(is_light & (excess < 0) & (step <= -longer), _IDLE * usual, w)
+            w = np.where(is_light & (excess > 0) & (step >= longer), _WOKEN * usual, w)
+            if not (np.isfinite(w).all() and float(w @ s**2) < heaviest):
+                break
+        self._weights = None
+        raise NumericalError("the search for the vector t did not converge on simplex")
+
+    def _first_weights(self, model: Model, monitor: Monitor) -> Floats:
+        """From the risks at a vertex. They are large, so the first face is small."""
+        risks, units = model.risks, model.natural_units
+        x = self.engine.rough_point(monitor)
+        s = np.maximum(risks.values(x), _SMALL_RISK * risks.uncancelled(units))
+        size = float(np.abs(model.c) @ np.abs(x)) or float(np.abs(model.c) @ units) / model.n
+        limits = (size + risks.cost(s)) / (s * np.minimum(s, risks.sigma) * risks.count)
+        return np.asarray(risks.omega / s + 2 * risks.gamma + limits * (risks.sigma < math.inf))
+
+
+def _errors(risks: Risks, w: Floats, s: Floats, idle: Floats) -> tuple[Floats, Floats]:
+    """The two sides of the maximum."""
+    return np.log(np.maximum(risks.slopes(s) / s, idle) / w), np.log(s / risks.sigma)
+
+
+def _shortfall(wanted: Floats, excess: Floats, share: Floats) -> Floats:
+    """A weight that is too large does harm only in proportion to its share of the objective."""
+    error = np.maximum(wanted, excess)
+    return np.where(error < 0, error * np.minimum(share, 1.0), error)
+
+
+def _newton_step(
+    risks: Risks, s: Floats, rates: Floats, wanted: Floats, excess: Floats, reach: Floats
+) -> Floats:
+    """Where the linearised maxima vanish, found by trying one side of each until they agree.
+
+    A weight that would leave its reach stays at the end of it, and the others adapt.
+    """
+    eye, norm_share = np.eye(len(s)), np.nan_to_num(risks.omega / risks.slopes(s))
+    of_wanted, of_excess = -eye - norm_share[:, None] * rates, rates - _DAMPING * eye
+    binds, step, held = excess > wanted, np.zeros(len(s)), np.zeros(len(s), bool)
+    for _ in range(3 * len(s)):
+        matrix = np.where(held[:, None], eye, np.where(binds[:, None], of_excess, of_wanted))
+        step = np.linalg.lstsq(matrix, np.where(held, step, -np.where(binds, excess, wanted)))[0]
+        beyond = np.abs(step) / reach * ~held
+        if beyond.max() > 1:
+            k = beyond.argmax()
+            held[k], step[k] = True, math.copysign(reach[k] * (1 + _DAMPING), step[k])
+            continue
+        before, binds = binds, excess + of_excess @ step > wanted + of_wanted @ step
+        if (binds == before)[~held].all():
+            break
+    return step
+
+
+def _checked(model: Model, found: Result, monitor: Monitor, tol: float | None) -> Result | None:
+    result = verification.verified(model, found, EXACT.floor, EXACT.tolerance(tol), True)
+    return with_bound(model, result, monitor) if result.status == Status.OPTIMAL else None
