@@ -1,4 +1,4 @@
-"""Textbook convex models from outside finance. Each has about n variables, for any n from 10."""
+"""Textbook convex models. Each has about n variables, for any n from 10."""
 
 import math
 
@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from benchmarks.gallery.common import Group, among
+from benchmarks.gallery.common import Group, among, market
 from cvxpy_persp.core.arrays import Floats
 
 KINDS: Group = {}
@@ -192,3 +192,13 @@ DENSE = {
     "kernel_machine",
     "filter_design",
 }
+
+
+@among(KINDS)
+def dense_mandate(seed: int, n: int) -> cp.Problem:
+    """Limits on total risk and on tracking error, from one dense covariance."""
+    mean, G, specific = market(np.random.default_rng(seed), n)
+    L, x = np.linalg.cholesky(G.T @ G + np.diag(specific**2)).T, cp.Variable(n, nonneg=True)
+    index = L.sum(axis=1) / n
+    limits = [cp.norm(L @ x) <= np.linalg.norm(index), cp.norm(L @ x - index) <= 0.04]
+    return cp.Problem(cp.Maximize(mean @ x), [cp.sum(x) == 1, *limits])

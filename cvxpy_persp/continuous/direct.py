@@ -30,7 +30,8 @@ def solve(engine: ModelEngine, model: Model, monitor: Monitor, tol: float | None
                 break
             if verification.is_better(result.residuals, best.residuals if best else None):
                 best = result
-        if best is None or (best.residuals and not verification.is_usable(best)):
+        is_poor = best and best.residuals and not verification.is_usable(best)
+        if best is None or (is_poor and not verification.is_nearly_zero(taken, best)):
             if engine.finds_certificates and _has_objective(taken):
                 # With no objective, the multipliers of an infeasible model are a certificate.
                 if (found := _find_point(engine, taken, monitor)).status == Status.INFEASIBLE:

@@ -8,11 +8,12 @@ only while it binds. So the search is for the v = log w at which, for every risk
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from cvxpy_persp.continuous import verification
 from cvxpy_persp.continuous.direct import with_bound
+from cvxpy_persp.continuous.verification import verified
 from cvxpy_persp.core import tolerances
 from cvxpy_persp.core.arrays import Floats, peak
 from cvxpy_persp.core.errors import NumericalError
@@ -46,85 +47,103 @@ class FaceNewton:
     @np.errstate(all="ignore")  # the residuals judge what comes of an overflow
     def solve(self, model: Model, monitor: Monitor, tol: float | None) -> Result:
         """Raises NumericalError where another engine should take over."""
-        risks = model.risks
         self._qp.load(model)
         w = self._first_weights(model, monitor) if self._weights is None else self._weights
-        reach, last = np.full(risks.count, _FIRST_REACH / 2), np.zeros(risks.count)
-        best, heaviest, warnings = None, None, 0
+        risks, steps, best = model.risks, _Steps(model.risks), None
         for _ in range(_MAX_QPS):
             self._weights, monitor.qps = w, monitor.qps + 1
             found = self._qp.solve(w, monitor)
-            if found.status == Status.INFEASIBLE:
-                return found
-            if found.status == Status.LIMIT:
+            if found.status in (Status.INFEASIBLE, Status.LIMIT):
                 return replace(found, x=best)
             if found.x is None or found.duals is None:
                 break
             s = risks.values(found.x)
-            value = model.objective(found.x, s)
-            if (s <= risks.sigma).all() and (best is None or value < model.objective(best)):
-                best = found.x
             size = float(np.abs(model.c) @ np.abs(found.x)) + risks.cost(s)
-            heaviest = heaviest or _STRAYED * float(w @ s**2 + size)
-            usual = size / np.minimum(s, risks.sigma) ** 2
-            wanted, excess = _errors(risks, w, s, _IDLE * usual)
-            if peak(_shortfall(wanted, excess, w / usual)) <= (tol or tolerances.SEARCH):
-                if result := _checked(model, found, monitor, tol):
-                    return result
-                break
+            errors = _Errors.of(risks, w, s, size)
+            if errors.largest <= (tol or tolerances.SEARCH):
+                result = verified(model, found, EXACT.floor, EXACT.tolerance(tol), may_repair=True)
+                if result.status != Status.OPTIMAL:
+                    break
+                return with_bound(model, result, monitor)
+            if (s <= risks.sigma).all():
+                best = found.x if best is None else min(best, found.x, key=model.objective)
             if monitor.reports_qps:
-                shown = math.inf if best is None else model.objective(best)
-                monitor.report(model, float(s[0]), shown, -math.inf)
+                value = math.inf if best is None else model.objective(best)
+                monitor.report(model, float(s[0]), value, -math.inf)
             if monitor.must_stop:
                 return Result(Status.LIMIT, best)
-            rates = self._qp.responses(found.x) * w / s[:, None] ** 2  # d log s / dv
-            # On this face such a norm falls as fast as its weight rises, all the way to zero.
-            vanishes = (np.diag(rates) < _VANISHING) & (wanted > np.maximum(excess, 0.0))
-            if (warnings := (warnings + 1) * vanishes.any()) == _WARNINGS:
-                break
-            longer = np.minimum(2 * reach, _LONGEST_REACH)
-            step = _newton_step(risks, s, rates, wanted, excess, longer)
-            reach = np.where(step * last < 0, _BACK * np.abs(last), longer)
-            reach = np.maximum(reach, np.minimum(np.abs(np.maximum(wanted, excess)), longer))
-            last = step.clip(-reach, reach)
-            w = w * np.exp(last)
-            # A logarithm is slow to reach zero, and to leave it.
-            is_light = (w < _WOKEN * usual) & (risks.omega + risks.gamma == 0)
-            w = np.where(is_light & (excess < 0) & (step <= -longer), _IDLE * usual, w)
-            w = np.where(is_light & (excess > 0) & (step >= longer), _WOKEN * usual, w)
-            if not (np.isfinite(w).all() and float(w @ s**2) < heaviest):
-                break
-        self._weights = None
+            w = steps.next_weights(errors, self._qp.responses(found.x) * w / s[:, None] ** 2)
         raise NumericalError("the search for the vector t did not converge on simplex")
 
     def _first_weights(self, model: Model, monitor: Monitor) -> Floats:
         """From the risks at a vertex. They are large, so the first face is small."""
         risks, units = model.risks, model.natural_units
         x = self.engine.rough_point(monitor)
+        assert x is not None
         s = np.maximum(risks.values(x), _SMALL_RISK * risks.uncancelled(units))
         size = float(np.abs(model.c) @ np.abs(x)) or float(np.abs(model.c) @ units) / model.n
         limits = (size + risks.cost(s)) / (s * np.minimum(s, risks.sigma) * risks.count)
         return np.asarray(risks.omega / s + 2 * risks.gamma + limits * (risks.sigma < math.inf))
 
 
-def _errors(risks: Risks, w: Floats, s: Floats, idle: Floats) -> tuple[Floats, Floats]:
-    """The two sides of the maximum."""
-    return np.log(np.maximum(risks.slopes(s) / s, idle) / w), np.log(s / risks.sigma)
+class _Errors(NamedTuple):
+    w: Floats
+    s: Floats
+    usual: Floats  # the weight at which a risk's square is as large as the objective's terms
+    wanted: Floats  # the two sides of the maximum
+    excess: Floats
+
+    @classmethod
+    def of(cls, risks: Risks, w: Floats, s: Floats, size: float) -> "_Errors":
+        usual = size / np.minimum(s, risks.sigma) ** 2
+        wanted = np.log(np.maximum(risks.slopes(s) / s, _IDLE * usual) / w)
+        return cls(w, s, usual, wanted, np.log(s / risks.sigma))
+
+    @property
+    def largest(self) -> float:
+        """A weight that is too large does harm only in proportion to its share of the objective."""
+        error = np.maximum(self.wanted, self.excess)
+        return peak(np.where(error < 0, error * np.minimum(self.w / self.usual, 1.0), error))
 
 
-def _shortfall(wanted: Floats, excess: Floats, share: Floats) -> Floats:
-    """A weight that is too large does harm only in proportion to its share of the objective."""
-    error = np.maximum(wanted, excess)
-    return np.where(error < 0, error * np.minimum(share, 1.0), error)
+class _Steps:
+    """Newton's steps, each within a reach that shrinks when the weight turns back."""
+
+    def __init__(self, risks: Risks) -> None:
+        self._risks, self._warnings, self._heaviest = risks, 0, 0.0
+        self._reach, self._last = np.full(risks.count, _FIRST_REACH / 2), np.zeros(risks.count)
+
+    def next_weights(self, e: _Errors, rates: Floats) -> Floats:
+        """`rates` holds d log s / dv."""
+        self._require_promise(e, rates)
+        longer = np.minimum(2 * self._reach, _LONGEST_REACH)
+        step = _newton_step(self._risks, e, rates, longer)
+        reach = np.where(step * self._last < 0, _BACK * np.abs(self._last), longer)
+        self._reach = np.clip(np.abs(np.maximum(e.wanted, e.excess)), reach, longer)
+        self._last = step.clip(-self._reach, self._reach)
+        w = e.w * np.exp(self._last)
+        # A logarithm is slow to reach zero, and to leave it.
+        is_light = (w < _WOKEN * e.usual) & (self._risks.slopes(e.s) == 0)
+        w = np.where(is_light & (e.excess < 0) & (step <= -longer), _IDLE * e.usual, w)
+        return np.where(is_light & (e.excess > 0) & (step >= longer), _WOKEN * e.usual, w)
+
+    def _require_promise(self, e: _Errors, rates: Floats) -> None:
+        # On this face such a norm falls as fast as its weight rises, all the way to zero.
+        vanishes = (np.diag(rates) < _VANISHING) & (e.wanted > np.maximum(e.excess, 0.0))
+        self._warnings = (self._warnings + 1) * bool(vanishes.any())
+        if self._warnings == _WARNINGS or not np.isfinite([e.wanted, *rates]).all():
+            raise NumericalError("a risk tends to zero, where no weight stands for it")
+        self._heaviest = self._heaviest or _STRAYED * float((e.w + e.usual) @ e.s**2)
+        if not (e.w @ e.s**2 < self._heaviest and e.excess.max() < math.inf):
+            raise NumericalError("the limits on the risks seem to conflict")
 
 
-def _newton_step(
-    risks: Risks, s: Floats, rates: Floats, wanted: Floats, excess: Floats, reach: Floats
-) -> Floats:
+def _newton_step(risks: Risks, e: _Errors, rates: Floats, reach: Floats) -> Floats:
     """Where the linearised maxima vanish, found by trying one side of each until they agree.
 
     A weight that would leave its reach stays at the end of it, and the others adapt.
     """
+    s, wanted, excess = e.s, e.wanted, e.excess
     eye, norm_share = np.eye(len(s)), np.nan_to_num(risks.omega / risks.slopes(s))
     of_wanted, of_excess = -eye - norm_share[:, None] * rates, rates - _DAMPING * eye
     binds, step, held = excess > wanted, np.zeros(len(s)), np.zeros(len(s), bool)
@@ -140,8 +159,3 @@ def _newton_step(
         if (binds == before)[~held].all():
             break
     return step
-
-
-def _checked(model: Model, found: Result, monitor: Monitor, tol: float | None) -> Result | None:
-    result = verification.verified(model, found, EXACT.floor, EXACT.tolerance(tol), True)
-    return with_bound(model, result, monitor) if result.status == Status.OPTIMAL else None

@@ -119,4 +119,8 @@ class ContinuousRoute:
 
         search = self._on_faces = self._on_faces or FaceNewton(model)
         search.engine.work_budget = search.engine.work + budget / cost_model.SECONDS_PER_WORK
-        return cast(Result, search.solve(model, monitor, self.tol))
+        try:
+            return cast(Result, search.solve(model, monitor, self.tol))
+        except NumericalError:
+            self._on_faces = None  # its weights would be a poor start for the next model
+            raise

@@ -23,6 +23,9 @@ def verified(
         return result
     found = kkt.residuals(model, x, duals, floor)
     if not found.are_within(tolerance) and found.primal <= tolerances.INACCURATE:
+        # With no linear cost, a bound near zero is what an optimum of zero looks like.
+        is_at_zero = found.is_conclusive and not model.c.any() and found.dual <= tolerance
+        may_repair &= not (is_at_zero and 2 * found.loss >= model.objective(x))
         for other in _other_multipliers(model, x, duals, floor, may_repair):
             if is_better(again := kkt.residuals(model, x, other, floor), found):
                 duals, found = other, again
@@ -32,6 +35,21 @@ def verified(
     has_bound = found.is_conclusive and result.bound > -math.inf
     bound = min(result.bound, model.objective(x)) if has_bound else -math.inf
     return Result(status, x, duals, bound, found)
+
+
+def is_nearly_zero(model: Model, result: Result) -> bool:
+    """Whether a feasible point's whole gap is negligible beside the objective at a usual point.
+
+    No engine reaches a relative gap where a high power ends at zero. Such a point is still of use.
+    """
+    if result.residuals is None or not result.residuals.is_conclusive:
+        return False
+    usual = model.risks.with_least_heads(model.natural_units)
+    size = float(np.abs(model.c) @ usual) + model.costs.cost(usual)
+    size += model.risks.cost(model.risks.uncancelled(usual))
+    found = result.residuals
+    is_feasible = max(found.primal, found.dual) <= tolerances.OPTIMAL
+    return is_feasible and found.loss <= tolerances.OPTIMAL * size
 
 
 def is_better(found: Residuals | None, other: Residuals | None) -> bool:

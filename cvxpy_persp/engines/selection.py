@@ -24,7 +24,7 @@ _KERNELS = {
     "interior": ("engines.interior", "linalg.ldl"),
 }
 _PYTHON_SLOWDOWN = 300  # of a kernel that has no machine code yet
-_CLEAR_GAIN = 2.0
+_CAUTION, _WORTH_A_TRIAL = 1.5, 0.02  # a factor, and seconds
 _COMPILE_SECONDS = 30.0
 _NEGLIGIBLE_SECONDS = 1.5e-3  # such a model is quick in plain Python too, and stays exact
 
@@ -72,8 +72,10 @@ def rank(model: Model) -> list[Candidate]:
         reason = "few pivots are expected"
         found.append(Candidate("simplex", reason, cost_model.simplex_seconds(shape)))
     elif has_weighted_qps(model) and _surely_free(model) <= MAX_SUPERBASICS:
-        # It gives up on a norm that ends at zero, so it must promise a clear gain.
-        if _CLEAR_GAIN * (seconds := cost_model.weighted_simplex_seconds(shape)) < found[1].seconds:
+        # It gives up on a norm that ends at zero, so it counts as slower than it is. Only a large,
+        # dense model repays a trial that is predicted to lose.
+        seconds, rival = _CAUTION * cost_model.weighted_simplex_seconds(shape), found[1].seconds
+        if seconds < rival or (is_dense and rival > _WORTH_A_TRIAL):
             found.append(Candidate("simplex", "few pivots are expected, and few risks", seconds))
     found = [candidate for candidate in found if candidate.seconds < math.inf]
     found.sort(key=lambda candidate: candidate.seconds)

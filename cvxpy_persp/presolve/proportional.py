@@ -13,7 +13,9 @@ from cvxpy_persp.presolve.workspace import Workspace
 
 # Two quadratic forms that agree this well at a few random points agree everywhere.
 _POINTS, _AGREEMENT = 4, 1e-13
-_FEW_GROUPS = 4  # each takes a pass over the dense blocks, which is faster than listing their entries
+_FEW_GROUPS = (
+    4  # each takes a pass over the dense blocks, which is faster than listing their entries
+)
 # Multipliers this near to the residual's direction are off the cone's tip.
 _PARALLEL = 1e-9
 

@@ -132,3 +132,15 @@ def test_entries_over_fifty_orders_of_magnitude(count, n):
     objective = cp.Minimize((1 / degrees) @ x + 0.5 * cp.norm(cp.multiply(degrees**-0.5, x)))
     problem = cp.Problem(objective, [np.vander(points, n, increasing=True) @ x >= np.sin(points)])
     assert_matches_clarabel(problem, duals=False, time_limit=60)
+
+
+@pytest.mark.filterwarnings("ignore:.*may be inaccurate")
+@pytest.mark.parametrize(
+    "loss",
+    [lambda r: cp.sum(r**4), lambda r: cp.square(cp.norm(r[:2]) + cp.norm(r[2:]))],
+    ids=["fourth power", "square of a sum"],
+)
+def test_a_high_power_that_ends_at_zero_gives_its_point(loss):
+    rng, x = np.random.default_rng(0), cp.Variable(10)
+    problem = cp.Problem(cp.Minimize(loss(rng.normal(size=(5, 10)) @ x - rng.normal(size=5))))
+    assert abs(solve(problem)) < 1e-9 and problem.objective.value < 1e-9

@@ -21,6 +21,7 @@ _GAP = 1e-8  # relative, at which the first answer is offered: inside what the c
 _FINE_GAP, _SMALL = 1e-11, 5000  # with this few columns and rows, further digits are worth a step
 _CANCELLED = 1e-3  # the share of its terms that the objective counts as, at the least
 _NEGLIGIBLE_GAP = 1e-14  # scaled; where the optimum is zero, no relative gap is ever reached
+_LEAST_GAP = 1e-22
 _NEARLY_FEASIBLE = 1e-6  # scaled; from here one more solve removes the residuals
 _MAX_ANSWERS = 5  # from one run: by then rounding has the last word
 _PATIENCE = 12  # steps in which the error must halve
@@ -79,6 +80,7 @@ class InteriorEngine:
 
         least, deadline, runaway, regulariser = math.inf, _PATIENCE, _DIVERGED, _Regulariser()
         held: list[Result] = []
+        gap_before = math.inf
         answers, last, offset = 0, None, program.model.offset / units.objective
         for count in range(_MAX_STEPS):
             newton_system.measure(it)
@@ -87,6 +89,10 @@ class InteriorEngine:
             if not it.gap >= 0 or count > deadline or answers == _MAX_ANSWERS:
                 break
             last, gap = solution(), _relative_gap(it, offset) if count else math.inf
+            # A square that ends at zero needs twice the digits, and gets them while they come.
+            if gap == 0 and _LEAST_GAP < it.gap < gap_before / 2 and not answers:
+                gap = math.inf
+            gap_before = it.gap
             if gap <= _GAP:
                 steps.restore_feasibility(it)
                 newton_system.measure(it)
