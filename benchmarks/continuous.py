@@ -86,7 +86,7 @@ def _plot(ratios: dict[str, float], path: Path) -> None:
 
 
 def engines() -> None:
-    names = ("simplex", "newton", "OSQP", "SCS", "CLARABEL")
+    names = ("simplex", "newton", "interior", "OSQP", "SCS", "CLARABEL")
     heading("model", *names, "Clarabel as a cone solver")
     models: dict[str, Maker] = {
         "cardinality n=1000": partial(families.cardinality(1000).problem, 2),

@@ -83,7 +83,7 @@ def papers_instances(seeds: int = 5, **options: Any) -> None:
             for omega in (1, 2, 3, 4)
         ),
         ("path 30×30", families.path, 30, 1, seeds, 60),
-        ("path 30×30", families.path, 30, 2, 1, 300),
+        *(("path 30×30", families.path, 30, omega, 1, 300) for omega in (2, 3)),
     ]:
         summarise(
             [name, omega, f"{limit} s"],

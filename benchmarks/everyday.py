@@ -1,5 +1,6 @@
 """The gallery's models, each as a new Problem beside other solvers."""
 
+import itertools
 import math
 import multiprocessing
 from dataclasses import replace
@@ -7,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks import datasets, gallery
@@ -90,18 +92,21 @@ def kinds(only: str, seed: int, limit: float) -> bool:
     return is_right
 
 
-def _buy_in(name: str) -> cp.Problem:
+def _buy_in(name: str, as_norm: bool) -> cp.Problem:
     data = datasets.load("buy_in", name)
     x, held = cp.Variable(len(data["mean"])), cp.Variable(len(data["mean"]), boolean=True)
     rows = [cp.sum(x) == 1, data["mean"] @ x >= data["target"]]
     rows += [x >= cp.multiply(data["least"], held), x <= cp.multiply(data["most"], held)]
+    if as_norm:
+        return cp.Problem(cp.Minimize(cp.norm(np.linalg.cholesky(data["cov"]).T @ x)), rows)
     return cp.Problem(cp.Minimize(cp.quad_form(x, cp.psd_wrap(data["cov"]))), rows)
 
 
 def integer(only: str, seed: int, limit: float) -> bool:
     """Beside SCIP, whose point must not pass our bound."""
     models: dict[str, Maker] = {name: partial(make, seed) for name, make in gallery.INTEGER.items()}
-    models |= {f"buy_in/{name}": partial(_buy_in, name) for name in datasets.names("buy_in")}
+    for name, form in itertools.product(datasets.names("buy_in"), ("variance", "norm")):
+        models[f"buy_in/{name}, {form}"] = partial(_buy_in, name, form == "norm")
     scip = {"solver": "SCIP", "scip_params": {"limits/gap": _GAP, "limits/time": limit}}
     heading("model", "ours", "nodes", "gap", "value", "SCIP", "SCIP's value")
     is_right = True

@@ -191,6 +191,7 @@ DENSE = {
     "quantile_fit",
     "kernel_machine",
     "filter_design",
+    "dense_mandate",
 }
 
 
