@@ -1,5 +1,6 @@
 """Random models with up to 20 second-order cones, against Clarabel through CVXPY."""
 
+import copy
 import math
 import warnings
 
@@ -10,17 +11,20 @@ from benchmarks.trial import TOLERANCE, Trial
 from cvxpy_persp.core.arrays import Floats
 
 _MAX_CONES = 20
+_DECADES = 6  # of a unit, either way
 _FAR = 1e4  # an optimum this far from the data's size may be a supremum that Clarabel gave up on
 
 
 class _Draw:
     """Convex terms of x. It holds a point of its own, around which the constraints are set."""
 
-    def __init__(self, rng: np.random.Generator) -> None:
+    def __init__(self, rng: np.random.Generator, decades: float) -> None:
         self.rng, self.n = rng, int(rng.integers(2, 13))
-        self.x = cp.Variable(self.n)
+        self.variable = cp.Variable(self.n)
+        units = 10 ** copy.deepcopy(rng).uniform(-decades, decades, self.n)
+        self.x = cp.multiply(1 / units, self.variable) if decades else self.variable
         self.point = rng.normal(size=self.n) * (rng.random(self.n) < 0.8)
-        self.x.value = self.point
+        self.variable.value = self.point * units
         self.kinds: set[str] = set()
 
     def choose(self, **weights: float) -> str:
@@ -137,8 +141,13 @@ def _reference(problem: cp.Problem, x: cp.Variable) -> float:
     return math.nan
 
 
-def trial(rng: np.random.Generator) -> Trial:
-    draw = _Draw(rng)
+def trial_in_units(rng: np.random.Generator) -> Trial:
+    """Each variable has a unit of its own. Clarabel's answer is for the model without them."""
+    return trial(copy.deepcopy(rng), _DECADES, trial(rng).expected)
+
+
+def trial(rng: np.random.Generator, decades: float = 0, expected: float | None = None) -> Trial:
+    draw = _Draw(rng, decades)
     count = min(int(rng.geometric(0.3)) + 1, _MAX_CONES) if rng.random() < 0.93 else _MAX_CONES
     weighted = rng.binomial(count, rng.random())
     objective = (rng.normal(size=draw.n) * (rng.random() < 0.9)) @ draw.x
@@ -146,8 +155,8 @@ def trial(rng: np.random.Generator) -> Trial:
         objective += weight * draw.term()
     constraints = draw.rows() + [c for _ in range(count - weighted) for c in draw.limits()]
     problem = cp.Problem(cp.Minimize(objective), constraints)
-    expected = _reference(problem, draw.x)
-    draw.x.value = None
+    expected = _reference(problem, draw.variable) if expected is None else expected
+    draw.variable.value = None
 
     def is_feasible() -> bool:
         size = 1 + np.abs(draw.x.value).max()

@@ -52,6 +52,7 @@ FAMILIES: dict[str, Callable[[np.random.Generator], Trial]] = {
     "integer_cones": integer_cones.trial,
     "binaries": binaries.trial,
     "cones": cones.trial,
+    "cones_in_units": cones.trial_in_units,
 }
 MIX = {"plain": 0.15, "units": 0.3, "fits": 0.43, "integers": 0.12}
 

@@ -137,3 +137,8 @@ def test_a_linear_cost_whose_terms_cancel_keeps_its_digits():
     trial = fuzz.build("fits", 705722)  # terms of 5e9 add up to 0.35
     assert fuzz.judge(trial).kind == cp.OPTIMAL
     assert trial.problem.value == pytest.approx(trial.expected, rel=3e-7)
+
+
+def test_several_cones_in_any_units():
+    outcomes = [fuzz.judge(fuzz.build("cones_in_units", seed)).kind for seed in range(40)]
+    assert set(outcomes) <= {*fuzz.RIGHT, fuzz.UNDECIDED} and outcomes.count(cp.OPTIMAL) > 25
