@@ -142,3 +142,9 @@ def test_a_linear_cost_whose_terms_cancel_keeps_its_digits():
 def test_several_cones_in_any_units():
     outcomes = [fuzz.judge(fuzz.build("cones_in_units", seed)).kind for seed in range(40)]
     assert set(outcomes) <= {*fuzz.RIGHT, fuzz.UNDECIDED} and outcomes.count(cp.OPTIMAL) > 25
+
+
+def test_the_value_has_no_slack_of_an_epigraph_in_it():
+    trial = fuzz.build("cones", 3303789)  # terms of 30 add up to -0.65
+    assert fuzz.judge(trial).kind == cp.OPTIMAL
+    assert trial.problem.value == pytest.approx(-0.64920846347, rel=3e-7)  # by SCS at 1e-11

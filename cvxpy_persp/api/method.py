@@ -7,11 +7,12 @@ import weakref
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from cvxpy_persp.api.fallback import translate_limits
 from cvxpy_persp.api.log import Log
 from cvxpy_persp.api.user_errors import as_solver_errors
-from cvxpy_persp.core import deadline
+from cvxpy_persp.core import deadline, tolerances
 from cvxpy_persp.core.errors import BadDataError, OutsideClassError, PerspectiveError
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import OWN_ENGINES, Options, parse_options, suggest
@@ -124,6 +125,8 @@ def _solve(problem: cp.Problem, options: Options) -> float:
         cp.settings.EXTRA_STATS: stats,
     }
     cvx.store_solution(problem, solution, SOLVER_NAME)
+    if result.residuals and result.residuals.loss > tolerances.OPTIMAL * abs(solution.opt_val):
+        _take_out_slack(problem, solution, solution.opt_val - model.sense * result.residuals.loss)
     if log:
         log.summary(solution.status, solution.opt_val, stats, monitor.seconds)
     if result.status == Status.INACCURATE:
@@ -132,6 +135,18 @@ def _solve(problem: cp.Problem, options: Options) -> float:
         warnings.warn(f"cvxpy-persp: the solution may be inaccurate{error}.", stacklevel=4)
     value: float = solution.opt_val
     return value
+
+
+def _take_out_slack(problem: cp.Problem, solution: cvx.Answer, bound: float) -> None:
+    """An interior point leaves epigraph variables above their terms.
+
+    The objective as the user wrote it is then nearer, unless rounding puts it outside the gap.
+    """
+    with np.errstate(all="ignore"):
+        own = np.float64(problem.objective.value)
+    if min(bound, solution.opt_val) < own < max(bound, solution.opt_val):
+        solution.opt_val = own
+        cvx.store_solution(problem, solution, SOLVER_NAME)
 
 
 def _may_stop_reading(problem: cp.Problem, options: Options) -> bool:
