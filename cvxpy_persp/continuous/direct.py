@@ -15,10 +15,11 @@ from cvxpy_persp.engines.protocol import ModelEngine
 from cvxpy_persp.presolve import lowering
 
 
-def solve(engine: ModelEngine, model: Model, monitor: Monitor, tol: float | None = None) -> Result:
+def solve(
+    engine: ModelEngine, form: lowering.Lowering, monitor: Monitor, tol: float | None = None
+) -> Result:
     """The first of the engine's answers that passes the check, or else the best, as inaccurate."""
-    form = lowering.for_engine(model, engine.takes_costs)
-    taken, best = form.model, None
+    model, taken, best = form.original, form.model, None
     floor, tolerance = engine.accuracy.floor, engine.accuracy.tolerance(tol)
     with np.errstate(all="ignore"):  # the residuals judge what comes of an overflow
         for answer in engine.answers(taken, monitor):
@@ -71,7 +72,8 @@ def _if_feasible(unbounded: Result, engine: ModelEngine, model: Model, monitor: 
 
 def _find_point(engine: ModelEngine, model: Model, monitor: Monitor) -> Result:
     with monitor.hiding_values():
-        return solve(type(engine)(), model.without_objective(), monitor)
+        form = lowering.for_engine(model.without_objective(), engine.takes_costs)
+        return solve(type(engine)(), form, monitor)
 
 
 def _has_objective(model: Model) -> bool:

@@ -28,6 +28,7 @@ class ContinuousRoute:
         self._shape: object = None
         self._searches: dict[str, ContinuousSolver] = {}
         self._engines: dict[str, ModelEngine] = {}
+        self._forms: dict[str, lowering.Lowering] = {}
         self._on_faces: Any = None
         self._segments: lowering.Lowering | None = None
         self._schedule: Schedule | None = None
@@ -84,10 +85,16 @@ class ContinuousRoute:
             self._engines[name] = selection.create_whole(name)
         return self._engines[name]
 
+    def _lowered(self, name: str, model: Model) -> lowering.Lowering:
+        """The same object for the same model, so that an engine's analysis of it still holds."""
+        if name not in self._forms or self._forms[name].original is not model:
+            self._forms[name] = lowering.for_engine(model, self._whole(name).takes_costs)
+        return self._forms[name]
+
     def _interior_seconds(self, model: Model) -> float:
         selection.wait_for_kernels("interior", model)
         engine: Any = self._whole("interior")
-        work = engine.analyse(lowering.for_engine(model, engine.takes_costs).model).work
+        work = engine.analyse(self._lowered("interior", model).model).work
         return cost_model.interior_seconds(cost_model.Shape.of(model), work)
 
     def _solve_on(
@@ -97,7 +104,9 @@ class ContinuousRoute:
         selection.wait_for_kernels(name, model)
         needs_qps = self.algorithm != "exact" and selection.is_qp_family(model)
         if name in selection.WHOLE_MODEL_ENGINES and not needs_qps:
-            return direct.solve(self._whole(name), model, monitor, self.tol), name
+            return direct.solve(
+                self._whole(name), self._lowered(name, model), monitor, self.tol
+            ), name
         form = self._segments = lowering.with_segments(model, self._segments)
         if model.risks.count > 1 and name == "simplex":
             return form.undo(self._solve_on_faces(form.model, monitor, budget)), name

@@ -99,7 +99,12 @@ class Affine:
         return np.concatenate([self.columns, *(block.columns for block in self.blocks)])
 
     def matrix(self, n: int) -> Any:
-        rows, columns, values = self.entries
+        # Blocks tend to hold the first columns, and rows that are in order need no sorting.
+        parts = [
+            *(block.entries() for block in self.blocks),
+            (self.rows, self.columns, self.values),
+        ]
+        rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
         return sp.csr_array((values, (rows, columns)), shape=(self.size, n))
 
     def linear(self, x: Floats) -> Floats:

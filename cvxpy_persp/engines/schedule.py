@@ -1,7 +1,7 @@
 """The order in which engines get a model, and the work that the simplex engine may spend on it.
 
 Its pivots are the least predictable of the costs, and it has the most to gain. So it goes first,
-on a budget that its rival's predicted time sets. A wrong guess costs at most twice the right one.
+on a budget that its rival's predicted time sets. A wrong guess costs under twice the right one.
 """
 
 import math
@@ -11,6 +11,7 @@ from cvxpy_persp.engines import selection
 from cvxpy_persp.engines.selection import Candidate
 
 _LEAST_BUDGET = 2e-3  # seconds
+_FAVOURITES_SHARE = 0.75  # of the rival's time
 # Predicted to be up to this many times slower, it still gets this share, as few variables may move.
 _OUTSIDER, _OUTSIDERS_SHARE = 8.0, 0.25
 
@@ -61,5 +62,5 @@ def _budget(simplex: Candidate, rival: Candidate) -> float:
     if rival.name == "newton" and rival.seconds < simplex.seconds:
         return 0.0  # it starts warm just as well
     if simplex.seconds <= rival.seconds:
-        return max(rival.seconds, _LEAST_BUDGET)
+        return max(_FAVOURITES_SHARE * rival.seconds, _LEAST_BUDGET)
     return _OUTSIDERS_SHARE * rival.seconds * (simplex.seconds <= _OUTSIDER * rival.seconds)

@@ -1,6 +1,5 @@
 """Runs the rules until none applies, and undoes them for a solution."""
 
-import itertools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -33,7 +32,7 @@ from cvxpy_persp.presolve.rules import (
 from cvxpy_persp.presolve.workspace import Workspace
 
 # After any change the rules start again from the top. The first list only simplifies. A chain, such
-# as a recurrence from a fixed start, would have it run once for each link, so rounds are limited.
+# as a recurrence from a fixed start, would have it run once for each link, so uses are limited.
 _SIMPLIFICATIONS = (
     fixed_columns,
     doubletons,
@@ -45,7 +44,7 @@ _SIMPLIFICATIONS = (
     nested_norms,
     shared_arguments,
 )
-_MOST_ROUNDS = 25
+_MOST_USES = 6
 # These leave what a Model can hold.
 _NORMAL_FORMS = (lone_kinks, general_kinks)
 
@@ -128,14 +127,16 @@ def presolve(
 
 def _reduce(work: Workspace) -> None:
     doubletons.apply(work)  # first, while bounds are still rows that it can rewrite
-    for count in itertools.count():
+    uses = dict.fromkeys(_SIMPLIFICATIONS + _NORMAL_FORMS, 0)
+    while True:
         deadline.check()
         singleton_rows.apply(work)
         while idle_terms.apply(work):
             singleton_rows.apply(work)
-        rules = _SIMPLIFICATIONS + _NORMAL_FORMS if count < _MOST_ROUNDS else _NORMAL_FORMS
-        if not any(rule.apply(work) for rule in rules):
+        rules = [rule for rule in _SIMPLIFICATIONS if uses[rule] < _MOST_USES] + list(_NORMAL_FORMS)
+        if not (applied := next((rule for rule in rules if rule.apply(work)), None)):
             break
+        uses[applied] += 1
     while sums_of_squares.apply(work):
         idle_terms.apply(work)
     constant_lines.apply(work)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_persp.core.affine import Affine
+from cvxpy_persp.core.affine import Affine, Entries
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.groups import matches, sums
 from cvxpy_persp.presolve.postsolve import PrimalDual, Record
@@ -92,16 +92,31 @@ class Sharing(Record):
         direction = r / np.where(s > 0, s, 1.0)[owner]
         aside = np.sqrt(sums(owner, (u - size[owner] * direction) ** 2, count))
         turned = np.where(is_leader[owner], u, size[leader][owner] * direction)
-        for k in np.flatnonzero(~is_leader & (share > 0) & (aside > _PARALLEL * size)[leader]):
-            own, first = owner == k, owner == leader[k]
-            turned[own] = self._turned(lines[first], u[first], lines[own], point) * self.ratio[k]
+        if (is_at_tip := ~is_leader & (share > 0) & (aside > _PARALLEL * size)[leader]).any():
+            own, tips = is_at_tip[owner], np.flatnonzero(is_at_tip)
+            pair, first = matches(owner, leader[tips])
+            source, target = self.lines.taken(lines[first]), self.lines.taken(lines[own])
+            unit = u[first] / size[leader[tips]][pair]
+            solved = _turned(source, unit, pair, target, np.searchsorted(tips, owner[own]))
+            turned[own] = solved * (size[leader] * self.ratio)[owner[own]]
         y[lines] = share[owner] * turned
 
-    def _turned(self, first: Ints, u: Floats, own: Ints, point: PrimalDual) -> Floats:
-        """The least multipliers for one cone's lines that do what u does for another's."""
-        from scipy.sparse.linalg import lsqr
 
-        source, target, n = self.lines.taken(first), self.lines.taken(own), len(point.x)
-        transposed = sp.vstack([target.matrix(n).T, target.offset[None]], format="csr")
-        wanted = np.append(source.adjoint(u, n), source.offset @ u)
-        return np.asarray(lsqr(transposed, wanted, atol=1e-14, btol=1e-14, conlim=0)[0])
+def _turned(source: Affine, u: Floats, pair: Ints, target: Affine, target_pair: Ints) -> Floats:
+    """For each pair of cones, the least multipliers of the target that do what u does."""
+    from scipy.sparse.linalg import lsqr
+
+    def entries(body: Affine) -> Entries:
+        """The offset is column 0."""
+        rows, columns, values = body.entries
+        every = np.arange(body.size)
+        return np.append(rows, every), np.append(columns + 1, 0 * every), np.r_[values, body.offset]
+
+    (i, j, a), (k, column, b) = entries(source), entries(target)
+    keys = np.append((pair[i] << 32) + j, (target_pair[k] << 32) + column)
+    _, equation = np.unique(keys, return_inverse=True)
+    first, second, count = equation[: len(i)], equation[len(i) :], equation.max() + 1
+    scales = 1 / np.maximum(np.sqrt(sums(second, b * b, count)), 1e-150)
+    matrix = sp.csr_array((b * scales[second], (second, k)), shape=(count, target.size))
+    wanted = sums(first, a * u[i], count) * scales * (scales < 1e150)
+    return np.asarray(lsqr(matrix, wanted, atol=1e-14, btol=1e-14, conlim=0)[0])

@@ -155,3 +155,19 @@ def test_close_offsets_of_a_large_size_tell_risks_apart():
     x = cp.Variable(2)
     cost = cp.norm(x - [1.7e9, 0]) + cp.norm(x - [1.7e9 + 0.1, 0])
     assert reduced(cp.Problem(cp.Minimize(cost))).risks.count == 2
+
+
+def test_many_merged_cones_share_their_multipliers():
+    """Most are at their tips, each pair in units of its own."""
+    rng, x = np.random.default_rng(0), cp.Variable((12, 2))
+    g, h, turn = cp.Variable(12), cp.Variable(12), np.array([[0.6, 0.8], [-0.8, 0.6]])
+    units, pull = 10 ** rng.uniform(-3, 3, (12, 1)), rng.uniform(-1, 1, (12, 2))
+    body = cp.multiply(units, x - 1)
+    first, second = cp.SOC(g, body, axis=1), cp.SOC(h, 2 * body @ turn.T, axis=1)
+    cost = cp.sum(g + h) + cp.sum(cp.multiply(units * pull, x))
+    problem = cp.Problem(cp.Minimize(cost), [first, second])
+    assert uses(reduced(problem))[0] == 12
+    problem.solve(method="perspective")
+    np.testing.assert_allclose(
+        first.dual_value[1] + 2 * second.dual_value[1] @ turn, pull, atol=1e-6
+    )

@@ -37,7 +37,7 @@ class NewtonEngine:
 
     def __init__(self) -> None:
         self._dense: DenseGram | None = None
-        self._last: tuple[Point, Floats] | None = None
+        self._last: tuple[Point, Floats, start.Guess] | None = None
 
     def answers(self, model: Model, monitor: Monitor) -> Iterator[Result]:
         if not cost_model.newton_takes(model):
@@ -45,13 +45,15 @@ class NewtonEngine:
         if self._dense is None or self._dense.block is not model.risk.dense:
             self._dense = DenseGram(model.risk.dense)
         dual, last, self._last = Dual(model, self._dense.transposed), self._last, None
-        guess = start.Guess(dual)
-        dual.columns.proximal[:] = guess.proximal
-        if last and (last[0].p.shape, last[0].y.shape) == (guess.p.shape, guess.y.shape):
-            dual.columns.centre[:], before = last[1], last[0]
+        if last and (len(last[0].p), len(last[0].y)) == (dual.couplings, len(dual.lo)):
+            before, dual.columns.centre[:], guess = last
+            if not guess.suits(model):
+                guess = start.Guess(dual)
+            dual.columns.proximal[:] = guess.proximal
             y = np.where(np.isfinite(np.where(before.y > 0, dual.hi, dual.lo)), before.y, 0.0)
             yield from self._run(dual, dual.at(before.p, y, before.t), guess, monitor)
-        dual.columns.centre[:] = guess.x
+        guess = start.Guess(dual)
+        dual.columns.proximal[:], dual.columns.centre[:] = guess.proximal, guess.x
         yield from self._run(dual, dual.at(guess.p, guess.y, guess.t), guess, monitor)
 
     def _run(
@@ -72,7 +74,7 @@ class NewtonEngine:
             if not math.isfinite(error + point.value) or _has_strayed(dual, point, guess):
                 return
             if error <= _SOLVED or (system and before / 2 < error <= _ROUNDING):
-                self._last = point, c.x.copy()
+                self._last = point, c.x.copy(), guess
                 _count_qp(dual, point, monitor)
                 yield _result(dual, point)
                 return

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.model import Model
 from cvxpy_persp.engines.newton.dual import Dual
 
 # The curvature given to a column that has none, beside the usual one. Less converges faster, but
@@ -55,6 +56,13 @@ class Guess:
         self.prices = np.append(np.maximum(counts, 1), np.ones(len(dual.hi) - m))
         self.prices *= _rms(self.slopes * reach) / self.activities
         self.prices[dual.limits] = usual
+        self._model = model
+
+    def suits(self, model: Model) -> bool:
+        """Whether the model differs only in its costs, and they are of the same size."""
+        own = self._model
+        is_same = model.polyhedron is own.polyhedron and model.risks is own.risks
+        return is_same and model.costs is own.costs and _rms(model.c - own.c) <= _rms(own.c)
 
 
 def _rms(values: Floats) -> float:
