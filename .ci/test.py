@@ -1,11 +1,12 @@
 """Runs the tests in a virtual environment of its own, which it makes if need be.
 
-python .ci/test.py           the test suite; further arguments go to pytest
+python .ci/test.py           the test suite in two processes; or pytest with these arguments
 python .ci/test.py lint      ruff, mypy, import-linter and a strict build of the manual
 python .ci/test.py hosts     the portfolio libraries, which bring their own CVXPY
 python .ci/test.py oldest    the core tests, on the lowest versions that we declare
 """
 
+import os
 import subprocess
 import sys
 import tomllib
@@ -45,6 +46,8 @@ def run(python: Path, *command: str) -> None:
 
 
 def main(arguments: list[str]) -> None:
+    # Many tests start a process, and each would spend seconds on SciPy's bytecode.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     if arguments == ["hosts"]:
         python = environment("hosts", "-e", ".", "pytest", *HOSTS)
         run(python, "pytest", "-q", "--noconftest", "tests/hosts/test_hosts.py")
@@ -62,7 +65,8 @@ def main(arguments: list[str]) -> None:
             sys.exit(code)
         run(python, "mkdocs", "build", "--strict", "--quiet")
     else:
-        run(environment("test", "-e", ".[test]"), "pytest", "-q", *arguments)
+        python = environment("test", "-e", ".[test]")
+        run(python, "pytest", "-q", *(arguments or ["-n", "2", "--dist", "loadfile"]))
 
 
 if __name__ == "__main__":

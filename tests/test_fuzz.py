@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from fractions import Fraction
 
 import cvxpy as cp
 import numpy as np
@@ -135,8 +136,11 @@ def test_fits_whose_terms_dwarf_their_value(seed):
 
 def test_a_linear_cost_whose_terms_cancel_keeps_its_digits():
     trial = fuzz.build("fits", 705722)  # terms of 5e9 add up to 0.35
-    assert fuzz.judge(trial).kind == cp.OPTIMAL
-    assert trial.problem.value == pytest.approx(trial.expected, rel=3e-7)
+    assert fuzz.judge(trial).kind in (cp.OPTIMAL, fuzz.FLAGGED)  # which, the processor decides
+    c, x = (leaf.value for leaf in trial.problem.objective.expr.args)
+    at_point = sum(Fraction(a) * Fraction(b) for a, b in zip(c, x, strict=True))
+    assert trial.problem.value == pytest.approx(float(at_point), rel=1e-12)
+    assert trial.problem.value == pytest.approx(trial.expected, abs=trial.allowance)
 
 
 def test_several_cones_in_any_units():

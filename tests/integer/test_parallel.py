@@ -66,7 +66,12 @@ def client(optimum):
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
     }
-    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+    with (
+        # Otherwise one test's restart sets a timer that closes a worker during another's.
+        pytest.importorskip("dask").config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
+        distributed.LocalCluster(**options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
         solve(instance(), executor=client)  # the workers load their kernels
         yield client
 

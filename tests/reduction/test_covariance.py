@@ -54,7 +54,7 @@ def test_sparse_matrices_keep_sparse_factors(ridge):
 
 
 ROUNDINGS = {
-    "single": lambda root: root.astype("f4").T @ root.astype("f4"),
+    "single": lambda root: sum(np.outer(day, day) for day in root.astype("f4")),
     "single, then annual": lambda root: 252 * (root.T @ root).astype("f4").astype(float),
     "8 decimals": lambda root: np.round(root.T @ root, 8),
     "8 decimals of bonds": lambda root: np.round(root.T @ root / 900, 8),
