@@ -24,7 +24,7 @@ class Log:
         elif of_tree and now.value == last.value and now.seconds < last.seconds + _TREE_INTERVAL:
             return
         self._last = now
-        counts = f"{now.nodes:>10,}" if of_tree else f"{now.qps:>4} {now.t:>14.8g}"
+        counts = f"{now.nodes:>10,}" if of_tree else f"{now.qps:>4} {_shown(now.t, '.8g'):>14}"
         values = f"{_shown(now.value, '.10g'):>17} {_shown(now.bound, '.10g'):>17}"
         self.note(f"{counts} {values} {_shown(now.gap, '.2e'):>9} {now.seconds:>8.3f}s")
 

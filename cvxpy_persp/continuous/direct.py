@@ -20,25 +20,28 @@ def solve(
 ) -> Result:
     """The first of the engine's answers that passes the check, or else the best, as inaccurate."""
     model, taken, best = form.original, form.model, None
+    # Epigraphs are there to have their multipliers repaired, which no model with costs allows.
+    checked = model if taken.costs.count else taken
     floor, tolerance = engine.accuracy.floor, engine.accuracy.tolerance(tol)
     with np.errstate(all="ignore"):  # the residuals judge what comes of an overflow
         for answer in engine.answers(taken, monitor):
             if answer.status == Status.UNBOUNDED:
                 return _if_feasible(answer, engine, taken, monitor)
-            result = verification.verified(taken, answer, floor, tolerance, may_repair=True)
+            given = form.undo(answer) if checked is model else answer
+            result = verification.verified(checked, given, floor, tolerance, may_repair=True)
             if result.status != Status.INACCURATE:
                 best = result
                 break
             if verification.is_better(result.residuals, best.residuals if best else None):
                 best = result
         is_poor = best and best.residuals and not verification.is_usable(best)
-        if best is None or (is_poor and not verification.is_nearly_zero(taken, best)):
+        if best is None or (is_poor and not verification.is_nearly_zero(checked, best)):
             if engine.finds_certificates and _has_objective(taken):
                 # With no objective, the multipliers of an infeasible model are a certificate.
                 if (found := _find_point(engine, taken, monitor)).status == Status.INFEASIBLE:
                     return found
             raise NumericalError(f"{engine.name} did not converge")
-        best = form.undo(best)
+        best = best if checked is model else form.undo(best)
         if best.x is None:
             return best
         if best.status == Status.LIMIT:

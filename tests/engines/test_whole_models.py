@@ -116,3 +116,16 @@ def test_an_engine_that_cannot_take_the_model_says_who_does(capsys):
 )
 def test_the_prediction(name, engine):
     assert f"engine     {engine} (" in explain(MODELS[name](0))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_trades_that_stay_at_the_kink_of_a_power_do_not_stall_the_interior_engine(seed):
+    rng, n = np.random.default_rng(seed), 40
+    w, G = cp.Variable((3, n)), rng.normal(0, 0.1, (n, 3))
+    trades = cp.abs(cp.diff(cp.vstack([rng.normal(0, 1 / n, (1, n)), w])))
+    cost = cp.sum(0.02 * trades + 0.3 * trades**1.5) + cp.sum_squares(w @ G)
+    gain = cp.sum(w @ rng.normal(0, 0.02, n))
+    rows = [cp.sum(w, axis=1) == 0, cp.sum(cp.abs(w), axis=1) <= 2]
+    problem = cp.Problem(cp.Maximize(gain - cost), rows)
+    assert_matches_clarabel(problem, duals=False, qp_solver="interior")
+    assert stats(problem).qp_solver == "interior" and stats(problem).qps < 25

@@ -44,6 +44,7 @@ class Iterate(Record):
     sign: Floats
     side: Floats
     power_cost: Floats  # of a bound's slack, which unlike its column is never negative
+    column_power: Floats  # the same, by column
     cones: int
     cone_start: Ints
     cone_edges: int  # the first edge of the cones' vectors
@@ -91,9 +92,9 @@ class Iterate(Record):
         self.bounds, self.constraints = len(lower) + len(upper), len(self.node)
         self.sign = np.repeat([1.0, -1.0, 1.0], [len(lower), len(upper), members])
         self.side = np.concatenate([lo[lower], hi[upper], np.zeros(members)])
-        self.power_cost, self.bend = np.zeros((2, self.bounds))
-        self.power_cost[: len(lower)] = program.power_cost[lower] * units.of_node[lower] ** 1.5
-        self.power_cost /= units.objective
+        power = program.power_cost * units.of_node**1.5 / units.objective
+        self.column_power, (self.power_cost, self.bend) = power[:n], np.zeros((2, self.bounds))
+        self.power_cost[: len(lower)] = power[lower]
         self.cones, self.cone_start = len(program.cone_start) - 1, self.bounds + program.cone_start
 
         self.kind = kind = np.where(self.curvature > 0, CURVED, IDLE)

@@ -26,6 +26,16 @@ from cvxpy_persp.linalg.vectors import clear, dot, largest
 _ZERO = 1e-300  # a diagonal entry of zero, with a sign
 
 
+@kernel
+def _dual_error(it: Iterate, j: int) -> float:
+    """A cost a x^1.5 makes up for a wrong slope r within about x + (r / a)^2 of zero.
+
+    That is all the error can lose, and near zero r itself falls only as the gap's cube root.
+    """
+    r, a = abs(it.residual[j]), it.column_power[j]
+    return r * min(abs(it.point[j]) + (r / a) ** 2, 1.0) if a > r else r
+
+
 @entry
 def measure(it: Iterate) -> None:
     multiplier, products = it.shift, it.residual
@@ -47,7 +57,7 @@ def measure(it: Iterate) -> None:
         it.residual[j] = gradient if it.kind[j] == COLUMN else 0.0
         cost = (it.constant[j] + it.curvature[j] * x / 2) * x
         objective, terms = objective + cost, terms + abs(cost)
-        dual_error = max(dual_error, abs(it.residual[j]))
+        dual_error = max(dual_error, _dual_error(it, j))
     for i in range(it.n, it.total):
         v = it.value[i] = products[i] + it.constant[i]
         it.residual[i] = 0.0
