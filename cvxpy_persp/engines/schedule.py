@@ -1,7 +1,7 @@
 """The order in which engines get a model, and the work that the simplex engine may spend on it.
 
 Its pivots are the least predictable of the costs, and it has the most to gain. So it goes first,
-on a budget that its rival's predicted time sets. A wrong guess costs under twice the right one.
+on a budget that its rival's predicted time sets. A wrong guess costs at most twice the right one.
 """
 
 import math
@@ -12,6 +12,7 @@ from cvxpy_persp.engines.selection import Candidate
 
 _LEAST_BUDGET = 2e-3  # seconds
 _FAVOURITES_SHARE = 0.75  # of the rival's time
+_MARGIN = 1.25  # on its own predicted time, so that it is not stopped just short of the end
 # Predicted to be up to this many times slower, it still gets this share, as few variables may move.
 _OUTSIDER, _OUTSIDERS_SHARE = 8.0, 0.25
 
@@ -62,5 +63,6 @@ def _budget(simplex: Candidate, rival: Candidate) -> float:
     if rival.name == "newton" and rival.seconds < simplex.seconds:
         return 0.0  # it starts warm just as well
     if simplex.seconds <= rival.seconds:
-        return max(_FAVOURITES_SHARE * rival.seconds, _LEAST_BUDGET)
+        needed = min(_MARGIN * simplex.seconds, rival.seconds)
+        return max(_FAVOURITES_SHARE * rival.seconds, needed, _LEAST_BUDGET)
     return _OUTSIDERS_SHARE * rival.seconds * (simplex.seconds <= _OUTSIDER * rival.seconds)

@@ -171,3 +171,10 @@ def test_many_merged_cones_share_their_multipliers():
     np.testing.assert_allclose(
         first.dual_value[1] + 2 * second.dual_value[1] @ turn, pull, atol=1e-6
     )
+
+
+@pytest.mark.parametrize(("pairs", "left"), [(1, 200), (20, 180)])
+def test_a_dense_block_is_copied_only_for_enough_doubletons(pairs, left):
+    x, L = cp.Variable(200), np.random.default_rng(0).normal(size=(30, 200))
+    rows = [x[:pairs] == 2 * x[-pairs:], cp.sum(x) == 1]
+    assert reduced(cp.Problem(cp.Minimize(cp.norm(L @ x)), rows)).n == left

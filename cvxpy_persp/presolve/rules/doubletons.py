@@ -17,6 +17,7 @@ from cvxpy_persp.presolve.workspace import BODY, EQUAL, Workspace
 # Beside a shift, a ratio further from 1 would cost too many digits. With none it is a change of
 # units, which only has to stay in range.
 _LARGEST_RATIO, _LARGEST_UNIT = 1e3, 1e9
+_WORTH_A_COPY = 0.01  # of the dense blocks: the share of their columns that must go
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,11 @@ def _links(work: Workspace, is_pair: Flags) -> tuple[Ints, Ints]:
     chosen = np.full(work.n, -1)
     chosen[column[goes]] = np.arange(len(goes))
     chosen = chosen[(chosen >= 0) & ~must_stay]
-    return goes[chosen], stays[chosen]
+    goes, stays = goes[chosen], stays[chosen]
+    copies = work.is_in_block[column[goes]] & ~must_stay[column[stays]]
+    if np.count_nonzero(copies) < _WORTH_A_COPY * np.count_nonzero(work.is_in_block):
+        return goes[~copies], stays[~copies]
+    return goes, stays
 
 
 def _to_roots(
