@@ -92,7 +92,7 @@ def _starts(groups: Ints, count: int) -> Ints:
     return np.append(0, np.cumsum(np.bincount(groups, minlength=count)))
 
 
-@entry
+@kernel
 def minimise(c: Columns) -> None:
     clear(c.value, c.lines)
     clear(c.terms, c.lines)

@@ -91,6 +91,8 @@ class NewtonEngine:
 
 def _has_strayed(dual: Dual, point: Point, guess: start.Guess) -> bool:
     """Limits that are all slack leave a linear model, and in conflict they have no price."""
+    if not len(dual.limits):
+        return False
     rates, first = dual.weight_rates(guess.t) @ dual.traces, guess.y[dual.limits]
     fixed = (dual.omega / guess.t + 2 * dual.gamma) @ dual.traces
     now, before = fixed + point.y[dual.limits] @ rates, fixed + first @ rates
