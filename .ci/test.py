@@ -18,6 +18,7 @@ HOSTS = ("cvxportfolio", "pyportfolioopt", "riskfolio-lib", "skfolio")
 SLOW_OR_OPTIONAL = (
     "tests/test_notebooks.py",
     "tests/test_docs.py",
+    "tests/test_fuzz.py",
     "tests/integer/test_parallel.py",
 )
 
@@ -66,6 +67,8 @@ def main(arguments: list[str]) -> None:
         run(python, "mkdocs", "build", "--strict", "--quiet")
     else:
         python = environment("test", "-e", ".[test]")
+        if not arguments:  # or else each process would compile the kernels
+            run(python, "cvxpy_persp", "--compile")
         run(python, "pytest", "-q", *(arguments or ["-n", "2", "--dist", "loadfile"]))
 
 
