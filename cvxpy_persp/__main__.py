@@ -13,6 +13,7 @@ import cvxpy_persp
 from cvxpy_persp.compiled import cache, parts
 
 _ASSETS, _FACTORS, _HOLDINGS = 500, 20, 10
+_ENGINE = "engines.simplex"  # without its machine code a timing would mislead
 _OMEGA = 1.645  # the 95% quantile of the normal distribution
 
 
@@ -44,12 +45,14 @@ def _demonstrate() -> None:
     print(f"A value-at-risk portfolio of {_ASSETS} simulated assets\n")
     print(cvxpy_persp.explain(problem), end="\n\n")
     problem.solve(method="perspective", verbose=True)
-    parts.load()  # a timing without machine code would mislead
-    print("\nAgain, from scratch, beside CVXPY's default solver:")
-    print(f"  perspective  {_timed(method='perspective')}")
-    print(f"  Clarabel     {_timed(solver='CLARABEL')}")
+    if parts.is_at_hand(_ENGINE):
+        print("\nAgain, from scratch, beside CVXPY's default solver:")
+        print(f"  perspective  {_timed(method='perspective')}")
+        print(f"  Clarabel     {_timed(solver='CLARABEL')}")
+    else:
+        print("\nOnce the kernels are compiled, this demo also times itself beside Clarabel.")
 
-    print(f"\nIt holds {np.count_nonzero(x.value > 1e-9)} assets. With at most {_HOLDINGS}:\n")
+    print(f"\nIt holds {np.count_nonzero(x.value > 1e-6)} assets. With at most {_HOLDINGS}:\n")
     problem, x = _portfolio(_HOLDINGS)
     problem.solve(method="perspective", verbose=True, time_limit=120)
     print()

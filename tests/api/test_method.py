@@ -226,7 +226,8 @@ def test_the_demo(capsys):
     from cvxpy_persp.__main__ import main
 
     main()
-    assert capsys.readouterr().out.count("optimal:") == 2
+    printed = capsys.readouterr().out
+    assert printed.count("optimal:") == 2 and "  Clarabel  " in printed
 
 
 def test_a_qp_solver_without_duals_is_a_clear_error():
