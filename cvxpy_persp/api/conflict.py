@@ -117,7 +117,5 @@ class System:
         if infeasibility.is_infeasible(rest):
             return None
         c = rows.adjoint(1.0 * (np.arange(rows.size) == row), len(rest.c))
-        result, presolved = infeasibility.solve(replace(rest, c=c, offset=float(rows.offset[row])))
-        if result.x is None:
-            return None
-        return presolved.model.objective(result.x) + presolved.model.offset
+        found = infeasibility.solve(replace(rest, c=c, offset=float(rows.offset[row])))
+        return None if found.x is None else found.value

@@ -6,13 +6,15 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpy_persp.api.conflict import System
-from cvxpy_persp.core.arrays import Ints
+from cvxpy_persp.core.arrays import Ints, peak
 from cvxpy_persp.core.errors import PerspectiveError
 from cvxpy_persp.reduction.program_reader import ProgramReader
 from cvxpy_persp.reduction.quoting import quote
-from cvxpy_persp.solver import infeasibility, recession
+from cvxpy_persp.solver import auxiliary_programs, infeasibility
 
 _MOST_CONSTRAINTS, _MOST_ENTRIES = 20, 8  # that are listed
+_NOISE = 1e-3  # of a ray's largest entry: an interior point is good to about the root of its gap
+_LEAST = 1e-8  # of the cost: a shorter ray is rounding
 
 
 def diagnose(prob: cp.Problem) -> list[str]:
@@ -32,9 +34,7 @@ def _infeasible(prob: cp.Problem) -> list[str]:
         return []
     culprits = System([whole.constraints[k] for k in members])
     places = {id(c): k for k, c in reversed(list(enumerate(prob.constraints)))}
-    given = " with whole numbers" * (
-        not infeasibility.is_infeasible(infeasibility.relaxed(culprits.program))
-    )
+    given = " with whole numbers" * (not infeasibility.is_infeasible(culprits.program.relaxed()))
     if len(members) == 1:
         lines = [f"Infeasible{given}: this constraint cannot hold."]
     else:
@@ -73,7 +73,12 @@ def _unbounded(prob: cp.Problem) -> list[str]:
     owned = [columns[v.id] for v in prob.variables() if v.id in columns]
     variables = np.unique(np.concatenate([own[own >= 0] for _, own in owned]))
     ray = np.zeros(len(program.c) + 1)  # the last stands for entries that are always zero
-    ray[variables] = recession.steepest_ray(program, variables)
+    cone = auxiliary_programs.recession_cone(program)
+    if (
+        found := infeasibility.solve(auxiliary_programs.steepest_ray(cone, variables)).x
+    ) is not None:
+        ray[variables] = found[variables]
+    ray[np.abs(ray) <= max(_NOISE * peak(ray), _LEAST)] = 0.0
     lines = []
     for variable, own in owned:
         for verb, moves in (("rises", ray[own] > 0), ("falls", ray[own] < 0)):

@@ -8,21 +8,34 @@ class _Names(NamedTuple):
     time_limit: str | None = None
     mip_gap: str | None = None
     node_limit: str | None = None
+    mip_abs_gap: str | None = None
     group: str | None = None  # the argument that holds them, where CVXPY wants a dictionary
 
 
 _NAMES = {
-    "CBC": _Names("maximumSeconds", "allowableFractionGap"),
+    "CBC": _Names("maximumSeconds", "allowableFractionGap", mip_abs_gap="allowableGap"),
     "CLARABEL": _Names("time_limit"),
-    "COPT": _Names("TimeLimit", "RelGap", "NodeLimit"),
-    "CPLEX": _Names("timelimit", "mip.tolerances.mipgap", "mip.limits.nodes", "cplex_params"),
-    "GUROBI": _Names("TimeLimit", "MIPGap", "NodeLimit"),
-    "HIGHS": _Names("time_limit", "mip_rel_gap", "mip_max_nodes"),
-    "MOSEK": _Names(
-        "MSK_DPAR_OPTIMIZER_MAX_TIME", "MSK_DPAR_MIO_TOL_REL_GAP", group="mosek_params"
+    "COPT": _Names("TimeLimit", "RelGap", "NodeLimit", "AbsGap"),
+    "CPLEX": _Names(
+        "timelimit",
+        "mip.tolerances.mipgap",
+        "mip.limits.nodes",
+        "mip.tolerances.absmipgap",
+        "cplex_params",
     ),
-    "SCIP": _Names("limits/time", "limits/gap", "limits/totalnodes", "scip_params"),
-    "SCIPY": _Names("time_limit", "mip_rel_gap", "node_limit", "scipy_options"),
+    "GUROBI": _Names("TimeLimit", "MIPGap", "NodeLimit", "MIPGapAbs"),
+    "HIGHS": _Names("time_limit", "mip_rel_gap", "mip_max_nodes", "mip_abs_gap"),
+    "MOSEK": _Names(
+        "MSK_DPAR_OPTIMIZER_MAX_TIME",
+        "MSK_DPAR_MIO_TOL_REL_GAP",
+        None,
+        "MSK_DPAR_MIO_TOL_ABS_GAP",
+        "mosek_params",
+    ),
+    "SCIP": _Names(
+        "limits/time", "limits/gap", "limits/totalnodes", "limits/absgap", "scip_params"
+    ),
+    "SCIPY": _Names("time_limit", "mip_rel_gap", "node_limit", group="scipy_options"),
     "SCS": _Names("time_limit_secs"),
 }
 _LEAST_SECONDS = 1e-6  # SCS reads 0 as no limit
@@ -38,7 +51,9 @@ def translate_limits(
         names = _Names()
     arguments: dict[str, Any] = {}
     lost = ["callback"] if given.get("callback") else []
-    for option in ("time_limit", "mip_gap", "node_limit") if is_integer else ("time_limit",):
+    for option in (
+        ("time_limit", "mip_gap", "mip_abs_gap", "node_limit") if is_integer else ("time_limit",)
+    ):
         value, name = given.get(option), getattr(names, option)
         if value is None or value == math.inf:
             continue

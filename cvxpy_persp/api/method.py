@@ -19,7 +19,8 @@ from cvxpy_persp.core.options import OWN_ENGINES, Options, parse_options, sugges
 from cvxpy_persp.core.solution import Status
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
-from cvxpy_persp.solver.model_solver import ModelSolver
+from cvxpy_persp.solver.model_solver import wants_start
+from cvxpy_persp.solver.program_solver import ProgramSolver
 
 SOLVER_NAME = "PERSPECTIVE"
 
@@ -36,7 +37,7 @@ _STANDARD = (
 )
 
 # What a re-solve starts from. It is kept beside the problem, which can then still be copied.
-_warm: weakref.WeakKeyDictionary[Any, tuple[PerspectiveReduction, ModelSolver]] = (
+_warm: weakref.WeakKeyDictionary[Any, tuple[PerspectiveReduction, ProgramSolver]] = (
     weakref.WeakKeyDictionary()
 )
 
@@ -100,24 +101,23 @@ def _solve(problem: cp.Problem, options: Options) -> float:
     log = Log() if options.verbose else None
     monitor = Monitor(options.time_limit, options.callback, log)
     # Taken out while in use, so that an interrupted solve leaves no half-updated state.
-    reduction, solver = _warm.pop(problem, (PerspectiveReduction(), ModelSolver()))
+    reduction, solver = _warm.pop(problem, (PerspectiveReduction(), ProgramSolver()))
     if not options.warm_start:
-        solver = ModelSolver()
+        solver = ProgramSolver()
     with deadline.enforced(monitor if _may_stop_reading(problem, options) else None):
         model, presolved = reduction.apply(problem)
-    start = (
-        reduction.current_point(presolved)
-        if options.warm_start and solver.wants_start(model, options)
-        else None
-    )
+    start = None
+    if options.warm_start and wants_start(model, options):
+        start = reduction.reader.walker.columns.current_values()
     recognised = monitor.seconds
-    result, stats = solver.solve(model, options, monitor, start)
+    outcome = solver.solve(reduction.program, presolved, options, monitor, start)
+    result, stats = outcome.result, outcome.stats
     _warm[problem] = reduction, solver
     if result.status == Status.LIMIT and result.x is None:
         raise PerspectiveError(
             f"stopped at a limit after {monitor.seconds:.3g} s, before any feasible point was found"
         )
-    solution = reduction.invert(result, presolved)
+    solution = reduction.invert(outcome)
     solution.attr = {
         cp.settings.SETUP_TIME: recognised,
         cp.settings.SOLVE_TIME: monitor.seconds - recognised,

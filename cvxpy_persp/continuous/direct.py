@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxpy_persp.continuous import verification
-from cvxpy_persp.core import kkt
+from cvxpy_persp.core import feasibility
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.model import Model
@@ -62,7 +62,7 @@ def with_bound(model: Model, result: Result, monitor: Monitor) -> Result:
 
 def _if_within(model: Model, x: Floats, floor: float, tolerance: float) -> Floats | None:
     x = model.risks.with_least_heads(x)
-    return x if kkt.primal_residual(model, x, model.risks.values(x), floor) <= tolerance else None
+    return x if feasibility.residual(model, x, model.risks.values(x), floor) <= tolerance else None
 
 
 def _if_feasible(unbounded: Result, engine: ModelEngine, model: Model, monitor: Monitor) -> Result:

@@ -80,7 +80,7 @@ class FaceNewton:
         risks, units = model.risks, model.natural_units
         x = self.engine.rough_point(monitor)
         assert x is not None
-        s = np.maximum(risks.values(x), _SMALL_RISK * risks.uncancelled(units))
+        s = np.maximum(risks.values(x), _SMALL_RISK * risks.magnitudes(units))
         size = float(np.abs(model.c) @ np.abs(x)) or float(np.abs(model.c) @ units) / model.n
         limits = (size + risks.cost(s)) / (s * np.minimum(s, risks.sigma) * risks.count)
         return np.asarray(risks.omega / s + 2 * risks.gamma + limits * (risks.sigma < math.inf))

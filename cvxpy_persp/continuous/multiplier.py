@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvxpy_persp.continuous.parametric_qp import Finished
-from cvxpy_persp.core import certificates, kkt
+from cvxpy_persp.core import certificates, feasibility, kkt, rounding
 from cvxpy_persp.core.arrays import Floats, length, peak
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.model import Model
@@ -75,7 +75,7 @@ class MultiplierSearch:
         if d is None or certificates.proves_unbounded(model, d):
             return d is not None
         rises = replace(model, c=-np.eye(1, model.n, self.head)[0]).with_penalty(HALF_SQUARE)
-        noise = kkt.rounding_share(model) * float(np.abs(model.c) @ np.abs(d))
+        noise = rounding.relative_error(model) * float(np.abs(model.c) @ np.abs(d))
         return (
             self.power == 2
             and float(model.c @ d) <= noise
@@ -101,7 +101,10 @@ class MultiplierSearch:
                 raise Finished(result)
             x = result.x
             risk = length(model.risk.residual(x))
-            if kkt.limit_residual(model, x, risk, self.accuracy.floor) <= self.accuracy.search:
+            if (
+                feasibility.limit_residual(model, x, risk, self.accuracy.floor)
+                <= self.accuracy.search
+            ):
                 self.best = x
                 return max(risk, x[self.head] ** (1 / self.power)) or cap
             if certificates.proves_infeasible(model, result.duals.y, result.duals.u):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxpy_persp.core import certificates, kkt, penalty, tolerances
+from cvxpy_persp.core import certificates, feasibility, kkt, penalty, tolerances
 from cvxpy_persp.core.arrays import Floats, length
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.model import Model
@@ -126,7 +126,7 @@ class ParametricQP:
         x[np.abs(x) <= 1e-3 * accuracy.search * np.abs(point.x)] = 0.0
         x = np.clip(x, model.polyhedron.lo, model.polyhedron.hi)
         risk = length(model.risk.residual(x))
-        error = kkt.primal_residual(model, x, risk, accuracy.floor)
+        error = feasibility.residual(model, x, risk, accuracy.floor)
         gap = float(model.c @ x) + model.penalty.value(risk) - point.bound
         worth = float(np.abs(model.c) @ np.abs(x)) + 1e-3 * self._worth(point)
         if error <= accuracy.search and gap <= accuracy.search * worth:
@@ -158,13 +158,13 @@ class ParametricQP:
         model = self.model
         size = np.abs(point.x) + _LEAST_SIZE * model.typical_size
         slope = model.penalty.slope(point.risk / 2)
-        return float(np.abs(model.c) @ size) + slope * model.risk.uncancelled(size)
+        return float(np.abs(model.c) @ size) + slope * model.risk.magnitudes(size)
 
     def _is_ray(self, x: Floats, ray: Floats) -> bool:
         accuracy = self.engine.accuracy
         return (
             certificates.proves_unbounded(self.model, ray)
-            and kkt.polyhedron_residual(self.model, x, accuracy.floor) <= accuracy.optimal
+            and feasibility.polyhedron_residual(self.model, x, accuracy.floor) <= accuracy.optimal
         )
 
     def _solve(self, tau: float) -> Point | None:
@@ -202,7 +202,7 @@ class ParametricQP:
         risk, linear = length(residual), float(model.c @ x)
         if not math.isfinite(risk + linear):
             raise NumericalError("a QP's solution is not finite")
-        over = kkt.limit_residual(model, x, risk, self.engine.accuracy.floor) > self.tol
+        over = feasibility.limit_residual(model, x, risk, self.engine.accuracy.floor) > self.tol
         value = math.inf if over else linear + model.penalty.value(risk)
         bound = -math.inf
         if tau > 0:
@@ -218,7 +218,7 @@ class ParametricQP:
         safest = self._solve(0.0)
         assert safest is not None
         accuracy = self.engine.accuracy
-        excess = kkt.limit_residual(self.model, safest.x, safest.risk, accuracy.floor)
+        excess = feasibility.limit_residual(self.model, safest.x, safest.risk, accuracy.floor)
         if excess > accuracy.search:
             duals = self._refined_duals(safest)
             if certificates.proves_infeasible(self.model, duals.y, duals.u):
@@ -228,7 +228,10 @@ class ParametricQP:
 
     def _keep_if_feasible(self, x: Floats | None) -> None:
         accuracy = self.engine.accuracy
-        if x is None or kkt.polyhedron_residual(self.model, x, accuracy.floor) > accuracy.optimal:
+        if (
+            x is None
+            or feasibility.polyhedron_residual(self.model, x, accuracy.floor) > accuracy.optimal
+        ):
             return
         value = self._evaluate(0.0, x, x[:0]).value
         if value < self._best_value:

@@ -31,7 +31,7 @@ def takes(model: Model) -> bool:
 
 def solve(name: str, model: Model, monitor: Monitor, tol: float | None) -> Result:
     risks, search, best = model.risks, None, None
-    t = first = np.maximum(risks.uncancelled(model.natural_units), 1e-100)
+    t = first = np.maximum(risks.magnitudes(model.natural_units), 1e-100)
     logs: list[Floats] = []
     steps: list[Floats] = []
     for _ in range(_MAX_QPS):

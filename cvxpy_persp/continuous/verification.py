@@ -46,7 +46,7 @@ def is_nearly_zero(model: Model, result: Result) -> bool:
         return False
     usual = model.risks.with_least_heads(model.natural_units)
     size = float(np.abs(model.c) @ usual) + model.costs.cost(usual)
-    size += model.risks.cost(model.risks.uncancelled(usual))
+    size += model.risks.cost(model.risks.magnitudes(usual))
     found = result.residuals
     is_feasible = max(found.primal, found.dual) <= tolerances.OPTIMAL
     return is_feasible and found.loss <= tolerances.OPTIMAL * size

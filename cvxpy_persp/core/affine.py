@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_persp.core.arrays import Floats, Ints
+from cvxpy_persp.core.arrays import Flags, Floats, Ints, length
 from cvxpy_persp.core.groups import ranges, sums
 from cvxpy_persp.core.risk_map import DENSE_ADVANTAGE
 
@@ -34,6 +34,11 @@ class Block(NamedTuple):
     def entries(self) -> Entries:
         rows, at = np.nonzero(self.matrix)
         return self.rows[rows], self.columns[at], self.matrix[rows, at]
+
+    def taken(self, is_kept: Flags) -> "Block":
+        return (
+            self if is_kept.all() else Block(self.rows[is_kept], self.columns, self.matrix[is_kept])
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +126,30 @@ class Affine:
 
     def at(self, x: Floats) -> Floats:
         return self.linear(x) + self.offset
+
+    def magnitudes(self, x: Floats) -> Floats:
+        """|A||x|"""
+        result = sums(self.rows, np.abs(self.values * x[self.columns]), self.size)
+        for rows, columns, matrix in self.blocks:
+            result[rows] += np.abs(matrix) @ np.abs(x[columns])
+        return result
+
+    def inexact_magnitudes(self, x: Floats) -> Floats:
+        """|A||x| without the products that are whole numbers, which add up without rounding."""
+        rows, columns, values = self.entries
+        products = np.abs(values * x[columns])
+        return sums(rows, products * (products != np.rint(products)), self.size)
+
+    def adjoint_magnitudes(self, y: Floats, n: int) -> Floats:
+        """|A|'|y|, or for a dense block its bound by Cauchy and Schwarz, which is far cheaper."""
+        result = sums(self.columns, np.abs(self.values * y[self.rows]), n)
+        for block, norms in zip(self.blocks, self._column_norms, strict=True):
+            np.add.at(result, block.columns, length(y[block.rows]) * norms)
+        return result
+
+    @cached_property
+    def _column_norms(self) -> list[Floats]:
+        return [np.sqrt(np.einsum("ij,ij->j", b.matrix, b.matrix)) for b in self.blocks]
 
     def scaled(self, weights: Any) -> "Affine":
         """Each row times its weight, or all times one number."""

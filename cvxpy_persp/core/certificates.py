@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_persp.core import kkt, tolerances
+from cvxpy_persp.core import kkt, rounding, tolerances
 from cvxpy_persp.core.arrays import Flags, Floats, peak
 from cvxpy_persp.core.least_change import least_change
 from cvxpy_persp.core.model import Model
@@ -88,7 +88,7 @@ def _cleanings(vector: Floats, weights: Floats) -> Iterator[Floats]:
 def cleaned(model: Model, duals: Duals) -> Iterator[Duals]:
     """The multipliers without more and more of the rows and risks that are noise."""
     units, risks, m = model.natural_units, model.risks, len(duals.y)
-    weights = np.append(model.polyhedron.matrix.magnitudes @ units, risks.uncancelled(units))
+    weights = np.append(model.polyhedron.matrix.magnitudes @ units, risks.magnitudes(units))
     for sizes in _cleanings(np.append(duals.y, risks.norms(duals.u)), weights):
         u, y = duals.u * (sizes[m:] > 0)[risks.owner], sizes[:m]
         yield replace(duals, u=u, y=y, head=head_multipliers(model, u, y))
@@ -130,7 +130,7 @@ def proves_infeasible(model: Model, y: Floats, u: Floats | None = None) -> bool:
 
 def proves_unbounded(model: Model, ray: Floats) -> bool:
     """Whether the objective falls without end along the ray, from any feasible point."""
-    p, risks, rounding = model.polyhedron, model.risks, kkt.rounding_share(model)
+    p, risks, error = model.polyhedron, model.risks, rounding.relative_error(model)
     ray = np.where(np.isfinite(np.where(ray > 0, p.hi, p.lo)), 0.0, ray)
 
     homogeneous = replace(risks, map=replace(risks.map, offset=0 * risks.map.offset))
@@ -142,14 +142,14 @@ def proves_unbounded(model: Model, ray: Floats) -> bool:
         """
         drift = p.matrix.csr @ d
         blocks = np.isfinite(np.where(drift > 0, p.row_hi, p.row_lo))
-        blocks &= np.abs(drift) > rounding * (p.matrix.magnitudes @ np.abs(d))
-        growth, terms = risks.norms(risks.map.linear(d)), homogeneous.uncancelled(d)
-        growth[growth <= rounding * terms] = 0.0
+        blocks &= np.abs(drift) > error * (p.matrix.magnitudes @ np.abs(d))
+        growth, terms = risks.norms(risks.map.linear(d)), homogeneous.magnitudes(d)
+        growth[growth <= error * terms] = 0.0
         room = np.where(risks.is_norm, math.inf, 0.0)
         allowed = np.maximum(d[risks.head], 0.0) * (1 + tolerances.SEARCH) * (risks.power == 1)
         room = np.where(risks.head >= 0, np.minimum(room, allowed), room)
         slope = float(model.c @ d + risks.omega @ np.where(growth <= room, growth, 0.0))
-        noise = 16 * rounding * float(np.abs(model.c) @ np.abs(d) + risks.omega @ terms)
+        noise = 16 * error * float(np.abs(model.c) @ np.abs(d) + risks.omega @ terms)
         falls = slope < -noise - tolerances.SEARCH * float(risks.omega @ growth)
         is_near = (growth <= np.maximum(room, tolerances.INACCURATE * terms)).all()
         return bool(falls and is_near), blocks, growth > room

@@ -54,7 +54,7 @@ class ColumnCosts:
         d = x[self.column] - self.point
         return np.where(d > 0, self.up, self.down) * self._raised(np.abs(d))
 
-    def uncancelled(self, size: Floats) -> Floats:
+    def magnitudes(self, size: Floats) -> Floats:
         """Each term's value if x and its point added up."""
         reach = size[self.column] + np.abs(self.point)
         return np.maximum(self.up, self.down) * self._raised(reach)

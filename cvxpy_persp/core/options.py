@@ -22,6 +22,7 @@ _NUMBERS: dict[str, tuple[Any, str, bool]] = {
     "time_limit": (numbers.Real, "a number of seconds", True),
     "node_limit": (numbers.Real, "a number of nodes", True),
     "mip_gap": (numbers.Real, "a nonnegative number", True),
+    "mip_abs_gap": (numbers.Real, "a nonnegative number", True),
     "threads": (numbers.Integral, "a positive whole number", False),
 }
 
@@ -35,6 +36,7 @@ class Options:
     time_limit: float = math.inf
     node_limit: float = math.inf
     mip_gap: float = 1e-4
+    mip_abs_gap: float = 0.0
     branching: str = "auto"
     threads: int | None = None
     executor: Any = None

@@ -164,7 +164,7 @@ class RiskMap:
             result += self.sparse_transposed @ u[depth : self.coupling_rows]
         return result
 
-    def uncancelled(self, x: Floats) -> float:
+    def magnitudes(self, x: Floats) -> float:
         """The size of the terms that add up to r(x), which sets its rounding error."""
         return length(self.column_norms * x) + length(self.offset)
 

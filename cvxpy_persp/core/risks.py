@@ -79,16 +79,16 @@ class Risks:
     def residual(self, x: Floats) -> Floats:
         """Lx + l, to working precision however much its terms cancel."""
         r = self.map.residual(x)
-        cancels = self.norms(r) < tolerances.COMPENSATE * self.uncancelled(x)
+        cancels = self.norms(r) < tolerances.COMPENSATE * self.magnitudes(x)
         return self.map.compensated_residual(x) if cancels.any() else r
 
     def values(self, x: Floats) -> Floats:
         return self.norms(self.residual(x))
 
-    def uncancelled(self, x: Floats) -> Floats:
+    def magnitudes(self, x: Floats) -> Floats:
         """The size of the terms that add up to each risk, which sets its rounding error."""
         if self.count == 1:
-            return np.array([self.map.uncancelled(x)])
+            return np.array([self.map.magnitudes(x)])
         return np.sqrt(self.sums(self.map.squared.linear(x * x))) + self.norms(self.map.offset)
 
     def column_norms(self, weights: Floats) -> Floats:

@@ -2,6 +2,8 @@
 
 # The spacing of doubles at one.
 EPSILON = 2.0**-52
+# Keeps a divisor off zero.
+TINY = 1e-300
 
 # --- Simplex engine ---
 

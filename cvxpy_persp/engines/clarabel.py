@@ -33,7 +33,7 @@ class ClarabelEngine:
             units = np.ones(len(program.cost))
             if is_rescaled:
                 units[: model.n] = model.natural_units
-                units[model.n :] = peak(model.risks.uncancelled(model.natural_units)) or 1.0
+                units[model.n :] = peak(model.risks.magnitudes(model.natural_units)) or 1.0
             status, x, y = _solve(program, units, is_rescaled, monitor)
             if monitor.must_stop:
                 yield Result(Status.LIMIT, program.result(x, y).x)

@@ -77,7 +77,7 @@ class ConeProgram:
         """s^2 <= x[head]  is  |(2 s, x[head] / unit - unit)| <= x[head] / unit + unit."""
         risks, unit = self.model.risks, np.zeros(0)
         if len(squares):
-            unit = risks.uncancelled(self.model.natural_units)[squares]
+            unit = risks.magnitudes(self.model.natural_units)[squares]
             unit[unit == 0] = 1.0
         columns = np.column_stack([risks.head[squares], risks.head[squares], s])
         values = np.column_stack([1 / unit, 1 / unit, np.full(len(s), 2.0)])

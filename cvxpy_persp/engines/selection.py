@@ -10,7 +10,14 @@ from cvxpy_persp.core.errors import TooLargeError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.engines import cost_model
-from cvxpy_persp.engines.protocol import MAX_SUPERBASICS, Engine, ModelEngine
+from cvxpy_persp.engines.protocol import (
+    EXACT,
+    ITERATIVE,
+    MAX_SUPERBASICS,
+    Accuracy,
+    Engine,
+    ModelEngine,
+)
 
 CLARABEL = "CLARABEL"
 HIGHS = "HIGHS"
@@ -40,6 +47,11 @@ def goes_to_highs(model: Model, options: Options) -> bool:
     wants_our_tree = options.branching != "auto" or options.executor is not None
     is_milp = model.is_linear and len(model.integer) > 0
     return is_milp and options.qp_solver in ("auto", HIGHS) and not wants_our_tree
+
+
+def accuracy_of(name: str) -> Accuracy:
+    """Of the engine that finished a solve. CVXPY's solvers may have run as Parameter engines."""
+    return EXACT if name.islower() or name == HIGHS else ITERATIVE
 
 
 def is_qp_family(model: Model) -> bool:

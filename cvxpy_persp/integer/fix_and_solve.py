@@ -1,11 +1,11 @@
 """Turns nearly whole values into an exact solution: round them, and solve for the rest."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from cvxpy_persp.continuous.routing import ContinuousRoute
-from cvxpy_persp.core import kkt, tolerances
+from cvxpy_persp.core import debug, feasibility, tolerances
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
@@ -25,10 +25,8 @@ class Incumbent:
 
 def with_fixed(program: Program, columns: Ints, x: Floats) -> Presolved:
     """What is left of a program when these columns have the values in x."""
-    rows = program.rows
-    lo, hi = rows.lo.copy(), rows.hi.copy()
-    lo[columns] = hi[columns] = x[columns]
-    return presolve(replace(program, rows=replace(rows, lo=lo, hi=hi)))
+    with debug.suspended():
+        return presolve(program.with_fixed(columns, x))
 
 
 class FixAndSolve:
@@ -47,7 +45,7 @@ class FixAndSolve:
             return None
         if len(whole) + np.count_nonzero(model.risks.head >= 0) == model.n:
             x = model.risks.with_least_heads(x)
-            error = kkt.primal_residual(model, x, model.risks.values(x), 0.0)
+            error = feasibility.residual(model, x, model.risks.values(x), 0.0)
             return Incumbent(x, model.objective(x)) if error <= tolerances.PRIMAL else None
 
         rest = with_fixed(self._program, whole, x)

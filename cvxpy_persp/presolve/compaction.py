@@ -51,6 +51,7 @@ class Compaction:
             work.is_integer[self.kept].nonzero()[0],
             self._column_costs(costs),
             offset=float(work.lines.offset[0]),
+            sense=work.program.sense,
         )
 
     def _selected(self, is_chosen: Flags) -> Affine:

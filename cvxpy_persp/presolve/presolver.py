@@ -1,15 +1,17 @@
 """Runs the rules until none applies, and undoes them for a solution."""
 
 from dataclasses import dataclass, replace
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from cvxpy_persp.core import deadline
+from cvxpy_persp.core import deadline, debug
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.solution import Duals
 from cvxpy_persp.presolve.compaction import Compaction
+from cvxpy_persp.presolve.debug_solution import Follower
 from cvxpy_persp.presolve.postsolve import Evaluation, PrimalDual
 from cvxpy_persp.presolve.program import PLAIN, Program, Terms
 from cvxpy_persp.presolve.rules import (
@@ -64,6 +66,16 @@ class Presolved:
         kept = self.compaction.kept
         return kept[: kept.searchsorted(len(self.program.c))]
 
+    @property
+    def has_removed_variables(self) -> bool:
+        return not np.isin(self.program.variables, self.kept).all()
+
+    def in_model(self, x: Floats) -> Floats:
+        """Values of the program's columns as a point of the model, with NaN for its other ones."""
+        point, kept = np.full(self.model.n, np.nan), self.kept
+        point[: len(kept)] = x[kept]
+        return point
+
     def sources(self) -> list[Any]:
         """What the user wrote for each risk."""
         uses = self.compaction.uses
@@ -107,14 +119,20 @@ class Presolved:
 
 
 def presolve(
-    program: Program, before: Presolved | None = None, keep_variables: bool = False
+    program: Program,
+    before: Presolved | None = None,
+    keep_variables: bool = False,
+    simplifies: bool = True,
 ) -> Presolved:
-    """`before` is the same program with other numbers."""
+    """`before` is the same program with other numbers.
+
+    If it does not simplify, only the steps are taken without which there would be no Model.
+    """
     if before and len(before.program.c) != len(program.c):
         before = None
     if before and (repriced := _repriced(before, program)):
         return repriced
-    work = Workspace(program)
+    work = Workspace(program, simplifies)
     work.stays[:] = keep_variables
     if before:
         last = before.compaction.work
@@ -126,20 +144,31 @@ def presolve(
 
 
 def _reduce(work: Workspace) -> None:
-    doubletons.apply(work)  # first, while bounds are still rows that it can rewrite
-    uses = dict.fromkeys(_SIMPLIFICATIONS + _NORMAL_FORMS, 0)
+    watch = debug.current()
+    follower = Follower(watch, work.program) if watch else None
+
+    def applies(rule: ModuleType) -> bool:
+        has_applied: bool = rule.apply(work)
+        if follower and has_applied:
+            follower.check(work, rule.__name__.rpartition(".")[2])
+        return has_applied
+
+    uses = dict.fromkeys(_SIMPLIFICATIONS * work.simplifies, 0)
+    if work.simplifies:
+        applies(doubletons)  # first, while bounds are still rows that it can rewrite
     while True:
         deadline.check()
-        singleton_rows.apply(work)
-        while idle_terms.apply(work):
-            singleton_rows.apply(work)
-        rules = [rule for rule in _SIMPLIFICATIONS if uses[rule] < _MOST_USES] + list(_NORMAL_FORMS)
-        if not (applied := next((rule for rule in rules if rule.apply(work)), None)):
+        applies(singleton_rows)
+        while applies(idle_terms):
+            applies(singleton_rows)
+        rules = [rule for rule, count in uses.items() if count < _MOST_USES]
+        if not (applied := next(filter(applies, [*rules, *_NORMAL_FORMS]), None)):
             break
-        uses[applied] += 1
-    while sums_of_squares.apply(work):
-        idle_terms.apply(work)
-    constant_lines.apply(work)
+        if applied in uses:
+            uses[applied] += 1
+    while applies(sums_of_squares):
+        applies(idle_terms)
+    applies(constant_lines)
 
 
 def _repriced(before: Presolved, program: Program) -> Presolved | None:

@@ -1,6 +1,6 @@
 """What presolve starts from: linear rows, and a column for each convex term."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,13 +32,23 @@ class Terms:
     down: Any = 1.0
     source: Any = None  # what the user wrote, for messages
 
+    @property
+    def degree(self) -> float:
+        """Each term is a |r|^degree."""
+        return {SQUARE: 2.0, POWER: 1.5}.get(self.kind, 1.0)
+
+    def slopes(self, r: Floats) -> Any:
+        """The a of each term, on the side where its body has the sign of r."""
+        return np.where(r > 0, self.up, self.down) if self.kind >= KINK else 1.0
+
     def values(self, x: Floats) -> Floats:
-        r = self.body.at(x)
+        return self.of_body(self.body.at(x))
+
+    def of_body(self, r: Floats) -> Floats:
         if self.kind == PLAIN:
             return r
         if self.kind >= KINK:
-            sizes = np.abs(r) ** (1.5 if self.kind == POWER else 1)
-            return np.asarray(np.where(r > 0, self.up, self.down) * sizes)
+            return np.asarray(self.slopes(r) * np.abs(r) ** self.degree)
         squares = sums(self.owner, r * r, len(self.columns))
         return squares if self.kind == SQUARE else np.sqrt(squares)
 
@@ -53,6 +63,10 @@ class Rows:
     hi: Floats
     integer: Ints
 
+    def has_impossible_constant(self) -> bool:
+        offset = self.map.offset
+        return bool((np.where(self.is_equality, np.abs(offset), offset) == np.inf).any())
+
 
 @dataclass(frozen=True, eq=False)
 class Program:
@@ -62,6 +76,32 @@ class Program:
     offset: float
     rows: Rows
     terms: tuple[Terms, ...]
+    sense: float = 1.0  # -1 if the user maximises the negative of this objective
+
+    @property
+    def is_term(self) -> Flags:
+        """Of each column."""
+        is_term = np.zeros(len(self.c), bool)
+        for terms in self.terms:
+            is_term[terms.columns] = True
+        return is_term
+
+    @property
+    def variables(self) -> Ints:
+        return np.flatnonzero(~self.is_term)
 
     def has_constraints_of(self, other: "Program") -> bool:
         return self.rows is other.rows and self.terms == other.terms
+
+    def relaxed(self) -> "Program":
+        return replace(self, rows=replace(self.rows, integer=self.rows.integer[:0]))
+
+    def with_fixed(self, columns: Ints, x: Floats) -> "Program":
+        lo, hi = self.rows.lo.copy(), self.rows.hi.copy()
+        lo[columns] = hi[columns] = x[columns]
+        return replace(self, rows=replace(self.rows, lo=lo, hi=hi))
+
+    def with_sides_moved(self, amounts: Floats) -> "Program":
+        """Each row less its amount."""
+        moved = replace(self.rows.map, offset=self.rows.map.offset - amounts)
+        return replace(self, rows=replace(self.rows, map=moved))

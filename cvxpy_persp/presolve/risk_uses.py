@@ -46,6 +46,8 @@ def find(work: Workspace) -> RiskUses:
         rank = np.full(work.n, SQUARE + 1)
         rank[column[row == 0]] = work.kind[column[row == 0]]
         cones = cones[np.argsort(rank[cones], kind="stable")]
+    if not work.simplifies:
+        return _classify(work, cones, np.arange(len(cones)), np.ones(len(cones)))
     return _classify(work, cones, *proportional.find(work, cones))
 
 

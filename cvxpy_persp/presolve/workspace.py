@@ -23,10 +23,14 @@ _FEW_BLOCKS, _SMALL_BLOCK = 8, 1000
 
 
 class Workspace:
-    """The triplets of `lines` are always tidy. Its blocks hold no term's column."""
+    """The triplets of `lines` are always tidy.
 
-    def __init__(self, program: Program) -> None:
+    A block holds no term's column, and lines of one role. None is in the objective.
+    """
+
+    def __init__(self, program: Program, simplifies: bool = True) -> None:
         rows, terms, n = program.rows, program.terms, len(program.c)
+        self.program, self.simplifies = program, simplifies
         self.stack: list[postsolve.Record] = []
         self.lo = np.where(rows.lo > -INFINITE, rows.lo, -np.inf)
         self.hi = np.where(rows.hi < INFINITE, rows.hi, np.inf)
@@ -61,6 +65,13 @@ class Workspace:
         return len(self.kind)
 
     def set_lines(self, lines: Affine) -> None:
+        blocks = [
+            block.taken(self.role[block.rows] == role)
+            for block in lines.blocks
+            for role in set(self.role[block.rows].tolist())
+        ]
+        if len(blocks) > len(lines.blocks):
+            lines = replace(lines, blocks=tuple(blocks))
         self._store(lines.with_blocks_if(self._may_stay_dense).tidied())
 
     def _store(self, lines: Affine) -> None:
@@ -73,9 +84,8 @@ class Workspace:
             self.is_in_block[columns] = True
 
     def _may_stay_dense(self, block: Block) -> Any:
-        if self.kind[block.columns].any() or (
-            self._is_crowded and block.matrix.size < _SMALL_BLOCK
-        ):
+        is_small = len(block.rows) < 2 or (self._is_crowded and block.matrix.size < _SMALL_BLOCK)
+        if is_small or self.kind[block.columns].any():
             return False
         # Outside cones, rules count entries, so these must be true ones.
         return self.role[block.rows[0]] == BODY or (len(block.columns) > 2 and block.matrix.all())
@@ -129,10 +139,8 @@ class Workspace:
         self.role[dropped], self.owner[dropped] = DROPPED, -1
         lines, blocks = self.lines, []
         for block in lines.blocks:
-            if (alive := self.role[block.rows] != DROPPED).all():
-                blocks.append(block)
-            elif alive.any():
-                blocks.append(Block(block.rows[alive], block.columns, block.matrix[alive]))
+            if (alive := self.role[block.rows] != DROPPED).any():
+                blocks.append(block.taken(alive))
         kept = self.role[lines.rows] != DROPPED
         rest = Affine(lines.offset, *self.entries_at(kept), tuple(blocks))
         return rest.with_blocks_if(lambda block: len(block.rows) > 1)
@@ -170,7 +178,9 @@ class Workspace:
         if definitions.offset.any():
             sizes = np.append(np.abs(definitions.offset), 0.0)[place]
             row, column, value = self.triplets()
-            self.magnitude += sums(row, np.abs(value) * sizes[column], self.lines.size)
+            products = np.abs(value) * sizes[column]
+            # Whole numbers add up exactly, so a big M that a row cancels leaves no doubt behind.
+            self.magnitude += sums(row, products * (products % 1 != 0), self.lines.size)
             for rows, used, matrix in self.lines.blocks:
                 if (hit := sizes[used] > 0).any():
                     self.magnitude[rows] += np.abs(matrix[:, hit]) @ sizes[used[hit]]

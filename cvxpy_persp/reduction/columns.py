@@ -1,6 +1,7 @@
 """The model's columns: which belongs to which entry of which variable, with its attributes."""
 
 from collections.abc import Callable
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -114,12 +115,12 @@ class Columns:
         is_diagonal = bool(variable.attributes["diag"]) and variable.ndim == 2
         return self.of_variable[variable.id][1], variable.shape, is_diagonal
 
-    def current_values(self) -> Floats:
+    def current_values(self, value_of: Callable[[Any], Any] = attrgetter("value")) -> Floats:
         """What the variables hold now, and NaN where they hold nothing."""
         x = np.full(self.count, np.nan)
         for variable, columns in self.of_variable.values():
-            if variable.sparse_idx is None and variable.value is not None:
-                x[columns[columns >= 0]] = dense(variable.value).ravel("F")[columns >= 0]
+            if variable.sparse_idx is None and (value := value_of(variable)) is not None:
+                x[columns[columns >= 0]] = dense(value).ravel("F")[columns >= 0]
         return x
 
 

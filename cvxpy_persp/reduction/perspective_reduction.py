@@ -1,19 +1,19 @@
-"""The CVXPY reduction: a Problem becomes a Model, and a Result becomes a Solution."""
+"""The CVXPY reduction: a Problem becomes a Model, and its Outcome becomes a Solution."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from cvxpy_persp.core import debug
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.errors import PerspectiveError
 from cvxpy_persp.core.model import Model
-from cvxpy_persp.core.solution import Result, Status
 from cvxpy_persp.presolve.presolver import Presolved, presolve
 from cvxpy_persp.reduction.cvxpy_internals import Answer, Reduction
 from cvxpy_persp.reduction.program_reader import ProgramReader
+from cvxpy_persp.solver.program_solver import Outcome
 
 
 class PerspectiveReduction(Reduction):
@@ -53,27 +53,22 @@ class PerspectiveReduction(Reduction):
             reader, before = ProgramReader(problem.objective, constraints, self._direct), None
         self._reader = self._presolved = None  # a walk that fails half way leaves nothing behind
         with np.errstate(all="ignore"):
-            presolved = presolve(reader.read(), before, self._keep_variables)
+            self.program = replace(reader.read(), sense=reader.sense)
+            if watch := debug.current():
+                watch.in_program = reader.walker.columns.current_values(watch.solution.get)
+            presolved = presolve(self.program, before, self._keep_variables)
         self._reader, self._presolved = reader, presolved
-        return replace(presolved.model, sense=reader.sense), presolved
+        return presolved.model, presolved
 
-    def invert(self, solution: Result, inverse_data: Presolved) -> Answer:
-        model, walker, sense = inverse_data.model, self.reader.walker, self.reader.sense
-        if solution.x is None:
-            value = math.inf if solution.status == Status.INFEASIBLE else -math.inf
-            return Answer(solution.status.value, sense * value, walker.variables, {}, {})
-        x, columns, duals = inverse_data.point(solution.x), walker.columns, {}
+    def invert(self, solution: Outcome, inverse_data: Any = None) -> Answer:
+        walker, x, y = self.reader.walker, solution.x, solution.multipliers
+        status, value = solution.status.value, self.reader.sense * solution.value
+        if x is None:
+            return Answer(status, value, walker.variables, {}, {})
+        columns = walker.columns
         primal = {key: columns.value(v, x) for key, (v, _) in columns.of_variable.items()}
-        if solution.duals:
-            duals = self._duals(inverse_data.multipliers(solution.x, x, solution.duals))
-        value = np.float64(sense * (model.objective(solution.x) + model.offset))
-        return Answer(solution.status.value, value, walker.variables, primal, duals)
-
-    def current_point(self, presolved: Presolved) -> Floats:
-        """The values that the user's variables hold, as a point of the model, or NaN."""
-        x, kept = np.full(presolved.model.n, np.nan), presolved.kept
-        x[: len(kept)] = self.reader.walker.columns.current_values()[kept]
-        return x
+        duals = {} if y is None else self._duals(y)
+        return Answer(status, np.float64(value), walker.variables, primal, duals)
 
     def _duals(self, y: Floats) -> dict[Any, Any]:
         """Each constraint's dual value, as CVXPY's solvers hand it over."""

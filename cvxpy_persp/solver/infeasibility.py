@@ -1,28 +1,25 @@
 """Why a program has no point: a certificate names suspects, and a deletion filter tries them."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from cvxpy_persp.core.affine import Affine, stack, total
 from cvxpy_persp.core.arrays import Flags, Floats, Ints, peak
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.monitor import Monitor
-from cvxpy_persp.core.options import Options
-from cvxpy_persp.core.solution import Result, Status
-from cvxpy_persp.presolve.presolver import Presolved, presolve
+from cvxpy_persp.core.solution import Status
 from cvxpy_persp.presolve.program import NORM, SQUARE, Program
-from cvxpy_persp.solver.model_solver import ModelSolver
+from cvxpy_persp.solver.auxiliary_programs import Elastic
+from cvxpy_persp.solver.program_solver import Outcome, solve_aside
 
 _NOISE = 1e-7  # of the largest multiplier: an interior point leaves this much on a slack row
 _BOUND, _LINEAR, _RISK = range(3)
 
 
-def solve(program: Program) -> tuple[Result, Presolved]:
-    with np.errstate(all="ignore"):
-        presolved = presolve(program)
-    return ModelSolver().solve(presolved.model, Options(), Monitor(), None)[0], presolved
+def solve(program: Program) -> Outcome:
+    return solve_aside(program, Monitor())
 
 
 def with_rows(program: Program, kept: Ints) -> Program:
@@ -32,19 +29,8 @@ def with_rows(program: Program, kept: Ints) -> Program:
     )
 
 
-def with_column(program: Program, lo: float) -> Program:
-    """With a further column, which is the objective."""
-    rows = program.rows
-    rows = replace(rows, lo=np.append(rows.lo, lo), hi=np.append(rows.hi, np.inf))
-    return Program(np.append(0 * program.c, 1.0), 0.0, rows, program.terms)
-
-
-def relaxed(program: Program) -> Program:
-    return replace(program, rows=replace(program.rows, integer=program.rows.integer[:0]))
-
-
 def is_infeasible(program: Program) -> bool:
-    return solve(program)[0].status == Status.INFEASIBLE
+    return solve(program).status == Status.INFEASIBLE
 
 
 def has_risk(program: Program) -> Flags:
@@ -61,7 +47,7 @@ def certificate(program: Program) -> Floats | None:
 
     Bounds alone are tried first, and risks last, so that the proof is the plainest.
     """
-    program, rows = relaxed(program), program.rows
+    program, rows = program.relaxed(), program.rows
     row, _, value = rows.map.entries
     sizes = np.zeros(rows.map.size)
     np.maximum.at(sizes, row, np.abs(value))
@@ -79,27 +65,12 @@ def certificate(program: Program) -> Floats | None:
 
 
 def _elastic_multipliers(program: Program, stretch: Floats) -> Floats:
-    """Minimise s, where row i may be off by stretch_i s. If s > 0, its multipliers are Farkas's.
-
-    If that fails, all rows weigh the same.
-    """
-    rows, count = program.rows, len(stretch)
-    mirrored = np.flatnonzero(rows.is_equality & (stretch > 0))
-    both = stack([rows.map, rows.map.taken(mirrored).scaled(-1.0)])
-    stretch = np.append(stretch, stretch[mirrored])
-    at = np.flatnonzero(stretch)
-    give = Affine(0 * stretch, at, np.full(len(at), len(program.c)), -stretch[at])
-    is_equality = np.append(rows.is_equality, np.ones(len(mirrored), bool)) & (stretch == 0)
-    rows = replace(rows, map=total([both, give]), is_equality=is_equality)
-    try:
-        result, presolved = solve(with_column(replace(program, rows=rows), lo=0.0))
-    except NumericalError:
-        return np.ones(count)
-    if result.x is None or result.duals is None:
-        return np.ones(count)
-    y = presolved.multipliers(result.x, presolved.point(result.x), result.duals)
-    y[mirrored] -= y[count : len(stretch)]
-    return np.abs(y[:count])
+    """The magnitudes of Farkas's multipliers. If they are not found, all rows weigh the same."""
+    elastic, count = Elastic(program, stretch), len(stretch)
+    with contextlib.suppress(NumericalError):
+        if (y := solve(elastic.program).multipliers) is not None:
+            return np.abs(elastic.multipliers(y)[:count])
+    return np.ones(count)
 
 
 def deletion_filter(members: list[int], conflicts: Callable[[list[int]], bool]) -> list[int]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxpy_persp.continuous.routing import ContinuousRoute
-from cvxpy_persp.core import kkt
+from cvxpy_persp.core import feasibility
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
@@ -18,14 +18,14 @@ from cvxpy_persp.presolve import lowering
 from cvxpy_persp.result import Stats, relative_gap
 
 
+def wants_start(model: Model, options: Options) -> bool:
+    """A supplied point matters only where the search may stop short of the optimum."""
+    return bool(len(model.integer) or options.time_limit < math.inf or options.callback)
+
+
 class ModelSolver:
     def __init__(self) -> None:
         self._route = ContinuousRoute()
-
-    @staticmethod
-    def wants_start(model: Model, options: Options) -> bool:
-        """A supplied point matters only where the search may stop short of the optimum."""
-        return bool(len(model.integer) or options.time_limit < math.inf or options.callback)
 
     def solve(
         self, model: Model, options: Options, monitor: Monitor, start: Floats | None
@@ -85,7 +85,7 @@ def _no_worse_than(start: Floats, model: Model, result: Result) -> Result:
     if not np.isfinite(np.delete(start, heads)).all() or (start[model.integer] % 1).any():
         return result
     start = model.risks.with_least_heads(np.nan_to_num(start))
-    if kkt.primal_residual(model, start, model.risks.values(start), EXACT.floor) > EXACT.optimal:
+    if feasibility.residual(model, start, model.risks.values(start), EXACT.floor) > EXACT.optimal:
         return result
     if result.x is not None and model.objective(result.x) <= model.objective(start):
         return result

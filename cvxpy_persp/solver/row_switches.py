@@ -16,13 +16,10 @@ from cvxpy_persp.solver.model_solver import ModelSolver
 
 def can_switch(program: Program) -> Flags:
     """Of each row: whether it is linear in some variables, so that presolve leaves it a row."""
-    is_term = np.zeros(len(program.c), bool)
-    for terms in program.terms:
-        is_term[terms.columns] = True
     rows = program.rows.map
     row, column, value = rows.entries
     has_entry = np.bincount(row[value != 0], minlength=rows.size) > 0
-    has_term = np.bincount(row[is_term[column]], minlength=rows.size) > 0
+    has_term = np.bincount(row[program.is_term[column]], minlength=rows.size) > 0
     return has_entry & ~has_term & np.isfinite(rows.offset)
 
 

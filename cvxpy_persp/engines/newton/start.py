@@ -26,7 +26,7 @@ class Guess:
         entries = risk.diagonal_value * (_SPREAD_OUT * reach)[risk.diagonal_column]
         t = np.sqrt(np.bincount(risks.owner[k:], entries**2, risks.count))
         if not t.all():
-            t = np.where(t > 0, t, _SPREAD_OUT * risks.uncancelled(reach))
+            t = np.where(t > 0, t, _SPREAD_OUT * risks.magnitudes(reach))
         self.t = t = np.minimum(np.where(t > 0, t, 1.0), risks.sigma)
 
         # A limit starts with the multiplier that would meet it if no variable had a bound. That is
@@ -50,7 +50,7 @@ class Guess:
         self.slopes = np.abs(model.c) + spread / units + curvature * reach
 
         m = len(p.row_lo)
-        sizes = p.matrix.magnitudes @ reach + model.costs.in_rows(model.costs.uncancelled(reach), m)
+        sizes = p.matrix.magnitudes @ reach + model.costs.in_rows(model.costs.magnitudes(reach), m)
         counts = np.diff(p.matrix.csr.indptr) + np.bincount(model.costs.shares[0], minlength=m)
         self.activities: Floats = np.append(np.where(sizes > 0, sizes, 1.0), dual.hi[m:])
         self.prices = np.append(np.maximum(counts, 1), np.ones(len(dual.hi) - m))

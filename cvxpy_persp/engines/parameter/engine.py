@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_persp.core import certificates, kkt, tolerances
+from cvxpy_persp.core import certificates, feasibility, kkt, tolerances
 from cvxpy_persp.core.arrays import Floats, length, peak
 from cvxpy_persp.core.errors import NumericalError, PerspectiveError
 from cvxpy_persp.core.model import Model
@@ -166,7 +166,7 @@ class ParameterEngine:
             if nearest.x is None or nearest.y is None:
                 return QPSolution(Status.LIMIT)
             feasible = nearest.x[: model.n]
-            if kkt.polyhedron_residual(model, feasible, floor) > tolerance:
+            if feasibility.polyhedron_residual(model, feasible, floor) > tolerance:
                 proved = certificates.proves_infeasible(model, nearest.y)
                 return QPSolution(Status.INFEASIBLE) if proved else None
         if tau == 0 or not model.c.any() or (np.isfinite(p.lo) & np.isfinite(p.hi)).all():

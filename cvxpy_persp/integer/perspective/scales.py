@@ -49,7 +49,7 @@ class Scales:
         model = form.structure.model
         x, norms = np.zeros(model.n), model.risk.column_norms
         x[np.argsort(norms)[-1 - np.count_nonzero(norms) // 2]] = model.typical_size
-        risk = min(model.risk.uncancelled(x), model.penalty.sigma)
+        risk = min(model.risk.magnitudes(x), model.penalty.sigma)
         return cls.of(form, x, start.suited_to(model, risk), risk)
 
     @classmethod
@@ -57,7 +57,7 @@ class Scales:
         """None if this solution and its tau give no size."""
         model, lo, hi = form.structure.model, form.structure.lo, form.structure.hi
         penalty, norms = model.penalty, model.risk.column_norms
-        gross = model.risk.uncancelled(x)
+        gross = model.risk.magnitudes(x)
         is_monotone = penalty.has_cost and not model.c.any()
         reach = np.maximum(np.abs(lo), np.abs(hi))[norms > 0]
         in_box = float(norms[norms > 0] @ reach) + length(model.risk.offset)

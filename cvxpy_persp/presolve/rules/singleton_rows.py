@@ -13,6 +13,7 @@ from cvxpy_persp.presolve.workspace import AT_MOST, EQUAL, Workspace
 _ROUNDING = 1e-12
 # A side may be off by this share of the terms that were moved into it, which may have cancelled.
 _MOVED = 1e-10
+_NOUGHT = 1e-14  # what is left of 1 - 0.9 - 0.1 and its like
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,7 @@ def apply(work: Workspace) -> bool:
     is_dropped = is_row & (holds | (excess <= -INFINITE))
     row, column, _ = work.triplets()
     single = (is_row & is_finite & (work.counts == 1))[row] & (work.kind[column] == PLAIN)
-    if single.any():
+    if work.simplifies and single.any():
         _tighten(work, work.entries_at(single))
         is_dropped[row[single]] = True
     if changed := bool(is_dropped.any()):
@@ -70,7 +71,11 @@ def _tighten(work: Workspace, entries: Entries) -> None:
             at = at[setter[column[at]] == at]
         setters.append((row[at], column[at], value[at]))
     if (crossed := work.lo > work.hi).any():
-        doubt = _ROUNDING * np.abs(work.hi)
-        np.maximum.at(doubt, column, _MOVED * work.magnitude[row] / np.abs(value))
-        np.copyto(work.lo, work.hi, where=crossed & (work.lo - work.hi <= doubt))
+        doubt = _ROUNDING * np.abs(work.hi) + _NOUGHT
+        for rows, columns, values in setters:  # a row that is slack says nothing about the others
+            doubt[columns] += _MOVED * work.magnitude[rows] / np.abs(values)
+        is_rounding = crossed & (work.lo - work.hi <= doubt)
+        # The rounder of the two is more likely what was meant.
+        meant = np.where(work.lo % 1 == 0, work.lo, work.hi)[is_rounding]
+        work.lo[is_rounding] = work.hi[is_rounding] = meant
     work.stack.append(BoundSetters(work.lines, *setters))

@@ -14,7 +14,7 @@ SMALL_RISK = 1e-2  # of its terms at a usual point: less at the root says nothin
 def usual_risks(model: Model, x: Floats) -> Floats:
     """A positive size for each risk, from the root's solution."""
     risks = model.risks
-    usual = np.maximum(risks.values(x), SMALL_RISK * risks.uncancelled(model.natural_units))
+    usual = np.maximum(risks.values(x), SMALL_RISK * risks.magnitudes(model.natural_units))
     return np.where(usual > 0, usual, 1.0)
 
 

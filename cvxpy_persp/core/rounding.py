@@ -1,0 +1,41 @@
+"""How much of a residual is put down to rounding.
+
+A residual is judged as  error / scale <= tolerance.  A sum of doubles is off by a share of the
+magnitudes of its terms, however small the sum is, so the scale has two parts:
+
+    scale = size of the quantity + floor * sum of the magnitudes of its terms
+
+The error that rounding may explain is then tolerance * floor of those magnitudes: 1e-15 on an exact
+engine, whose floor is 1e-8.
+"""
+
+import math
+
+import numpy as np
+
+from cvxpy_persp.core import tolerances
+from cvxpy_persp.core.arrays import Floats, peak
+from cvxpy_persp.core.model import Model
+
+# A residual below this passes on every engine, so the costly parts of its scale are left out.
+CLEARLY_SMALL = 3e-8
+
+
+def relative_error(model: Model) -> float:
+    """The rounding error of a sum, as a share of its terms. It grows with the model's order."""
+    order = model.n + len(model.polyhedron.row_lo) + math.sqrt(len(model.risk.offset))
+    return tolerances.EPSILON * max(16.0, order)
+
+
+def floor_for(model: Model, engine_floor: float) -> float:
+    """The engine's floor, or more if the model is so large that its sums round more."""
+    return max(engine_floor, 0.25 * relative_error(model) / tolerances.OPTIMAL)
+
+
+def largest_sizes(model: Model, x: Floats) -> Floats:
+    """Each variable at the size of the largest, in natural units.
+
+    A linear solve spreads the rounding of its largest entry over all the others.
+    """
+    units = model.natural_units
+    return np.asarray(units * max(peak(x / units), 1.0))

@@ -1,0 +1,46 @@
+"""Follows a debug solution through presolve: every line must hold at it after every rule."""
+
+import numpy as np
+
+from cvxpy_persp.core import debug
+from cvxpy_persp.core.arrays import Floats, peak
+from cvxpy_persp.presolve.program import PLAIN, Program
+from cvxpy_persp.presolve.workspace import AT_MOST, EQUAL, Workspace
+
+
+class Follower:
+    def __init__(self, watch: debug.Watch, program: Program) -> None:
+        assert watch.in_program is not None
+        self._watch, self._x = watch, watch.in_program.copy()
+        for terms in program.terms:
+            self._x[terms.columns] = terms.values(self._x)
+        costly = program.c.nonzero()[0]
+        watch.value = float(program.c[costly] @ self._x[costly]) + program.offset
+        self._size = peak(self._x[np.isfinite(self._x)])
+
+    def check(self, work: Workspace, step: str) -> None:
+        """A line with a NaN in it passes."""
+        x = self._x = self._completed(work)
+        values, is_plain = work.lines.at(x), work.kind == PLAIN
+        noise = debug.TOLERANCE * (np.abs(x) + debug.TOLERANCE**0.5 * self._size)
+        allowed = work.lines.magnitudes(np.where(work.is_integer, debug.TOLERANCE * noise, noise))
+        allowed += debug.TOLERANCE * np.abs(work.lines.offset) + debug.TOLERANCE**2
+        excess = np.select([work.role == EQUAL, work.role == AT_MOST], [np.abs(values), values])
+        excess[0] = abs(values[0] - self._watch.value)
+        is_outside = is_plain & (np.maximum(work.lo - x, x - work.hi) > noise)
+        if (excess > allowed).any() or is_outside.any():
+            self._watch.blame(f"presolve: {step}")
+
+    def _completed(self, work: Workspace) -> Floats:
+        """A new variable takes up what its row lacks, as far as its bounds let it."""
+        known, (row, column, value) = len(self._x), work.triplets()
+        x = np.append(self._x, np.zeros(work.n - known))
+        at = (column >= known) & (work.kind[column] == PLAIN) & (work.role[row] == EQUAL)
+        at |= (column >= known) & work.stays[column] & (work.role[row] == AT_MOST)
+        new = column[at]
+        x[new] = np.clip(-work.lines.at(x)[row[at]] / value[at], work.lo[new], work.hi[new])
+        kinds = np.unique(work.kind[work.kind > PLAIN])
+        every = [work.terms(np.flatnonzero(work.kind == kind))[0] for kind in kinds]
+        for terms in every * len(work.program.terms):  # as deep as they can be nested
+            x[terms.columns] = terms.values(x)
+        return x

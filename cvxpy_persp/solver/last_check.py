@@ -1,0 +1,169 @@
+"""The last check: an answer, held against the program as it was read.
+
+It shares no code with presolve or with an engine. The program is
+
+    minimise c'x   subject to   R(x) <= 0 or == 0,   lo <= x <= hi,   x[t] = f_t(B_t(x))
+
+with affine rows R, and a convex term f_t of an affine body B_t in each column t. With multipliers y
+of the rows and u of the bodies, the Lagrangian has the gradient
+
+    g = c + R'y + B'u
+
+At an optimum g_t is the price of term t, and u_t is a subgradient of g_t f_t. For a variable, g_j
+is zero unless x_j is at a bound.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cvxpy_persp.core import tolerances
+from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.groups import sums
+from cvxpy_persp.presolve.program import INFINITE, KINK, Program, Terms
+from cvxpy_persp.solver.typical_sizes import typical_sizes
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """An error passes below  relative * its own quantity + rounding * that at typical sizes."""
+
+    relative: float
+    rounding: float
+
+
+class Point:
+    """Values of the variables. The terms are evaluated here, and not taken from the solver."""
+
+    def __init__(self, program: Program, values: Floats) -> None:
+        self.program, self.x = program, values[: len(program.c)].copy()
+        self.bodies: list[Floats] = []
+        for terms in program.terms:  # an inner term comes before the one that holds it
+            self.bodies.append(terms.body.at(self.x))
+            self.x[terms.columns] = terms.of_body(self.bodies[-1])
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """Finding them takes longer than all the rest, so each test first does without."""
+        return typical_sizes(self.program, self.x)
+
+    @cached_property
+    def rows(self) -> tuple[Floats, Floats]:
+        """R(x), and the sum of the magnitudes of its terms.
+
+        Integer variables are constants, and join the offset first. So M (1 - z) at z = 1 is an
+        exact zero, which neither rounds the rest of its row nor widens its tolerance.
+        """
+        rows, x = self.program.rows, self.x.copy()
+        constant, inexact = rows.map.offset, 0.0
+        if len(rows.integer):
+            integers = np.zeros(len(x))
+            integers[rows.integer], x[rows.integer] = x[rows.integer], 0.0
+            constant, inexact = rows.map.at(integers), rows.map.inexact_magnitudes(integers)
+        return constant + rows.map.linear(x), np.abs(constant) + inexact + rows.map.magnitudes(x)
+
+    @property
+    def violations(self) -> Floats:
+        """Signed, for an equality."""
+        values = self.rows[0]
+        return np.where(self.program.rows.is_equality, values, np.maximum(values, 0.0))
+
+    def allowed_violations(self, tolerance: Tolerance) -> Floats:
+        typical = self.program.rows.map.magnitudes(self.sizes)
+        return tolerance.relative * self.rows[1] + tolerance.rounding * typical
+
+    def is_feasible(self, tolerance: Tolerance) -> bool:
+        rows, x, violations = self.program.rows, self.x, np.abs(self.violations)
+        is_in_box = ((rows.lo <= x) & (x <= rows.hi)).all() and not (x[rows.integer] % 1).any()
+        if not (is_in_box and np.isfinite(violations).all()):
+            return False
+        if (violations <= tolerance.relative * self.rows[1]).all():
+            return True
+        return bool((violations <= self.allowed_violations(tolerance)).all())
+
+    @property
+    def value(self) -> float:
+        return float(self.program.c @ self.x) + self.program.offset
+
+    def has_value(self, claimed: float, tolerance: Tolerance) -> bool:
+        c, error = np.abs(self.program.c), abs(self.value - claimed)
+        allowed = tolerance.relative * (c @ np.abs(self.x) + abs(self.program.offset))
+        return bool(error <= allowed or error <= allowed + tolerance.rounding * (c @ self.sizes))
+
+
+class Lagrangian:
+    """The program's Lagrangian for some multipliers, seen from a point."""
+
+    def __init__(self, point: Point, c: Floats, multipliers: Floats) -> None:
+        """The multipliers are those of the rows, and then of each body in turn."""
+        self.point, self.c, program, n = point, c, point.program, len(c)
+        rows, first = program.rows, program.rows.map.size
+        # Any multipliers of the right signs give a valid bound, so those of a wrong one are zeroed.
+        y = multipliers[:first]
+        self.y = np.where(rows.is_equality | ((y > 0) & (rows.map.offset > -INFINITE)), y, 0.0)
+        self.gradient = c + rows.map.adjoint(self.y, n)
+        self.magnitudes = np.abs(c) + rows.map.adjoint_magnitudes(self.y, n)
+        self.u: list[Floats] = []
+        for terms in program.terms:
+            u, first = multipliers[first : first + terms.body.size], first + terms.body.size
+            self.u.append(u * (terms.slopes(u) > 0) if terms.kind >= KINK else u)
+            self.gradient += terms.body.adjoint(self.u[-1], n)
+            self.magnitudes += terms.body.adjoint_magnitudes(self.u[-1], n)
+
+    def proves_optimal(self, tolerance: Tolerance) -> bool:
+        """Whether the duality gap,  sum |y_i R_i(x)| + the descent,  is negligible."""
+        point, used = self.point, self.y != 0
+        slackness = float(np.abs(self.y[used] * point.rows[0][used]).sum())
+        size = float(np.abs(self.c) @ np.abs(point.x))
+        for terms in point.program.terms:
+            size += float(np.abs(self.gradient[terms.columns]) @ point.x[terms.columns])
+        allowed = tolerance.relative * size
+        if slackness + self._descent(np.full(len(self.c), math.inf), tolerance) <= allowed:
+            return True
+        allowed += tolerance.rounding * float(self.magnitudes @ point.sizes)
+        return slackness + self._descent(point.sizes, tolerance) <= allowed
+
+    def proves_infeasible(self, tolerance: Tolerance) -> bool:
+        """Farkas's lemma, for c = 0:  y'R is above what any feasible point allows, everywhere."""
+        point, used = self.point, self.y != 0
+        least = float(self.y[used] @ point.rows[0][used]) - self._descent(point.sizes, tolerance)
+        return least > float(np.abs(self.y[used]) @ point.allowed_violations(tolerance)[used])
+
+    def _descent(self, reach: Floats, tolerance: Tolerance) -> float:
+        """How far the Lagrangian can fall from the point, if no x_j moves by more than reach_j.
+
+        That is  sum |g_j| * (distance to the bound downhill)  and the terms' Fenchel gaps.
+        """
+        program, x, g, total = self.point.program, self.point.x, self.gradient.copy(), 0.0
+        for terms, r, u in zip(program.terms, self.point.bodies, self.u, strict=True):
+            price = np.maximum(g[terms.columns], _least_price(terms, u, reach[terms.columns]))
+            total += _fenchel_gap(terms, x[terms.columns], r, u, price)
+            g[terms.columns] -= price  # what is left counts as a variable's gradient does
+        distance = np.minimum(np.where(g > 0, x - program.rows.lo, program.rows.hi - x), reach)
+        counts = ~(np.abs(g) <= tolerance.relative * self.magnitudes)
+        return total + float(np.abs(g[counts]) @ distance[counts])
+
+
+def _least_price(terms: Terms, u: Floats, largest_value: Floats) -> Floats:
+    """The price p at which  p a |r|^q  has the slope |u| by the time that it reaches this value."""
+    a, q = terms.slopes(u), terms.degree
+    slope = q * a ** (1 / q) * largest_value ** (1 - 1 / q)
+    return np.asarray(_norms(terms, u) / np.where(slope > 0, slope, math.inf))
+
+
+def _fenchel_gap(terms: Terms, values: Floats, r: Floats, u: Floats, price: Floats) -> float:
+    """The sum of  p f(r) + (p f)*(u) - u'r,  which is zero where u is a subgradient of p f.
+
+    For f = a |r|^q the conjugate is  (1 - 1/q) |u| (|u| / (q p a))^(1 / (q - 1)),  or 0 if q = 1.
+    """
+    gaps, q = price * values - sums(terms.owner, u * r, len(price)), terms.degree
+    if q > 1:
+        size, weight = _norms(terms, u), q * price * terms.slopes(u)
+        gaps += (1 - 1 / q) * size * (size / np.maximum(weight, tolerances.TINY)) ** (1 / (q - 1))
+    return float(np.abs(gaps).sum())
+
+
+def _norms(terms: Terms, u: Floats) -> Floats:
+    return np.sqrt(sums(terms.owner, u * u, len(terms.columns)))

@@ -1,0 +1,39 @@
+"""A typical size for each column of a program, beside which its rounding errors are judged."""
+
+import numpy as np
+
+from cvxpy_persp.core.arrays import Floats, peak
+from cvxpy_persp.core.equilibration import equilibrate
+from cvxpy_persp.presolve.program import Program
+
+_LEAST = 1e-2  # in the equilibrated units, for a point at which everything is zero
+
+
+def typical_sizes(program: Program, x: Floats) -> Floats:
+    """Each continuous variable at the size of the largest in x, in units that even out the data.
+
+    Integer variables are exact and get no size, and no side is looked at. So neither a big M nor a
+    slack limit has any say.
+    """
+    n, is_continuous = len(x), np.ones(len(x), bool)
+    is_continuous[program.rows.integer] = False
+    for terms in program.terms:
+        is_continuous[terms.columns] = False
+
+    # The objective and the bodies count as one row each, beside the program's own.
+    row, column, value = program.rows.map.entries
+    rows, columns, sizes = [row], [column], [np.abs(value)]
+    bodies = (t.body.adjoint_magnitudes(np.ones(t.body.size), n) for t in program.terms)
+    for at, line in enumerate((np.abs(program.c), *bodies), program.rows.map.size):
+        columns.append(np.flatnonzero(line))
+        rows.append(np.full(len(columns[-1]), at))
+        sizes.append(line[columns[-1]])
+    row, column, size = (np.concatenate(part) for part in (rows, columns, sizes))
+    kept = is_continuous[column] & (size > 0)
+    units = equilibrate(row[kept], column[kept], size[kept], n)
+
+    typical = is_continuous * units * max(peak((x / units)[is_continuous]), _LEAST)
+    for terms in program.terms:
+        body = terms.body.magnitudes(np.maximum(typical, np.abs(x))) + np.abs(terms.body.offset)
+        typical[terms.columns] = np.maximum(terms.of_body(body), terms.of_body(-body))
+    return typical
