@@ -9,7 +9,7 @@ from functools import cached_property, partial, update_wrapper
 from typing import Any, TypeVar, cast
 
 from cvxpy_persp.compiled import background, cache, interpreter
-from cvxpy_persp.compiled.record import type_name
+from cvxpy_persp.compiled.record import ARRAYS, INTEGERS, NUMBERS, type_name, wrong_type
 from cvxpy_persp.compiled.stopwatch import compilation
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -50,10 +50,20 @@ class Entry:
         annotations = inspect.get_annotations(function, eval_str=True)
         self.kinds = [annotations.get(name) for name in inspect.signature(function).parameters]
         self._type_names = [type_name(kind) for kind in self.kinds]
+        # Machine code would take any object's address for a record, and truncate a float to an int.
+        self._checks: list[tuple[int, Any]] = [
+            (at, INTEGERS if kind is int else kind)
+            for at, kind in enumerate(self.kinds)
+            if kind is int or not (kind in NUMBERS or kind in ARRAYS)
+        ]
         self._ready: Any = partial(interpreter.run, function) if IS_DISABLED else None
         unregistered.append(self)
 
     def __call__(self, *arguments: Any) -> Any:
+        for at, allowed in self._checks:
+            if not isinstance(arguments[at], allowed):
+                place = f"argument {at} of {self.py_func.__name__}"
+                raise wrong_type(place, self._type_names[at], arguments[at])
         if self._ready is None:
             # One thread at a time, as in Python anyway, so that the stopwatch stays simple.
             with _without_machine_code:

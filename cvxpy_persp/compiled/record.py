@@ -13,12 +13,14 @@ themselves, with bounds checks, and either form can carry on where the other sto
 import inspect
 import zlib
 from contextvars import ContextVar
-from typing import Any, ClassVar
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 NUMBERS = (int, float, bool)
+INTEGERS = (int, np.integer, np.bool_)  # what an int field or argument takes
 ARRAYS: dict[Any, str] = {NDArray[np.float64]: "float64", NDArray[np.int64]: "int64"}
 
 # For each `layout_name`, the annotation of each field, in the order of the slots.
@@ -37,11 +39,19 @@ def type_name(kind: Any) -> str:
     raise TypeError(f"kernels take int, float, bool, Floats, Ints and records, but not {kind}")
 
 
-class _Number:
-    """A field whose value lives in the table, so that kernels can change it."""
+def wrong_type(place: str, wanted: str, value: Any) -> TypeError:
+    found = f"{value.dtype}[]" if isinstance(value, np.ndarray) else type(value).__name__
+    return TypeError(f"{place} takes {wanted}, not {found}")
 
-    def __init__(self, slot: int, kind: type) -> None:
-        self.slot, self.kind = slot, kind
+
+class _Field:
+    def __init__(self, owner: type, name: str, slot: int, kind: Any) -> None:
+        self.name, self.slot, self.kind, self.dtype = name, slot, kind, ARRAYS.get(kind)
+        self.refusal = partial(wrong_type, f"{owner.__name__}.{name}", type_name(kind))
+
+
+class _Number(_Field):
+    """A field whose value lives in the table, so that kernels can change it."""
 
     def __get__(self, record: "Record", owner: type) -> Any:
         if self.kind is float:
@@ -49,47 +59,70 @@ class _Number:
             return np.float64(value) if in_kernel.get() else value
         return self.kind(record._words[self.slot])
 
-    def __set__(self, record: "Record", value: Any) -> None:
+    def store(self, record: "Record", value: Any) -> None:
         if self.kind is float:
             record._reals[self.slot] = float(value)
-        else:
+        elif isinstance(value, INTEGERS) or in_kernel.get():  # a kernel casts, as its machine code
             record._words[self.slot] = int(value)
+        else:
+            raise self.refusal(value)
 
 
-class _Reference:
+class _Reference(_Field):
     """A field that holds an array or a record alive, and publishes its address."""
 
-    def __init__(self, slot: int, name: str, dtype: str | None) -> None:
-        self.slot, self.name, self.dtype = slot, name, dtype
-
-    def __set__(self, record: "Record", value: Any) -> None:
-        if self.dtype is None:
-            record._words[self.slot] = value._address
-        else:
+    def store(self, record: "Record", value: Any) -> None:
+        if self.dtype:
+            value = np.asarray(value)
+            if self.dtype == "int64" and value.dtype.kind not in "biu" and value.size:
+                raise self.refusal(value)
             value = np.ascontiguousarray(value, self.dtype).reshape(-1)
             record._words[self.slot] = value.ctypes.data
+        elif isinstance(value, self.kind):
+            record._words[self.slot] = value._address
+        else:
+            raise self.refusal(value)
         record.__dict__[self.name] = value
 
 
 class Record:
-    """Subclass it and annotate the fields. Numbers start at zero; set every other field."""
+    """Subclass it and annotate the fields. Numbers start at zero; set every other field.
+
+    Any other attribute must be listed in `python_only`. Kernels do not see it.
+    """
 
     layout_name: ClassVar[str]
+    python_only: ClassVar[tuple[str, ...]] = ()
+    _fields: ClassVar[dict[str, _Number | _Reference]]
+    _address: int
+    _words: Any
+    _reals: Any
 
     def __init_subclass__(cls) -> None:
-        fields = inspect.get_annotations(cls, eval_str=True)
-        for slot, (name, kind) in enumerate(fields.items()):
-            field = (
-                _Number(slot, kind) if kind in NUMBERS else _Reference(slot, name, ARRAYS.get(kind))
-            )
-            setattr(cls, name, field)
+        if any(issubclass(base, Record) for base in cls.__bases__ if base is not Record):
+            raise TypeError(f"{cls.__name__} would pass for its base class, whose layout it lacks")
+        kinds = inspect.get_annotations(cls, eval_str=True)
+        cls._fields = {}
+        for slot, (name, kind) in enumerate(kinds.items()):
+            cls._fields[name] = (_Number if kind in NUMBERS else _Reference)(cls, name, slot, kind)
+            if kind in NUMBERS:
+                setattr(cls, name, cls._fields[name])
         # The layout is in the name, so that no cached kernel meets a record of another shape.
-        layout = [(name, type_name(kind)) for name, kind in fields.items()]
+        layout = [(name, type_name(kind)) for name, kind in kinds.items()]
         cls.layout_name = f"{cls.__name__}_{zlib.crc32(repr(layout).encode()):08x}"
-        LAYOUTS[cls.layout_name] = fields
+        LAYOUTS[cls.layout_name] = kinds
 
     def __init__(self) -> None:
-        table = np.zeros(len(LAYOUTS[self.layout_name]), np.int64)
-        self._address = table.ctypes.data
-        self._words: Any = table.data
-        self._reals: Any = table.view(np.float64).data
+        table = np.zeros(len(self._fields), np.int64)
+        reals = table.view(np.float64)
+        vars(self).update(_address=table.ctypes.data, _words=table.data, _reals=reals.data)
+
+    if not TYPE_CHECKING:  # or else mypy would allow every name
+
+        def __setattr__(self, name: str, value: Any) -> None:
+            if field := self._fields.get(name):
+                field.store(self, value)
+            elif name in self.python_only:
+                self.__dict__[name] = value
+            else:
+                raise AttributeError(f"{type(self).__name__} has no field {name}")

@@ -27,6 +27,7 @@ class NodeQueue(Record):
     key: Floats
     heaped: int
     size: int
+    python_only = ("_owned",)
 
     def __init__(self, width: int, memory: int) -> None:
         super().__init__()

@@ -17,6 +17,7 @@ class Pseudocosts(Record):
     gain: Floats
     trials: Floats
     totals: int  # where those start
+    python_only = ("table",)
 
     def __init__(self, n: int) -> None:
         super().__init__()

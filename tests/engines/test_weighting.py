@@ -22,7 +22,7 @@ def test_products_follow_the_weights(depth):
     rows = RiskMap.from_entries(N, offset, entries, (np.arange(depth), 0, matrix[:depth]))
     scale = 2.0 ** rng.integers(-2, 3, N)
     h = hessian.Hessian(rows, scale)
-    state = State(Compressed(np.zeros(N + 1), [], []), Compressed([0], [], []), h)
+    state = State(Compressed(np.zeros(N + 1, int), [], []), Compressed([0], [], []), h)
     groups = weighting.Weighting(h, rows, owner[rows.source_row], 3)
     assert h.has_gram == (depth == 30)
 

@@ -45,11 +45,12 @@ class PerspectiveSeparator(Record):
         super().__init__()
         self.groups, self.is_norm = len(groups), np.array([g.is_norm for g in groups])
         self.start = np.cumsum([0, *(len(g.epigraphs) for g in groups)])
-        self.epigraph = np.concatenate([[], *(g.epigraphs for g in groups)])
-        self.divisor = np.concatenate([[], *(g.divisors for g in groups)])
+        none = np.zeros(0, np.int64)
+        self.epigraph = np.concatenate([none, *(g.epigraphs for g in groups)])
+        self.divisor = np.concatenate([none, *(g.divisors for g in groups)])
         self.forms = Compressed(
             np.cumsum(np.concatenate([[0], *(np.diff(g.forms.indptr) for g in groups)])),
-            np.concatenate([[], *(g.forms.indices for g in groups)]),
+            np.concatenate([none, *(g.forms.indices for g in groups)]),
             np.concatenate([[], *(g.forms.data for g in groups)]),
         )
         self.cuts, self.value = len(self.epigraph), np.zeros(len(self.epigraph))

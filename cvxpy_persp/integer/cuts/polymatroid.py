@@ -45,7 +45,7 @@ class PolymatroidSeparator(Record):
         self.epigraph = np.array([root.epigraph for root in roots])
         self.least = np.array([max(r.constant + r.weights.clip(max=0).sum(), 0.0) for r in roots])
         self.start = np.cumsum([0, *(len(root.columns) for root in roots)])
-        self.column = np.concatenate([[], *(root.columns for root in roots)])
+        self.column = np.concatenate([np.zeros(0, np.int64), *(root.columns for root in roots)])
         self.weight = np.concatenate([[], *(root.weights for root in roots)])
         self.level = np.zeros(len(self.column))
         self.cuts, self.entries = len(roots), len(self.column) + 2 * len(roots)
