@@ -1,6 +1,7 @@
 """Everything that we use of CVXPY beyond its public interface, so that one file tracks it."""
 
 import inspect
+import itertools
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -33,9 +34,11 @@ from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.atoms.quad_over_lin import quad_over_lin as QuadOverLin  # noqa: N812
 from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 from cvxpy.expressions.leaf import Leaf
+from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS as _CONIC
 from cvxpy.reductions.eliminate_pwl.canonicalizers import CANON_METHODS as _PIECEWISE_LINEAR
+from cvxpy.reductions.matrix_stuffing import extract_mip_idx
 from cvxpy.reductions.reduction import Reduction
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers import defines
@@ -65,6 +68,7 @@ Divide = binary_operators.DivExpression
 Index = index.index
 Transpose = transpose.transpose
 Reshape = reshape.reshape
+PRODUCTS = (MatrixProduct, ElementProduct, Divide, cp.kron, cp.conv, cp.convolve)
 SELECTIONS = (index.index, index.special_index)
 # Atoms that CVXPY puts around what the user wrote, or that only declare a property of it.
 SILENT = (promote.Promote, broadcast_to.broadcast_to, wraps.Wrap)
@@ -79,6 +83,7 @@ Power: Any = next(
 Huber: Any = type(cp.huber(cp.Constant(2.0)))
 LINEAR_CONSTRAINTS = (Equality, Zero, Inequality, NonPos, NonNeg)
 _SECOND_ORDER = (Power, Huber, Pnorm, QuadOverLin, type(cp.geo_mean(cp.Variable(2))))
+_private_ids = itertools.count(-1, -1)
 
 # Atoms that only rearrange, repeat or drop the entries of their arguments.
 REARRANGEMENTS = (
@@ -117,6 +122,56 @@ class StandIn(cp.Variable):
     def __init__(self, original: Any) -> None:
         super().__init__(original.shape)
         self.original = original
+
+
+def reserve_id(leaf: Any) -> None:
+    """An unpickled leaf may have an id that CVXPY would otherwise give to a new one."""
+    ID_COUNTER.count = max(ID_COUNTER.count, leaf.id + 1)
+
+
+def give_private_ids(nodes: list[Any]) -> None:
+    """To the variables that we have made. A user's may have any positive id, met yet or not."""
+    for variable in {id(v): v for node in nodes for v in node.variables()}.values():
+        variable.id = next(_private_ids)
+
+
+def data_expressions(atom: Any) -> list[Any]:
+    """The expressions that an atom holds beside its arguments, such as huber's threshold."""
+    found, pending = [], list(atom.get_data() or ())
+    while pending:
+        item = pending.pop()
+        if isinstance(item, list | tuple):
+            pending += item
+        elif isinstance(item, cp.Expression) and not isinstance(item, cp.Constant):
+            found.append(item)
+    return found
+
+
+def integer_entries(variable: Any, kind: str) -> Any:
+    """The column-major places that an index list in `boolean=` or `integer=` names.
+
+    CVXPY is asked, since its versions differ on whether [(0, 1), (1, 0)] lists axes or entries.
+    """
+    try:
+        return np.array(extract_mip_idx([variable])[kind == "integer"], int).ravel()
+    except ValueError:
+        # Up to 1.9 its solve raises on negative indices, and on the list of entries it documents.
+        shape, indices = variable.shape or (1,), np.array(variable.attributes[kind], int, ndmin=1)
+        axes = indices if len(indices) == len(shape) else indices.reshape(-1, len(shape)).T
+        return np.arange(variable.size).reshape(shape, order="F")[tuple(axes)]
+
+
+def dual_shape(constraint: Any) -> tuple[int, ...]:
+    """That of its canonical form, in which some scalar atoms become vectors of one entry."""
+    pending = [] if constraint.shape else list(constraint.args)
+    while pending:
+        node = pending.pop()
+        if isinstance(node, (Add, Negate, ElementProduct, Divide)):
+            pending += node.args
+        elif isinstance(node, (QuadForm, QuadOverLin, cp.dotsort)) and not node.is_constant():
+            if getattr(node, "axis", None) is None:
+                return (1,)
+    return tuple(constraint.shape)
 
 
 def with_arguments(atom: Any, arguments: list[Any]) -> Any:

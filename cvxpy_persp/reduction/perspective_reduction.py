@@ -11,7 +11,7 @@ from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.errors import PerspectiveError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.presolve.presolver import Presolved, presolve
-from cvxpy_persp.reduction.cvxpy_internals import Answer, Reduction
+from cvxpy_persp.reduction.cvxpy_internals import Answer, Reduction, dual_shape
 from cvxpy_persp.reduction.program_reader import ProgramReader
 from cvxpy_persp.solver.program_solver import Outcome
 
@@ -87,7 +87,8 @@ class PerspectiveReduction(Reduction):
 def _as_dual(constraint: Any, rows: Floats, body: tuple[Ints, Floats] | None) -> Any:
     """A cone's is its row's multiplier and then minus its body's, one cone after another."""
     if not isinstance(constraint, cp.SOC):
-        return rows.reshape(constraint.shape, order="F") if constraint.shape else rows[0]
+        shape = dual_shape(constraint)
+        return rows.reshape(shape, order="F") if shape else rows[0]
     if body is None:
         return rows
     owner, u = body
