@@ -8,8 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_persp.core.affine import Affine
-from cvxpy_persp.core.arrays import Floats, Ints
-from cvxpy_persp.core.errors import OutsideClassError
+from cvxpy_persp.core.arrays import Flags, Floats, Ints
+from cvxpy_persp.core.errors import BadDataError, OutsideClassError
+from cvxpy_persp.presolve.program import PLAIN
+from cvxpy_persp.reduction import cvxpy_internals as cvx
+from cvxpy_persp.reduction.definitions import Definitions
 from cvxpy_persp.reduction.linear_atoms import dense, numbering
 
 _UNSUPPORTED = ("complex", "imag", "hermitian", "PSD", "NSD")
@@ -21,9 +24,23 @@ class Columns:
         self.of_variable: dict[int, tuple[Any, Ints]] = {}  # -1 marks an entry that is always zero
         # +1 for a column that stands for a convex term, and so may be too high; -1 for a concave.
         self._curvature = np.zeros(0)
+        self._is_whole = np.zeros(0, bool)  # at every feasible point, by declaration or definition
+        self._kind = np.zeros(0, np.int8)
+        self._integer: list[Ints] = []
+        self._boolean: list[Ints] = []
+        self.definitions = Definitions(self)
 
-    def allocate(self, count: int) -> Ints:
+    @property
+    def has_integers(self) -> bool:
+        return bool(self._integer or self._boolean)
+
+    def allocate(self, count: int, kind: int = PLAIN) -> Ints:
         self.count += count
+        if len(self._curvature) < self.count:
+            self._curvature = np.concatenate([self._curvature, np.zeros(self.count)])
+            self._is_whole = np.concatenate([self._is_whole, np.zeros(self.count, bool)])
+            self._kind = np.concatenate([self._kind, np.zeros(self.count, np.int8)])
+        self._kind[self.count - count : self.count] = kind
         return np.arange(self.count - count, self.count)
 
     def add_variable(self, variable: Any) -> Affine:
@@ -37,7 +54,8 @@ class Columns:
         elif attributes["diag"]:
             places = np.where(np.eye(variable.shape[-1], dtype=bool), places, -1)
         elif variable.sparse_idx is not None:
-            places = np.where(_mask(variable, variable.sparse_idx), places, -1)
+            kept, places = places[tuple(variable.sparse_idx)], np.full(variable.shape, -1)
+            places[tuple(variable.sparse_idx)] = kept
         else:
             places = None
         if places is None:
@@ -49,29 +67,44 @@ class Columns:
             self.allocate(len(distinct))
             columns = np.where(flat >= 0, first + np.searchsorted(distinct, flat), -1)
         self.of_variable[variable.id] = variable, columns
+        for kind, found in (("integer", self._integer), ("boolean", self._boolean)):
+            if attributes[kind]:
+                found.append(columns[_integer_entries(variable, kind) & (columns >= 0)])
+                self.mark_whole(found[-1], True)
         return Affine.of_columns(columns)
 
     def bend(self, columns: Ints, curvature: Any) -> None:
-        self._curvature_of(columns)
         self._curvature[columns] = curvature
 
-    def _curvature_of(self, columns: Ints) -> Floats:
-        if len(self._curvature) < self.count:
-            self._curvature = np.concatenate([self._curvature, np.zeros(self.count)])
-        return self._curvature[columns]
+    def mark_whole(self, columns: Ints, is_whole: bool) -> None:
+        self._is_whole[columns] = is_whole
+
+    def is_whole(self, columns: Ints) -> Flags:
+        return self._is_whole[columns]
+
+    def kinds(self, columns: Ints) -> Any:
+        return self._kind[columns]
+
+    def bent_rows(self, value: Affine) -> tuple[Flags, Flags]:
+        """The rows that hold a convex term, and those that hold a concave one."""
+        rows, columns, values = value.entries
+        bends = values * self._curvature[columns]
+        convex, concave = np.zeros((2, value.size), bool)
+        convex[rows[bends > 0]] = concave[rows[bends < 0]] = True
+        return convex, concave
 
     def is_bent(self, value: Affine) -> bool:
-        if not self._curvature_of(value.used_columns()).any():
+        if not self._curvature[value.used_columns()].any():
             return False
         _, columns, values = value.entries
-        return bool(self._curvature_of(columns[values != 0]).any())
+        return bool(self._curvature[columns[values != 0]].any())
 
     def offender(self, value: Affine, sign: float) -> int | None:
         """A column that keeps sign * value from being convex, if there is one."""
-        if not self._curvature_of(value.used_columns()).any():
+        if not self._curvature[value.used_columns()].any():
             return None
         _, columns, values = value.entries
-        wrong = sign * values * self._curvature_of(columns) < 0
+        wrong = sign * values * self._curvature[columns] < 0
         return int(columns[wrong.argmax()]) if wrong.any() else None
 
     def bounds(self, value_of: Callable[[Any], Any]) -> tuple[Floats, Floats, Ints]:
@@ -96,15 +129,11 @@ class Columns:
                         columns[real],
                         np.broadcast_to(values, variable.shape).ravel("F")[real],
                     )
-            for kind in ("integer", "boolean"):
-                if attributes[kind]:
-                    chosen = columns[_mask(variable, attributes[kind]).ravel("F") & real]
-                    integer[chosen] = True
-                    if kind == "boolean":
-                        lo[chosen], hi[chosen] = (
-                            np.maximum(lo[chosen], 0),
-                            np.minimum(hi[chosen], 1),
-                        )
+        for columns in self._boolean:
+            lo[columns], hi[columns] = np.maximum(lo[columns], 0), np.minimum(hi[columns], 1)
+        for columns in self._integer + self._boolean:
+            integer[columns] = True
+        self.definitions.complete_bounds(lo, hi, integer)
         return lo, hi, np.flatnonzero(integer)
 
     def value(self, variable: Any, x: Floats) -> Any:
@@ -121,6 +150,7 @@ class Columns:
         for variable, columns in self.of_variable.values():
             if variable.sparse_idx is None and (value := value_of(variable)) is not None:
                 x[columns[columns >= 0]] = dense(value).ravel("F")[columns >= 0]
+        self.definitions.complete_point(x)
         return x
 
 
@@ -129,13 +159,18 @@ def shaped(x: Floats, columns: Ints, shape: tuple[int, ...], is_diagonal: bool) 
     return sp.diags_array(np.diagonal(value)) if is_diagonal else value
 
 
-def _mask(variable: Any, indices: Any) -> Any:
-    """The entries that an attribute names: all of them, or one index array for each axis."""
-    is_whole = np.isscalar(indices)
-    mask = np.full(variable.shape or (1,), is_whole)
-    if not is_whole:
-        axes = [np.asarray(axis, dtype=int) for axis in indices]
-        mask[
-            tuple(axes) if len(axes) == mask.ndim else tuple(np.reshape(axes, (-1, mask.ndim)).T)
-        ] = True
-    return mask
+def _integer_entries(variable: Any, kind: str) -> Flags:
+    """Those that the attribute "integer" or "boolean" names, in column-major order."""
+    given = variable.attributes[kind]
+    chosen = np.full(variable.size, np.isscalar(given))
+    if np.isscalar(given):
+        return chosen
+    try:
+        if any(np.asarray(part).dtype.kind not in "iu" and np.size(part) for part in given):
+            raise TypeError("it takes True or integer indices, and no mask of booleans")
+        chosen[cvx.integer_entries(variable, kind)] = True
+    except (TypeError, ValueError, IndexError) as error:
+        raise BadDataError(
+            f"{kind}= of the variable {variable.name()} cannot be read: {error}"
+        ) from error
+    return chosen

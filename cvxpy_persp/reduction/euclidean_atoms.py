@@ -60,13 +60,15 @@ class EuclideanAtoms:
         if kept is None or kept[0] is not matrix:
             q = matrix if sp.issparse(matrix) else np.atleast_2d(dense(matrix))
             diagonal = q.diagonal()
-            sign = -1.0 if diagonal.max() <= 0 and diagonal.min() < 0 else 1.0
+            sign = -1.0 if -diagonal.min() > diagonal.max() else 1.0  # the less may be rounding
             root = covariance.factor(q if sign > 0 else -q, cvx.is_declared_semidefinite(atom))
             kept = self._factors[id(atom)] = matrix, root, sign
         return kept[1], kept[2]
 
     def _root(self, atom: Any, argument: Affine) -> Affine | None:
         """The norms that these roots are, if each is of a sum of squares and a constant."""
+        if self.columns.offender(argument, -1.0) is not None:  # it holds a convex term
+            argument = self.columns.definitions.written_out(argument)
         rows, columns, weights = argument.entries
         if not len(rows) or (weights < 0).any() or (argument.offset < 0).any():
             return None
@@ -86,6 +88,7 @@ class EuclideanAtoms:
         """x @ (Q @ x) and its like, as a quadratic form in (x, 1)."""
         if self.columns.is_bent(left) or self.columns.is_bent(right):
             raise OutsideClassError(f"{quote(atom)} multiplies two variables")
+        left, right = map(self.columns.definitions.written_out, (left, right))
         used = np.union1d(left.used_columns(), right.used_columns())
         a, b = (
             sp.hstack(

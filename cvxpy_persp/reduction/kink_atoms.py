@@ -8,7 +8,7 @@ import numpy as np
 from cvxpy_persp.core.affine import Affine, stack, total
 from cvxpy_persp.presolve.program import INFINITE, KINK, POWER
 from cvxpy_persp.reduction import cvxpy_internals as cvx
-from cvxpy_persp.reduction.linear_atoms import as_affine, reduction_targets, spread
+from cvxpy_persp.reduction.linear_atoms import reduction_targets, spread
 from cvxpy_persp.reduction.term_table import TermTable
 
 _RISING = (1.0, 0.0)
@@ -27,7 +27,7 @@ def apply(table: TermTable, atom: Any, arguments: list[Any], is_bent: list[bool]
             return kinks
         return kinks.merged(reduction_targets(atom.args[0].shape, atom.axis), atom.size)
     if isinstance(atom, cp.maximum | cp.minimum):
-        pieces = [spread(as_affine(a), e, atom) for a, e in zip(arguments, atom.args, strict=True)]
+        pieces = [spread(table.columns.definitions, atom, at, a) for at, a in enumerate(arguments)]
         if isinstance(atom, cp.maximum):
             return _maximum(table, atom, pieces, is_bent)
         highest = _maximum(table, atom, [piece.scaled(-1.0) for piece in pieces], is_bent)
@@ -61,22 +61,26 @@ def _maximum(
 def _envelope(table: TermTable, atom: Any, pieces: list[Affine], x: Affine) -> Affine:
     """With rising slopes s_i,  max_i (s_i x + b_i) = s_0 x + b_0 + sum (s_i+1 - s_i) pos(x - t_i).
 
-    t_i is where some later line first overtakes all lines up to i.
+    t_i is where line i + 1 crosses line i. A line that is never highest puts these out of order.
+    Their isotonic regression, weighted by the steps in slope, then gives the true breakpoints.
     """
     slopes = np.array([piece.values if len(piece.rows) else 0 * x.values for piece in pieces])
     heights = np.array([piece.offset for piece in pieces])
     order = np.lexsort((-heights, slopes), axis=0)
     slopes, heights = (np.take_along_axis(part, order, axis=0) for part in (slopes, heights))
-    steps, parts = np.diff(slopes, axis=0), []
-    overtakes = np.full(slopes.shape, -np.inf)
-    for i, step in enumerate(steps):
-        rise = slopes[i + 1 :] - slopes[i]
-        crossings = np.where(heights[i + 1 :] > heights[i], -np.inf, np.inf)
-        np.divide(heights[i] - heights[i + 1 :], rise, out=crossings, where=rise > 0)
-        overtakes[i + 1 :] = np.maximum(overtakes[i + 1 :], crossings)
-        points = np.where(step > 0, overtakes[i + 1 :].min(axis=0), 0.0)
-        parts.append(total([x, Affine.constant(-points)]))
-    kinks = table.add(atom, KINK, stack(parts), np.arange(steps.size), _RISING)
+    steps = np.diff(slopes, axis=0)
+    rises = steps > 0
+    for i, is_steeper in enumerate(rises):  # of parallel lines, the first is the highest
+        heights[i + 1] = np.where(is_steeper, heights[i + 1], heights[i])
+    points = np.divide(-np.diff(heights, axis=0), steps, out=np.zeros(steps.shape), where=rises)
+    highest = np.maximum.accumulate(np.where(rises, points, -np.inf))
+    for j in np.flatnonzero((rises & (points < highest)).any(axis=0)):
+        from scipy.optimize import isotonic_regression
+
+        own = rises[:, j]
+        points[own, j] = isotonic_regression(points[own, j], weights=steps[own, j]).x
+    excess = total([stack([x] * len(steps)), Affine.constant(-points.ravel())])
+    kinks = table.add(atom, KINK, excess, np.arange(steps.size), _RISING)
     bends = kinks.scaled(steps.ravel()).merged(np.tile(np.arange(x.size), len(steps)), x.size)
     return total([x.scaled(slopes[0]), Affine.constant(heights[0]), bends])
 

@@ -11,6 +11,10 @@ import scipy.sparse as sp
 from cvxpy_persp.core.affine import Affine, stack, total
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.reduction import cvxpy_internals as cvx
+from cvxpy_persp.reduction.definitions import Definitions
+
+# Entries for each row, past which a sum is searched for repeats. Each diff would double them.
+_CROWDED = 8
 
 
 def dense(value: Any) -> Floats:
@@ -33,12 +37,12 @@ def reduction_targets(shape: tuple[int, ...], axis: Any) -> Ints:
     return np.broadcast_to(numbering(kept), shape).ravel("F")
 
 
-def apply_directly(atom: Any, arguments: list[Any]) -> Affine:
+def apply_directly(definitions: Definitions, atom: Any, arguments: list[Any]) -> Affine:
     """The common atoms, with no help from CVXPY's canonicalisation."""
     if isinstance(atom, cvx.Add):
-        return total(
-            [spread(as_affine(a), e, atom) for a, e in zip(arguments, atom.args, strict=True)]
-        )
+        added = total([spread(definitions, atom, at, a) for at, a in enumerate(arguments)])
+        is_crowded = added.size > 1 and len(added.rows) > _CROWDED * added.size
+        return added.tidied(drop_zeros=False) if is_crowded else added
     if isinstance(atom, cvx.Negate):
         return as_affine(arguments[0]).scaled(-1.0)
     if isinstance(atom, cvx.ElementProduct | cvx.Divide):
@@ -49,20 +53,22 @@ def apply_directly(atom: Any, arguments: list[Any]) -> Affine:
         flat = (
             weights.item() if weights.size == 1 else np.broadcast_to(weights, atom.shape).ravel("F")
         )
-        return spread(arguments[moving], atom.args[moving], atom).scaled(flat)
+        return spread(definitions, atom, moving, arguments[moving]).scaled(flat)
     if isinstance(atom, cvx.MatrixProduct) and all(1 <= e.ndim <= 2 for e in atom.args):
-        return _matrix_product(atom, *arguments)
+        return _matrix_product(definitions, atom, *arguments)
     if isinstance(atom, cvx.Sum):
         summed = as_affine(arguments[0])
         if atom.axis is None:
             return summed.merged(np.zeros(summed.size, np.int64), 1)
         return summed.merged(reduction_targets(atom.args[0].shape, atom.axis), atom.size)
     if isinstance(atom, cvx.REARRANGEMENTS):
-        return _rearrange(atom, arguments)
-    return apply_through_cvxpy(atom, arguments)
+        return _rearrange(definitions, atom, arguments)
+    if isinstance(atom, cp.cumsum) and atom.args[0].ndim:
+        return _running_totals(definitions, atom, arguments[0])
+    return apply_through_cvxpy(definitions, atom, arguments)
 
 
-def apply_through_cvxpy(atom: Any, arguments: list[Any]) -> Affine:
+def apply_through_cvxpy(definitions: Definitions, atom: Any, arguments: list[Any]) -> Affine:
     """Any affine atom: CVXPY canonicalises it alone, on stand-ins for its arguments."""
     stand_ins = [
         cp.Variable(e.shape, value=np.zeros(e.shape)) if isinstance(a, Affine) else cp.Constant(a)
@@ -75,28 +81,37 @@ def apply_through_cvxpy(atom: Any, arguments: list[Any]) -> Affine:
             gradient = gradients[stand_in]
             if not sp.issparse(gradient):
                 gradient = np.reshape(gradient, (argument.size, atom.size))
-            terms.append(argument.premultiplied(sp.csr_array(gradient.T)))
+            terms.append(definitions.premultiplied(id(atom), argument, sp.csr_array(gradient.T)))
     return total(terms)
 
 
-def spread(value: Affine, argument: Any, atom: Any) -> Affine:
+def spread(definitions: Definitions, atom: Any, at: int, argument: Any) -> Affine:
     """Broadcast an argument to the atom's shape."""
+    value = as_affine(argument)
     if value.size == math.prod(atom.shape):
         return value
-    return value.taken(np.broadcast_to(numbering(argument.shape), atom.shape).ravel("F"))
+    sources = np.broadcast_to(numbering(atom.args[at].shape), atom.shape).ravel("F")
+    return definitions.taken(id(atom), value, sources)
 
 
-def _matrix_product(atom: Any, left: Any, right: Any) -> Affine:
+def _running_totals(definitions: Definitions, atom: Any, increments: Affine) -> Affine:
+    places = numbering(atom.args[0].shape)
+    places = places.ravel() if atom.axis is None else np.moveaxis(places, atom.axis, -1)
+    order = places.ravel()  # one run after another
+    totals = definitions.running_totals(id(atom), increments.taken(order), places.shape[-1])
+    return totals if atom.axis is None else totals.taken(np.argsort(order))
+
+
+def _matrix_product(definitions: Definitions, atom: Any, left: Any, right: Any) -> Affine:
     if isinstance(right, Affine):
-        matrix = _as_matrix(left, (1, -1))
-        copies = right.size // matrix.shape[1]
-        return right.premultiplied(matrix if copies == 1 else sp.kron(sp.eye_array(copies), matrix))
-    matrix = _as_matrix(right, (-1, 1)).T
-    copies = left.size // matrix.shape[1]
-    product: Affine = left.premultiplied(
-        matrix if copies == 1 else sp.kron(matrix, sp.eye_array(copies))
-    )
-    return product
+        value, matrix = right, _as_matrix(left, (1, -1))
+        if (copies := value.size // matrix.shape[1]) > 1:
+            matrix = sp.kron(sp.eye_array(copies), matrix)
+    else:
+        value, matrix = left, _as_matrix(right, (-1, 1)).T
+        if (copies := value.size // matrix.shape[1]) > 1:
+            matrix = sp.kron(matrix, sp.eye_array(copies))
+    return definitions.premultiplied(id(atom), value, matrix)
 
 
 def _as_matrix(value: Any, vector_shape: tuple[int, int]) -> Any:
@@ -106,11 +121,11 @@ def _as_matrix(value: Any, vector_shape: tuple[int, int]) -> Any:
     return array if array.ndim == 2 else array.reshape(vector_shape)
 
 
-def _rearrange(atom: Any, arguments: list[Any]) -> Affine:
+def _rearrange(definitions: Definitions, atom: Any, arguments: list[Any]) -> Affine:
     """Run the atom on the entries' numbers, counted from one, to see where each goes."""
     numbers, first = [], 1
     for argument in atom.args:
         numbers.append(numbering(argument.shape, first))
         first += numbers[-1].size
     sources = dense(atom.numeric(numbers)).ravel("F").astype(np.int64) - 1
-    return stack([as_affine(argument) for argument in arguments]).taken(sources)
+    return definitions.taken(id(atom), stack([as_affine(a) for a in arguments]), sources)

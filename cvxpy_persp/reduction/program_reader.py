@@ -53,6 +53,7 @@ class ProgramReader:
         sources += [walker.value(e) for c in walker.epigraph_constraints for e in _expressions(c)]
         for variable, _ in list(walker.columns.of_variable.values()):
             sources += [walker.value(b) for b in variable.bounds or () if hasattr(b, "parameters")]
+        sources += walker.columns.definitions.current()
         unchanged = len(sources) == len(self._sources) and all(
             now is before for now, before in zip(sources, self._sources, strict=True)
         )
@@ -75,12 +76,15 @@ class ProgramReader:
                 raise OutsideClassError(f"the equality {quote(constraint)} is not linear")
         sizes = [part.size for part in parts]
         self.first_rows = np.cumsum([0, *sizes]).tolist()
-        joined = stack(parts)
+        definitions = walker.columns.definitions.current()
+        joined = stack(parts + [own.rows() for own in definitions])
+        are_equal = [np.repeat(np.array(equalities, bool), sizes)]
+        are_equal += [own.is_equality for own in definitions]
         lo, hi, integer = walker.columns.bounds(walker.value)
         numbers = np.concatenate([joined.offset, lo, hi])
         if np.isnan(numbers).any() or not joined.has_finite_coefficients():
             raise walker.blame_bad_number()
-        return Rows(joined, np.repeat(np.array(equalities, bool), sizes), lo, hi, integer)
+        return Rows(joined, np.concatenate(are_equal), lo, hi, integer)
 
     def _row_map(self, constraint: Any) -> Affine:
         walker = self.walker

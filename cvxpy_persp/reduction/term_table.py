@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from cvxpy_persp.core.affine import Affine
-from cvxpy_persp.core.arrays import Flags, Ints
+from cvxpy_persp.core.arrays import Ints
 from cvxpy_persp.presolve.program import KINK, Terms
 from cvxpy_persp.reduction.columns import Columns
 
 
 class TermTable:
     def __init__(self, columns: Columns) -> None:
-        self._columns = columns
+        self.columns = columns
         self.terms: list[Terms] = []  # in the order of their columns
         self._places: dict[tuple[int, int, int], int] = {}
 
@@ -34,8 +34,8 @@ class TermTable:
         if at < len(self.terms):
             columns = self.terms[at].columns
         else:
-            columns = self._columns.allocate(count)
-            self._columns.bend(columns, 1.0)
+            columns = self.columns.allocate(count, kind)
+            self.columns.bend(columns, 1.0)
         self.terms[at : at + 1] = [Terms(kind, columns, owner, body, *slopes, source)]
         return Affine.of_columns(columns)
 
@@ -48,20 +48,18 @@ class TermTable:
         if not value.one_per_row or value.offset.any() or (value.values < 0).any():
             return None
         kinks, own = next(self.holders(value.columns))
-        if kinks is None or kinks.kind != KINK or not own.all():
+        if kinks is None or kinks.kind != KINK or len(own) < value.size:
             return None
         return replace(
             kinks, body=kinks.body.taken(value.columns - kinks.columns[0]).scaled(value.values)
         )
 
-    def holders(self, columns: Ints) -> Iterator[tuple[Terms | None, Flags]]:
-        """Each atom among these columns, with its share of them. None, for a variable, is last."""
-        left = np.ones(len(columns), bool)
-        while left.any():
-            terms = self.holder(int(columns[left.argmax()]))
-            if terms is None:
-                yield None, left
-                return
-            own = (columns >= terms.columns[0]) & (columns <= terms.columns[-1])
-            yield terms, own
-            left &= ~own
+    def holders(self, columns: Ints) -> Iterator[tuple[Terms | None, Ints]]:
+        """Each atom among these columns, and the places of its own. None, a variable, is last."""
+        order, first = columns.argsort(kind="stable"), 0
+        ascending = columns[order]
+        while first < len(order):
+            terms = self.holder(int(ascending[first]))
+            end = int(ascending.searchsorted(terms.columns[-1], "right")) if terms else len(order)
+            yield terms, np.sort(order[first:end])
+            first = end

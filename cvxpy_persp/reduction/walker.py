@@ -8,10 +8,12 @@ import scipy.sparse as sp
 
 from cvxpy_persp.core import deadline
 from cvxpy_persp.core.affine import Affine
+from cvxpy_persp.core.arrays import peak
 from cvxpy_persp.core.errors import BadDataError, OutsideClassError, PerspectiveError
 from cvxpy_persp.reduction import constants, epigraph_atoms, kink_atoms, linear_atoms
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.columns import Columns
+from cvxpy_persp.reduction.definitions import LARGE_FACTOR
 from cvxpy_persp.reduction.euclidean_atoms import EuclideanAtoms
 from cvxpy_persp.reduction.quoting import quote
 from cvxpy_persp.reduction.term_table import TermTable
@@ -53,6 +55,7 @@ class Walker:
                 del self._parameters[key]
                 for dependent in self._dependents.pop(key, ()):
                     self._known.pop(dependent, None)
+                    self.columns.definitions.forget(dependent)
 
     def affine(self, node: Any) -> Affine:
         value = self.value(node)
@@ -73,6 +76,11 @@ class Walker:
     def _source_of(self, column: int) -> Any:
         if terms := self.table.holder(column):
             return terms.source
+        for definition in self.columns.definitions.current():
+            if column in definition.columns:
+                sign = definition.curvature[definition.columns == column].item()
+                if (inner := self.columns.offender(definition.body, -sign)) is not None:
+                    return self._source_of(inner)
         return next((own.atom for own in self._epigraphs.values() if column in own.columns), None)
 
     def _visit(self, root: Any) -> tuple[Any, frozenset[int], Any]:
@@ -111,8 +119,8 @@ class Walker:
             inputs = node.variables()
         elif isinstance(node, cvx.AffineAtom):
             inputs = node.args
-        else:  # an exponent can be a Parameter too
-            inputs = node.args + [e for e in node.get_data() or () if isinstance(e, cp.Parameter)]
+        else:
+            inputs = node.args + cvx.data_expressions(node)
         return inputs
 
     def _original(self, leaf: Any) -> Any:
@@ -120,7 +128,8 @@ class Walker:
         if isinstance(leaf, cvx.StandIn):
             return leaf.original
         original = self._originals.setdefault((isinstance(leaf, cp.Variable), leaf.id), leaf)
-        if original.shape != leaf.shape:
+        cvx.reserve_id(leaf)
+        if original is not leaf and (original.shape, original.name()) != (leaf.shape, leaf.name()):
             raise OutsideClassError(f"{quote(original)} and {quote(leaf)} differ, but share an id")
         return original
 
@@ -135,6 +144,8 @@ class Walker:
                 self.variables.append(node)
         elif 0 in node.shape:
             value = np.zeros(node.shape)
+        elif any(isinstance(entry[0], Affine) for entry in inputs[len(node.args) :]):
+            raise OutsideClassError(f"{quote(node)} has a variable in the place of data")
         else:
             value = self._atom(node, [entry[0] for entry in inputs[: len(node.args)]])
         for parameter in depends:
@@ -163,8 +174,21 @@ class Walker:
             if not is_product and not (isinstance(atom, cvx.Divide) and moving[1]):
                 if not isinstance(atom, (cvx.Add, *cvx.REARRANGEMENTS)) and sum(moving) > 1:
                     raise OutsideClassError(f"{quote(atom)} multiplies two variables")
-                return self._apply(atom, arguments)
+                if isinstance(atom, cvx.PRODUCTS):
+                    self._keep_offset_apart(atom, arguments, moving.index(True))
+                return self._apply(self.columns.definitions, atom, arguments)
         return self._nonlinear(atom, arguments)
+
+    def _keep_offset_apart(self, product: Any, arguments: list[Any], at: int) -> None:
+        """In M (1 - z), put a column in the place of 1 - z, so that no offset holds M."""
+        value, factor = arguments[at], arguments[1 - at]
+        if not (self.columns.has_integers and value.offset.any()):
+            return
+        factor = factor.data if sp.issparse(factor) else factor
+        if peak(1 / factor if isinstance(product, cvx.Divide) else factor) > LARGE_FACTOR:
+            has_parameters = self._known[id(product.args[at])][1]
+            owner = id(product) if has_parameters else None
+            arguments[at] = self.columns.definitions.with_switches(owner, value)
 
     def _nonlinear(self, atom: Any, arguments: list[Any]) -> Affine:
         value = self._euclidean.apply(atom, arguments)
@@ -194,6 +218,7 @@ class Walker:
     def _epigraph(self, atom: Any) -> _Epigraph:
         if id(atom) not in self._epigraphs:
             expression, constraints = epigraph_atoms.epigraph(atom)
+            cvx.give_private_ids([expression, *constraints])
             first, users = self.columns.count, len(self.variables)
             _, columns, values = self.affine(expression).entries
             del self.variables[users:]

@@ -118,3 +118,18 @@ def test_the_reformulation_of_several_norms_has_a_vector_t(solver):
         family.qp.solve(solver=solver)
         family.t.value = norms.value
     assert problem.objective.value == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize("threshold", [lambda p: p, lambda p: 3 * p + 0.1, lambda p: (p + p) / 4])
+def test_a_parameter_inside_an_atoms_data(threshold):
+    x, p, target = cp.Variable(3), cp.Parameter(nonneg=True), np.array([3.0, -1, 0.2])
+    try:
+        fit, floor = cp.huber(x - target, threshold(p)), cp.huber(2.0, threshold(p))
+    except ValueError:
+        pytest.skip("this CVXPY takes no expression as a threshold")
+    problem = cp.Problem(cp.Minimize(cp.sum(fit) + cp.sum_squares(x)), [x[1] >= floor])
+    for p.value in (0.5, 0.1, 2.0):
+        m = threshold(p.value)
+        cost = cp.sum(cp.huber(x - target, m)) + cp.sum_squares(x)
+        expected = clarabel(cp.Problem(cp.Minimize(cost), [x[1] >= cp.huber(2.0, m).value]))
+        assert solve(problem) == pytest.approx(expected)

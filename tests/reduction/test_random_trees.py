@@ -13,6 +13,7 @@ from scipy.optimize import linprog
 
 from cvxpy_persp.core.affine import Affine, stack, total
 from cvxpy_persp.core.errors import OutsideClassError
+from cvxpy_persp.reduction import definitions
 from cvxpy_persp.reduction.program_reader import ProgramReader
 from tests.reduction.random_trees import IS_RECENT, Trees
 
@@ -24,7 +25,7 @@ def least_point(reader, program):
     is_free = np.isnan(held)
     if not is_free.any():
         return held
-    parts = [rows.map]
+    parts = [rows.map, rows.map.taken(np.flatnonzero(rows.is_equality)).scaled(-1.0)]
     for kinks in program.terms:
         own = Affine.of_columns(kinks.columns).scaled(-1.0)
         parts += [total([kinks.body.scaled(slope), own]) for slope in (kinks.up, -kinks.down)]
@@ -38,7 +39,11 @@ def least_point(reader, program):
 @pytest.mark.xfail(not IS_RECENT, raises=OutsideClassError, reason="CVXPY lacks the LP form")
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("seed", range(SEEDS))
-def test_a_random_tree(seed):
+@pytest.mark.parametrize("defines_all", [False, True])
+def test_a_random_tree(seed, defines_all, monkeypatch):
+    if defines_all:  # these trees are too small to get definitions otherwise
+        monkeypatch.setattr(definitions, "_MANY", 1)
+        monkeypatch.setattr(definitions, "_MOST_GROWTH", 0)
     trees = Trees(seed)
     expression, value = trees.tree(1 + seed % 5, moving=seed % 4 > 0)
     sign = 1.0 if expression.is_convex() else -1.0
@@ -53,6 +58,7 @@ def test_a_random_tree(seed):
         for risk, expected in ((cp.pnorm(flat, 2), squares**0.5), (cp.sum_squares(flat), squares)):
             read = reader.walker.affine(risk)
             x = np.append(x, np.zeros(reader.walker.columns.count - len(x)))
+            reader.walker.columns.definitions.complete_point(x)
             for cone in reader.walker.table.terms:
                 x[cone.columns] = cone.values(x)
             assert read.at(x) == pytest.approx(expected)

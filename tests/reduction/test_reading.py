@@ -197,3 +197,77 @@ def test_a_long_recurrence():
     for _ in range(150):
         wealth = (wealth + 1)[::-1]
     assert solve(cp.Problem(cp.Minimize(cp.norm(wealth)), [x >= 0])) == pytest.approx(150 * 2**0.5)
+
+
+@pytest.mark.parametrize("atom", [cp.max, cp.huber, lambda e: cp.sum_largest(e, 1), cp.inv_pos])
+@pytest.mark.parametrize("ahead", range(1, 12))
+def test_ids_that_cvxpy_has_not_yet_given_out(atom, ahead):
+    """As after unpickling in a new process."""
+    x, late = cp.Variable(), cp.Variable()
+    problem = cp.Problem(cp.Minimize(atom(x)), [x == 1, late == -7])
+    late.id = cp.Variable().id + ahead
+    assert solve(problem) == pytest.approx(1)
+    assert (x.value, late.value) == (1, -7) and cp.Variable().id > late.id
+
+
+def test_parameters_with_one_id_and_two_names_are_refused():
+    x, p = cp.Variable(), cp.Parameter(name="p", value=1.0)
+    q = cp.Parameter(name="q", value=2.0, id=p.id)
+    with pytest.raises(cp.SolverError, match="`p` and `q` differ"):
+        solve(cp.Problem(cp.Minimize(cp.abs(x - p)), [x >= q]))
+
+
+@pytest.mark.parametrize("kind", ["boolean", "integer"])
+@pytest.mark.parametrize(
+    ("shape", "indices"),
+    [(4, [(1, 3)]), (4, (np.array([2]),)), ((2, 3), [(0, 1), (1, 1)]), ((2, 3), ([0, 1], [2, 0]))],
+)
+def test_an_index_list_means_what_it_means_to_cvxpy(kind, shape, indices):
+    x = cp.Variable(shape, **{kind: indices})
+    problem = cp.Problem(cp.Maximize(cp.sum(x)), [x <= 2.5])
+    problem.solve(solver="SCIPY")
+    expected, x.value = x.value, None
+    solve(problem)
+    np.testing.assert_allclose(x.value, expected)
+
+
+def test_an_index_list_that_cvxpy_has_rewritten():
+    x = cp.Variable((2, 2), integer=[(0, 0), (0, 1)])
+    x.integer_idx = (np.array([1]), np.array([0]))
+    solve(cp.Problem(cp.Maximize(cp.sum(x)), [x <= 2.5]))
+    np.testing.assert_allclose(x.value, [[2.5, 2.5], [2, 2.5]])
+
+
+def test_a_list_of_entries_as_cvxpy_documents_it():
+    x = cp.Variable((2, 2), integer=[(0, 0), (0, 1), (1, 1)])
+    solve(cp.Problem(cp.Maximize(cp.sum(x)), [x <= 2.5]))
+    np.testing.assert_allclose(x.value, [[2, 2], [2.5, 2]])
+
+
+@pytest.mark.parametrize(
+    "indices", [[True, False, True], (np.array([True, False, True]),), [(0.5,)], [(3,)]]
+)
+def test_a_mask_or_a_bad_index_is_an_error(indices):
+    with pytest.raises((cp.SolverError, ValueError)):  # later versions of CVXPY refuse it first
+        solve(cp.Problem(cp.Minimize(cp.norm(cp.Variable(3, boolean=indices) - 0.4))))
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("noise", [-1e-13, 0, 1e-13])
+def test_the_sign_of_a_form_ignores_rounding(form, sign, noise):
+    x, matrix = cp.Variable(3), form(sign * np.array([[noise, 0, 0], [0, 2, 1], [0, 1, 2]]))
+    for value in (cp.quad_form(x, matrix), x @ (matrix @ x)):
+        assert solve(cp.Problem(cp.Minimize(sign * value), [x >= 1, x <= 2])) == pytest.approx(6)
+
+
+def test_a_maximum_of_many_lines_of_which_few_matter():
+    rng, x = np.random.default_rng(0), cp.Variable(30)
+    slopes, heights = rng.integers(-6, 7, (2, 40, 30))
+    highest = cp.maximum(*(cp.multiply(a, x) + b for a, b in zip(slopes, heights, strict=True)))
+    walker = Walker()
+    found, (kinks,) = walker.affine(highest), walker.table.terms
+    for at in np.linspace(-13, 13, 200):
+        point = np.full(walker.columns.count, at)
+        point[kinks.columns] = kinks.values(point)
+        np.testing.assert_allclose(found.at(point), (slopes * at + heights).max(axis=0), atol=1e-9)
