@@ -15,8 +15,9 @@ from threadpoolctl import threadpool_limits
 
 import cvxpy_persp  # noqa: F401 - registers the method
 from benchmarks import binaries, cones, fits, integer_cones, integers
+from benchmarks.composed import family as composed
 from benchmarks.reference import answer, random_case
-from benchmarks.trial import Trial
+from benchmarks.trial import TOLERANCE, Trial
 
 RIGHT = (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED)
 WRONG, FLAGGED, REFUSED, UNDECIDED = "WRONG", "flagged", "refused", "undecided"
@@ -28,7 +29,7 @@ class Outcome(NamedTuple):
     detail: str = ""
 
 
-def _plain(
+def plain(
     rng: np.random.Generator,
     integer: bool | None = None,
     form: str | None = None,
@@ -44,15 +45,20 @@ def _units(rng: np.random.Generator) -> Trial:
     return case.trial(answer(case), rng, independent=True)
 
 
-FAMILIES: dict[str, Callable[[np.random.Generator], Trial]] = {
-    "plain": _plain,
-    "units": _units,
-    "fits": fits.trial,
-    "integers": integers.trial,
-    "integer_cones": integer_cones.trial,
-    "binaries": binaries.trial,
-    "cones": cones.trial,
-    "cones_in_units": cones.trial_in_units,
+def _seeded(draw: Callable[[np.random.Generator], Trial]) -> Callable[[int], Trial]:
+    return lambda seed: draw(np.random.default_rng(seed))
+
+
+FAMILIES: dict[str, Callable[[int], Trial]] = {
+    "plain": _seeded(plain),
+    "units": _seeded(_units),
+    "fits": _seeded(fits.trial),
+    "integers": _seeded(integers.trial),
+    "integer_cones": _seeded(integer_cones.trial),
+    "binaries": _seeded(binaries.trial),
+    "cones": _seeded(cones.trial),
+    "cones_in_units": _seeded(cones.trial_in_units),
+    "composed": composed.trial,
 }
 MIX = {"plain": 0.15, "units": 0.3, "fits": 0.43, "integers": 0.12}
 
@@ -63,7 +69,7 @@ def family_of(seed: int) -> str:
 
 
 def build(family: str, seed: int) -> Trial:
-    return FAMILIES[family](np.random.default_rng(seed))
+    return FAMILIES[family](seed)
 
 
 def judge(trial: Trial, **options: Any) -> Outcome:
@@ -73,7 +79,9 @@ def judge(trial: Trial, **options: Any) -> Outcome:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # the status says the same
             warnings.simplefilter("error", RuntimeWarning)
-            value = problem.solve(method="perspective", mip_gap=0, time_limit=30, **options)
+            value = problem.solve(
+                method="perspective", mip_gap=trial.mip_gap, time_limit=30, **options
+            )
     except cp.SolverError as error:
         return Outcome(REFUSED, f"{wanted}, but {error}")
     except Exception as error:
@@ -83,14 +91,37 @@ def judge(trial: Trial, **options: Any) -> Outcome:
     if math.isnan(expected):
         return Outcome(UNDECIDED)
     status = {math.inf: cp.INFEASIBLE, -math.inf: cp.UNBOUNDED}.get(expected, cp.OPTIMAL)
-    detail = f"{wanted}, but {problem.status} with {value:.9g}"
     if problem.status != status:
-        return Outcome(WRONG, detail)
-    if status == cp.OPTIMAL and not abs(value - expected) <= trial.allowance:
-        return Outcome(WRONG, detail)
-    if status == cp.OPTIMAL and not trial.is_feasible():
-        return Outcome(WRONG, f"{wanted}, but the optimal point violates a constraint")
+        return Outcome(WRONG, f"{wanted}, but {problem.status} with {_sign(problem) * value:.9g}")
+    if status == cp.OPTIMAL and (flaw := _flaw_of_optimum(trial)):
+        return Outcome(WRONG, f"{wanted}, but {flaw}")
     return Outcome(status)
+
+
+def _sign(problem: cp.Problem) -> int:
+    """Turns a value into a cost."""
+    return -1 if isinstance(problem.objective, cp.Maximize) else 1
+
+
+def _flaw_of_optimum(trial: Trial) -> str | None:
+    problem, allowance = trial.problem, trial.allowance
+    stats, sign = problem.solver_stats.extra_stats, _sign(problem)
+    cost, bound = sign * problem.value, sign * stats.bound
+    permitted = allowance + trial.mip_gap * abs(cost)
+    if not -allowance <= cost - trial.expected <= permitted:
+        return f"optimal with {cost:.9g}"
+    if not trial.is_feasible():
+        return "the optimal point violates a constraint"
+    if trial.has_exact_objective and not abs(problem.objective.value - problem.value) <= allowance:
+        return f"the optimal point costs {sign * problem.objective.value:.9g}"
+    if not bound <= trial.expected + allowance:
+        return f"the bound {bound:.9g} cuts off the optimum"
+    # Only integer models are promised a relative gap, and at a value of zero it means nothing.
+    is_promised = problem.is_mixed_integer() and abs(trial.expected) > allowance
+    is_open = is_promised and not stats.gap <= trial.mip_gap + TOLERANCE
+    if is_open or not cost - bound <= permitted:
+        return f"optimal with a gap of {stats.gap:.3g}, to the bound {bound:.9g}"
+    return None
 
 
 def check(
@@ -104,7 +135,7 @@ def check(
 
     These are the plain models, on which a flag or a refusal is wrong too.
     """
-    kind, detail = judge(_plain(np.random.default_rng(seed), integer, form, rescale), **options)
+    kind, detail = judge(plain(np.random.default_rng(seed), integer, form, rescale), **options)
     return f"{WRONG}: seed {seed}: {detail}" if detail else kind
 
 
