@@ -14,9 +14,12 @@ ALGORITHMS = ["exact", "coordinate", "bisection"]
 needs_data = pytest.mark.skipif(not datasets.DATA.is_dir(), reason="the public data is absent")
 
 
-def solve(problem, **options):
+def solve(problem, answered_by=(), **options):
+    """An engine that is named must answer, unless `answered_by` lists those that may instead."""
     value = problem.solve(method="perspective", **options)
     assert problem.solver_stats.solver_name == "PERSPECTIVE"
+    if (named := options.get("qp_solver", "auto")) != "auto":
+        assert stats(problem).qp_solver in (answered_by or [named])
     return value
 
 

@@ -9,13 +9,20 @@ import numpy as np
 import pytest
 
 from benchmarks import exact, fits, fuzz, integers, reference
+from tests.support import stats
 
 
-def assert_right(seeds, **options):
-    outcomes = [fuzz.check(seed, **options) for seed in seeds]
-    assert [outcome for outcome in outcomes if outcome.startswith("WRONG")] == []
-    assert outcomes.count("undecided") <= len(outcomes) / 8
-    return set(outcomes)
+def assert_right(seeds, integer=None, form=None, rescale=True, most_handed_over=0, **options):
+    """On the plain models, a flag or a refusal is wrong too."""
+    trials = [fuzz.plain(np.random.default_rng(seed), integer, form, rescale) for seed in seeds]
+    outcomes = [fuzz.judge(trial, **options) for trial in trials]
+    assert [(seed, o.detail) for seed, o in zip(seeds, outcomes, strict=True) if o.detail] == []
+    kinds = [outcome.kind for outcome in outcomes]
+    assert kinds.count(fuzz.UNDECIDED) <= len(kinds) / 8
+    if "qp_solver" in options:
+        handed_over = [t for t in trials if stats(t.problem).qp_solver != options["qp_solver"]]
+        assert len(handed_over) <= most_handed_over
+    return set(kinds)
 
 
 @pytest.mark.parametrize(
@@ -26,7 +33,7 @@ def assert_right(seeds, **options):
         {"integer": True, "branching": "most_fractional"},
         {"algorithm": "coordinate"},
         {"algorithm": "bisection"},
-        {"qp_solver": "newton"},
+        {"qp_solver": "newton", "most_handed_over": 140},  # many have no diagonal risk, or a ray
     ],
     ids=str,
 )
@@ -131,7 +138,11 @@ def test_a_binary_beside_a_variable_with_no_bound_raises_no_warning():
 
 @pytest.mark.parametrize("seed", [3075, 4968, 100241, 107417, 108838, 204804, 205198])
 def test_fits_whose_terms_dwarf_their_value(seed):
-    assert fuzz.judge(fuzz.build("fits", seed)).kind != fuzz.WRONG
+    trial = fuzz.build("fits", seed)
+    assert fuzz.judge(trial).kind not in (fuzz.WRONG, fuzz.REFUSED)
+    assert trial.problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+    if not math.isnan(trial.expected):  # a flagged value is still near
+        assert trial.problem.value == pytest.approx(trial.expected, rel=1e-4)
 
 
 def test_a_linear_cost_whose_terms_cancel_keeps_its_digits():

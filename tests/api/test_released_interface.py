@@ -52,6 +52,8 @@ def test_every_option(options, integer):
     assert problem.solve(method="perspective", **options) == pytest.approx(5.6, rel=1e-6)
     assert problem.status == cp.OPTIMAL and problem.solver_stats.solver_name == "PERSPECTIVE"
     np.testing.assert_allclose(x.value, [3, 4], atol=1e-3)
+    named = "OSQP" if options.get("solver") == "OSQP" else options.get("qp_solver", "auto")
+    assert named in ("auto", problem.solver_stats.extra_stats.qp_solver)
 
 
 @pytest.mark.parametrize("integer", [False, True])

@@ -29,7 +29,9 @@ def test_all_cash(options):
     x, cash = cp.Variable(N, nonneg=True), cp.Variable(nonneg=True)
     objective = cp.Maximize(MEAN @ x + 0.001 * cash - 3 * cp.norm(L @ x))
     problem = cp.Problem(objective, [cp.sum(x) + cash == 1])
-    assert_matches_clarabel(problem, **options)
+    # Bisection takes t so near to 0 that OSQP's answer needs the recovery by QR.
+    needs_recovery = options == {"qp_solver": "OSQP", "algorithm": "bisection"}
+    assert_matches_clarabel(problem, answered_by=["OSQP", "qr"] * needs_recovery, **options)
     assert cash.value == pytest.approx(1, abs=1e-7) and stats(problem).t < 1e-8
 
 

@@ -43,9 +43,10 @@ def test_values_and_duals(name):
 
 def test_a_norm_of_zero_and_a_conflict_are_handed_over(capsys):
     problems = mandates(cp.Variable(30))
-    assert_matches_clarabel(problems["a norm of zero"], qp_solver="simplex", verbose=True)
+    options = {"qp_solver": "simplex", "answered_by": ["interior"]}
+    assert_matches_clarabel(problems["a norm of zero"], verbose=True, **options)
     assert "interior (because a risk tends to zero" in capsys.readouterr().out
-    assert solve(problems["a conflict"], qp_solver="simplex") == -np.inf
+    assert solve(problems["a conflict"], **options) == -np.inf
 
 
 def test_re_solves_are_right_and_warm():
@@ -75,5 +76,8 @@ def test_auto_takes_it_for_dense_risks():
 
 def test_random_cones():
     seeds = [*range(60), 434, 540, 937]  # the last have a risk that is exactly zero
-    outcomes = [fuzz.judge(fuzz.build("cones", seed), qp_solver="simplex") for seed in seeds]
+    trials = [fuzz.build("cones", seed) for seed in seeds]
+    outcomes = [fuzz.judge(trial, qp_solver="simplex") for trial in trials]
     assert not [outcome for outcome in outcomes if outcome.kind in (fuzz.WRONG, fuzz.REFUSED)]
+    # Most have a cost, a cone or a norm of zero that makes it hand the model over.
+    assert [stats(trial.problem).qp_solver for trial in trials].count("simplex") >= 17

@@ -19,6 +19,7 @@ COLUMNS = {
     "cubic on years": np.vander(YEARS, 4),
 }
 TARGET = np.sin(0.3 * (YEARS - 2000))
+RECOVERIES = ["qr", "interior", "CLARABEL"]  # they take over when an answer fails the check
 
 
 def least_square(X, y):
@@ -58,7 +59,7 @@ def test_what_doubles_cannot_settle_is_never_falsely_optimal(degree, engine):
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
-            value = solve(problem, qp_solver=engine)
+            value = solve(problem, qp_solver=engine, answered_by=[engine, *RECOVERIES])
     except cp.SolverError as error:
         assert degree > 3 and "no reliable answer" in str(error)
         return

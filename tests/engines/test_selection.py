@@ -31,7 +31,8 @@ def test_newton_with_inequalities_and_cash():
 
 @pytest.mark.parametrize("engine", ["auto", "newton", "OSQP", "SCS", "CLARABEL"])
 def test_the_papers_families(engine):
-    assert_matches_clarabel(families.path(6, 10).problem(2), duals=False, qp_solver=engine)
+    path, answered_by = families.path(6, 10).problem(2), [engine.replace("newton", "simplex")]
+    assert_matches_clarabel(path, duals=False, qp_solver=engine, answered_by=answered_by)
     problem = families.cardinality(400, 20).problem(2)
     assert_matches_clarabel(problem, qp_solver=engine)
     assert stats(problem).qp_solver == engine.replace("auto", "simplex")

@@ -52,7 +52,8 @@ def test_duals_as_limits_bind_slacken_and_conflict(engine):
     problem, _, total, active = mandate()
     for total.value, active.value in ((0.03, 0.025), (0.03, 1), (1, 0.02), (0.001, 1), (0.03, 1)):
         if total.value == 0.001:
-            assert solve(problem, qp_solver=engine) == -np.inf
+            prover = engine.replace("newton", "interior")  # which gives way on a conflict
+            assert solve(problem, qp_solver=engine, answered_by=[prover]) == -np.inf
             continue
         assert_matches_clarabel(problem, qp_solver=engine)
         assert stats(problem).qp_solver == engine and len(stats(problem).risks) == 3
@@ -102,7 +103,9 @@ def test_several_norms_as_a_family_of_qps(engine):
 
 def test_an_engine_that_cannot_take_the_model_says_who_does(capsys):
     problem = mandate(60)[0]
-    assert_matches_clarabel(problem, duals=False, qp_solver="OSQP", verbose=True)
+    assert_matches_clarabel(
+        problem, duals=False, qp_solver="OSQP", answered_by=["interior"], verbose=True
+    )
     assert f"QP engine: {stats(problem).qp_solver}" in capsys.readouterr().out
 
 

@@ -13,7 +13,7 @@ from tests.support import assert_matches_clarabel, clarabel, long_only, market, 
 N = 40
 
 
-def back_test():
+def back_test(specific=0.0):
     mean, root = market(N, 60)
     values = {
         "mean": mean,
@@ -28,21 +28,28 @@ def back_test():
         for name, value in values.items()
     }
     x = cp.Variable(N)
-    objective = (
-        p["mean"] @ x - p["omega"] * cp.norm(p["L"] @ x) - 1e-4 * cp.norm1(x - p["previous"])
-    )
+    risk = cp.norm(cp.hstack([p["L"] @ x, specific * x]) if specific else p["L"] @ x)
+    objective = p["mean"] @ x - p["omega"] * risk - 1e-4 * cp.norm1(x - p["previous"])
     return cp.Problem(cp.Maximize(objective), [*long_only(x, p["budget"]), x <= p["cap"]]), p
 
 
-@pytest.mark.parametrize("engine", ["simplex", "OSQP", "newton"])
+@pytest.mark.parametrize(
+    ("engine", "specific", "finisher"),
+    [
+        ("simplex", 0, "simplex"),
+        ("OSQP", 0, "OSQP"),
+        ("newton", 0.02, "newton"),
+        ("newton", 0, "simplex"),  # it needs a diagonal risk
+    ],
+)
 @pytest.mark.parametrize("name", ["mean", "omega", "cap", "L", "previous", "budget"])
-def test_re_solves(name, engine):
-    (problem, parameters), rng = back_test(), np.random.default_rng(0)
-    solve(problem, qp_solver=engine)
+def test_re_solves(name, engine, specific, finisher):
+    (problem, parameters), rng = back_test(specific), np.random.default_rng(0)
+    solve(problem, qp_solver=engine, answered_by=[finisher])
     cold, moved = stats(problem).pivots, parameters[name]
     for _ in range(3):
         moved.value = moved.value * (1 + 0.03 * rng.standard_normal(moved.shape))
-        assert_matches_clarabel(problem, qp_solver=engine)
+        assert_matches_clarabel(problem, qp_solver=engine, answered_by=[finisher])
         assert engine != "simplex" or stats(problem).pivots < cold / 3
 
 
