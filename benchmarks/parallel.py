@@ -13,10 +13,11 @@ from benchmarks import families
 from benchmarks.timing import OURS, Maker, heading, row, timed
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
-from cvxpy_persp.integer import node_queue, tightening
 from cvxpy_persp.integer.parallel.tasks import Dispatcher, Site, perform
-from cvxpy_persp.integer.relaxations.selection import plan_search
+from cvxpy_persp.integer.plan import plan_search
 from cvxpy_persp.integer.root import solve_root
+from cvxpy_persp.integer.search import node_queue
+from cvxpy_persp.integer.structure import tightening
 from cvxpy_persp.integer.worker import Worker
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 

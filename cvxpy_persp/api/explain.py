@@ -53,7 +53,7 @@ def explain(prob: cp.Problem) -> str:
     ]
     if len(model.integer) and not selection.goes_to_highs(model, Options()):
         # Imported on demand, because it loads the compiler.
-        from cvxpy_persp.integer.relaxations.selection import describe
+        from cvxpy_persp.integer.plan import describe
 
         lines.append(f"  nodes      {describe(with_epigraphs(model).model, Options())}")
     return _Text("\n".join(lines + diagnose(prob)))

@@ -70,11 +70,10 @@ def _other_multipliers(
     """Zero, which proves a point of no cost optimal; then the engine's, cleaned and repaired."""
     if not model.c.any():
         yield replace(duals, u=0 * duals.u, y=0 * duals.y, head=0.0)
-    risks, norm_u = model.priced(duals.head).risks, model.risks.norms(duals.u)
-    if risks.count > 1 and (over := risks.is_norm & (norm_u > risks.omega)).any():
-        # A slack cone's u and its head's multiplier are both noise, and need not agree.
-        shares = np.divide(risks.omega, norm_u, out=np.ones(risks.count), where=over)
-        yield replace(duals, u=duals.u * shares[risks.owner])
+    if model.risks.count > 1:  # a slack cone's u and its price are both noise, and need not agree
+        u = certificates.within_norms(model.priced(duals.head).risks, duals.u)
+        if not np.array_equal(u, duals.u):
+            yield replace(duals, u=u)
     if not may_repair or model.costs.count:
         return
     for start in certificates.cleaned(model, duals):

@@ -17,6 +17,7 @@ from cvxpy_persp.core.arrays import Flags, Floats, peak
 from cvxpy_persp.core.least_change import least_change
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.polyhedron import Polyhedron
+from cvxpy_persp.core.risks import Risks
 from cvxpy_persp.core.solution import Duals
 
 # Shares of the largest entry, in natural units, below which an entry may be noise. Tried in turn.
@@ -35,15 +36,21 @@ def usable_multipliers(p: Polyhedron, y: Floats) -> Floats:
     return np.where(np.isfinite(np.where(y > 0, p.row_hi, p.row_lo)), y, 0.0)
 
 
+def within_norms(risks: Risks, u: Floats, slack: float = 0.0) -> Floats:
+    """u, scaled down wherever it passes the weight of a plain norm by more than this share."""
+    norm_u = risks.norms(u)
+    over = risks.is_norm & (norm_u > risks.omega * (1 + slack))
+    return u * np.divide(risks.omega, norm_u, out=np.ones(risks.count), where=over)[risks.owner]
+
+
 def dual_bound(model: Model, duals: Duals, lo: Floats, hi: Floats) -> float:
     """u'l - penalty*(|u|) - max z'x - max y'Ax, given a box around the polyhedron.
 
     It is a lower bound for any multipliers, however inexact.
     """
     model = model.priced(np.maximum(duals.head, 0.0))
-    p, risks, u, norm_u = model.polyhedron, model.risks, duals.u, model.risks.norms(duals.u)
-    if (over := risks.is_norm & (norm_u > risks.omega * (1 + tolerances.SEARCH))).any():
-        u = u * np.divide(risks.omega, norm_u, out=np.ones(risks.count), where=over)[risks.owner]
+    p, risks, norm_u = model.polyhedron, model.risks, model.risks.norms(duals.u)
+    u = within_norms(risks, duals.u, tolerances.SEARCH)
     y = usable_multipliers(p, duals.y)
     columns = kkt.Stationarity.of(model, Duals(u, y, duals.tau), with_floor=False)
     z = np.where(columns.is_rounding, 0.0, columns.z)

@@ -26,7 +26,7 @@ class Watch:
     in_program: Floats | None = None
     in_model: Floats | None = None  # the presolved one
     value: float = float("nan")  # to be minimised, with the offset
-    offset: float = 0.0  # of the presolved model
+    tolerance: float = 0.0  # on that value
 
     def blame(self, step: str) -> None:
         self.lost = self.lost or step
@@ -58,10 +58,10 @@ def suspended() -> Iterator[None]:
         _watch.reset(token)
 
 
-def enter_model(restrict: Callable[[Floats], Floats], offset: float) -> None:
+def enter_model(restrict: Callable[[Floats], Floats]) -> None:
     """`restrict` takes a point of the program to one of the presolved model."""
     if (watch := current()) and watch.in_program is not None:
-        watch.in_model, watch.offset = restrict(watch.in_program), offset
+        watch.in_model = restrict(watch.in_program)
 
 
 def count_second_solve() -> None:

@@ -20,6 +20,16 @@ class Log(Protocol):
     def line(self, now: Progress, of_tree: bool) -> None: ...
 
 
+class Names:
+    """What messages call the rows and risks of a presolved model. The user's own are better."""
+
+    def of_row(self, row: int) -> str | None:
+        return None
+
+    def of_risk(self, risk: int) -> str:
+        return f"risk {risk + 1}"
+
+
 class Monitor:
     def __init__(
         self,
@@ -33,7 +43,7 @@ class Monitor:
         self.work, self.work_limit = 0, math.inf  # of a tree, in its own units
         self.history: list[Progress] = []
         self.reports_qps = True  # branch and bound reports on its tree instead
-        self.stopped = False
+        self.stopped, self.names = False, Names()
         self._hides_values = False
 
     @property

@@ -38,6 +38,8 @@ SEARCH = 1e-9
 SEARCH_ITERATIVE = 1e-7
 # Sums of doubles cancel to about this share of their terms.
 ROUNDING = 1e-13
+# What is left of 1 - 0.9 - 0.1 and its like, where there is nothing to compare it with.
+NOUGHT = 1e-14
 
 # --- Optimality conditions, on the user's own data ---
 

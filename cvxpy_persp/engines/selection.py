@@ -45,7 +45,7 @@ class Candidate(NamedTuple):
 def goes_to_highs(model: Model, options: Options) -> bool:
     """Whether HiGHS searches the whole model. Options that steer our own tree keep it there."""
     wants_our_tree = options.branching != "auto" or options.executor is not None
-    is_milp = model.is_linear and len(model.integer) > 0
+    is_milp = model.is_linear and bool(model.costs.is_kink.all()) and len(model.integer) > 0
     return is_milp and options.qp_solver in ("auto", HIGHS) and not wants_our_tree
 
 

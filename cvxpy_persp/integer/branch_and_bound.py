@@ -7,19 +7,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from cvxpy_persp.core import debug
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import LimitReached, Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Result, Status
-from cvxpy_persp.integer import node_queue, tightening
 from cvxpy_persp.integer.fix_and_solve import FixAndSolve, Incumbent
 from cvxpy_persp.integer.heuristics.protocol import Occasion
 from cvxpy_persp.integer.parallel.dask_cluster import DaskTeam
 from cvxpy_persp.integer.parallel.threads import ThreadTeam
-from cvxpy_persp.integer.relaxations.selection import plan_on_own_root, plan_search
-from cvxpy_persp.integer.root import solve_root
+from cvxpy_persp.integer.plan import Planner
+from cvxpy_persp.integer.search import node_queue
+from cvxpy_persp.integer.structure import preparation, tightening
 from cvxpy_persp.integer.worker import Worker
 
 _REPORT_SECONDS = 0.25
@@ -31,42 +32,50 @@ def branch_and_bound(
 ) -> Result:
     """`start` may hold NaN. Its integers, if they are all there, give the first incumbent."""
     monitor.reports_qps = False
-    tight = tightening.tightened(model)
-    if tight is None:
+    prepared = preparation.prepare(model)
+    if prepared is None:
         return Result(Status.INFEASIBLE)
+    start = None if start is None else start - prepared.origin
+    return prepared.undo(_search(prepared.model, engine_name, options, monitor, start))
+
+
+def _search(
+    model: Model, engine_name: str, options: Options, monitor: Monitor, start: Floats | None
+) -> Result:
     incumbent = None
     try:
         if start is not None and np.isfinite(start[model.integer]).all():
             with contextlib.suppress(NumericalError, LimitReached):
-                incumbent = FixAndSolve(tight, engine_name).complete(start, monitor)
-        if plan := plan_on_own_root(tight, engine_name, options, monitor):
-            root, engine = plan.root, None
-        else:
-            root, engine = solve_root(tight, engine_name, options, monitor)
-            plan = plan_search(root, engine, monitor) if root.result.duals else None
+                incumbent = FixAndSolve(model, engine_name).complete(start, monitor)
+        plan, engine = Planner(model, options).plan(engine_name, monitor)
     except (KeyboardInterrupt, LimitReached):
         monitor.stopped = True
         return Result(Status.LIMIT, incumbent.x if incumbent else None)
-    if root.result.status == Status.UNBOUNDED:
+    if isinstance(plan, Result):
+        if plan.status != Status.UNBOUNDED:
+            return replace(plan, x=incumbent.x if incumbent else None)
         # With rational data, one integer point is enough for the model to be unbounded too.
-        with monitor.hiding_values():
-            found = branch_and_bound(
-                tightening.without_objective(tight), engine_name, options, monitor, start
+        with monitor.hiding_values(), debug.suspended():
+            found = _search(
+                tightening.without_objective(model), engine_name, options, monitor, start
             )
-        return root.result if found.x is not None else Result(found.status)
-    if plan is None:
-        x = incumbent.x if incumbent else None
-        return Result(root.result.status, x, engine=root.solved_by)
+        return plan if found.x is not None else Result(found.status)
 
-    leader = Worker(plan, node_queue.MEMORY_CAP, monitor.quiet(), engine)
+    leader = Worker(plan, node_queue.MEMORY_CAP, monitor.quiet(), engine, None, branch_and_bound)
+    if incumbent and plan.root.model.n > model.n:  # its epigraphs need their values
+        padded = np.append(incumbent.x, np.zeros(plan.root.model.n - model.n))
+        incumbent = leader.fix_and_solve.complete(padded, Monitor().quiet())
     leader.offer(incumbent)
     leader.start_at_root()
-    is_compiled = plan.relaxation.is_compiled
     if options.executor is not None:
         team: ThreadTeam = DaskTeam(leader, options.executor, monitor.note)
     else:  # Python's nodes hold the GIL, so threads would gain nothing
-        team = ThreadTeam(leader, (options.threads or _count_cores()) if is_compiled else 1)
-    return replace(_drive(team, options, monitor), engine=None if is_compiled else root.solved_by)
+        threads = options.threads or _count_cores()
+        team = ThreadTeam(leader, threads if plan.relaxation.is_compiled else 1)
+    result = _drive(team, options, monitor)
+    return replace(
+        result, x=None if result.x is None else result.x[: model.n], engine=plan.solved_by
+    )
 
 
 def _count_cores() -> int:
@@ -127,8 +136,8 @@ def _drive(team: ThreadTeam, options: Options, monitor: Monitor) -> Result:
         if is_finished and not team.is_proof:
             raise NumericalError("no integer point was found, and some nodes could not be solved")
         return Result(Status.INFEASIBLE if is_finished else Status.LIMIT, bound=bound)
-    has_gap = bound < team.leader.plan.cutoff(best.value)
-    if has_gap and not is_finished:
-        return Result(Status.LIMIT, best.x, bound=bound)
-    is_proved = best.is_accurate and (team.is_proof or not has_gap)
-    return Result(Status.OPTIMAL if is_proved else Status.INACCURATE, best.x, bound=bound)
+    gap = team.leader.plan.root.gap
+    is_closed = bound >= best.value - gap.allowed(best.x, best.value)
+    status = Status.OPTIMAL if is_closed and best.is_accurate else Status.INACCURATE
+    bound = gap.reported(best.x, best.value, bound)
+    return Result(status if is_closed or is_finished else Status.LIMIT, best.x, bound=bound)

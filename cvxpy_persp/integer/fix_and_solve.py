@@ -35,6 +35,7 @@ class FixAndSolve:
     def __init__(self, model: Model, engine_name: str) -> None:
         self._model, self._program = model, as_program(model)
         self._engine_name = engine_name if model.risks.count == 1 else "auto"
+        self._last: tuple[Floats, Incumbent | None] | None = None
 
     def complete(self, guess: Floats, monitor: Monitor) -> Incumbent | None:
         """None if these integers admit no solution. Raises LimitReached if the time runs out."""
@@ -43,6 +44,12 @@ class FixAndSolve:
         x[whole] = np.round(guess[whole]) + 0.0  # never -0.0
         if ((x < p.lo) | (x > p.hi))[whole].any():
             return None
+        if self._last is None or not np.array_equal(self._last[0], x):
+            self._last = x, self._solve(x, monitor)
+        return self._last[1]
+
+    def _solve(self, x: Floats, monitor: Monitor) -> Incumbent | None:
+        model, whole = self._model, self._model.integer
         if len(whole) + np.count_nonzero(model.risks.head >= 0) == model.n:
             x = model.risks.with_least_heads(x)
             error = feasibility.residual(model, x, model.risks.values(x), 0.0)

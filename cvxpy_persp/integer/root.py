@@ -1,5 +1,6 @@
 """The root: the continuous relaxation, without the indicators if they add nothing to its bound."""
 
+import contextlib
 import math
 from dataclasses import dataclass, replace
 
@@ -13,91 +14,83 @@ from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Result, Status
 from cvxpy_persp.engines.protocol import Engine
-from cvxpy_persp.integer import indicators, subproblems
-from cvxpy_persp.integer.indicators import Indicators
+from cvxpy_persp.integer import subproblems
+from cvxpy_persp.integer.gap import Gap
+from cvxpy_persp.integer.structure import indicators
+from cvxpy_persp.integer.structure.indicators import Indicators
 
-_LEAST_SIZE = 1e-3  # of the terms in the root's objective
-_SAME_BOUND = 1e-3  # of the least size
+_SAME_BOUND = 1e-6  # of the terms in the root's objective
 
 
 @dataclass(frozen=True, eq=False)
 class Root:
+    """What every relaxation and heuristic starts from."""
+
     model: Model
     options: Options  # without the callback and the executor, which do not pickle
     engine: str  # by name, for whatever solves continuous models during the search
-    indicators: Indicators
-    relaxed: Model  # without those indicators
-    source: Ints  # the model's column for each of the relaxed model's
-    result: Result  # of the relaxed model. There is no search unless it has duals
-    solved_by: str  # the name of the engine that found it
+    gap: Gap
+    x: Floats  # a relaxation's solution, of which only the integers are sure to be there
     bound: float = -math.inf
-    tau: float = math.inf
-    least_size: float = 0.0  # a size for the objective, where a node's own is zero
+
+    @classmethod
+    def unsolved(cls, model: Model, engine: str, options: Options) -> "Root":
+        options, p = replace(options, callback=None, executor=None), model.polyhedron
+        return cls(model, options, engine, Gap.of(model, options), np.clip(0.0, p.lo, p.hi))
 
     @property
     def most_fractional(self) -> bool:
         return self.options.branching == "most_fractional"
 
-    @property
-    def x(self) -> Floats:
-        """By the model's columns, with zero for the indicators that are left out."""
-        x = np.zeros(self.model.n)
+
+@dataclass(frozen=True, eq=False)
+class Continuous:
+    """The continuous relaxation, solved."""
+
+    indicators: Indicators
+    model: Model  # without those indicators
+    source: Ints  # the root's column for each of this model's
+    result: Result
+    solved_by: str  # the name of the engine
+    tau: float = math.inf
+
+    def point(self, n: int) -> Floats:
+        """By the root's columns, with zero for the indicators that are left out."""
+        x = np.zeros(n)
         x[self.source] = self.result.x
         return x
 
+    @property
+    def size(self) -> float:
+        """Of the terms in the objective."""
+        x = self.result.x
+        assert x is not None
+        return float(np.abs(self.model.c) @ np.abs(x)) + abs(self.model.objective(x))
 
-def solve_root(
-    model: Model, engine_name: str, options: Options, monitor: Monitor
-) -> tuple[Root, Engine | None]:
-    """The root, and the engine that finished it if the model has one risk."""
-    if model.is_linear:
-        model = model.without_risks()
-    options = replace(options, callback=None, executor=None)
 
-    def solve_without(found: Indicators) -> tuple[Root, Engine | None]:
-        relaxed, source = indicators.relaxation(model, found)
-        solver = subproblems.solver_for(relaxed, engine_name, options)
-        if options.t0 is not None and solver.engine:
-            solver.tau = options.t0 / model.penalty.t_per_tau
-        result, engine = solver.solve(relaxed, monitor), solver.engine
-        root = Root(model, options, engine_name, found, relaxed, source, result, solver.name)
-        if result.x is None or result.duals is None:
-            return root, engine
-        tau = result.duals.tau
-        if engine and not model.is_linear and solver.tau is None:  # the root's was zero or infinity
-            tau = start.suited_to(relaxed, 0.0)
-        is_proved = solver.proves_bounds and result.status == Status.OPTIMAL
-        bound = result.bound if is_proved else -math.inf
-        return replace(
-            root, bound=bound, tau=tau, least_size=_least_size(relaxed, result.x)
-        ), engine
-
-    full, engine = solve_without(Indicators.none(model))
-    if full.result.duals is None or full.most_fractional:
+def solve_continuous(root: Root, monitor: Monitor) -> tuple[Continuous, Engine | None]:
+    """Also the engine that finished it, if the model has one risk."""
+    full, engine = _solve(root, Indicators.none(root.model), monitor)
+    if full.result.duals is None or root.most_fractional:
         return full, engine
-    found = indicators.find_indicators(model)
+    found = indicators.find_indicators(root.model)
     if len(found.binary):
-        try:
-            lean, lean_engine = solve_without(found)
-        except NumericalError:
-            return full, engine  # the smaller relaxation would only have been faster
-        loss = full.result.bound - lean.result.bound
-        if lean.result.status == Status.OPTIMAL and loss <= _SAME_BOUND * full.least_size:
-            return lean, lean_engine
+        with contextlib.suppress(NumericalError):  # the smaller one would only have been faster
+            lean, lean_engine = _solve(root, found, monitor)
+            loss = full.result.bound - lean.result.bound
+            if lean.result.status == Status.OPTIMAL and loss <= _SAME_BOUND * full.size:
+                return lean, lean_engine
     return full, engine
 
 
-def given_root(
-    model: Model, engine_name: str, options: Options, result: Result, tau: float
-) -> Root:
-    """From the solution of a relaxation that is stronger than the continuous one."""
-    assert result.x is not None
-    options, every = replace(options, callback=None, executor=None), np.arange(model.n)
-    root = Root(
-        model, options, engine_name, Indicators.none(model), model, every, result, engine_name
-    )
-    return replace(root, bound=result.bound, tau=tau, least_size=_least_size(model, result.x))
-
-
-def _least_size(model: Model, x: Floats) -> float:
-    return _LEAST_SIZE * (float(np.abs(model.c) @ np.abs(x)) + abs(model.objective(x)))
+def _solve(root: Root, found: Indicators, monitor: Monitor) -> tuple[Continuous, Engine | None]:
+    model, options = root.model, root.options
+    relaxed, source = indicators.relaxation(model, found)
+    solver = subproblems.solver_for(relaxed, root.engine, options)
+    if options.t0 is not None and solver.engine:
+        solver.tau = options.t0 / model.penalty.t_per_tau
+    result, engine = solver.solve(relaxed, monitor), solver.engine
+    tau = result.duals.tau if result.duals else math.inf
+    if result.duals and engine and not model.is_linear and solver.tau is None:
+        tau = start.suited_to(relaxed, 0.0)  # the root's was zero or infinity
+    return Continuous(found, relaxed, source, result, solver.name, tau), engine

@@ -28,10 +28,6 @@ class SearchOnEngine:
     def name(self) -> str:
         return self._solver.first_engine.name
 
-    @property
-    def proves_bounds(self) -> bool:
-        return self.engine.abilities.proves_bounds
-
     def solve(self, model: Model, monitor: Monitor) -> Result:
         self._solver.tau = self.tau
         try:
@@ -44,7 +40,6 @@ class Routed:
     """Several risks: whichever engine takes the whole model."""
 
     engine = None
-    proves_bounds = True  # its bound allows for its residuals
 
     def __init__(self, qp_solver: str) -> None:
         self._route = ContinuousRoute(qp_solver)

@@ -6,20 +6,20 @@ from functools import cached_property
 
 import numpy as np
 
+from cvxpy_persp.core import debug
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.monitor import LimitReached, Monitor
 from cvxpy_persp.engines.protocol import Engine
-from cvxpy_persp.integer import node_processing
-from cvxpy_persp.integer.domain import Domain
 from cvxpy_persp.integer.fix_and_solve import FixAndSolve, Incumbent
-from cvxpy_persp.integer.heuristics.protocol import Occasion
+from cvxpy_persp.integer.heuristics.protocol import Occasion, SubSearch
 from cvxpy_persp.integer.heuristics.schedule import Schedule
-from cvxpy_persp.integer.node import NO_NODE, TO_LOAD
-from cvxpy_persp.integer.relaxations.general import GeneralNodes, GeneralRelaxation
-from cvxpy_persp.integer.relaxations.protocol import FOUND_POINT, NEEDS_HELP, NodeSolver
-from cvxpy_persp.integer.relaxations.selection import Plan
-from cvxpy_persp.integer.tree import WORK_PER_PYTHON_QP, Tree
+from cvxpy_persp.integer.plan import Plan
+from cvxpy_persp.integer.python_nodes import PythonNodes
+from cvxpy_persp.integer.relaxation import FOUND_POINT, NEEDS_HELP, NodeSolver
+from cvxpy_persp.integer.search import debug_solution, node_processing
+from cvxpy_persp.integer.search.node import NO_NODE, TO_LOAD
+from cvxpy_persp.integer.search.tree import WORK_PER_PYTHON_QP, Tree
 
 _NO_DISTANCE = 1e-9  # picks the side of a dive, and is too short to teach a pseudocost
 
@@ -32,33 +32,40 @@ class Worker:
         monitor: Monitor,
         engine: Engine | None = None,
         leader: "Worker | None" = None,
+        sub_search: SubSearch | None = None,
     ) -> None:
         """It may keep the `engine` that solved the root, or share data with a `leader`."""
         self.plan, self.monitor, root, relaxation = plan, monitor, plan.root, plan.relaxation
         self.incumbent: Incumbent | None = None
         self.is_proof = True  # false once a node has been given up
-        bounds = Domain(root.model, relaxation.indicators)
-        self.tree = tree = Tree(bounds, relaxation.statuses, relaxation.words, memory)
-        tree.most_fractional, tree.node.bound, tree.node.tau = (
-            root.most_fractional,
-            root.bound,
-            root.tau,
-        )
+        self.tree = tree = Tree(root.model, relaxation.layout, memory)
+        tree.most_fractional, tree.node.bound = root.most_fractional, root.bound
+        tree.tries_children = tree.tries_children and not root.most_fractional
+        tree.set_gap(root.gap.relative, max(root.gap.absolute, root.gap.rounding()))
+        debug_solution.start(tree, root.model)
         is_free = root.options.qp_solver == "auto"  # the tree's engine may not suit what is left
         self.fix_and_solve = FixAndSolve(root.model, "auto" if is_free else root.engine)
-        self.heuristics = Schedule(root, self.submit, tree.node.x)
+        self.heuristics = Schedule(plan, self.submit, tree.node.x, sub_search)
         self.solver: NodeSolver = (
-            leader.solver.colleague(tree) if leader else relaxation.solver(tree, engine)
+            leader.solver.copy_for(tree) if leader else relaxation.solver(tree, engine)
         )
 
     @cached_property
-    def _general(self) -> GeneralNodes:
-        relaxation = GeneralRelaxation(self.plan.root, self.plan.relaxation.indicators)
-        return GeneralNodes(relaxation, self.tree)
+    def _python_nodes(self) -> PythonNodes:
+        return PythonNodes(self.plan.root, self.plan.relaxation.layout.indicators, self.tree)
 
     def start_at_root(self) -> None:
-        tree = self.tree
-        tree.node.phase = TO_LOAD
+        """Where the root has narrowed the interval of a risk, the rest of it waits in the queue."""
+        tree, words = self.tree, self.tree.node.words
+        tree.node.phase, largest = TO_LOAD, self.plan.largest_risks
+        tree.queue.reserve(2 * tree.intervals + node_processing.ROOM)
+        narrow = words[: 2 * tree.intervals].reshape(-1, 2).copy()
+        words[: narrow.size] = np.column_stack([0 * largest, largest]).ravel()
+        for k, (low, high) in enumerate(narrow):
+            if low > 0:
+                node_processing.split(tree, 2 * k, low, True)
+            if high < largest[k]:
+                node_processing.split(tree, 2 * k, high, False)
         node_processing.shelve(tree)  # loading it again applies the indicators' ranges
         # Passing the root through the queue compiles now what sharing nodes would compile later.
         tree.adopt(tree.queue.take(1))
@@ -69,7 +76,9 @@ class Worker:
 
     def offer(self, found: Incumbent | None) -> None:
         if found and (self.incumbent is None or found.value < self.incumbent.value):
-            self.incumbent, self.tree.cutoff = found, self.plan.cutoff(found.value)
+            gap, self.incumbent = self.plan.root.gap, found
+            self.tree.cutoff = found.value - gap.allowed(found.x, found.value)
+            self.tree.set_gap(gap.relative, max(gap.absolute, gap.rounding(found.x)))
 
     def submit(self, x: Floats) -> Incumbent | None:
         """Offer the best solution that has these integers."""
@@ -99,6 +108,7 @@ class Worker:
                 self._solve_nodes()
                 count.work += WORK_PER_PYTHON_QP * (self.monitor.qps - qps)
         self.heuristics.earn(count.work)
+        debug_solution.report(tree, self.plan.relaxation.name)
 
     def take_counts(self) -> tuple[int, int]:
         """The QPs and pivots since the last call."""
@@ -112,7 +122,7 @@ class Worker:
         needs_help = reason == NEEDS_HELP
         if needs_help:
             node.phase, node.is_dive = TO_LOAD, False
-            reason = self._general.solve_node(self.monitor)
+            reason = self._python_nodes.solve_node(self.monitor)
         if reason == FOUND_POINT:
             self._settle_whole_point()
         if needs_help:
@@ -135,6 +145,12 @@ class Worker:
         elif not len(free):
             node_processing.prune(tree, math.inf if is_solved else node.bound)
             self.is_proof &= is_solved
+            if is_solved and debug.current():
+                debug_solution.check_bound(tree, found.value if found else math.inf)
+        elif node.loosest >= 0 and self.plan.root.model.risks.head[node.loosest] >= 0:
+            node_processing.split(
+                tree, 2 * node.loosest, node.middle, True
+            )  # a chord may hide a violation
         else:
             j = free[np.abs(node.x[free] - np.round(node.x[free])).argmax()]
             node.x[j] = np.round(node.x[j])
@@ -142,6 +158,6 @@ class Worker:
             is_up = node.x[j] > bounds.lo[j]
             node.x[j] -= is_up
             c = tree.candidates
-            c.count, c.column[0], c.curvature[0] = 1, j, 0.0
+            c.count, c.column[0], c.moved[0], c.curvature[0] = 1, j, j, 0.0
             c.down[0], c.up[0] = (_NO_DISTANCE, 0.0) if is_up else (0.0, _NO_DISTANCE)
             node_processing.branch(tree)

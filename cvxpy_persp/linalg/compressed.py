@@ -18,6 +18,10 @@ class Compressed(Record):
         super().__init__()
         self.start, self.index, self.value = start, index, value
 
+    @classmethod
+    def of(cls, matrix: Any) -> "Compressed":
+        return cls(matrix.indptr, matrix.indices, matrix.data)
+
 
 @kernel
 def scatter(lines: Compressed, line: int, factor: float, target: Floats) -> None:

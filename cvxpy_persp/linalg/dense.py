@@ -1,7 +1,12 @@
 """Small dense systems, for kernels."""
 
+import math
+
 from cvxpy_persp.compiled.jit import kernel
 from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.linalg.vectors import add_multiple, dot
+
+_LEAST_PIVOT = 1e-14  # of its diagonal entry
 
 
 @kernel
@@ -27,3 +32,55 @@ def solve(system: Floats, order: int, x: Floats) -> None:
         for j in range(k + 1, order):
             rest -= system[k * width + j] * x[j]
         x[k] = rest / system[k * width + k] if system[k * width + k] != 0.0 else 0.0
+
+
+@kernel
+def add_outer_products(
+    out: Floats, order: int, vectors: Floats, first: int, stride: int, count: int
+) -> None:
+    """The lower triangle of out += sum v v'. Four at a time, to spare the passes over `out`."""
+    k = 0
+    while k + 4 <= count:
+        p, q = first + k * stride, first + (k + 1) * stride
+        r, s = p + 2 * stride, q + 2 * stride
+        for i in range(order):
+            a, b, c, d = vectors[p + i], vectors[q + i], vectors[r + i], vectors[s + i]
+            for j in range(i + 1):
+                out[i * order + j] += (a * vectors[p + j] + b * vectors[q + j]) + (
+                    c * vectors[r + j] + d * vectors[s + j]
+                )
+        k += 4
+    for last in range(k, count):
+        p = first + last * stride
+        for i in range(order):
+            add_multiple(out, i * order, vectors[p + i], vectors, p, i + 1)
+
+
+@kernel
+def factorise(a: Floats, order: int, columns: int) -> None:
+    """The first columns of Cholesky's L, in place of a lower triangle that is stored by rows.
+
+    A pivot that rounding has wiped out is kept just positive.
+    """
+    for j in range(columns):
+        entry = a[j * order + j]
+        pivot = max(entry - dot(a, j * order, a, j * order, j), _LEAST_PIVOT * entry)
+        a[j * order + j] = math.sqrt(pivot)
+        inverse = 1.0 / a[j * order + j]
+        for i in range(j + 1, order):
+            a[i * order + j] = (a[i * order + j] - dot(a, i * order, a, j * order, j)) * inverse
+
+
+@kernel
+def solve_lower(a: Floats, order: int, size: int, x: Floats) -> None:
+    """x <- inv(L) x, for the leading block of this size."""
+    for i in range(size):
+        x[i] = (x[i] - dot(a, i * order, x, 0, i)) / a[i * order + i]
+
+
+@kernel
+def solve_upper(a: Floats, order: int, size: int, x: Floats) -> None:
+    """x <- inv(L') x, likewise."""
+    for i in range(size - 1, -1, -1):
+        x[i] /= a[i * order + i]
+        add_multiple(x, 0, -x[i], a, i * order, i)

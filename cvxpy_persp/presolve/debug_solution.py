@@ -16,6 +16,8 @@ class Follower:
             self._x[terms.columns] = terms.values(self._x)
         costly = program.c.nonzero()[0]
         watch.value = float(program.c[costly] @ self._x[costly]) + program.offset
+        terms = np.abs(program.c[costly]) @ np.abs(self._x[costly]) + abs(program.offset)
+        watch.tolerance = debug.TOLERANCE * float(terms + debug.TOLERANCE * peak(program.c))
         self._size = peak(self._x[np.isfinite(self._x)])
 
     def check(self, work: Workspace, step: str) -> None:

@@ -14,7 +14,6 @@ from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Result, Status
 from cvxpy_persp.engines import selection
 from cvxpy_persp.engines.protocol import EXACT
-from cvxpy_persp.presolve import lowering
 from cvxpy_persp.result import Stats, relative_gap
 
 
@@ -32,12 +31,7 @@ class ModelSolver:
     ) -> tuple[Result, Stats]:
         """`start` is the point that the user's variables hold, with NaN where they hold none."""
         if len(model.integer):
-            form = lowering.with_epigraphs(model)
-            padded = (
-                None if start is None else np.append(start, np.full(form.model.n - model.n, np.nan))
-            )
-            result, name = _solve_integer(form.model, options, monitor, padded)
-            result = form.undo(result)
+            result, name = _solve_integer(model, options, monitor, start)
         else:
             if options.qp_solver != self._route.qp_solver:
                 self._route = ContinuousRoute(options.qp_solver)
@@ -55,7 +49,7 @@ def _solve_integer(
     """The result, and the engine that finished the search."""
     # Imported on demand, because they load HiGHS and the compiler.
     from cvxpy_persp.integer.branch_and_bound import branch_and_bound
-    from cvxpy_persp.integer.linear import milp
+    from cvxpy_persp.integer.highs import milp
 
     if not selection.goes_to_highs(model, options):
         name = _announce(model, options, monitor)
@@ -70,7 +64,7 @@ def _solve_integer(
     result = branch_and_bound(model, "simplex", options, monitor, start if best is None else best)
     if result.status == Status.LIMIT and result.x is None:
         result = replace(result, x=best)
-    return result, "simplex"
+    return result, result.engine or "simplex"
 
 
 def _announce(model: Model, options: Options, monitor: Monitor) -> str:

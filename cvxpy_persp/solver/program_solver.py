@@ -99,7 +99,7 @@ def _solve(
     start: Floats | None,
 ) -> Outcome:
     model = presolved.model
-    debug.enter_model(presolved.in_model, model.offset)
+    debug.enter_model(presolved.in_model)
     held = None if start is None else presolved.in_model(start)
     result, stats = solver.solve(model, options, monitor, held)
     if result.x is None:

@@ -5,18 +5,20 @@ import math
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy_persp.integer.relaxations import simplex_loop
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from benchmarks import families
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
-from cvxpy_persp.integer import node_processing, node_queue, root, subproblems, tightening
+from cvxpy_persp.integer import root, subproblems
 from cvxpy_persp.integer.heuristics.local_search import LocalSearch
 from cvxpy_persp.integer.heuristics.protocol import Occasion
 from cvxpy_persp.integer.parallel.threads import ThreadTeam
-from cvxpy_persp.integer.relaxations import simplex_loop
-from cvxpy_persp.integer.relaxations.selection import plan_search
+from cvxpy_persp.integer.plan import plan_search
+from cvxpy_persp.integer.search import node_processing, node_queue
+from cvxpy_persp.integer.structure import tightening
 from cvxpy_persp.integer.worker import Worker
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 from tests.support import long_only, market, solve, stats

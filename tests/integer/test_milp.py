@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import cvxpy_persp
-from cvxpy_persp.integer.linear.highs import HighsRun, ModelStatus
+from cvxpy_persp.integer.highs.run import HighsRun, ModelStatus
 from tests.support import solve, stats
 
 WEIGHTS, PRIZES = np.random.default_rng(0).uniform(1, 9, (2, 12))

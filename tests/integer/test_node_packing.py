@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from cvxpy_persp.integer import node_processing
-from cvxpy_persp.integer.node import NO_BRANCHING, NO_PARENT, TO_LOAD
-from cvxpy_persp.integer.tree import Tree
+from cvxpy_persp.integer.search import node_processing
+from cvxpy_persp.integer.search.node import NO_BRANCHING, NO_PARENT, TO_LOAD
+from cvxpy_persp.integer.search.tree import Tree
 from tests.integer.trees import domain_of
 
 INF = np.inf

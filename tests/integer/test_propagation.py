@@ -2,8 +2,8 @@ import itertools
 
 import numpy as np
 
-from cvxpy_persp.integer.domain import restrict
-from cvxpy_persp.integer.propagation import propagate
+from cvxpy_persp.integer.search.domain import restrict
+from cvxpy_persp.integer.search.propagation import propagate
 from tests.integer.trees import domain_of
 
 INF = np.inf

@@ -8,18 +8,18 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy_persp.integer.relaxations import selection, simplex_loop
+from cvxpy_persp.integer.relaxations.simplex import SimplexRelaxation
 
 import cvxpy_persp
 from cvxpy_persp.continuous.routing import ContinuousRoute
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.engines.simplex.engine import SimplexEngine
-from cvxpy_persp.integer import node_processing
 from cvxpy_persp.integer.parallel.tasks import Dispatcher, Site, perform
-from cvxpy_persp.integer.relaxations import selection, simplex_loop
-from cvxpy_persp.integer.relaxations.general import GeneralNodes, GeneralRelaxation
-from cvxpy_persp.integer.relaxations.lagrangian.relaxation import LagrangianRelaxation
-from cvxpy_persp.integer.relaxations.simplex import SimplexRelaxation
+from cvxpy_persp.integer.python_nodes import GeneralNodes, GeneralRelaxation
+from cvxpy_persp.integer.qp.simplex.relaxation import LagrangianRelaxation
+from cvxpy_persp.integer.search import node_processing
 from tests.integer.trees import worker_with
 from tests.support import market, solve, stats
 

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from benchmarks import datasets, families
-from cvxpy_persp.integer import node_queue
 from cvxpy_persp.integer.heuristics.local_search import LocalSearch
+from cvxpy_persp.integer.search import node_queue
 from cvxpy_persp.integer.worker import Worker
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 from tests.support import ENGINES, clarabel, long_only, market, needs_data, solve, stats

@@ -10,11 +10,12 @@ from cvxpy_persp.core.penalty import Penalty
 from cvxpy_persp.core.polyhedron import Polyhedron, RowMatrix
 from cvxpy_persp.core.risk_map import RiskMap
 from cvxpy_persp.core.risks import Risks
-from cvxpy_persp.integer import node_queue, tightening
-from cvxpy_persp.integer.domain import Domain
-from cvxpy_persp.integer.indicators import Indicators
-from cvxpy_persp.integer.relaxations.selection import Plan
+from cvxpy_persp.integer.plan import Plan
 from cvxpy_persp.integer.root import solve_root
+from cvxpy_persp.integer.search import node_queue
+from cvxpy_persp.integer.search.domain import Domain
+from cvxpy_persp.integer.structure import tightening
+from cvxpy_persp.integer.structure.indicators import Indicators
 from cvxpy_persp.integer.worker import Worker
 from cvxpy_persp.presolve import lowering
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction

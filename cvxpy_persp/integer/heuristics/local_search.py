@@ -7,7 +7,7 @@ from cvxpy_persp.core.arrays import Flags, Floats
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.integer.heuristics.protocol import Call, Occasion
-from cvxpy_persp.integer.root import Root
+from cvxpy_persp.integer.plan import Plan
 
 _MAX_VARIABLES = 1000
 _MAX_ROWS = 10  # with more, hardly any such move is feasible
@@ -18,11 +18,11 @@ _WORK_PER_PAIR = 20
 
 class LocalSearch:
     @classmethod
-    def at_root(cls, root: Root) -> "LocalSearch | None":
-        model = root.model
+    def at_root(cls, plan: Plan) -> "LocalSearch | None":
+        model = plan.root.model
         is_small = model.n <= _MAX_VARIABLES and len(model.polyhedron.row_lo) <= _MAX_ROWS
         suits = is_small and len(model.integer) == model.n and model.risks.count == 1
-        return cls(model) if suits else None
+        return cls(model) if suits and not model.costs.count else None
 
     def __init__(self, model: Model) -> None:
         # One more variable, with no terms, lets a move raise or lower a single variable.

@@ -5,15 +5,15 @@ import numpy as np
 from cvxpy_persp.core import tolerances
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.integer.heuristics.protocol import Call, Occasion
-from cvxpy_persp.integer.root import Root
+from cvxpy_persp.integer.plan import Plan
 
 _WORK_PER_ENTRY = 200  # of the rows, to test a point
 _PROPAGATION_ROUNDS = 2
 
 
 class ObviousPoints:
-    def __init__(self, root: Root) -> None:
-        self._root = root
+    def __init__(self, plan: Plan) -> None:
+        self._root = plan.root
 
     def run(self, call: Call) -> int:
         if call.occasion != Occasion.ROOT or call.start:

@@ -6,9 +6,15 @@ from enum import Enum, auto
 from typing import Protocol
 
 from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.core.options import Options
+from cvxpy_persp.core.solution import Result
 from cvxpy_persp.integer.fix_and_solve import Incumbent
-from cvxpy_persp.integer.root import Root
+from cvxpy_persp.integer.plan import Plan
+
+# A whole search on another model: its engine's name, options, monitor and start.
+SubSearch = Callable[[Model, str, Options, Monitor, Floats | None], Result]
 
 
 class Occasion(Enum):
@@ -28,6 +34,7 @@ class Call:
     # Rounds the integers, solves for the rest, and offers that solution to the search.
     submit: Callable[[Floats], Incumbent | None]
     relaxed: Floats | None = None  # its integers are those of the last relaxation that was solved
+    sub_search: SubSearch | None = None
 
 
 class Heuristic(Protocol):
@@ -36,4 +43,4 @@ class Heuristic(Protocol):
 
 
 # None if the heuristic does not suit the model.
-Maker = Callable[[Root], Heuristic | None]
+Maker = Callable[[Plan], Heuristic | None]

@@ -9,22 +9,20 @@ from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.monitor import LimitReached, Monitor
 from cvxpy_persp.integer.fix_and_solve import Incumbent
+from cvxpy_persp.integer.heuristics.dives import Dives
 from cvxpy_persp.integer.heuristics.local_search import LocalSearch
 from cvxpy_persp.integer.heuristics.neighbourhoods import Neighbourhoods
 from cvxpy_persp.integer.heuristics.obvious_points import ObviousPoints
-from cvxpy_persp.integer.heuristics.protocol import Call, Heuristic, Maker, Occasion
-from cvxpy_persp.integer.heuristics.surrogate import Surrogate
-from cvxpy_persp.integer.heuristics.swaps import Swaps
-from cvxpy_persp.integer.root import Root
-from cvxpy_persp.integer.tree import WORK_PER_PYTHON_QP, WORK_PER_SECOND
+from cvxpy_persp.integer.heuristics.protocol import Call, Heuristic, Maker, Occasion, SubSearch
+from cvxpy_persp.integer.plan import Plan
+from cvxpy_persp.integer.search.tree import WORK_PER_PYTHON_QP, WORK_PER_SECOND
 
 # They run in this order.
 HEURISTICS: list[Maker] = [
+    Dives.at_root,
     ObviousPoints,
     LocalSearch.at_root,
-    Surrogate.at_root,
     Neighbourhoods.at_root,
-    Swaps,
 ]
 
 _FIRST_BUDGET = WORK_PER_SECOND // 2
@@ -36,17 +34,22 @@ class Schedule:
     """One worker's heuristics. They share a budget, which grows as the tree works."""
 
     def __init__(
-        self, root: Root, submit: Callable[[Floats], Incumbent | None], relaxed: Floats
+        self,
+        plan: Plan,
+        submit: Callable[[Floats], Incumbent | None],
+        relaxed: Floats,
+        sub_search: SubSearch | None,
     ) -> None:
         """The tree keeps its latest solution in `relaxed`."""
-        self._root, self._submit, self._relaxed, self._budget = root, submit, relaxed, _FIRST_BUDGET
+        self._sub_search = sub_search
+        self._plan, self._submit, self._relaxed, self._budget = plan, submit, relaxed, _FIRST_BUDGET
         self.tree_work, self._next_hard = 0, _HARD_SEARCH
 
     @cached_property
     def _heuristics(self) -> list[Heuristic]:
-        if self._root.most_fractional:  # the paper has none
+        if self._plan.root.most_fractional:  # the paper has none
             return []
-        return [heuristic for make in HEURISTICS if (heuristic := make(self._root))]
+        return [heuristic for make in HEURISTICS if (heuristic := make(self._plan))]
 
     def earn(self, tree_work: int) -> None:
         self._budget += int(_SHARE * tree_work)
@@ -75,7 +78,9 @@ class Schedule:
             if self._budget <= 0 or monitor.must_stop:
                 return
             budget = int(min(self._budget, most))
-            call = Call(occasion, start, nodes, budget, monitor, submit, self._relaxed)
+            call = Call(
+                occasion, start, nodes, budget, monitor, submit, self._relaxed, self._sub_search
+            )
             qps = monitor.qps
             with contextlib.suppress(NumericalError, LimitReached):
                 self._budget -= heuristic.run(call)

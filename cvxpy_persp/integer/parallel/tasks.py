@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.monitor import Monitor
-from cvxpy_persp.integer import node_queue
 from cvxpy_persp.integer.fix_and_solve import Incumbent
-from cvxpy_persp.integer.relaxations.selection import Plan
-from cvxpy_persp.integer.tree import WORK_PER_SECOND
+from cvxpy_persp.integer.plan import Plan
+from cvxpy_persp.integer.search import node_queue
+from cvxpy_persp.integer.search.tree import WORK_PER_SECOND
 from cvxpy_persp.integer.worker import Worker
 
 _SECONDS = 0.25  # short enough that a limit takes effect within a second, with one more queued

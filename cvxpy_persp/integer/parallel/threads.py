@@ -9,10 +9,10 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from cvxpy_persp.integer import node_queue
 from cvxpy_persp.integer.fix_and_solve import Incumbent
 from cvxpy_persp.integer.parallel import blas
-from cvxpy_persp.integer.tree import WORK_PER_SECOND
+from cvxpy_persp.integer.search import node_queue
+from cvxpy_persp.integer.search.tree import WORK_PER_SECOND
 from cvxpy_persp.integer.worker import Worker
 
 _ROUND = WORK_PER_SECOND // 25

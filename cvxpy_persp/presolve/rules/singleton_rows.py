@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cvxpy_persp.core import tolerances
 from cvxpy_persp.core.affine import Affine, Entries
 from cvxpy_persp.presolve.postsolve import PrimalDual, Record
 from cvxpy_persp.presolve.program import INFINITE, PLAIN
@@ -13,7 +14,6 @@ from cvxpy_persp.presolve.workspace import AT_MOST, EQUAL, Workspace
 _ROUNDING = 1e-12
 # A side may be off by this share of the terms that were moved into it, which may have cancelled.
 _MOVED = 1e-10
-_NOUGHT = 1e-14  # what is left of 1 - 0.9 - 0.1 and its like
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +71,7 @@ def _tighten(work: Workspace, entries: Entries) -> None:
             at = at[setter[column[at]] == at]
         setters.append((row[at], column[at], value[at]))
     if (crossed := work.lo > work.hi).any():
-        doubt = _ROUNDING * np.abs(work.hi) + _NOUGHT
+        doubt = _ROUNDING * np.abs(work.hi) + tolerances.NOUGHT
         for rows, columns, values in setters:  # a row that is slack says nothing about the others
             doubt[columns] += _MOVED * work.magnitude[rows] / np.abs(values)
         is_rounding = crossed & (work.lo - work.hi <= doubt)

@@ -3,14 +3,14 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy_persp.integer.heuristics.swaps import Swaps
 
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
-from cvxpy_persp.integer import tightening
 from cvxpy_persp.integer.fix_and_solve import FixAndSolve
 from cvxpy_persp.integer.heuristics.protocol import Call, Occasion
-from cvxpy_persp.integer.heuristics.swaps import Swaps
 from cvxpy_persp.integer.root import solve_root
+from cvxpy_persp.integer.structure import tightening
 from tests.integer.perspective.small_models import all_solutions, random_model
 from tests.support import solve
 

@@ -6,7 +6,7 @@ import pytest
 
 from cvxpy_persp.integer.heuristics.protocol import Occasion
 from cvxpy_persp.integer.parallel.threads import ThreadTeam
-from cvxpy_persp.integer.relaxations.lagrangian.relaxation import LagrangianRelaxation
+from cvxpy_persp.integer.qp.simplex.relaxation import LagrangianRelaxation
 from tests.integer.trees import worker_with
 
 

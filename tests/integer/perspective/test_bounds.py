@@ -4,14 +4,6 @@ import math
 
 import numpy as np
 import pytest
-
-from cvxpy_persp.core.monitor import Monitor
-from cvxpy_persp.core.options import Options
-from cvxpy_persp.core.solution import Status
-from cvxpy_persp.integer import tightening
-from cvxpy_persp.integer.branch_and_bound import branch_and_bound
-from cvxpy_persp.integer.domain import Domain
-from cvxpy_persp.integer.indicators import Indicators
 from cvxpy_persp.integer.perspective import bounding, fixing
 from cvxpy_persp.integer.perspective.relaxed import (
     CUT_OFF,
@@ -20,6 +12,14 @@ from cvxpy_persp.integer.perspective.relaxed import (
 )
 from cvxpy_persp.integer.perspective.root_bound import strongest_root
 from cvxpy_persp.integer.perspective.scales import HIGH, LOW
+
+from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.core.options import Options
+from cvxpy_persp.core.solution import Status
+from cvxpy_persp.integer.branch_and_bound import branch_and_bound
+from cvxpy_persp.integer.search.domain import Domain
+from cvxpy_persp.integer.structure import tightening
+from cvxpy_persp.integer.structure.indicators import Indicators
 from tests.integer.perspective.small_models import all_solutions, random_model
 
 SLACK = 1e-7

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-
-from cvxpy_persp.core.monitor import Monitor
-from cvxpy_persp.core.penalty import Penalty
-from cvxpy_persp.integer.perspective.diagonal import Spare, Split
 from cvxpy_persp.integer.perspective.hinges import find_hinges
 from cvxpy_persp.integer.perspective.on_off import NONE
 from cvxpy_persp.integer.perspective.structure import MAX_ROWS, Structure
+
+from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.core.penalty import Penalty
+from cvxpy_persp.integer.structure.diagonal import Spare, Split
 from tests.integer.perspective.small_models import link_rows, model_of
 
 FREE, BINARY, INF = (-np.inf, np.inf), (0, 1), np.inf

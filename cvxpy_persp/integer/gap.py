@@ -1,0 +1,54 @@
+"""When a bound is near enough to a value for that value to be called optimal."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxpy_persp.core import tolerances
+from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.model import Model
+from cvxpy_persp.core.options import Options
+
+_INSIDE = 0.999  # of what was asked for, so that rounding cannot leave the reported gap above it
+# Of the magnitudes of the objective's terms: no bound is more accurate, and so a smaller gap is none.
+_ROUNDING = 0.1 * tolerances.NODE_GAP
+_LEAST_SIZE = 1e-3  # of the cost of one variable
+
+
+@dataclass(frozen=True)
+class Gap:
+    """The relative gap is that of the user's value, with its offset."""
+
+    model: Model
+    relative: float
+    absolute: float
+    least_size: float  # a size for the objective, where its own is zero
+
+    @classmethod
+    def of(cls, model: Model, options: Options) -> "Gap":
+        relative = _INSIDE * max(options.mip_gap, tolerances.OPTIMAL)
+        return cls(model, relative, _INSIDE * options.mip_abs_gap, _least_size(model))
+
+    def rounding(self, x: Floats | None = None) -> float:
+        """At this point, or at least."""
+        model, size = self.model, 10 * self.least_size
+        if x is not None:
+            size += float(np.abs(model.c) @ np.abs(x)) + model.costs.cost(x)
+            size += model.risks.cost(model.risks.values(x))
+        return _ROUNDING * size
+
+    def allowed(self, x: Floats, value: float) -> float:
+        relative = self.relative * abs(value + self.model.offset)
+        return max(relative, self.absolute, self.rounding(x))
+
+    def reported(self, x: Floats, value: float, bound: float) -> float:
+        """The bound, or the value itself if only rounding sets them apart."""
+        return value if bound >= value - self.rounding(x) else bound
+
+
+def _least_size(model: Model) -> float:
+    """It rests on medians and on what the rows demand, so no big M or large penalty inflates it."""
+    x, risks = model.polyhedron.plain_sizes[0] or 1.0, model.risks
+    costs, norms = np.abs(model.c), model.risk.column_norms
+    cost, norm = (float(np.median(v[v > 0])) if v.any() else 0.0 for v in (costs, norms))
+    return _LEAST_SIZE * (cost * x + risks.cost(np.full(risks.count, norm * x)) or 1.0)

@@ -1,0 +1,156 @@
+"""A model as an LP with epigraph variables, and the constraints on them that cuts enforce."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpy_persp.core.arrays import Flags, Floats, Ints, length
+from cvxpy_persp.core.model import Model
+from cvxpy_persp.integer.lp import structure
+from cvxpy_persp.integer.lp.benders import Allocations
+from cvxpy_persp.integer.lp.perspective import Squares
+from cvxpy_persp.integer.lp.polymatroid import Root
+from cvxpy_persp.integer.lp.pool import ONE
+from cvxpy_persp.integer.lp.structure import ALWAYS_ON
+
+
+class Formulation:
+    """The columns are ONE, then the model's columns `source`, then epigraph variables."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, p = model, model.polyhedron
+        self._bounds = structure.variable_bounds(model)
+        allocating = structure.allocation_rows(model, self._bounds)
+        is_allocated = structure.are_allocated(model, allocating)
+        self.source = np.flatnonzero(~is_allocated)
+        # The last entry answers for ALWAYS_ON.
+        self._place = np.append(np.cumsum(~is_allocated), ONE)
+        self.integer = self._place[model.integer]
+        self._units = _units(model)
+        self.cost, self.unit = np.r_[0.0, model.c[self.source]], np.r_[0, self._units[self.source]]
+        self.lo, self.hi = np.r_[1.0, p.lo[self.source]], np.r_[1.0, p.hi[self.source]]
+        self._blocks: list[tuple[Any, Floats, Floats]] = []
+        self.roots: list[Root] = []
+        self.squares: list[Squares] = []
+
+        kept = p.matrix.magnitudes @ is_allocated == 0
+        rows = self._with_one(p.matrix.csr[kept], np.zeros(kept.sum()))
+        self._blocks.append((rows, p.row_lo[kept], p.row_hi[kept]))
+        self._single = structure.single_columns(model)
+        is_left = (self._single < 0) | ~is_allocated[self._single]
+        self.allocations = self._allocate(allocating, ~is_left)
+        self._forms = self._with_one(model.risk.matrix(), model.risk.offset)
+        self._is_binary = structure.binary_rows(model)
+        for k in range(model.risks.count):
+            self._add_risk(k, is_left & (model.risks.owner == k))
+
+    def rows(self) -> tuple[Any, Floats, Floats]:
+        """The matrix and its sides."""
+        blocks, lo, hi = zip(*self._blocks, strict=True)
+        shape = len(self.cost)
+        wide = [sp.csr_array((b.data, b.indices, b.indptr), (b.shape[0], shape)) for b in blocks]
+        return sp.vstack(wide, format="csr"), np.concatenate(lo), np.concatenate(hi)
+
+    def _with_one(self, matrix: Any, constants: Floats) -> Any:
+        return sp.hstack([sp.csr_array(constants[:, None]), matrix[:, self.source]], format="csr")
+
+    def _add_columns(self, units: Any, cost: float = 0.0, lo: Any = 0.0) -> Ints:
+        first, count = len(self.cost), len(units)
+        self.unit, self.cost = np.r_[self.unit, units], np.r_[self.cost, np.full(count, cost)]
+        self.lo, self.hi = np.r_[self.lo, np.full(count, lo)], np.r_[self.hi, [math.inf] * count]
+        return np.arange(first, first + count)
+
+    def _add_sum(self, columns: Any, weights: Any, epigraph: int) -> None:
+        """weights'x[columns] <= x[epigraph]"""
+        row = sp.csr_array((np.r_[weights, -1.0], np.r_[columns, epigraph], [0, len(columns) + 1]))
+        self._blocks.append((row, np.array([-math.inf]), np.zeros(1)))
+
+    def _add_risk(self, k: int, rows: Flags) -> None:
+        risks = self._model.risks
+        power = risks.power[k] if risks.head[k] >= 0 else 0
+        sizes = np.sqrt(self._forms[rows].power(2) @ self.unit[: self._forms.shape[1]] ** 2)
+        # A typical column's share of the risk, so that the entries of a cut are of one size.
+        spread = len(np.unique(self._forms[rows].indices)) or 1
+        unit = length(sizes) / math.sqrt(spread) + length(risks.map.offset[rows]) / spread or 1.0
+
+        def epigraph(of_power: int, cost: float) -> int:
+            is_head = of_power == power
+            j = self._place[risks.head[k]] if is_head else self._add_columns([1.0])[0]
+            self.cost[j] += cost
+            self.unit[j], self.hi[j] = unit**of_power, min(self.hi[j], risks.sigma[k] ** of_power)
+            return int(j)
+
+        has_norm, has_limit = risks.omega[k] > 0 or power == 1, risks.sigma[k] < math.inf
+        if has_norm:
+            self._add_norm(rows, epigraph(1, risks.omega[k]))
+        if power == 2 or has_limit or (risks.gamma[k] > 0 and rows.any()):
+            self._add_square(rows, epigraph(2, risks.gamma[k]))
+
+    def _add_norm(self, rows: Flags, epigraph: int) -> None:
+        """t >= |(w, the other rows)|, where w is the root of the binary rows' squares."""
+        constant, columns, weights = structure.linearised(self._model, rows & self._is_binary)
+        # Ties keep this order, which gives the steepest slopes to the likeliest binaries.
+        order = np.argsort(self._model.c[columns] / weights, kind="stable")
+        columns, weights = columns[order], weights[order]
+        forms, unit = self._forms[rows & ~self._is_binary], self.unit[epigraph]
+        if not forms.shape[0]:
+            self.roots.append(Root(epigraph, constant, self._place[columns], weights))
+            return
+        if constant or len(columns):
+            (w,) = self._add_columns([unit])
+            self.roots.append(Root(w, constant, self._place[columns], weights))
+            parts = np.r_[forms.data, 1.0], np.r_[forms.indices, w]
+            forms = sp.csr_array((*parts, np.r_[forms.indptr, forms.nnz + 1]))
+        terms = self._add_columns(np.full(forms.shape[0], unit / math.sqrt(forms.shape[0])))
+        self.squares.append(Squares(terms, forms, np.full(len(terms), epigraph), True))
+        self._add_sum(terms, np.ones(len(terms)), epigraph)
+
+    def _add_square(self, rows: Flags, epigraph: int) -> None:
+        """The binary rows' squares are linear, and each other row gets a term of its own."""
+        constant, columns, weights = structure.linearised(self._model, rows & self._is_binary)
+        others = np.flatnonzero(rows & ~self._is_binary)
+        terms = self._add_columns(np.full(len(others), self.unit[epigraph]))
+        if len(others):
+            single, is_centred = self._single[others], self._model.risk.offset[others] == 0
+            indicator = np.where(
+                (single >= 0) & is_centred, self._bounds.indicator[single], ALWAYS_ON
+            )
+            self.squares.append(Squares(terms, self._forms[others], self._place[indicator], False))
+        columns = np.r_[ONE, self._place[columns], terms]
+        self._add_sum(columns, np.r_[constant, weights, np.ones(len(terms))], epigraph)
+
+    def _allocate(self, rows: Ints, risk_rows: Flags) -> Allocations:
+        """An epigraph variable for each row's cost, and rows that keep enough indicators on."""
+        model, bounds, p = self._model, self._bounds, self._model.polyhedron
+        weights, offset = model.risks.gamma[model.risks.owner] * risk_rows, model.risk.offset
+        self.cost[ONE] += weights @ offset**2
+        block = p.matrix.csr[rows]
+        x, a, start = block.indices, block.data, block.indptr
+        q = model.risk.squared.adjoint(weights)[x]
+        c = (model.c + 2 * model.risk.adjoint(weights * offset))[x]
+        lo, hi, indicator = bounds.lo[x], bounds.hi[x], self._place[bounds.indicator[x]]
+        endless = np.full(len(rows), math.inf)
+        for reach, sides in (
+            (np.maximum(a * lo, a * hi), (p.row_lo[rows], endless)),
+            (np.minimum(a * lo, a * hi), (-endless, p.row_hi[rows])),
+        ):
+            matrix = sp.csr_array((reach, indicator, start), (len(rows), len(self.cost)), copy=True)
+            matrix.sum_duplicates()
+            self._blocks.append((matrix, *sides))
+        owner, size = np.repeat(np.arange(len(rows)), np.diff(start)), self._units[x]
+        usual = np.bincount(owner, (np.abs(c) + q * size) * size, len(rows)) / np.diff(start)
+        least = np.bincount(owner, np.minimum(np.minimum(c * lo, c * hi), 0.0), len(rows))
+        epigraph = self._add_columns(np.where(usual > 0, usual, 1.0), 1.0, least)
+        return Allocations(
+            epigraph, start, p.row_lo[rows], p.row_hi[rows], indicator, a=a, c=c, q=q, lo=lo, hi=hi
+        )
+
+
+def _units(model: Model) -> Floats:
+    lo, hi = model.polyhedron.implied_box
+    reach = np.maximum(-lo, hi)
+    units = np.minimum(model.natural_units, np.where(reach > 0, reach, math.inf))
+    units[model.integer] = 1.0
+    return units

@@ -1,0 +1,64 @@
+"""Solves single nodes on a relaxation, outside the search: for the root and for heuristics."""
+
+import math
+from typing import NamedTuple
+
+from cvxpy_persp.core.arrays import Floats, Ints
+from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.integer.relaxation import DONE, NEEDS_HELP, Relaxation
+from cvxpy_persp.integer.root import Root
+from cvxpy_persp.integer.search import node_processing
+from cvxpy_persp.integer.search.node import NO_NODE
+from cvxpy_persp.integer.search.tree import WORK_PER_SECOND, Tree
+
+_SLICE = WORK_PER_SECOND // 20  # between looks at the clock
+_PATIENCE = 0.02
+_WORK_PER_CALL, _WORK_PER_COLUMN = 40_000, 15  # of Python
+
+
+class Solved(NamedTuple):
+    """A node after propagation and fixing, with what its children start from."""
+
+    lo: Floats
+    hi: Floats
+    words: Floats
+    status: Ints
+    tau: float
+    bound: float  # valid only within the intervals in its words
+    x: Floats
+    fractional: Ints
+
+
+class Probe:
+    def __init__(self, root: Root, relaxation: Relaxation, monitor: Monitor) -> None:
+        self.tree = tree = Tree(root.model, relaxation.layout, 0)
+        tree.set_gap(root.gap.relative, max(root.gap.absolute, root.gap.rounding()))
+        self.solver, self.monitor, self.work = relaxation.solver(tree, None), monitor, 0
+        tree.is_probe, tree.patience = True, _PATIENCE
+        self.root = self._current(root.model.integer[:0])
+
+    def solve(
+        self, start: Solved, lo: Floats, hi: Floats, cutoff: float, propagates: bool = True
+    ) -> Solved | None:
+        """None if the node is empty, past the cutoff or too hard. Raises LimitReached."""
+        tree, node, count = self.tree, self.tree.node, self.tree.counters
+        node.words[:], node.status[:] = start.words, start.status
+        node.tau, node.bound, tree.cutoff = start.tau, start.bound, cutoff
+        node_processing.enter(tree, lo, hi, start.lo, start.hi, propagates)
+        self.work += _WORK_PER_CALL + _WORK_PER_COLUMN * len(lo)
+        reason, tree.candidates.count = DONE, 0
+        while reason == DONE and node.phase != NO_NODE:
+            self.monitor.check()
+            count.work = tree.domain.work = 0
+            count.work_limit, count.node_limit = _SLICE, count.nodes + 1
+            reason = self.solver.run(self.monitor)
+            self.work += count.work + tree.domain.work
+        if reason == NEEDS_HELP or (reason == DONE and not tree.has_stopped):
+            return None
+        return self._current(tree.candidates.column[: tree.candidates.count].copy())
+
+    def _current(self, fractional: Ints) -> Solved:
+        node, d = self.tree.node, self.tree.domain
+        bound = node.bound if node.bound < math.inf else -math.inf
+        parts = d.lo.copy(), d.hi.copy(), node.words.copy(), node.status.copy()
+        return Solved(*parts, node.tau, bound, node.x.copy(), fractional)

@@ -1,0 +1,203 @@
+"""The hull as the tree sees it: its tables, its first multipliers, and its root."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cvxpy_persp.core.arrays import Floats, Ints
+from cvxpy_persp.core.groups import sums
+from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.engines.protocol import Engine
+from cvxpy_persp.integer.qp.hull import node_loop
+from cvxpy_persp.integer.qp.hull.state import ABSENT, Blocks, Hull, Line, Step
+from cvxpy_persp.integer.qp.lagrangian import Lagrangian
+from cvxpy_persp.integer.search.tree import Layout, Tree
+from cvxpy_persp.integer.structure.indicators import Indicators
+from cvxpy_persp.integer.structure.local import NONE
+from cvxpy_persp.integer.structure.pieces import Pieces, Table
+from cvxpy_persp.integer.structure.report import HULL
+from cvxpy_persp.integer.structure.separable import Separable
+from cvxpy_persp.integer.structure.usage import OBJECTIVE
+from cvxpy_persp.linalg.compressed import Compressed
+
+_FIRST_SMOOTHING = 1e-3  # of the objective's size
+_PATIENCE = 0.1
+_MORE_ROOM = 1.5  # times a violation
+
+
+@dataclass(frozen=True, eq=False)
+class HullRelaxation:
+    """The form's factors must be dense."""
+
+    form: Separable
+    tables: "_Tables"
+    least_size: float
+    # Where a search starts: the words of a node, its smoothing, the objective's size and the risks.
+    words: Floats
+    smoothing: float
+    size: float
+    risks: Floats
+
+    name = HULL
+    is_compiled = True
+
+    @classmethod
+    def cold(cls, form: Separable, least_size: float) -> "HullRelaxation":
+        """From the cost and the risk of one typical variable."""
+        model, risks, largest = form.model, form.model.risks, form.largest_risks
+        x = np.minimum(form.units, model.typical_size)
+        s = np.sqrt(risks.sums(model.risk.squared.linear(x * x)) / max(form.blocks.count, 1))
+        s = np.minimum(s + risks.norms(model.risk.offset), largest)
+        s = np.where(s > 0, s, 1.0)
+        size = max(
+            float(np.abs(model.c) @ x) / max(form.blocks.count, 1) + risks.cost(s), least_size
+        )
+        weights = np.where(is_weight_free(form), size / s**2, risks.slopes(s) / s)
+        weights = np.where(weights > 0, weights, 1.0)
+        intervals = np.column_stack([0 * s, largest]).ravel()
+        words = np.concatenate([intervals, 0 * form.rows, weights, 0 * form.factors.offset])
+        return cls(form, _Tables(form), least_size, words, _FIRST_SMOOTHING * size, size, s)
+
+    def warm(self, solver: "HullNodes", words: Floats, smoothing: float) -> "HullRelaxation":
+        g = solver.hull.lagrangian
+        return replace(self, words=words, smoothing=smoothing, size=g.size, risks=g.s.copy())
+
+    @property
+    def layout(self) -> Layout:
+        model = self.form.model
+        return Layout(Indicators.none(model), 0, len(self.words), model.risks.count, True)
+
+    def solver(self, tree: Tree, engine: Engine | None) -> "HullNodes":
+        tree.node.words[:], tree.node.tau, tree.patience = self.words, self.smoothing, _PATIENCE
+        return HullNodes(self, tree)
+
+
+def is_monotone(form: Separable) -> bool:
+    """Whether the objective is a norm, perhaps with its square, and no more."""
+    model, risks = form.model, form.model.risks
+    has_cost = model.c.any() or model.costs.weight.any() or risks.has_heads
+    return risks.count == 1 and bool(risks.omega.any()) and not has_cost
+
+
+def is_weight_free(form: Separable) -> np.ndarray:
+    """A plain square has the weight 2 gamma. Under a monotone objective any weight will do."""
+    risks = form.model.risks
+    is_free = (risks.omega > 0) | (risks.sigma < math.inf) | (risks.head >= 0)
+    return is_free & (not is_monotone(form))
+
+
+class HullNodes:
+    def __init__(self, relaxation: HullRelaxation, tree: Tree) -> None:
+        self._relaxation, self._tree, form = relaxation, tree, relaxation.form
+        tables = relaxation.tables
+        self.hull = h = Hull()
+        h.lagrangian = g = Lagrangian(form, Table(tables.pieces_with_risks()))
+        g.table.blocks, g.is_monotone = form.blocks.count, is_monotone(form)
+        g.size, g.s[:], h.least_size = relaxation.size, relaxation.risks, relaxation.least_size
+        blocks, pieces = form.blocks.count + g.risks, len(g.table.lo)
+        h.blocks, h.line, h.step = (
+            Blocks(blocks, pieces),
+            Line(blocks, g.risks),
+            Step(g, 2 * pieces),
+        )
+        h.columns, h.span = Compressed(*tables.columns), tables.span
+        h.handicap, h.state, h.run_end = tables.handicap, tables.state, tables.run_end
+        h.dense_place = np.full(g.n, ABSENT)
+        h.dense_place[g.dense_column] = np.arange(g.width)
+        h.is_weight_free = is_weight_free(form).astype(np.int64)
+        h.fixed_use, h.use = np.zeros((2, len(g.price)))
+        h.open_column, h.is_open = np.zeros((2, g.n), np.int64)
+        h.residual, self._sides = np.zeros(g.depth), (g.row_lo.copy(), g.row_hi.copy())
+
+    def copy_for(self, tree: Tree) -> "HullNodes":
+        return self._relaxation.solver(tree, None)
+
+    def run(self, monitor: Monitor) -> int:
+        return node_loop.run(self._tree, self.hull)
+
+    def violations(self) -> Floats:
+        """Of the last node, with room to spare: below each row, above it, and above each interval."""
+        h, g, (lo, hi) = self.hull, self.hull.lagrangian, self._sides
+        node_loop.read_risks(h)
+        use = h.use[OBJECTIVE + 1 : OBJECTIVE + 1 + g.m]
+        return _MORE_ROOM * np.maximum(np.concatenate([lo - use, use - hi, g.s - g.high]), 0.0)
+
+    def keep_margins(self, margins: Floats, words: Floats) -> Floats:
+        """Move the sides inwards by these, as in `violations`. Returns the words to go with them."""
+        g, (lo, hi), words = self.hull.lagrangian, self._sides, words.copy()
+        below, above, risks = np.split(margins, [g.m, 2 * g.m])
+        g.row_lo[:] = lo + np.minimum(below, 0.45 * (hi - lo))
+        g.row_hi[:] = hi - np.minimum(above, 0.45 * (hi - lo))
+        low, high = words[: 2 * g.risks].reshape(-1, 2).T
+        high -= np.minimum(risks, 0.5 * (high - low))
+        return words
+
+
+class _Tables:
+    """What every solver on one form shares."""
+
+    def __init__(self, form: Separable) -> None:
+        self._form, pieces, count = form, form.pieces, form.model.risks.count
+        self._owner = np.repeat(np.arange(len(pieces.lo)), np.diff(pieces.first_condition))
+        csc, owner = form.priced_rows.tocsc(), form.factors.owner
+        self.columns = csc.indptr, csc.indices + OBJECTIVE + 1, csc.data
+        ends = np.append(np.flatnonzero(np.diff(owner)) + 1, len(owner))
+        self.run_end: Ints = ends[ends.searchsorted(np.arange(len(owner)), "right")]
+        avoided = form.avoided_values[pieces.column] == pieces.value
+        self.handicap = sums(self._owner, avoided, len(pieces.lo) + count)
+
+    @cached_property
+    def state(self) -> Ints:
+        """Pieces with the same lead and the same conditions get the same number."""
+        pieces, n = self._form.pieces, self._form.model.n
+        marks = np.random.default_rng(0).random(n + 1)
+        keys = sums(self._owner, marks[pieces.column] * pieces.value, len(pieces.lo))
+        keys = np.where(pieces.lead == NONE, 0.5 + np.arange(len(keys)), keys + marks[pieces.lead])
+        return np.append(keys, np.arange(self._form.model.risks.count) * 1.0).view(np.int64)
+
+    @cached_property
+    def span(self) -> Floats:
+        """The most that one piece changes the use of each row or weight."""
+        form, pieces = self._form, self._form.pieces
+        length = np.minimum(pieces.hi - pieces.lo, form.units[pieces.lead])
+        length = np.repeat(length, np.diff(pieces.first_use))
+        c = np.abs(pieces.coefficients.reshape(-1, 4).T)
+        span = np.zeros(form.first_column + form.model.n)
+        np.maximum.at(
+            span, pieces.feature, c[0] + (c[1] + c[2] * length) * length + c[3] * length**1.5
+        )
+        heads = form.model.risks.head[form.model.risks.head >= 0]
+        span[form.first_column + heads] = form.units[heads]
+        rows = form.priced_rows
+        entries = np.abs(rows.data) * span[form.first_column + rows.indices]
+        np.maximum.at(
+            span, OBJECTIVE + 1 + np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr)), entries
+        )
+        span[form.first_weight : form.first_column] = (
+            0.0  # a risk's own block answers to its weight
+        )
+        span[: form.first_weight][span[: form.first_weight] == 0] = 1.0
+        return span
+
+    def pieces_with_risks(self) -> Pieces:
+        """A block for each risk, whose coefficients each node writes."""
+        form, p, risks = self._form, self._form.pieces, self._form.model.risks
+        each, zeros = np.arange(risks.count), np.zeros(risks.count)
+        heads = np.where(risks.head >= 0, form.first_column + risks.head, OBJECTIVE)
+        uses = np.column_stack([OBJECTIVE + 0 * each, form.first_weight + each, heads]).ravel()
+        further = Pieces(
+            first=p.first[-1] + 1 + each,
+            lead=NONE + 0 * each,
+            lo=zeros,
+            hi=1.0 * is_weight_free(form),
+            pivot=zeros,
+            first_use=p.first_use[-1] + 3 * (1 + each),
+            feature=uses,
+            coefficients=np.zeros(4 * len(uses)),
+            first_condition=p.first_condition[-1] + 0 * each,
+            column=each[:0],
+            value=zeros[:0],
+        )
+        return Pieces(*map(np.append, p, further))

@@ -1,0 +1,1 @@
+"""The tree: its queue, bounds, propagation and branching, whatever relaxation bounds a node."""

@@ -1,0 +1,80 @@
+"""What every integer model goes through first: tightening, and a shift of the origin.
+
+The origin moves to variables that live far from it, such as whole shares of a large holding.
+Otherwise the objective is a small difference of large numbers, and no bound resolves it.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvxpy_persp.core import compensated, debug, feasibility
+from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.model import Model
+from cvxpy_persp.core.polyhedron import Polyhedron
+from cvxpy_persp.core.solution import Result
+from cvxpy_persp.integer.structure import tightening
+
+_FAR = 10.0  # times a variable's range
+
+
+@dataclass(frozen=True, eq=False)
+class Shifted:
+    """Its model's x is the original's, less the origin."""
+
+    original: Model
+    model: Model
+    origin: Floats
+
+    @classmethod
+    def of(cls, model: Model, lo: Floats, hi: Floats) -> "Shifted":
+        """The box must hold every solution. A binary's values become 0 and 1."""
+        p, costs, nearest = model.polyhedron, model.costs, np.rint(np.clip(0.0, lo, hi))
+        origin = np.where(np.abs(nearest) > _FAR * (hi - lo), nearest, 0.0)
+        binaries = model.integer[(hi - lo)[model.integer] <= 1]
+        origin[binaries], origin[model.risks.head[model.risks.head >= 0]] = lo[binaries], 0.0
+        if not origin.any():
+            return cls(model, model, origin)
+        moved = compensated.affine(p.matrix.csr, origin, np.zeros(len(p.row_lo)))
+        sides = p.row_lo - moved, p.row_hi - moved, p.lo - origin, p.hi - origin
+        risk = replace(model.risk, offset=model.risk.compensated_residual(origin))
+        shifted = replace(
+            model,
+            risks=replace(model.risks, map=risk),
+            polyhedron=Polyhedron(p.matrix, *sides),
+            costs=replace(costs, point=costs.point - origin[costs.column]),
+            offset=float(compensated.affine(model.c[None], origin, np.array([model.offset]))[0]),
+        )
+        return cls(model, shifted, origin)
+
+    def undo(self, result: Result) -> Result:
+        if self.model is self.original:
+            return result
+        p, x = self.original.polyhedron, result.x
+        x = None if x is None else np.clip(x + self.origin, p.lo, p.hi)
+        return replace(result, x=x, bound=result.bound + (self.model.offset - self.original.offset))
+
+
+def prepare(model: Model) -> Shifted | None:
+    """None if the model is infeasible."""
+    tight = tightening.tightened(model)
+    if tight is None:
+        _follow_debug_solution(None)
+        return None
+    shifted = Shifted.of(tight, *tightening.implied_bounds(tight))
+    _follow_debug_solution(shifted)
+    return shifted
+
+
+def _follow_debug_solution(shifted: Shifted | None) -> None:
+    if (watch := debug.current()) is None or watch.in_model is None:
+        return
+    if shifted is None:
+        watch.blame("tightening")
+        return
+    model, watch.in_model = shifted.model, watch.in_model - shifted.origin
+    x, (lo, hi) = model.risks.with_least_heads(watch.in_model), tightening.implied_bounds(model)
+    noise = debug.TOLERANCE * (np.abs(x) + model.typical_size)
+    is_outside = (np.maximum(lo - x, x - hi) > noise).any()
+    if is_outside or feasibility.polyhedron_residual(model, x, 0.01) > debug.TOLERANCE:
+        watch.blame("tightening")

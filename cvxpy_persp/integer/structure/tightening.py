@@ -1,0 +1,169 @@
+"""Implied bounds, and the tightest form of each row that they allow."""
+
+import weakref
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpy_persp.core import tolerances
+from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.groups import sums
+from cvxpy_persp.core.model import Model
+from cvxpy_persp.core.polyhedron import Polyhedron, RowMatrix
+
+_ROUNDS = 10
+_PROGRESS = 0.01  # a round counts if some range loses this share
+_WORTH_CUTTING = 0.9  # a coefficient is changed only if it falls below this share of itself
+_MARGIN = 1 + 1e-12  # for rounding
+
+_implied: weakref.WeakKeyDictionary[Model, tuple[Floats, Floats]] = weakref.WeakKeyDictionary()
+
+
+@np.errstate(invalid="ignore")
+def implied_bounds(model: Model) -> tuple[Floats, Floats]:
+    """A box around the integer-feasible points, from what each row leaves for each variable."""
+    if model not in _implied:
+        p, whole = model.polyhedron, model.integer
+        lo, hi = _within_limits(model, p.lo.copy(), p.hi.copy())
+        for _ in range(_ROUNDS):
+            before = hi - lo, np.isinf(lo).sum() + np.isinf(hi).sum()
+            lo, hi = _within_shares(model, *p.tightened(lo, hi))
+            lo[whole] = np.ceil(lo[whole] - tolerances.INTEGRALITY)
+            hi[whole] = np.floor(hi[whole] + tolerances.INTEGRALITY)
+            has_shrunk = (hi - lo < (1 - _PROGRESS) * before[0]).any()
+            has_new_bound = np.isinf(lo).sum() + np.isinf(hi).sum() < before[1]
+            if (lo > hi).any() or not (has_shrunk or has_new_bound):
+                break
+        # Continuous bounds may cross by rounding, which is for a relaxation to judge.
+        is_crossed = (lo > hi) & (np.bincount(whole, minlength=model.n) == 0)
+        _implied[model] = np.where(is_crossed, p.lo, lo), np.where(is_crossed, p.hi, hi)
+    return _implied[model]
+
+
+def _within_limits(model: Model, lo: Floats, hi: Floats) -> tuple[Floats, Floats]:
+    """No row of a risk is larger than the risk's limit."""
+    risk, rows = model.risk, slice(model.risk.coupling_rows, None)
+    reach = _MARGIN * model.risks.sigma[model.risks.owner[rows]] / np.abs(risk.diagonal_value)
+    centre = -risk.offset[rows] / risk.diagonal_value
+    np.maximum.at(lo, risk.diagonal_column, centre - reach - (_MARGIN - 1) * np.abs(centre))
+    np.minimum.at(hi, risk.diagonal_column, centre + reach + (_MARGIN - 1) * np.abs(centre))
+    return lo, hi
+
+
+def _within_shares(model: Model, lo: Floats, hi: Floats) -> tuple[Floats, Floats]:
+    """No column cost is larger than the room in a row that counts it, as under a leverage limit."""
+    p, costs, (row, term, share) = model.polyhedron, model.costs, model.costs.shares
+    if len(row):
+        values, columns = p.matrix.csr.data, p.matrix.csr.indices
+        least = values * np.where(values > 0, lo[columns], hi[columns])
+        room = p.row_hi - sums(p.matrix.entry_rows, least, len(p.row_hi))
+        most = np.maximum(room[row], 0.0) / share
+        with np.errstate(divide="ignore"):
+            down, up = ((most / a[term]) ** (1 / costs.power[term]) for a in (costs.down, costs.up))
+        np.fmax.at(lo, costs.column[term], costs.point[term] - _MARGIN * down)
+        np.fmin.at(hi, costs.column[term], costs.point[term] + _MARGIN * up)
+    return lo, hi
+
+
+def largest_risks(model: Model, lo: Floats, hi: Floats) -> Floats:
+    """Over the box, and within each risk's own limits."""
+    risk = model.risk
+    reach = np.minimum(np.maximum(np.abs(lo), np.abs(hi)), 1e100)
+    parts = np.abs(risk.dense), abs(risk.sparse), np.abs(risk.diagonal_value)
+    magnitudes = replace(risk, dense=parts[0], sparse=parts[1], diagonal_value=parts[2])
+    largest = model.risks.norms(magnitudes.linear(reach) + np.abs(risk.offset))
+    return np.minimum(np.where(largest < 1e50, _MARGIN * largest, np.inf), model.risks.limits(hi))
+
+
+def tightened(model: Model) -> Model | None:
+    """With whole, implied bounds on its integers, and no big M that those of the others make
+    needless. None if it is infeasible.
+    """
+    p, whole = model.polyhedron, model.integer
+    if (p.lo > p.hi).any() or (p.row_lo > p.row_hi).any() or (model.risks.sigma < 0).any():
+        return None
+    model = _without_noise(model)
+    p, implied = model.polyhedron, implied_bounds(model)
+    lo, hi = p.lo.copy(), p.hi.copy()
+    lo[whole], hi[whole] = implied[0][whole], implied[1][whole]
+    if (lo > hi).any():
+        return None
+    p = _with_least_coefficients(model, *implied)
+    row_lo, row_hi = _rounded_sides(p, whole)
+    row_hi[model.costs.shares[0]] = p.row_hi[model.costs.shares[0]]
+    if (row_lo > row_hi).any():
+        return None
+    tight = replace(model, polyhedron=Polyhedron(p.matrix, row_lo, row_hi, lo, hi))
+    _implied[tight] = implied
+    return tight
+
+
+def _without_noise(model: Model) -> Model:
+    """A side that is what rounding left of zero, as in x <= Mz - 3e-17, must forbid nothing."""
+    p, sizes = model.polyhedron, np.full(model.n, model.polyhedron.plain_sizes[0] or 1.0)
+    sizes[model.integer] = 0.0
+    noise = tolerances.NOUGHT * (p.matrix.magnitudes @ sizes)
+    old = np.array([p.row_lo, p.row_hi])
+    if np.array_equal(sides := np.where(np.abs(old) < noise, 0.0, old), old):
+        return model
+    return replace(model, polyhedron=Polyhedron(p.matrix, *sides, p.lo, p.hi))
+
+
+@np.errstate(invalid="ignore")
+def _with_least_coefficients(model: Model, lo: Floats, hi: Floats) -> Polyhedron:
+    """In a row  r(x) + a z <= b,  let U be the most that r can be.
+
+    a < 0, z >= 0    from z = 1 on the row need only be redundant, so a can be b - U
+    a > 0, z binary  at z = 0 likewise, so b can be U, and a can be (a - b) + U
+    """
+    p, csr, costs = model.polyhedron, model.polyhedron.matrix.csr, model.costs
+    rows, columns, values, side = p.matrix.entry_rows, csr.indices, csr.data.copy(), p.row_hi.copy()
+    is_switch = np.bincount(model.integer, lo[model.integer] == 0, model.n)[columns] > 0
+    is_switch &= (np.isinf(p.row_lo) & np.isfinite(side))[rows]
+    if not is_switch.any():
+        return p
+    of_costs = costs.in_rows(np.fmax(costs.values(lo), costs.values(hi)), len(side))
+    for _ in range(_ROUNDS):
+        most = values * np.where(values > 0, hi[columns], lo[columns])
+        # The largest positive one in each row is left out of U, so that it does not round it.
+        rising = np.flatnonzero(is_switch & (values > 0) & (hi[columns] == 1))
+        rising = rising[np.argsort(-values[rising], kind="stable")]
+        rising = rising[np.unique(rows[rising], return_index=True)[1]]
+        own, most[rising] = rows[rising], 0.0
+        top = sums(rows, most, len(side)) + of_costs
+        least = (values[rising] - side[own]) + top[own]
+        is_cut = (0 < least) & (least < _WORTH_CUTTING * values[rising])
+        values[rising[is_cut]], side[own[is_cut]] = least[is_cut], top[own[is_cut]]
+        top[own] += values[rising]
+        needed = np.minimum(side - top, 0.0)[rows]
+        falls = is_switch & (_WORTH_CUTTING * values < needed)
+        values[falls] = needed[falls]
+        if not is_cut.any():
+            break
+    if np.array_equal(values, csr.data):
+        return p
+    matrix = sp.csr_array((values, columns.copy(), csr.indptr.copy()), shape=csr.shape)
+    matrix.eliminate_zeros()
+    return replace(p, matrix=RowMatrix(matrix), row_hi=side)
+
+
+def _rounded_sides(p: Polyhedron, whole: np.ndarray) -> tuple[Floats, Floats]:
+    """A row of whole multiples of integer variables is a multiple of their common divisor."""
+    csr, row_lo, row_hi = p.matrix.csr, p.row_lo.copy(), p.row_hi.copy()
+    is_whole = np.isin(csr.indices, whole) & (csr.data == np.round(csr.data))
+    is_whole &= np.abs(csr.data) < 2**53
+    counts = np.diff(csr.indptr)
+    pure = np.bincount(p.matrix.entry_rows, is_whole, len(counts)) == counts
+    divisors = np.zeros(len(counts), np.int64)
+    np.gcd.at(divisors, p.matrix.entry_rows[is_whole], csr.data[is_whole].astype(np.int64))
+    pure &= divisors > 0
+    step = divisors[pure]
+    row_lo[pure] = step * np.ceil(row_lo[pure] / step - tolerances.INTEGRALITY)
+    row_hi[pure] = step * np.floor(row_hi[pure] / step + tolerances.INTEGRALITY)
+    return row_lo, row_hi
+
+
+def without_objective(model: Model) -> Model:
+    """The model that asks only whether there is a feasible point."""
+    return (model if model.risks.has_limits else model.without_risks()).without_objective()

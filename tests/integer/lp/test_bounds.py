@@ -1,0 +1,97 @@
+"""Every bound that chords and cuts give, at every node, against enumeration."""
+
+import itertools
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from cvxpy_persp.integer.relaxations.chord import ChordRelaxation
+
+from benchmarks import binaries, integer_cones
+from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.core.options import Options
+from cvxpy_persp.integer.fix_and_solve import FixAndSolve
+from cvxpy_persp.integer.lp.relaxation import OuterApproximation
+from cvxpy_persp.integer.plan import Plan
+from cvxpy_persp.integer.root import solve_root
+from cvxpy_persp.integer.search import node_queue
+from cvxpy_persp.integer.search.node import NO_NODE
+from cvxpy_persp.integer.structure import tightening
+from cvxpy_persp.integer.worker import Worker
+from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
+
+OPTIONS = Options(mip_gap=0)
+MOST_POINTS = 512
+
+
+def models(draw, seeds):
+    """The feasible ones that are small enough, each with all its integer points."""
+    for seed in seeds:
+        cases = draw(np.random.default_rng(seed))
+        k = cases[0].integers
+        if np.prod((cases[0].hi - cases[0].lo + 1)[:k]) > MOST_POINTS:
+            continue
+        x = cp.Variable(len(cases[0].c), integer=(np.arange(k),))
+        objective, constraints = integer_cones.written(cases, x, None)
+        read, _ = PerspectiveReduction().apply(cp.Problem(cp.Minimize(objective), constraints))
+        model = tightening.tightened(read)
+        if model and len(model.integer) and not model.costs.count and (found := points_of(model)):
+            yield model, found
+
+
+def points_of(model):
+    p, guess, solver = model.polyhedron, np.zeros(model.n), FixAndSolve(model, "simplex")
+    found = []
+    for whole in itertools.product(*(np.arange(p.lo[j], p.hi[j] + 1) for j in model.integer)):
+        guess[model.integer] = whole
+        found.append(solver.complete(guess, Monitor()))
+    return [point for point in found if point]
+
+
+def check_each_node(kind, model, found):
+    """Search one node at a time, with no point ever kept. Returns how many were checked."""
+    if kind is ChordRelaxation:
+        root, engine = solve_root(model, "simplex", OPTIONS, Monitor())
+        plan = Plan(root, kind.at_root(root, engine, Monitor()))
+    else:
+        plan = Plan(*kind.with_own_root(model, "simplex", OPTIONS, Monitor()))
+    worker = Worker(plan, node_queue.MEMORY_CAP, Monitor())
+    worker.start_at_root()
+    whole, tree, checked = model.integer, worker.tree, 0
+    points, values = np.array([f.x[whole] for f in found]), np.array([f.value for f in found])
+    risks = np.array([model.risks.values(f.x)[0] for f in found])
+    slack = 1e-6 * (1 + np.abs(values).max())
+    reached = []
+    worker.submit = lambda x: reached.append(np.round(x[whole]))
+    # A cutoff halfway up lets pruning and fixing act. Every point below it must still be reached.
+    tree.cutoff = np.median(values) + 2 * slack
+    while not worker.is_idle:
+        worker.run(10**9, 1)
+        if tree.node.phase != NO_NODE:
+            inside = ((tree.domain.lo[whole] <= points) & (points <= tree.domain.hi[whole])).all(1)
+            if kind is ChordRelaxation:
+                inside &= (tree.node.words[0] <= risks) & (risks <= tree.node.words[1])
+            assert tree.node.bound <= values[inside].min(initial=np.inf) + slack
+            checked += 1
+    good = {tuple(point) for point in points[values < tree.cutoff - slack]}
+    assert good <= {tuple(point) for point in reached}
+    return checked
+
+
+def test_chords():
+    counts = [
+        check_each_node(ChordRelaxation, model, found)
+        for model, found in models(lambda rng: binaries.diagonal_risks(rng, 1), range(80))
+        if ChordRelaxation.describe(model, OPTIONS)
+    ]
+    assert len(counts) >= 10 and sum(counts) > 100
+
+
+@pytest.mark.parametrize(
+    ("draw", "seeds"),
+    [(binaries.diagonal_risks, 100), (binaries.allocation, 25), (integer_cones.draw, 25)],
+    ids=["polymatroid", "benders", "tangent"],
+)
+def test_outer_approximation(draw, seeds):
+    counts = [check_each_node(OuterApproximation, *pair) for pair in models(draw, range(seeds))]
+    assert len(counts) >= 8 and sum(counts) > 50
