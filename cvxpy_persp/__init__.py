@@ -10,8 +10,9 @@ from cvxpy_persp.api import method as _method
 from cvxpy_persp.api.conflict import conflict
 from cvxpy_persp.api.explain import explain
 from cvxpy_persp.api.frontier import frontier
+from cvxpy_persp.api.on_off import on_off
 from cvxpy_persp.api.reformulate import reformulate
 
-__all__ = ["conflict", "explain", "frontier", "reformulate"]
+__all__ = ["conflict", "explain", "frontier", "on_off", "reformulate"]
 
 _cvxpy.Problem.register_solve("perspective", _method.solve)

@@ -11,9 +11,9 @@ from cvxpy_persp.core.errors import OutsideClassError, PerspectiveError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.engines import selection
-from cvxpy_persp.presolve.lowering import with_epigraphs
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 from cvxpy_persp.reduction.quoting import quote
+from cvxpy_persp.reduction.user_names import UserNames
 
 _ACCEPTED = (
     "The method takes what CVXPY can write with linear rows and second-order cones: piecewise "
@@ -36,7 +36,7 @@ def explain(prob: cp.Problem) -> str:
     After a solve that ended infeasible or unbounded it also says why, which takes a few solves.
     """
     try:
-        model, presolved = PerspectiveReduction().apply(prob)
+        model, presolved = (reduction := PerspectiveReduction()).apply(prob)
     except OutsideClassError as error:
         return _Text(f"Not recognised: {error}.\n{_ACCEPTED}")
     except (PerspectiveError, cp.error.ParameterError) as error:
@@ -49,23 +49,22 @@ def explain(prob: cp.Problem) -> str:
     lines += [
         f"  variables  {model.n:,} ({len(model.integer):,} integer), with {bounds:,} bounds",
         f"  rows       {len(p.row_lo):,} ({equalities:,} with equality)",
-        f"  engine     {_engine(model)}",
     ]
-    if len(model.integer) and not selection.goes_to_highs(model, Options()):
-        # Imported on demand, because it loads the compiler.
-        from cvxpy_persp.integer.plan import describe
-
-        lines.append(f"  nodes      {describe(with_epigraphs(model).model, Options())}")
+    names = UserNames(reduction.reader, presolved)
+    lines += [f"  {heading:11}{line}" for heading, line in _method(model, names)]
     return _Text("\n".join(lines + diagnose(prob)))
 
 
-def _engine(model: Model) -> str:
+def _method(model: Model, names: UserNames) -> list[tuple[str, str]]:
+    """Headings and their lines."""
     if selection.goes_to_highs(model, Options()):
-        return f"{selection.HIGHS} ({selection.HIGHS_REASON})"
-    engine, reason, _ = (
-        selection.for_tree(model, "auto") if len(model.integer) else selection.rank(model)[0]
-    )
-    return f"{engine} ({reason}){', inside branch and bound' if len(model.integer) else ''}"
+        return [("engine", f"{selection.HIGHS} ({selection.HIGHS_REASON})")]
+    if not len(model.integer):
+        return [("engine", "{} ({})".format(*selection.rank(model)[0]))]
+    # Imported on demand, because it loads the compiler.
+    from cvxpy_persp.integer.branch_and_bound import describe
+
+    return describe(model, names)
 
 
 def _kind(model: Model) -> str:

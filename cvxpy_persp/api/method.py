@@ -19,6 +19,8 @@ from cvxpy_persp.core.options import OWN_ENGINES, Options, parse_options, sugges
 from cvxpy_persp.core.solution import Status
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
+from cvxpy_persp.reduction.user_names import UserNames
+from cvxpy_persp.result import Stats
 from cvxpy_persp.solver.model_solver import wants_start
 from cvxpy_persp.solver.program_solver import ProgramSolver
 
@@ -106,7 +108,7 @@ def _solve(problem: cp.Problem, options: Options) -> float:
         solver = ProgramSolver()
     with deadline.enforced(monitor if _may_stop_reading(problem, options) else None):
         model, presolved = reduction.apply(problem)
-    start = None
+    monitor.names, start = UserNames(reduction.reader, presolved), None
     if options.warm_start and wants_start(model, options):
         start = reduction.reader.walker.columns.current_values()
     recognised = monitor.seconds
@@ -114,9 +116,7 @@ def _solve(problem: cp.Problem, options: Options) -> float:
     result, stats = outcome.result, outcome.stats
     _warm[problem] = reduction, solver
     if result.status == Status.LIMIT and result.x is None:
-        raise PerspectiveError(
-            f"stopped at a limit after {monitor.seconds:.3g} s, before any feasible point was found"
-        )
+        raise PerspectiveError(_no_point(stats, monitor.seconds, len(model.integer) > 0))
     solution = reduction.invert(outcome)
     solution.attr = {
         cp.settings.SETUP_TIME: recognised,
@@ -135,6 +135,18 @@ def _solve(problem: cp.Problem, options: Options) -> float:
         warnings.warn(f"cvxpy-persp: the solution may be inaccurate{error}.", stacklevel=4)
     value: float = solution.opt_val
     return value
+
+
+def _no_point(stats: Stats, seconds: float, has_integers: bool) -> str:
+    message = f"stopped at a limit after {seconds:.3g} s, before any feasible point was found"
+    if not has_integers:
+        return message
+    bound = f"the bound is {stats.bound:.6g}" if math.isfinite(stats.bound) else "there is no bound"
+    return (
+        f"{message}. After {stats.nodes:,} nodes {bound}. Raise the limit, give the integer "
+        "variables the values of a point that you know, or loosen the tightest rule: the model "
+        "may be infeasible. `cvxpy_persp.explain` lists the rules that were recognised"
+    )
 
 
 def _take_out_slack(problem: cp.Problem, solution: cvx.Answer, bound: float) -> None:

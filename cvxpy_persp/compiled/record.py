@@ -10,6 +10,7 @@ slices, and only Python can replace it. As plain Python the same code runs on th
 themselves, with bounds checks, and either form can carry on where the other stopped.
 """
 
+import ctypes
 import inspect
 import zlib
 from contextvars import ContextVar
@@ -44,9 +45,18 @@ def wrong_type(place: str, wanted: str, value: Any) -> TypeError:
     return TypeError(f"{place} takes {wanted}, not {found}")
 
 
+def _address(array: Any) -> int:
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # a fifth of the time
+    except (TypeError, ValueError):  # it is read-only, or empty
+        return int(array.ctypes.data)
+
+
 class _Field:
     def __init__(self, owner: type, name: str, slot: int, kind: Any) -> None:
-        self.name, self.slot, self.kind, self.dtype = name, slot, kind, ARRAYS.get(kind)
+        self.name, self.slot, self.kind = name, slot, kind
+        self.dtype = np.dtype(ARRAYS[kind]) if kind in ARRAYS else None
+        self.is_whole = ARRAYS.get(kind) == "int64"
         self.refusal = partial(wrong_type, f"{owner.__name__}.{name}", type_name(kind))
 
 
@@ -72,12 +82,12 @@ class _Reference(_Field):
     """A field that holds an array or a record alive, and publishes its address."""
 
     def store(self, record: "Record", value: Any) -> None:
-        if self.dtype:
+        if self.dtype is not None:
             value = np.asarray(value)
-            if self.dtype == "int64" and value.dtype.kind not in "biu" and value.size:
+            if self.is_whole and value.dtype.kind not in "biu" and value.size:
                 raise self.refusal(value)
-            value = np.ascontiguousarray(value, self.dtype).reshape(-1)
-            record._words[self.slot] = value.ctypes.data
+            value = np.ascontiguousarray(value, self.dtype).ravel()
+            record._words[self.slot] = _address(value)
         elif isinstance(value, self.kind):
             record._words[self.slot] = value._address
         else:
@@ -115,7 +125,7 @@ class Record:
     def __init__(self) -> None:
         table = np.zeros(len(self._fields), np.int64)
         reals = table.view(np.float64)
-        vars(self).update(_address=table.ctypes.data, _words=table.data, _reals=reals.data)
+        vars(self).update(_address=_address(table), _words=table.data, _reals=reals.data)
 
     if not TYPE_CHECKING:  # or else mypy would allow every name
 

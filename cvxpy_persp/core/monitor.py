@@ -21,7 +21,10 @@ class Log(Protocol):
 
 
 class Names:
-    """What messages call the rows and risks of a presolved model. The user's own are better."""
+    """What messages call the parts of a presolved model. The user's own names are better."""
+
+    def of_column(self, column: int) -> str | None:
+        return None
 
     def of_row(self, row: int) -> str | None:
         return None

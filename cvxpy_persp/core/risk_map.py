@@ -89,6 +89,11 @@ class RiskMap:
             diagonal_column=np.searchsorted(kept, self.diagonal_column),
         )
 
+    def widened(self, n: int) -> "RiskMap":
+        """The same map of more variables."""
+        parts = self.sparse.data, self.sparse.indices, self.sparse.indptr
+        return replace(self, sparse=sp.csr_array(parts, shape=(self.sparse.shape[0], n)))
+
     def has_matrix_of(self, other: "RiskMap") -> bool:
         """Whether the two maps differ in their offsets at most."""
 

@@ -11,9 +11,10 @@ from cvxpy_persp.core import debug
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.model import Model
-from cvxpy_persp.core.monitor import LimitReached, Monitor
+from cvxpy_persp.core.monitor import LimitReached, Monitor, Names
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Result, Status
+from cvxpy_persp.engines import selection
 from cvxpy_persp.integer.fix_and_solve import FixAndSolve, Incumbent
 from cvxpy_persp.integer.heuristics.protocol import Occasion
 from cvxpy_persp.integer.parallel.dask_cluster import DaskTeam
@@ -39,6 +40,14 @@ def branch_and_bound(
     return prepared.undo(_search(prepared.model, engine_name, options, monitor, start))
 
 
+def describe(model: Model, names: Names) -> list[tuple[str, str]]:
+    """What a solve with the default options would print. That takes the hull's root."""
+    if (prepared := preparation.prepare(model)) is None:
+        return [("nodes", "none: the bounds that the rows imply leave no point")]
+    engine = selection.for_tree(model, "auto").name
+    return Planner(prepared.model, engine, Options(), Monitor().quiet()).describe(names)
+
+
 def _search(
     model: Model, engine_name: str, options: Options, monitor: Monitor, start: Floats | None
 ) -> Result:
@@ -47,7 +56,7 @@ def _search(
         if start is not None and np.isfinite(start[model.integer]).all():
             with contextlib.suppress(NumericalError, LimitReached):
                 incumbent = FixAndSolve(model, engine_name).complete(start, monitor)
-        plan, engine = Planner(model, options).plan(engine_name, monitor)
+        plan, kept = Planner(model, engine_name, options, monitor).plan()
     except (KeyboardInterrupt, LimitReached):
         monitor.stopped = True
         return Result(Status.LIMIT, incumbent.x if incumbent else None)
@@ -61,9 +70,9 @@ def _search(
             )
         return plan if found.x is not None else Result(found.status)
 
-    leader = Worker(plan, node_queue.MEMORY_CAP, monitor.quiet(), engine, None, branch_and_bound)
+    leader = Worker(plan, node_queue.MEMORY_CAP, monitor.quiet(), kept, None, branch_and_bound)
     if incumbent and plan.root.model.n > model.n:  # its epigraphs need their values
-        padded = np.append(incumbent.x, np.zeros(plan.root.model.n - model.n))
+        padded = plan.root.extended(incumbent.x, 0.0)
         incumbent = leader.fix_and_solve.complete(padded, Monitor().quiet())
     leader.offer(incumbent)
     leader.start_at_root()

@@ -10,7 +10,7 @@ from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.options import Options
 
 _INSIDE = 0.999  # of what was asked for, so that rounding cannot leave the reported gap above it
-# Of the magnitudes of the objective's terms: no bound is more accurate, and so a smaller gap is none.
+# Of the magnitudes of the objective's terms: no bound is more accurate, so a smaller gap is none.
 _ROUNDING = 0.1 * tolerances.NODE_GAP
 _LEAST_SIZE = 1e-3  # of the cost of one variable
 

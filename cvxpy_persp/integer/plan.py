@@ -2,6 +2,7 @@
 
 import contextlib
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,10 +12,10 @@ from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor, Names
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Result
-from cvxpy_persp.engines.protocol import Engine
+from cvxpy_persp.engines import selection
 from cvxpy_persp.integer.lp.relaxation import OuterApproximation
 from cvxpy_persp.integer.python_nodes import PythonRelaxation, safe_bound
-from cvxpy_persp.integer.qp.hull.selection import Analysis
+from cvxpy_persp.integer.qp.hull.selection import Analysis, Objection, SolvedRoot
 from cvxpy_persp.integer.qp.simplex import binary_squares
 from cvxpy_persp.integer.qp.simplex.relaxation import SimplexRelaxation
 from cvxpy_persp.integer.relaxation import Relaxation
@@ -22,6 +23,8 @@ from cvxpy_persp.integer.root import Root, solve_continuous
 from cvxpy_persp.integer.structure import report, separable, tightening
 from cvxpy_persp.integer.structure.indicators import Indicators
 from cvxpy_persp.presolve import lowering
+
+_HULL_ENGINE = "newton"
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,54 +47,63 @@ class Plan:
 
 
 class Planner:
-    """What `verbose` and `explain` say is decided here, from the model alone."""
+    """Cuts and chords suit binaries in the risk. Other models get the hull, where it pays."""
 
-    def __init__(self, model: Model, options: Options) -> None:
-        self._model, self._options = model, options
-        self._lowered = lowering.with_epigraphs(model).model
-        if self._lowered.is_linear:
-            self._lowered = self._lowered.without_risks()
+    def __init__(self, model: Model, engine: str, options: Options, monitor: Monitor) -> None:
+        self._model, self._engine, self._options, self._monitor = model, engine, options, monitor
+        self._analysis: Analysis | None = None
+        self._hull: SolvedRoot | Objection | None = None
         is_free = options.branching == options.qp_solver == "auto" and options.algorithm == "exact"
-        has_power = not model.costs.is_kink.all()
-        self._cuts = None if has_power else OuterApproximation.describe(self._lowered, options)
-        takes_chords = SimplexRelaxation.takes_chords(self._lowered, options)
-        is_open = is_free and not self._cuts and (has_power or not takes_chords)
-        self._analysis = Analysis(model) if is_open else None
-        self._objection = self._analysis.objection() if self._analysis else None
-        if has_power and (self._objection or not is_free):
-            self._cuts = OuterApproximation.describe(self._lowered, options)
+        if is_free and (len(model.costs.column) or not (self._cuts or self._takes_chords)):
+            self._analysis = Analysis(model)
+            self._hull = self._analysis.objection() or self._analysis.solve_root(
+                engine, options, monitor
+            )
+
+    @cached_property
+    def _lowered(self) -> Model:
+        lowered = lowering.with_epigraphs(self._model).model
+        return lowered.without_risks() if lowered.is_linear else lowered
+
+    @cached_property
+    def _cuts(self) -> str | None:
+        return OuterApproximation.describe(self._lowered, self._options)
+
+    @property
+    def _takes_chords(self) -> bool:
+        return SimplexRelaxation.takes_chords(self._lowered, self._options)
 
     def describe(self, names: Names) -> list[tuple[str, str]]:
-        """Headings and their lines."""
-        analysis, lines = self._analysis, []
-        if analysis and analysis.form:
-            lines += [("rules", rule) for rule in report.rules(analysis.form, names)]
-        if analysis and self._objection is None:
-            return [*lines, ("nodes", report.HULL)]
+        """Headings and their lines, for both `verbose` and `explain`."""
+        form, hull = self._analysis and self._analysis.form, self._hull
+        lines = [("rule", rule) for rule in report.rules(form, names)] if form else []
+        if isinstance(hull, SolvedRoot):
+            engine = f"{_HULL_ENGINE} (it prices the rows and the risks), inside branch and bound"
+            return [("engine", engine), *lines, ("nodes", report.HULL)]
+        is_asked = self._engine == self._options.qp_solver
+        reason = "as asked" if is_asked else selection.for_tree(self._model, "auto").reason
         way = self._cuts or SimplexRelaxation.describe(self._lowered, self._options)
+        lines.insert(0, ("engine", f"{self._engine} ({reason}), inside branch and bound"))
         lines.append(("nodes", way or PythonRelaxation.name))
-        if self._objection:
-            reason, risk = self._objection
-            blamed = "" if risk is None else f"{names.of_risk(risk)} "
-            lines.append(("no hull", blamed + reason))
+        if hull:
+            blamed = "" if hull.risk is None else f"{names.of_risk(hull.risk)} "
+            lines.append(("no hull", blamed + hull.reason))
         return lines
 
-    def plan(self, engine_name: str, monitor: Monitor) -> tuple[Plan | Result, Engine | None]:
-        """A plan and the engine that its first worker may keep, or a Result if there is no search."""
+    def plan(self) -> tuple[Plan | Result, object]:
+        """A plan and what its first worker may keep, or a Result if there is no search."""
+        monitor, hull = self._monitor, self._hull
         for heading, line in self.describe(monitor.names) if monitor.log else ():
-            monitor.note(f"{heading.capitalize()}: {line}")
-        if self._analysis and self._objection is None:
-            root = Root.unsolved(self._model, engine_name, self._options)
-            if hull := self._analysis.solve_root(root, monitor):
-                return Plan(*hull, solved_by="newton"), None
-            monitor.note("Nodes: the continuous relaxation, because the hull's root was not solved")
-        root = Root.unsolved(self._lowered, engine_name, self._options)
+            monitor.note(f"{'QP engine' if heading == 'engine' else heading.capitalize()}: {line}")
+        if isinstance(hull, SolvedRoot):
+            return Plan(hull.root, hull.relaxation, _HULL_ENGINE), hull.probe
+        root = Root.unsolved(self._lowered, self._engine, self._options)
         if self._cuts and (cuts := OuterApproximation.with_own_root(root, self._cuts, monitor)):
             return Plan(*cuts), None
         return _on_continuous_root(root, monitor)
 
 
-def _on_continuous_root(root: Root, monitor: Monitor) -> tuple[Plan | Result, Engine | None]:
+def _on_continuous_root(root: Root, monitor: Monitor) -> tuple[Plan | Result, object]:
     form = separable.plain(root.model)
     with contextlib.suppress(NumericalError):
         solved, engine = solve_continuous(root, monitor)

@@ -25,6 +25,7 @@ class Solved(NamedTuple):
     status: Ints
     tau: float
     bound: float  # valid only within the intervals in its words
+    estimate: float  # of the relaxation's value, without the chords' error
     x: Floats
     fractional: Ints
 
@@ -35,7 +36,11 @@ class Probe:
         tree.set_gap(root.gap.relative, max(root.gap.absolute, root.gap.rounding()))
         self.solver, self.monitor, self.work = relaxation.solver(tree, None), monitor, 0
         tree.is_probe, tree.patience = True, _PATIENCE
-        self.root = self._current(root.model.integer[:0])
+        self.root, self.has_root = self._current(root.model.integer[:0]), False
+
+    def solve_root(self) -> None:
+        if solved := self.solve(self.root, self.root.lo, self.root.hi, math.inf):
+            self.root, self.has_root = solved, True
 
     def solve(
         self, start: Solved, lo: Floats, hi: Floats, cutoff: float, propagates: bool = True
@@ -61,4 +66,4 @@ class Probe:
         node, d = self.tree.node, self.tree.domain
         bound = node.bound if node.bound < math.inf else -math.inf
         parts = d.lo.copy(), d.hi.copy(), node.words.copy(), node.status.copy()
-        return Solved(*parts, node.tau, bound, node.x.copy(), fractional)
+        return Solved(*parts, node.tau, bound, bound + node.chord_error, node.x.copy(), fractional)

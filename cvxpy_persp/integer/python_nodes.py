@@ -13,7 +13,7 @@ from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import LimitReached, Monitor
 from cvxpy_persp.core.solution import Duals, Status
-from cvxpy_persp.engines.protocol import Engine, Recalling
+from cvxpy_persp.engines.protocol import Recalling
 from cvxpy_persp.integer import subproblems
 from cvxpy_persp.integer.qp import lagrangian
 from cvxpy_persp.integer.qp.lagrangian import Lagrangian
@@ -42,7 +42,7 @@ class PythonRelaxation:
     def layout(self) -> Layout:
         return Layout(self.indicators, 0, 0)
 
-    def solver(self, tree: Tree, engine: Engine | None) -> "PythonNodes":
+    def solver(self, tree: Tree, kept: object) -> "PythonNodes":
         tree.node.tau = self.tau
         return PythonNodes(self.root, self.indicators, tree)
 

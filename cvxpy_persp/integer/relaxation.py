@@ -3,7 +3,6 @@
 from typing import Protocol
 
 from cvxpy_persp.core.monitor import Monitor
-from cvxpy_persp.engines.protocol import Engine
 from cvxpy_persp.integer.search.tree import Layout, Tree
 
 # Why a node loop returns: `advance` said no, the node survives with no candidate, or the node
@@ -35,8 +34,8 @@ class Relaxation(Protocol):
     def is_compiled(self) -> bool:
         """Whether its loop releases the GIL, so that threads help."""
 
-    def solver(self, tree: Tree, engine: Engine | None) -> NodeSolver:
+    def solver(self, tree: Tree, kept: object) -> NodeSolver:
         """Also writes the root's statuses and words to the tree's node.
 
-        The first worker gets the engine that solved the root, and may keep it.
+        The first worker gets what solved the root, an engine or a probe, and may keep it.
         """

@@ -32,11 +32,19 @@ class Root:
     gap: Gap
     x: Floats  # a relaxation's solution, of which only the integers are sure to be there
     bound: float = -math.inf
+    counted: Ints | None = None  # the binaries whose sum is the model's last column
 
     @classmethod
     def unsolved(cls, model: Model, engine: str, options: Options) -> "Root":
         options, p = replace(options, callback=None, executor=None), model.polyhedron
         return cls(model, options, engine, Gap.of(model, options), np.clip(0.0, p.lo, p.hi))
+
+    def extended(self, x: Floats, filler: float) -> Floats:
+        """A point of the model as it was given, with the columns that the plan has added."""
+        x = np.append(x, np.full(self.model.n - len(x), filler))
+        if self.counted is not None:
+            x[-1] = x[self.counted].sum()
+        return x
 
     @property
     def most_fractional(self) -> bool:

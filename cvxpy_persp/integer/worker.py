@@ -10,11 +10,11 @@ from cvxpy_persp.core import debug
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.monitor import LimitReached, Monitor
-from cvxpy_persp.engines.protocol import Engine
 from cvxpy_persp.integer.fix_and_solve import FixAndSolve, Incumbent
 from cvxpy_persp.integer.heuristics.protocol import Occasion, SubSearch
 from cvxpy_persp.integer.heuristics.schedule import Schedule
 from cvxpy_persp.integer.plan import Plan
+from cvxpy_persp.integer.probe import Probe
 from cvxpy_persp.integer.python_nodes import PythonNodes
 from cvxpy_persp.integer.relaxation import FOUND_POINT, NEEDS_HELP, NodeSolver
 from cvxpy_persp.integer.search import debug_solution, node_processing
@@ -30,11 +30,11 @@ class Worker:
         plan: Plan,
         memory: int,
         monitor: Monitor,
-        engine: Engine | None = None,
+        kept: object = None,
         leader: "Worker | None" = None,
         sub_search: SubSearch | None = None,
     ) -> None:
-        """It may keep the `engine` that solved the root, or share data with a `leader`."""
+        """It may have `kept` what solved the root, or share data with a `leader`."""
         self.plan, self.monitor, root, relaxation = plan, monitor, plan.root, plan.relaxation
         self.incumbent: Incumbent | None = None
         self.is_proof = True  # false once a node has been given up
@@ -42,12 +42,13 @@ class Worker:
         tree.most_fractional, tree.node.bound = root.most_fractional, root.bound
         tree.tries_children = tree.tries_children and not root.most_fractional
         tree.set_gap(root.gap.relative, max(root.gap.absolute, root.gap.rounding()))
-        debug_solution.start(tree, root.model)
+        debug_solution.start(tree, root.model, root.extended)
         is_free = root.options.qp_solver == "auto"  # the tree's engine may not suit what is left
         self.fix_and_solve = FixAndSolve(root.model, "auto" if is_free else root.engine)
-        self.heuristics = Schedule(plan, self.submit, tree.node.x, sub_search)
+        probe = kept if isinstance(kept, Probe) else None
+        self.heuristics = Schedule(plan, self.submit, tree.node.x, sub_search, probe)
         self.solver: NodeSolver = (
-            leader.solver.copy_for(tree) if leader else relaxation.solver(tree, engine)
+            leader.solver.copy_for(tree) if leader else relaxation.solver(tree, kept)
         )
 
     @cached_property

@@ -57,6 +57,34 @@ def add_outer_products(
 
 
 @kernel
+def inner_products(out: Floats, vectors: Floats, stride: int, count: int, length: int) -> None:
+    """The lower triangle of the vectors' Gram matrix. Two by four at a time, to spare the loads."""
+    for pair in range(0, count, 2):
+        a, b = pair, min(pair + 1, count - 1)
+        p, q, c = a * stride, b * stride, 0
+        while c + 3 <= b:
+            r, p0, p1, p2, p3, q0, q1, q2, q3 = c * stride, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+            for i in range(length):
+                x, y, v0, v1 = (
+                    vectors[p + i],
+                    vectors[q + i],
+                    vectors[r + i],
+                    vectors[r + stride + i],
+                )
+                v2, v3 = vectors[r + 2 * stride + i], vectors[r + 3 * stride + i]
+                p0, p1, p2, p3 = p0 + x * v0, p1 + x * v1, p2 + x * v2, p3 + x * v3
+                q0, q1, q2, q3 = q0 + y * v0, q1 + y * v1, q2 + y * v2, q3 + y * v3
+            at = a * count + c
+            out[at], out[at + 1], out[at + 2], out[at + 3] = p0, p1, p2, p3
+            at = b * count + c
+            out[at], out[at + 1], out[at + 2], out[at + 3] = q0, q1, q2, q3
+            c += 4
+        for rest in range(c, b + 1):
+            out[a * count + rest] = dot(vectors, p, vectors, rest * stride, length)
+            out[b * count + rest] = dot(vectors, q, vectors, rest * stride, length)
+
+
+@kernel
 def factorise(a: Floats, order: int, columns: int) -> None:
     """The first columns of Cholesky's L, in place of a lower triangle that is stored by rows.
 

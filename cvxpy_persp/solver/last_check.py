@@ -57,7 +57,7 @@ class Point:
         exact zero, which neither rounds the rest of its row nor widens its tolerance.
         """
         rows, x = self.program.rows, self.x.copy()
-        constant, inexact = rows.map.offset, 0.0
+        constant, inexact = rows.map.offset, np.zeros(rows.map.size)
         if len(rows.integer):
             integers = np.zeros(len(x))
             integers[rows.integer], x[rows.integer] = x[rows.integer], 0.0

@@ -52,25 +52,19 @@ def _solve_integer(
     from cvxpy_persp.integer.highs import milp
 
     if not selection.goes_to_highs(model, options):
-        name = _announce(model, options, monitor)
+        name = selection.for_tree(model, options.qp_solver).name
         result = branch_and_bound(model, name, options, monitor, start)
         return result, result.engine or name
     monitor.note(f"QP engine: {selection.HIGHS} ({selection.HIGHS_REASON})")
     try:
         return milp.solve(model, options, monitor, start), selection.HIGHS
     except milp.UnprovedError as error:
-        monitor.note(f"QP engine: simplex, in our own tree (because {error})")
+        monitor.note(f"Our own tree takes over, because {error}.")
         best = error.best
     result = branch_and_bound(model, "simplex", options, monitor, start if best is None else best)
     if result.status == Status.LIMIT and result.x is None:
         result = replace(result, x=best)
     return result, result.engine or "simplex"
-
-
-def _announce(model: Model, options: Options, monitor: Monitor) -> str:
-    name, reason, _ = selection.for_tree(model, options.qp_solver)
-    monitor.note(f"QP engine: {name} ({reason})")
-    return name
 
 
 def _no_worse_than(start: Floats, model: Model, result: Result) -> Result:

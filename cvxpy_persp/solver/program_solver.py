@@ -13,7 +13,7 @@ import numpy as np
 from cvxpy_persp.core import debug, tolerances
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import NumericalError, TooLargeError
-from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.core.monitor import Monitor, Names
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Result, Status
 from cvxpy_persp.engines import selection
@@ -69,6 +69,7 @@ class ProgramSolver:
 
         monitor.note(f"Solving again without presolve, because {doubt}.")
         debug.count_second_solve()
+        monitor.names = Names()  # those were the first model's
         is_proof = first.x is None and verdict.consistent is program
         plain = presolve(verdict.consistent, simplifies=False)
         second = _solve(ModelSolver(), plain, options, monitor, start)

@@ -23,26 +23,30 @@ _REPAIRS = 12
 
 def dive(
     probe: Probe,
-    root: Solved,
     model: Model,
     cutoff: float,
     budget: float,
     rng: np.random.Generator | None = None,
 ) -> Solved | None:
     """A node whose solution is whole, if one turns up within this work. `rng` varies the dive."""
-    limit, words, tree = probe.work + budget, root.words.copy(), probe.tree
+    limit, root, tree = probe.work + budget, probe.root, probe.tree
+    words = root.words.copy()
     low, high = words[: 2 * tree.intervals].reshape(-1, 2).T
     low[:], high[:] = low / _WIDER, np.minimum(high * _WIDER, model.risks.sigma[: len(high)])
     root = root._replace(words=words, bound=-math.inf)
-    is_binary = probe.root.hi - probe.root.lo <= 1
+    is_binary = root.hi - root.lo <= 1
     pending = [(root, root.lo, root.hi)]
     tree.keeps_intervals = True
     try:
         while pending and probe.work < limit:
             node = probe.solve(*pending.pop(), cutoff)
-            if node is None:
+            if node is None or node.estimate >= cutoff:
                 continue
-            if len(binaries := node.fractional[is_binary[node.fractional]]):
+            if tree.total in node.fractional:
+                x, total = node.x[tree.total], np.array([tree.total])
+                further = np.floor(x) + np.ceil(x) - np.rint(x)
+                pending += [(node, *_fixed(node, total, value)) for value in (further, np.rint(x))]
+            elif len(binaries := node.fractional[is_binary[node.fractional]]):
                 pending += _children(node, binaries, rng)
             elif not len(node.fractional):
                 return node
@@ -58,9 +62,14 @@ def _children(
 ) -> list[tuple[Solved, Floats, Floats]]:
     """The last is tried first. If a batch fails its surest member is fixed alone, either way."""
     x = node.x[binaries]
+    if x.max() < _CLEAR:  # mostly what the smoothing leaves
+        return [
+            (node, *_fixed(node, binaries[[x.argmax()]], 1.0)),
+            (node, *_fixed(node, binaries, 0.0)),
+        ]
     doubt = 1 - x if rng is None else 1 - x * rng.uniform(0.6, 1, len(x))
     order = np.argsort(doubt, kind="stable")
-    count = int(min(_BATCH * len(x), np.count_nonzero(1 - x < _CLEAR)))
+    count = min(int(_BATCH * len(x)), int(np.count_nonzero(1 - x < _CLEAR)))
     surest, batch = binaries[order[:1]], binaries[order[:count]]
     steps = [(surest, 0.0), (surest, 1.0)] + [(batch, 1.0)] * (count > 1)
     return [(node, *_fixed(node, columns, value)) for columns, value in steps]
@@ -75,7 +84,7 @@ def _fixed(node: Solved, columns: Ints, values: Floats | float) -> tuple[Floats,
 def _round_whole_numbers(
     probe: Probe, node: Solved, integer: Ints, cutoff: float, limit: float
 ) -> Solved | None:
-    """With the binaries fixed. Those left free make up for the ones that are rounded before them."""
+    """With the binaries fixed. Those left free make up for the ones rounded before them."""
     solver, binaries = probe.solver, integer[(probe.root.hi - probe.root.lo)[integer] <= 1]
     assert isinstance(solver, HullNodes)
     lo, hi = _fixed(node, binaries, np.rint(node.x[binaries]))
@@ -90,7 +99,7 @@ def _round_whole_numbers(
             last.words[: 2 * probe.tree.intervals] = node.words[: 2 * probe.tree.intervals]
             box = _fixed(last, integer, np.rint(last.x[integer]))
             if leaf := probe.solve(last._replace(bound=-math.inf), *box, math.inf, False):
-                return leaf if leaf.bound < cutoff else None
+                return leaf if leaf.estimate < cutoff else None
             margins += solver.violations()
         return None
     finally:

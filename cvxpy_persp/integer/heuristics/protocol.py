@@ -12,6 +12,7 @@ from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Result
 from cvxpy_persp.integer.fix_and_solve import Incumbent
 from cvxpy_persp.integer.plan import Plan
+from cvxpy_persp.integer.probe import Probe
 
 # A whole search on another model: its engine's name, options, monitor and start.
 SubSearch = Callable[[Model, str, Options, Monitor, Floats | None], Result]
@@ -35,6 +36,7 @@ class Call:
     submit: Callable[[Floats], Incumbent | None]
     relaxed: Floats | None = None  # its integers are those of the last relaxation that was solved
     sub_search: SubSearch | None = None
+    probe: Probe | None = None  # the hull's, whose `root` is solved
 
 
 class Heuristic(Protocol):

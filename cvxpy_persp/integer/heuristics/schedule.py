@@ -14,14 +14,17 @@ from cvxpy_persp.integer.heuristics.local_search import LocalSearch
 from cvxpy_persp.integer.heuristics.neighbourhoods import Neighbourhoods
 from cvxpy_persp.integer.heuristics.obvious_points import ObviousPoints
 from cvxpy_persp.integer.heuristics.protocol import Call, Heuristic, Maker, Occasion, SubSearch
+from cvxpy_persp.integer.heuristics.swaps import Swaps
 from cvxpy_persp.integer.plan import Plan
+from cvxpy_persp.integer.probe import Probe
 from cvxpy_persp.integer.search.tree import WORK_PER_PYTHON_QP, WORK_PER_SECOND
 
 # They run in this order.
 HEURISTICS: list[Maker] = [
-    Dives.at_root,
+    Dives,
     ObviousPoints,
     LocalSearch.at_root,
+    Swaps.at_root,
     Neighbourhoods.at_root,
 ]
 
@@ -39,9 +42,10 @@ class Schedule:
         submit: Callable[[Floats], Incumbent | None],
         relaxed: Floats,
         sub_search: SubSearch | None,
+        probe: Probe | None,
     ) -> None:
         """The tree keeps its latest solution in `relaxed`."""
-        self._sub_search = sub_search
+        self._sub_search, self._probe = sub_search, probe
         self._plan, self._submit, self._relaxed, self._budget = plan, submit, relaxed, _FIRST_BUDGET
         self.tree_work, self._next_hard = 0, _HARD_SEARCH
 
@@ -78,9 +82,8 @@ class Schedule:
             if self._budget <= 0 or monitor.must_stop:
                 return
             budget = int(min(self._budget, most))
-            call = Call(
-                occasion, start, nodes, budget, monitor, submit, self._relaxed, self._sub_search
-            )
+            tools = submit, self._relaxed, self._sub_search, self._probe
+            call = Call(occasion, start, nodes, budget, monitor, *tools)
             qps = monitor.qps
             with contextlib.suppress(NumericalError, LimitReached):
                 self._budget -= heuristic.run(call)

@@ -10,7 +10,6 @@ import numpy as np
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
-from cvxpy_persp.engines.protocol import Engine
 from cvxpy_persp.integer.lp import cutting_planes, node_loop, structure
 from cvxpy_persp.integer.lp.cutting_planes import CuttingPlanes
 from cvxpy_persp.integer.lp.dual_simplex import NO_ROOM, PAUSED, TROUBLE
@@ -111,7 +110,7 @@ class OuterApproximation:
     def layout(self) -> Layout:
         return Layout(Indicators.none(self.root.model), 0, 0)
 
-    def solver(self, tree: Tree, engine: Engine | None) -> "CuttingPlaneNodes":
+    def solver(self, tree: Tree, kept: object) -> "CuttingPlaneNodes":
         planes, self._planes = self._planes, None
         planes = planes or CuttingPlanes(self.formulation, self.root.options.mip_gap)
         model, x = self.root.model, self.root.x

@@ -19,7 +19,7 @@ from cvxpy_persp.integer.search.tree import Tree, allowed_gap
 # The error that a node may keep: a share of the gap that is asked for. If it is fractional, also
 # these shares of its distance to the cutoff, and of its objective. A split doubles its subtree.
 _OF_FINAL_GAP, _OF_DISTANCE, _OF_OBJECTIVE = 0.25, 0.5, 0.1
-_TO_MIDDLE = 0.4  # a split moves this share from the node's risk, so that both parts shrink
+_TO_MIDDLE = 0.3  # a split moves this share from the node's risk, so that both parts shrink
 _FURTHEST = 1.5  # times that risk
 _FINEST = 1e-6  # of the upper end; a narrower interval has an error of mere rounding
 _LEAST_PRICE = 0.01  # of the objective: a chord may be all that leaves a limit slack
@@ -32,25 +32,28 @@ def load(t: Tree, g: Lagrangian) -> None:
 
 
 @kernel
+def is_loose(t: Tree, g: Lagrangian, bound: float) -> bool:
+    """Whether the chords cost this bound too much, at the risks g.s."""
+    t.node.loosest, t.node.chord_error = _largest_error(t, g)
+    allowed = _OF_FINAL_GAP * allowed_gap(t, bound)
+    if t.candidates.count > 0:
+        most = t.patience * _OF_OBJECTIVE * g.magnitude
+        allowed = max(allowed, min(_OF_DISTANCE * (t.cutoff - bound), most))
+    return t.node.chord_error > allowed and not t.keeps_intervals
+
+
+@kernel
 def split_or_fix(t: Tree, g: Lagrangian) -> bool:
-    """For a node that has survived its last bound, at the risks g.s. True if it was split."""
+    """For a node that has survived its last bound. True if it was split."""
     if t.candidates.count > 0:
         piece_fixing.fix(t, g)
-    worst, error = _largest_error(t, g)
-    t.node.loosest = worst
-    if worst < 0:
-        return False
-    a, b, s = g.low[worst], g.high[worst], g.s[worst]
-    t.node.middle = min(s + _TO_MIDDLE * (0.5 * (a + b) - s), max(_FURTHEST * s, 0.01 * b))
-    allowed, distance = _OF_FINAL_GAP * allowed_gap(t, t.node.bound), t.cutoff - t.node.bound
-    if t.candidates.count > 0:
-        allowed = max(
-            allowed, min(_OF_DISTANCE * distance, t.patience * _OF_OBJECTIVE * g.magnitude)
-        )
-    if error <= allowed or t.keeps_intervals:
-        return False
-    node_processing.split(t, 2 * worst, t.node.middle, s > t.node.middle)
-    return True
+    must_split, worst = is_loose(t, g, t.node.bound), t.node.loosest
+    if worst >= 0:
+        a, b, s = g.low[worst], g.high[worst], g.s[worst]
+        t.node.middle = min(s + _TO_MIDDLE * (0.5 * (a + b) - s), max(_FURTHEST * s, 1e-3 * b))
+        if must_split:
+            node_processing.split(t, 2 * worst, t.node.middle, s > t.node.middle)
+    return must_split
 
 
 @kernel

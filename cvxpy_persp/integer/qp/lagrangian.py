@@ -73,7 +73,7 @@ class Lagrangian(Record):
     high: Floats
     piece_lo: Floats
     piece_hi: Floats
-    # A point near the minimiser, and a size for the objective. They only scale `_least_on`'s noise.
+    # A point near the minimiser, and the objective's size. They only scale `_least_on`'s noise.
     x: Floats
     s: Floats
     size: float

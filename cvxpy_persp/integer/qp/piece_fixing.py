@@ -1,4 +1,4 @@
-"""Rules out the pieces, and the parts of pieces, whose cost alone lifts the bound past the cutoff."""
+"""Rules out the pieces, and the parts of them, whose cost alone lifts the bound past the cutoff."""
 
 import math
 

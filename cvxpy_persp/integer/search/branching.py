@@ -8,6 +8,7 @@ from cvxpy_persp.integer.search import domain, pseudocosts
 from cvxpy_persp.integer.search.tree import Candidates, Tree
 
 _LEAST_RISE = 1e-6  # share of the average, so that a side with no rise does not hide the other
+_CLEAR_FRACTION = 0.05  # of the number of holdings, for a branch on it
 
 
 @kernel
@@ -95,4 +96,7 @@ def score_candidates(t: Tree) -> bool:
         else:
             down, up = pseudocosts.estimate(p, 2 * j), pseudocosts.estimate(p, 2 * j + 1)
             c.score[at], is_guess = product(t, c.down[at] * down, c.up[at] * up), True
+    for at in range(c.count):
+        if c.column[at] == t.total and min(c.down[at], c.up[at]) > _CLEAR_FRACTION:
+            c.score[at], is_guess = np.inf, False
     return not is_guess

@@ -1,11 +1,13 @@
 """Follows a debug solution through the tree. It costs nothing unless a test supplies one."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from cvxpy_persp.compiled.jit import kernel
 from cvxpy_persp.core import debug
+from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.integer.search.tree import Tree
 
@@ -13,9 +15,9 @@ _KEPT, _BOUND, _PROPAGATION, _FIXING = range(4)
 _STEPS = {_BOUND: "a node's bound", _PROPAGATION: "propagation", _FIXING: "fixing"}
 
 
-def start(t: Tree, model: Model) -> None:
+def start(t: Tree, model: Model, extended: Callable[[Floats, float], Floats]) -> None:
     if (watch := debug.current()) and watch.in_model is not None:
-        known, x = t.known, np.append(watch.in_model, np.full(model.n, np.nan))[: model.n]
+        known, x = t.known, extended(watch.in_model, np.nan)
         risks = model.risks.values(model.risks.with_least_heads(x))
         known.is_given, known.x, known.risk = True, x, np.minimum(risks, model.risks.sigma)
         known.value, known.tolerance = watch.value - model.offset, watch.tolerance

@@ -33,6 +33,7 @@ class Node(Record):
     x: Floats
     reduced_cost: Floats  # of its safe bound, or zeros
     loosest: int  # the risk whose chord has the largest error, or -1
+    chord_error: float  # what all the chords cost its bound
     middle: float  # where to split that risk's interval
 
     def __init__(self, n: int, statuses: int, words: int) -> None:

@@ -9,7 +9,7 @@ from cvxpy_persp.compiled.jit import kernel
 from cvxpy_persp.integer.search import branching, pseudocosts
 from cvxpy_persp.integer.search.tree import MOST_TRIED, Tree
 
-_RELIABLE = 2.0  # observations of each side
+_RELIABLE = 1.0  # observations of each side
 _FREE_TRIALS, _TRIALS_PER_NODE = 24, 0.5
 
 

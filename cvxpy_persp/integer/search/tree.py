@@ -32,6 +32,7 @@ class Layout(NamedTuple):
     words: int  # real numbers with which a node starts warm
     intervals: int = 0  # the first words are the two ends of this many risks
     tries_children: bool = False  # its nodes are cheap enough for strong branching
+    total: int = -1  # a column to branch on first
 
 
 class Candidates(Record):
@@ -119,6 +120,7 @@ class Tree(Record):
     keeps_intervals: bool
     kept_lo: Floats  # scratch, by column
     kept_hi: Floats
+    total: int  # the column that counts the holdings, or -1
 
     def __init__(self, model: Model, layout: Layout, memory: int) -> None:
         super().__init__()
@@ -133,6 +135,7 @@ class Tree(Record):
         self.known, (self.kept_lo, self.kept_hi) = Known(), np.zeros((2, n))
         self.intervals, self.tries_children = layout.intervals, layout.tries_children
         self.cutoff = self.lowest_pruned = math.inf
+        self.total = layout.total
         self.offset, self.patience = model.offset, 1.0
 
     def set_gap(self, relative: float, absolute: float) -> None:

@@ -38,10 +38,10 @@ class Spare:
     def of(cls, risks: SplitRisks, k: int) -> "Spare | None":
         is_own = risks.owner == k
         is_single = is_own[risks.depth :] & (np.diff(risks.sparse.indptr) == 1)
-        rows, squares = np.count_nonzero(is_own), np.count_nonzero(is_single)
+        rows, squares = int(is_own.sum()), int(is_single.sum())
         if squares >= _FEW * rows or rows * len(risks.columns) > _LARGEST_ENTRIES:
             return None
-        in_dense = np.count_nonzero(risks.dense[:, is_own[: risks.depth]].any(axis=1))
+        in_dense = int(risks.dense[:, is_own[: risks.depth]].any(axis=1).sum())
         is_large = rows - is_own[: risks.depth].sum() > _LARGEST_ORDER
         if squares >= _FEW * in_dense > 0 or in_dense > min(rows, _LARGEST_ORDER) or is_large:
             return None

@@ -1,4 +1,4 @@
-"""The pieces of each block: segments, with what they use of each feature and ask of each integer."""
+"""The pieces of each block: segments, what they use of each feature, and their integers."""
 
 import math
 from typing import NamedTuple
@@ -37,7 +37,7 @@ class Pieces(NamedTuple):
     @classmethod
     def none(cls) -> "Pieces":
         start, indices, values = np.zeros(1, np.int64), np.zeros(0, np.int64), np.zeros(0)
-        return cls(start, indices, *[values] * 3, start, indices, values, start, indices, values)
+        return cls._make([start, indices, *[values] * 3, *[start, indices, values] * 2])
 
 
 class Table(Record):
@@ -64,7 +64,7 @@ class Table(Record):
 
 
 class Source(Record):
-    """The model, by blocks. Each of the first three lists the members of one block after another."""
+    """The model, by blocks. The first three list the members of one block after another."""
 
     block_columns: Compressed
     block_rows: Compressed
@@ -90,7 +90,7 @@ def list_pieces(source: Source, used: Usage) -> tuple[Pieces, Flags]:
     while done < count:
         room, uses = 2 * room, 2 * uses + 8 * room
         sizes = count + 1, *[room] * 4, room + 1, uses, 4 * uses, room + 1, uses, uses
-        grown = Pieces(*(np.zeros(size, old.dtype) for size, old in zip(sizes, table, strict=True)))
+        grown = Pieces._make(np.zeros(n, old.dtype) for n, old in zip(sizes, table, strict=True))
         for new, old in zip(grown, table, strict=True):
             new[: len(old)] = old
         table = grown
@@ -98,7 +98,7 @@ def list_pieces(source: Source, used: Usage) -> tuple[Pieces, Flags]:
     pieces = table.first[-1]
     uses, conditions = table.first_use[pieces], table.first_condition[pieces]
     ends = count + 1, *[pieces] * 4, pieces + 1, uses, 4 * uses, pieces + 1, conditions, conditions
-    return Pieces(*(part[:end] for part, end in zip(table, ends, strict=True))), is_tangled > 0
+    return Pieces._make(part[:end] for part, end in zip(table, ends, strict=True)), is_tangled > 0
 
 
 @entry

@@ -107,7 +107,7 @@ def _without_noise(model: Model) -> Model:
     old = np.array([p.row_lo, p.row_hi])
     if np.array_equal(sides := np.where(np.abs(old) < noise, 0.0, old), old):
         return model
-    return replace(model, polyhedron=Polyhedron(p.matrix, *sides, p.lo, p.hi))
+    return replace(model, polyhedron=Polyhedron(p.matrix, sides[0], sides[1], p.lo, p.hi))
 
 
 @np.errstate(invalid="ignore")

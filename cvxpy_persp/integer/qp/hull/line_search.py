@@ -10,21 +10,23 @@ import math
 from cvxpy_persp.compiled.jit import kernel
 from cvxpy_persp.integer.qp import piece_cost
 from cvxpy_persp.integer.qp.hull import response
-from cvxpy_persp.integer.qp.hull.state import ABSENT, Hull
+from cvxpy_persp.integer.qp.hull.state import ABSENT, Hull, Step
 from cvxpy_persp.linalg.compressed import scatter
 from cvxpy_persp.linalg.vectors import add_multiple, dot
 
 _FLAT = 0.05  # a slope within this share of the first one ends the search
 _MOST_TRIALS = 40
 _EVEN = 0.05  # tangents that meet this near to the middle show an even fall
+_STRAIGHT, _LONGER = 0.7, 10.0  # while the slope keeps this share, the step grows by this factor
+_LONGEST = 1e12
 _MARGIN = 1e-9  # of the bracket, that a trial keeps from its ends
 _SAME = 1e-12  # relative, of two slopes
 
 
 @kernel
-def take_step(h: Hull, first_slope: float) -> float:
-    """Move the multipliers, and return what the smoothed bound gains."""
-    line = h.line
+def take_step(h: Hull, first_slope: float, enough: float) -> float:
+    """Move the multipliers, and return what the smoothed bound gains. It need not gain more."""
+    line, longest = h.line, _longest(h.step)
     _price_step(h)
     low, low_value, low_slope = 0.0, 0.0, first_slope
     high = high_value = high_slope = 0.0
@@ -34,8 +36,16 @@ def take_step(h: Hull, first_slope: float) -> float:
         value, slope = _evaluate(h, length, first_slope + linear_slope)
         value += linear_value
         is_flat = abs(slope) <= _FLAT * first_slope and value > 0.0
-        if is_flat or (trial == 0 and slope > 0.0):
+        if is_flat or value >= enough:
             break
+        if high == 0.0 and slope > 0.0:  # no bracket yet
+            if slope < _STRAIGHT * first_slope or length >= longest:
+                break
+            low, low_value, low_slope = length, value, slope
+            for k in range(line.count):
+                line.low_slope[k] = line.slope[k]
+            length = min(_LONGER * length, longest)
+            continue
         if slope > 0.0:
             low, low_value, low_slope = length, value, slope
         else:
@@ -62,6 +72,18 @@ def take_step(h: Hull, first_slope: float) -> float:
             break
     _move(h, length)
     return value
+
+
+@kernel
+def _longest(s: Step) -> float:
+    """The length at which a multiplier would change its sign."""
+    longest = _LONGEST
+    for a in range(s.order):
+        if s.solution[a] != 0.0:
+            longest = min(
+                longest, (s.most[a] if s.solution[a] > 0.0 else s.least[a]) / s.solution[a]
+            )
+    return longest
 
 
 @kernel
@@ -114,6 +136,9 @@ def _evaluate(h: Hull, length: float, slope: float) -> tuple[float, float]:
 def _move(h: Hull, length: float) -> None:
     g, b = h.lagrangian, h.blocks
     add_multiple(g.price, 0, length, h.step.price, 0, 1 + g.m + g.risks)
+    for i in range(g.m):
+        if abs(g.y[i]) < _SAME * length * abs(h.step.price[1 + i]):  # it has met its bound
+            g.y[i] = 0.0
     add_multiple(g.u, 0, length, h.step.u, 0, g.depth)
     add_multiple(b.cost, 0, length, b.change, 0, 4 * b.first[b.count])
     g.work += 2 * b.first[b.count]

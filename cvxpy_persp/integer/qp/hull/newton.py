@@ -256,9 +256,9 @@ def _solve_by_vectors(h: Hull, s: Step, depth: int) -> None:
     With LL' = I + B'B, the Schur complement is the square of inv(L) C.
     """
     size, count, pull = depth + s.order, s.vectors, s.scratch
+    dense.inner_products(s.matrix, s.vector, size, count, depth)
     for a in range(count):
-        for c in range(a + 1):
-            s.matrix[a * count + c] = dot(s.vector, a * size, s.vector, c * size, depth) + (a == c)
+        s.matrix[a * count + a] += 1.0
         pull[a] = dot(s.vector, a * size, s.gradient, 0, depth)
     dense.factorise(s.matrix, count, count)
     dense.solve_lower(s.matrix, count, count, pull)
@@ -288,9 +288,12 @@ def _solve_by_vectors(h: Hull, s: Step, depth: int) -> None:
 @kernel
 def _solve_within_bounds(h: Hull, s: Step, depth: int) -> None:
     """Move towards the unconstrained solution, and hold each unknown at the bound that it meets."""
-    order = s.order
+    g, order = h.lagrangian, s.order
     for a in range(order):
-        damping = _DAMPING * h.span[s.feature[a]] ** 2 / h.lagrangian.size
+        k, span = s.feature[a] - 1 - g.m, h.span[s.feature[a]]
+        if k >= 0:
+            span = max(g.s[k], _DAMPING * g.high[k]) ** 2
+        damping = _DAMPING * span * span / g.size
         s.schur[a * order + a] += damping + _CANCELLATION * s.schur[a * order + a]
         s.solution[a], s.is_held[a] = 0.0, 0
     for _ in range(order):
@@ -307,7 +310,7 @@ def _solve_within_bounds(h: Hull, s: Step, depth: int) -> None:
         dense.factorise(s.factor, order, order)
         dense.solve_lower(s.factor, order, order, s.target)
         dense.solve_upper(s.factor, order, order, s.target)
-        h.lagrangian.work += order * order * (order + 100) // 14
+        g.work += order * order * (order + 100) // 14
         length = 1.0
         for a in range(order):
             length = min(length, _room(s, a))

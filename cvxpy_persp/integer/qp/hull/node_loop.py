@@ -7,6 +7,7 @@ from cvxpy_persp.core import tolerances
 from cvxpy_persp.integer.qp import intervals, lagrangian
 from cvxpy_persp.integer.qp.hull import line_search, newton, response
 from cvxpy_persp.integer.qp.hull.state import Hull
+from cvxpy_persp.integer.qp.lagrangian import Lagrangian
 from cvxpy_persp.integer.relaxation import DONE, GOES_ON, NEEDS_HELP
 from cvxpy_persp.integer.search import branching, node_processing
 from cvxpy_persp.integer.search.node import TO_LOAD, TO_SOLVE
@@ -14,15 +15,17 @@ from cvxpy_persp.integer.search.tree import Tree, allowed_gap
 from cvxpy_persp.integer.structure.local import NONE
 from cvxpy_persp.linalg.vectors import add_multiple
 
-_SOLVED, _PAUSED, _FAILED = range(3)
+_SOLVED, _UNFINISHED, _PAUSED, _FAILED = range(4)
 # The smoothing is this share of a node's distance to the cutoff, which counts as at most this share
 # of its objective. It need not be finer than this share of the gap that is asked for.
-_OF_DISTANCE, _FURTHEST, _OF_FINAL_GAP = 0.02, 0.01, 0.01
+_OF_DISTANCE, _FURTHEST, _OF_FINAL_GAP = 0.06, 1e-3, 0.01
 _FINEST = 0.1 * tolerances.NODE_GAP  # of the objective's terms
 _REFINEMENT = 0.1  # of the smoothing, from one round to the next
-_CONVERGED = 1e-3  # a slope of this share of the smoothing leaves the shares right to 3%
-_MOST_STEPS = 400
-_ENDLESS = 1e3  # times the objective's terms: such a gain suggests that there is no point
+_LEAST_VALUE = 0.01  # of those: an objective that is nearer to zero counts as this
+_OF_SHORTFALL = 1e-3  # of what the first bound lacks
+_CONVERGED = 0.1  # a slope of this share of the smoothing ends a round
+_FEW_STEPS, _MOST_STEPS = 6, 400
+_HOPELESS = 4.0  # times the objective's terms
 _LEAST_RISK = 1e-9  # of the largest
 _LEAST_SLICE = 20_000_000  # work between pauses
 
@@ -68,11 +71,23 @@ def _load(t: Tree, h: Hull) -> None:
         a, b, c = g.low[k], g.high[k], g.table.coefficients
         at = 4 * g.table.first_use[g.table.first[g.table.blocks + k]]
         if h.is_weight_free[k]:
+            _lower_weight(g, k)
             c[at] = (g.omega[k] + g.gamma[k] * a) * a
             c[at + 1] = (g.omega[k] + g.gamma[k] * (a + b)) * (b - a)
             c[at + 4], c[at + 5] = -0.5 * a * a, -0.5 * (b - a) * (b + a)
             if g.head[k] >= 0:
                 c[at + 8], c[at + 9] = a ** g.power[k], b ** g.power[k] - a ** g.power[k]
+
+
+@kernel
+def _lower_weight(g: Lagrangian, k: int) -> None:
+    """To the chord's slope, if the weight that a far wider interval has inherited is hopeless."""
+    a, b = g.low[k], g.high[k]
+    w = 2 * (g.gamma[k] + g.omega[k] / (a + b))
+    if w > 0.0 and g.head[k] < 0 and (g.w[k] - w) * (b - a) * (b + a) > _HOPELESS * g.size:
+        for i in range(g.depth):
+            g.u[i] *= w / g.w[k] if g.owner[i] == k else 1.0
+        g.w[k] = w
 
 
 @kernel
@@ -88,35 +103,68 @@ def _save(t: Tree, h: Hull) -> None:
 @kernel
 def _solve(t: Tree, h: Hull, work: int) -> tuple[int, float]:
     """Rounds of Newton steps, each with less smoothing, until that suits the bound."""
-    g = h.lagrangian
-    bound = lagrangian.lower_bound(g, t.domain.lo, t.domain.hi, t.cutoff)
-    h.smoothing = t.node.tau
-    if t.node.bound > -math.inf:
-        h.smoothing = max(_smoothing(t, h, t.node.bound, False), _REFINEMENT * t.node.tau)
+    g, d = h.lagrangian, t.domain
+    bound = lagrangian.lower_bound(g, d.lo, d.hi, t.cutoff)
+    h.smoothing = _first_smoothing(t, h, bound)
+    endless, may_widen = g.size, True  # such a gain suggests that there is no point
     while bound < t.cutoff:
-        response.load(h)
-        gained, is_converged = 0.0, False
-        while gained < min(g.room, _ENDLESS * g.size) and not is_converged:
-            if h.steps >= _MOST_STEPS or g.work > work:
-                return _FAILED if h.steps >= _MOST_STEPS else _PAUSED, bound
-            newton.measure(h)
-            slope = newton.find_step(h)
-            if not abs(slope) < math.inf:
-                return _FAILED, bound
-            gain = line_search.take_step(h, slope) if slope > _CONVERGED * h.smoothing else 0.0
-            gained, is_converged, h.steps = gained + gain, gain <= 0.0, h.steps + 1
-        if gained >= _ENDLESS * g.size and lagrangian.proves_empty(g, t.domain.lo, t.domain.hi):
-            return _SOLVED, math.inf
-        bound = lagrangian.lower_bound(g, t.domain.lo, t.domain.hi, t.cutoff)
-        if is_converged and bound < t.cutoff:
+        outcome, gained = _ascend(h, min(g.room, endless), may_widen, work)
+        if outcome == _PAUSED or outcome == _FAILED:
+            return outcome, bound
+        if gained >= endless:
+            if lagrangian.proves_empty(g, d.lo, d.hi):
+                return _SOLVED, math.inf
+            endless = 4 * gained
+        bound = lagrangian.lower_bound(g, d.lo, d.hi, t.cutoff)
+        if bound < t.cutoff and (outcome == _SOLVED or h.steps >= _MOST_STEPS):
             _read_solution(t, h)
             wanted = _smoothing(t, h, bound, t.candidates.count == 0)
-            if wanted > 0.4 * h.smoothing:
+            is_done = wanted > 0.4 * h.smoothing or intervals.is_loose(
+                t, g, max(bound, t.node.bound)
+            )
+            if h.steps >= _MOST_STEPS:  # any valid bound will do for a branching
+                return _SOLVED if t.candidates.count > 0 and bound > -math.inf else _FAILED, bound
+            if is_done:
                 return _SOLVED if bound > -math.inf else _FAILED, bound
-            h.smoothing = max(wanted, _REFINEMENT * h.smoothing)
+            h.smoothing, may_widen = max(wanted, _REFINEMENT * h.smoothing), False
         elif not g.room > 0.0:  # rounding has left the bound just short of the cutoff
             g.room = h.smoothing
     return _SOLVED, bound
+
+
+@kernel
+def _ascend(h: Hull, enough: float, may_widen: bool, work: int) -> tuple[int, float]:
+    """Newton steps at one smoothing, until they converge or gain enough. Also what they gain."""
+    response.load(h)
+    gained, first = 0.0, h.steps
+    while gained < enough and h.steps < _MOST_STEPS:
+        if h.lagrangian.work > work:
+            return _PAUSED, gained
+        newton.measure(h)
+        slope, gain, h.steps = newton.find_step(h), 0.0, h.steps + 1
+        if not abs(slope) < math.inf:
+            return _FAILED, gained
+        if slope > _CONVERGED * h.smoothing:
+            gain = line_search.take_step(h, slope, 2 * enough - gained)
+        if gain <= 0.0:
+            return _SOLVED, gained
+        gained += gain
+        if may_widen and h.steps > first + _FEW_STEPS and gain > h.smoothing / _REFINEMENT:
+            h.smoothing /= _REFINEMENT  # it is meeting kink after kink, and has far to go
+            break
+    return _UNFINISHED, gained
+
+
+@kernel
+def _first_smoothing(t: Tree, h: Hull, bound: float) -> float:
+    """Near the parent's, unless the multipliers that the node inherits give a far worse bound."""
+    node, smoothing, known = t.node, t.node.tau, t.cutoff
+    if node.bound > -math.inf:
+        smoothing = max(_smoothing(t, h, node.bound, False), _REFINEMENT * node.tau)
+        known = node.bound
+    if known == math.inf:
+        return smoothing
+    return max(smoothing, _OF_SHORTFALL * min(known - bound, h.lagrangian.size))
 
 
 @kernel
@@ -125,8 +173,8 @@ def _smoothing(t: Tree, h: Hull, bound: float, is_whole: bool) -> float:
     wanted = max(_OF_FINAL_GAP * allowed_gap(t, bound), _FINEST * size)
     if is_whole and not t.keeps_intervals:
         return wanted
-    furthest = _FURTHEST * min(max(abs(bound + t.offset), _FURTHEST * size), size)
-    return max(wanted, _OF_DISTANCE * min(t.cutoff - bound, t.patience * furthest))
+    furthest = _FURTHEST * min(max(abs(bound + t.offset), _LEAST_VALUE * size), size)
+    return max(wanted, _OF_DISTANCE * min(t.cutoff - bound, furthest))
 
 
 @kernel

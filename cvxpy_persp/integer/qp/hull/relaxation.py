@@ -3,13 +3,14 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.groups import sums
 from cvxpy_persp.core.monitor import Monitor
-from cvxpy_persp.engines.protocol import Engine
+from cvxpy_persp.integer.probe import Probe
 from cvxpy_persp.integer.qp.hull import node_loop
 from cvxpy_persp.integer.qp.hull.state import ABSENT, Blocks, Hull, Line, Step
 from cvxpy_persp.integer.qp.lagrangian import Lagrangian
@@ -39,6 +40,7 @@ class HullRelaxation:
     smoothing: float
     size: float
     risks: Floats
+    total: int = -1  # the column that counts the holdings
 
     name = HULL
     is_compiled = True
@@ -67,11 +69,36 @@ class HullRelaxation:
     @property
     def layout(self) -> Layout:
         model = self.form.model
-        return Layout(Indicators.none(model), 0, len(self.words), model.risks.count, True)
+        return Layout(
+            Indicators.none(model), 0, len(self.words), model.risks.count, True, self.total
+        )
 
-    def solver(self, tree: Tree, engine: Engine | None) -> "HullNodes":
+    def solver(self, tree: Tree, kept: object) -> "HullNodes":
         tree.node.words[:], tree.node.tau, tree.patience = self.words, self.smoothing, _PATIENCE
-        return HullNodes(self, tree)
+        # A node's state is all in its words, so the first worker and its probe can take turns.
+        shared = cast(HullNodes, kept.solver).hull if isinstance(kept, Probe) else None
+        return HullNodes(self, tree, shared or self._hull())
+
+    def _hull(self) -> Hull:
+        form, tables, h = self.form, self.tables, Hull()
+        h.lagrangian = g = Lagrangian(form, Table(tables.pieces_with_risks()))
+        g.table.blocks, g.is_monotone = form.blocks.count, is_monotone(form)
+        g.size, g.s[:], h.least_size = self.size, self.risks, self.least_size
+        blocks, pieces = form.blocks.count + g.risks, len(g.table.lo)
+        h.blocks, h.line, h.step = (
+            Blocks(blocks, pieces),
+            Line(blocks, g.risks),
+            Step(g, 2 * pieces),
+        )
+        h.columns, h.span = Compressed(*tables.columns), tables.span
+        h.handicap, h.state, h.run_end = tables.handicap, tables.state, tables.run_end
+        h.dense_place = np.full(g.n, ABSENT)
+        h.dense_place[g.dense_column] = np.arange(g.width)
+        h.is_weight_free = is_weight_free(form).astype(np.int64)
+        h.fixed_use, h.use = np.zeros((2, len(g.price)))
+        h.open_column, h.is_open = np.zeros((2, g.n), np.int64)
+        h.residual = np.zeros(g.depth)
+        return h
 
 
 def is_monotone(form: Separable) -> bool:
@@ -89,27 +116,9 @@ def is_weight_free(form: Separable) -> np.ndarray:
 
 
 class HullNodes:
-    def __init__(self, relaxation: HullRelaxation, tree: Tree) -> None:
-        self._relaxation, self._tree, form = relaxation, tree, relaxation.form
-        tables = relaxation.tables
-        self.hull = h = Hull()
-        h.lagrangian = g = Lagrangian(form, Table(tables.pieces_with_risks()))
-        g.table.blocks, g.is_monotone = form.blocks.count, is_monotone(form)
-        g.size, g.s[:], h.least_size = relaxation.size, relaxation.risks, relaxation.least_size
-        blocks, pieces = form.blocks.count + g.risks, len(g.table.lo)
-        h.blocks, h.line, h.step = (
-            Blocks(blocks, pieces),
-            Line(blocks, g.risks),
-            Step(g, 2 * pieces),
-        )
-        h.columns, h.span = Compressed(*tables.columns), tables.span
-        h.handicap, h.state, h.run_end = tables.handicap, tables.state, tables.run_end
-        h.dense_place = np.full(g.n, ABSENT)
-        h.dense_place[g.dense_column] = np.arange(g.width)
-        h.is_weight_free = is_weight_free(form).astype(np.int64)
-        h.fixed_use, h.use = np.zeros((2, len(g.price)))
-        h.open_column, h.is_open = np.zeros((2, g.n), np.int64)
-        h.residual, self._sides = np.zeros(g.depth), (g.row_lo.copy(), g.row_hi.copy())
+    def __init__(self, relaxation: HullRelaxation, tree: Tree, hull: Hull) -> None:
+        self._relaxation, self._tree, self.hull = relaxation, tree, hull
+        self._sides = hull.lagrangian.row_lo.copy(), hull.lagrangian.row_hi.copy()
 
     def copy_for(self, tree: Tree) -> "HullNodes":
         return self._relaxation.solver(tree, None)
@@ -118,14 +127,14 @@ class HullNodes:
         return node_loop.run(self._tree, self.hull)
 
     def violations(self) -> Floats:
-        """Of the last node, with room to spare: below each row, above it, and above each interval."""
+        """Of the last node, with room to spare: below each row, above it, above each interval."""
         h, g, (lo, hi) = self.hull, self.hull.lagrangian, self._sides
         node_loop.read_risks(h)
         use = h.use[OBJECTIVE + 1 : OBJECTIVE + 1 + g.m]
         return _MORE_ROOM * np.maximum(np.concatenate([lo - use, use - hi, g.s - g.high]), 0.0)
 
     def keep_margins(self, margins: Floats, words: Floats) -> Floats:
-        """Move the sides inwards by these, as in `violations`. Returns the words to go with them."""
+        """Move the sides inwards by these, as in `violations`. Returns the words for them."""
         g, (lo, hi), words = self.hull.lagrangian, self._sides, words.copy()
         below, above, risks = np.split(margins, [g.m, 2 * g.m])
         g.row_lo[:] = lo + np.minimum(below, 0.45 * (hi - lo))
@@ -159,7 +168,7 @@ class _Tables:
 
     @cached_property
     def span(self) -> Floats:
-        """The most that one piece changes the use of each row or weight."""
+        """The most that one piece changes the use of each row."""
         form, pieces = self._form, self._form.pieces
         length = np.minimum(pieces.hi - pieces.lo, form.units[pieces.lead])
         length = np.repeat(length, np.diff(pieces.first_use))
@@ -174,9 +183,6 @@ class _Tables:
         entries = np.abs(rows.data) * span[form.first_column + rows.indices]
         np.maximum.at(
             span, OBJECTIVE + 1 + np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr)), entries
-        )
-        span[form.first_weight : form.first_column] = (
-            0.0  # a risk's own block answers to its weight
         )
         span[: form.first_weight][span[: form.first_weight] == 0] = 1.0
         return span
@@ -200,4 +206,4 @@ class _Tables:
             column=each[:0],
             value=zeros[:0],
         )
-        return Pieces(*map(np.append, p, further))
+        return Pieces._make(map(np.append, p, further))

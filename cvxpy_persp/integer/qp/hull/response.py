@@ -19,6 +19,7 @@ from cvxpy_persp.integer.structure.usage import OBJECTIVE
 from cvxpy_persp.linalg.vectors import clear
 
 _HANDICAP = 1.01  # times the smoothing, for each binary
+_LEAST_RISK = 1e-6  # of the interval's upper end
 
 
 @kernel
@@ -69,6 +70,10 @@ def _add_piece(h: Hull, at: int, piece: int, is_risk: bool) -> None:
         lo, hi = max(lo, near - reach), min(hi, near + reach)
     is_straight = lo < hi and c2 * (hi - lo) ** 2 < h.smoothing and hi - lo < math.inf
     b.lo[at], b.hi[at], b.flatness[at] = lo, hi, (hi - lo) ** -2 if is_straight else 0.0
+    if is_risk and lo < hi:  # the bulge is e at the s^2 that is likely, and not half way to b^2
+        k = piece - g.table.first[g.table.blocks]
+        likely = max(g.low[k], g.s[k], _LEAST_RISK * g.high[k]) ** 2
+        b.flatness[at] = max((g.high[k] ** 2 - g.low[k] ** 2) / (4 * likely), 1.0)
 
 
 @kernel

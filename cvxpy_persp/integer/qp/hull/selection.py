@@ -2,18 +2,20 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.core.options import Options
 from cvxpy_persp.integer.heuristics import diving
-from cvxpy_persp.integer.probe import Probe, Solved
+from cvxpy_persp.integer.probe import Probe
 from cvxpy_persp.integer.qp.hull.relaxation import HullNodes, HullRelaxation, is_weight_free
 from cvxpy_persp.integer.root import Root
 from cvxpy_persp.integer.search.tree import WORK_PER_SECOND
-from cvxpy_persp.integer.structure import separable
+from cvxpy_persp.integer.structure import holdings, separable
 from cvxpy_persp.integer.structure.diagonal import Spare
 from cvxpy_persp.integer.structure.separable import Separable
 from cvxpy_persp.integer.structure.split_risks import SplitRisks
@@ -29,14 +31,29 @@ _WIDEST_INTERVAL = 1e7  # times a typical risk
 # gains less than it costs.
 _LEAST_DIAGONAL = 0.02
 _NARROW_GAP = 0.01  # the tree closes it sooner than a better diagonal is found
+_LEAST_GAIN = 0.04  # of that gap; the continuous relaxation's nodes are several times as quick
 _CONTENDERS = 1.5  # times the root's support: about so many columns will matter in the tree
 _LEAST_WORTH = 0.005  # without some diagonal, any column would become a contender
+
+
+class Objection(NamedTuple):
+    """Why the hull is not used, and the risk that is to blame if there is one."""
+
+    reason: str
+    risk: int | None = None
+
+
+class SolvedRoot(NamedTuple):
+    root: Root
+    relaxation: HullRelaxation
+    probe: Probe | None  # None if the root is infeasible
 
 
 class Analysis:
     """A model's blocks, with a diagonal from each dense risk that has one to spare."""
 
     def __init__(self, model: Model) -> None:
+        model, self._counted = holdings.with_total(model)
         self.model, self._written = model, SplitRisks.of(model.risks)
         count = model.risks.count if model.risks.count <= 2 * _MOST_INTERVALS else 0
         self._spares = [own for k in range(count) if (own := Spare.of(self._written, k))]
@@ -45,42 +62,59 @@ class Analysis:
             risks = spare.uniform(risks)
         self.form = separable.separated(model, risks)
 
-    def objection(self) -> tuple[str, int | None] | None:
-        """Why the hull is not used, and the risk that is to blame if there is one."""
+    def objection(self) -> Objection | None:
+        """As far as the model's shape tells."""
         form, model, risks = self.form, self.model, self.model.risks
         if form is None:
-            return "a variable has 3/2 powers about different points", None
+            return Objection("a variable has 3/2 powers about different points")
         p, has_power = model.polyhedron, not model.costs.is_kink.all()
         active = np.where(p.row_lo == p.row_hi, 1.0, _ACTIVE_SHARE)[form.rows].sum()
         discrete = len(np.unique(form.blocks.of_column[model.integer]))
         limit = math.inf if has_power else _FEW_ACTIVE + _ACTIVE_PER_BLOCK * discrete
         if active > min(_MOST_ACTIVE, limit):
-            return f"{len(form.rows):,} rows tie its {form.blocks.count:,} blocks together", None
+            return Objection(
+                f"{len(form.rows):,} rows tie its {form.blocks.count:,} blocks together"
+            )
         depth = len(form.factors.offset)
         if depth > _MOST_FACTORS or depth * np.count_nonzero(form.is_priced) > _MOST_ENTRIES:
-            return "has too many rows", int(np.bincount(form.factors.owner).argmax())
+            return Objection("has too many rows", int(np.bincount(form.factors.owner).argmax()))
         is_free, largest = is_weight_free(form), form.largest_risks
         norms = np.flatnonzero((risks.omega > 0) | ((risks.head >= 0) & (risks.power == 1)))
-        if len(norms) > _MOST_INTERVALS and not has_power:
-            return f"is norm number {_MOST_INTERVALS + 1} with a cost", int(norms[_MOST_INTERVALS])
+        most = 1 if self._spares and self._is_plain else _MOST_INTERVALS
+        if len(norms) > most and not has_power:
+            return Objection(f"is norm number {most + 1} with a cost", int(norms[most]))
         typical = risks.magnitudes(np.full(model.n, p.plain_sizes[0] or 1.0))
         is_wide = (largest > _WIDEST_INTERVAL * typical) & (
             (largest < risks.sigma) | (largest > 1e50)
         )
         if (is_endless := is_free & (is_wide | (largest == 0))).any():
-            return "has no useful range from the variables' bounds", int(is_endless.argmax())
+            return Objection(
+                "has no useful range from the variables' bounds", int(is_endless.argmax())
+            )
         if not (has_power or self._gains(form)):
-            return "no risk has a diagonal for it to strengthen", None
+            return Objection("no risk has a diagonal for it to strengthen")
         return None
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether the continuous relaxation is hardly larger than the hull."""
+        return not (self.model.costs.count or self._has_large_blocks)
+
+    @property
+    def _has_large_blocks(self) -> bool:
+        """Whether some block has more than one binary and its variable."""
+        assert self.form is not None
+        blocks = self.form.blocks
+        sizes = np.bincount(blocks.of_column[blocks.of_column >= 0], minlength=blocks.count)
+        return bool((sizes[blocks.of_column[self.model.integer]] > 2).any())
 
     def _gains(self, form: Separable) -> bool:
         """Whether the hull is stronger than the continuous relaxation, or far smaller."""
         model, blocks, pieces = self.model, form.blocks, form.pieces
-        sizes = np.bincount(blocks.of_column[blocks.of_column >= 0], minlength=blocks.count)
+        if self._has_large_blocks:
+            return True
         integers = np.bincount(blocks.of_column[model.integer], minlength=blocks.count)
         has_square = np.isin(np.arange(blocks.count), blocks.of_square)
-        if ((integers > 0) & (sizes > 2 - has_square)).any():
-            return True
         is_weight = (pieces.feature >= form.first_weight) & (pieces.feature < form.first_column)
         squares = pieces.coefficients.reshape(-1, 4)[is_weight]
         piece = np.repeat(np.arange(len(pieces.lo)), np.diff(pieces.first_use))[is_weight]
@@ -89,54 +123,65 @@ class Analysis:
         of_binaries = (integers > 0) & has_square & (np.diff(pieces.first) > 1)
         return bool(2 * squares[on_grid, 2].sum() > _LEAST_DIAGONAL * variance or of_binaries.any())
 
-    def solve_root(self, root: Root, monitor: Monitor) -> tuple[Root, HullRelaxation] | None:
-        """None if the root shows that the continuous relaxation would do better."""
+    def solve_root(self, engine: str, options: Options, monitor: Monitor) -> SolvedRoot | Objection:
         assert self.form is not None
-        first = _solve(root, self.form, monitor)
-        if first is None:
-            return None
-        probe, node, relaxation = first
+        root = replace(Root.unsolved(self.model, engine, options), counted=self._counted)
+        relaxation, probe = _solve(root, self.form, monitor)
+        if not probe.has_root:
+            is_empty = probe.tree.node.bound == math.inf
+            return (
+                SolvedRoot(root, relaxation, None)
+                if is_empty
+                else Objection("its root is too hard")
+            )
         spares = [spare for spare in self._spares if spare.is_worth_optimising]
-        if spares and _rounding_gap(probe, node, root) > _NARROW_GAP:
-            risks, worth = self._written, _worth(relaxation.form, first)
+        if spares and (gap := _rounding_gap(probe, root)) > _NARROW_GAP:
+            risks, worth = self._written, _worth(relaxation.form, probe)
             for spare in self._spares:
-                risks = (
-                    spare.weighted(risks, worth, monitor)
-                    if spare in spares
-                    else spare.uniform(risks)
-                )
-            form = separable.separated(self.model, risks)
-            if form and (second := _solve(root, form, monitor)) and second[1].bound > node.bound:
-                _, node, relaxation = second
-        return replace(root, x=node.x), relaxation
+                is_best = spare in spares
+                risks = spare.weighted(risks, worth, monitor) if is_best else spare.uniform(risks)
+            if form := separable.separated(self.model, risks):
+                second = _solve(root, form, monitor)
+                if second[1].has_root and second[1].root.estimate > probe.root.estimate:
+                    relaxation, probe = second
+            if self._is_plain and _gain(relaxation.form, probe) < _LEAST_GAIN * gap < math.inf:
+                return Objection("has too little diagonal to close the gap", spares[0].risk)
+        return SolvedRoot(replace(root, x=probe.root.x), relaxation, probe)
 
 
-def _solve(
-    root: Root, form: Separable, monitor: Monitor
-) -> tuple[Probe, Solved, HullRelaxation] | None:
+def _solve(root: Root, form: Separable, monitor: Monitor) -> tuple[HullRelaxation, Probe]:
     form = replace(form, factors=form.factors.all_dense())
     cold = HullRelaxation.cold(form, root.gap.least_size)
+    cold = cold if root.counted is None else replace(cold, total=root.model.n - 1)
     probe = Probe(root, cold, monitor)
-    node = probe.solve(probe.root, probe.root.lo, probe.root.hi, math.inf)
+    probe.solve_root()
     count = probe.tree.counters
     monitor.qps, monitor.pivots = monitor.qps + count.qps, monitor.pivots + count.pivots
-    if node is None:
-        return (probe, probe.root, cold) if probe.tree.node.bound == math.inf else None
     assert isinstance(probe.solver, HullNodes)
-    return probe, node, cold.warm(probe.solver, node.words, node.tau)
+    return cold.warm(probe.solver, probe.root.words, probe.root.tau), probe
 
 
-def _rounding_gap(probe: Probe, node: Solved, root: Root) -> float:
+def _rounding_gap(probe: Probe, root: Root) -> float:
     """How much worse a dive's point is than the root, as a share of the objective."""
-    if not len(node.fractional):
+    bound = probe.root.estimate
+    if not len(probe.root.fractional):
         return 0.0
-    leaf = diving.dive(probe, node, root.model, math.inf, WORK_PER_SECOND // 50)
-    return (leaf.bound - node.bound) / (abs(node.bound) or math.ulp(1.0)) if leaf else math.inf
+    leaf = diving.dive(probe, root.model, math.inf, WORK_PER_SECOND // 50)
+    return (leaf.estimate - bound) / (abs(bound) or math.ulp(1.0)) if leaf else math.inf
 
 
-def _worth(form: Separable, solved: tuple[Probe, Solved, HullRelaxation]) -> Floats:
-    """Of a unit of diagonal in each column. It is high for those that are near to changing state."""
-    probe, node, _ = solved
+def _gain(form: Separable, probe: Probe) -> float:
+    """What the hull adds to the root's weighted risks, as a share of the objective."""
+    assert isinstance(probe.solver, HullNodes)
+    probe.solve(probe.root, probe.root.lo, probe.root.hi, math.inf)
+    h, g = probe.solver.hull, probe.solver.hull.lagrangian
+    plain = form.model.risks.values(h.use[form.first_column :])
+    return float(g.w @ (g.s**2 - plain**2)) / (2 * abs(probe.root.estimate) or math.ulp(1.0))
+
+
+def _worth(form: Separable, probe: Probe) -> Floats:
+    """Of a unit of diagonal in each column. It is high for those near to changing state."""
+    node = probe.root
     probe.solve(node, node.lo, node.hi, math.inf)
     assert isinstance(probe.solver, HullNodes)
     g, first = probe.solver.hull.lagrangian, form.pieces.first
@@ -146,6 +191,8 @@ def _worth(form: Separable, solved: tuple[Probe, Solved, HullRelaxation]) -> Flo
     best, second = order[first[:-1]], order[np.minimum(first[:-1] + 1, first[1:] - 1)]
     margin = np.where(best == second, np.inf, values[second] - values[best])
     rank = margin.argsort(kind="stable").argsort()
-    contenders = _CONTENDERS * max(np.count_nonzero(probe.solver.hull.use[form.first_column :]), 1)
+    contenders = _CONTENDERS * max(
+        int(np.count_nonzero(probe.solver.hull.use[form.first_column :])), 1
+    )
     worth = np.append(_LEAST_WORTH + 1 / (1 + (rank / contenders) ** 4), 0.0)[form.blocks.of_column]
     return np.asarray(worth / np.maximum(form.model.risk.column_norms, 1e-100) ** 2)

@@ -167,7 +167,7 @@ def set_multipliers(s: State, link: Link, unit: float) -> None:
 
 @kernel
 def certify(t: Tree, s: State, link: Link, outcome: int, claimed: float) -> int:
-    """The outcome, if the safe bound at the weights g.w bears out the bound that the engine claims."""
+    """The outcome, if the safe bound at the weights g.w bears out the engine's claim."""
     g = link.lagrangian
     set_multipliers(s, link, s.tau)
     link.bound = lagrangian.lower_bound(g, t.domain.lo, t.domain.hi, t.cutoff)

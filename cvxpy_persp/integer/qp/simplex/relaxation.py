@@ -109,9 +109,9 @@ class SimplexRelaxation:
         words = 2 * model.risks.count if _has_several(model) else 2 * intervals
         return Layout(self.solved.indicators, len(self.root_status), words, intervals, True)
 
-    def solver(self, tree: Tree, engine: Engine | None) -> "SimplexNodes":
+    def solver(self, tree: Tree, kept: object) -> "SimplexNodes":
         tree.node.status[:] = self.root_status
-        return SimplexNodes(self, tree, cast(SimplexEngine | None, engine))
+        return SimplexNodes(self, tree, cast(SimplexEngine | None, kept))
 
 
 def _has_several(model: Model) -> bool:

@@ -6,8 +6,8 @@ With s_k = |L_k x + l_k| and its epigraph variable h_k, a node minimises over it
 
 Whatever w > 0 and lambda are, the solution gives multipliers u_k = w_k (L_k x + l_k) for the risk
 and mu_k = lambda_k - w_k rho_k h_k for h_k. Newton's method on the face moves w and lambda, from the
-parent's, until their bound is good enough. The term in rho keeps the QP bounded and its solution
-continuous in lambda, and vanishes from the bound.
+parent's, until their bound is good enough. The term in rho keeps the QP bounded and its
+solution continuous in lambda, and vanishes from the bound.
 """
 
 import math
