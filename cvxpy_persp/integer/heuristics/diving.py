@@ -16,6 +16,7 @@ from cvxpy_persp.integer.qp.hull.relaxation import HullNodes
 _WIDER = 1.3  # a point's risk may differ from the root's by this factor
 _BATCH = 0.25  # share of the fractional variables that one step may fix
 _CLEAR = 0.2  # each of them must be this near to its value
+_MANY = 40  # fractional binaries, from which a batch need not be clear
 _FEW = 4  # whole numbers, that are all rounded at once
 _PROGRESS = 0.8  # a step that leaves more than this share of them fractional has stalled
 _REPAIRS = 12
@@ -35,7 +36,7 @@ def dive(
     low[:], high[:] = low / _WIDER, np.minimum(high * _WIDER, model.risks.sigma[: len(high)])
     root = root._replace(words=words, bound=-math.inf)
     is_binary = root.hi - root.lo <= 1
-    pending = [(root, root.lo, root.hi)]
+    pending, small = [(root, root.lo, root.hi)], 0
     tree.keeps_intervals = True
     try:
         while pending and probe.work < limit:
@@ -47,7 +48,9 @@ def dive(
                 further = np.floor(x) + np.ceil(x) - np.rint(x)
                 pending += [(node, *_fixed(node, total, value)) for value in (further, np.rint(x))]
             elif len(binaries := node.fractional[is_binary[node.fractional]]):
-                pending += _children(node, binaries, rng)
+                # Small values may be what the smoothing leaves, unless they keep coming back.
+                small = (small + 1) * (node.x[binaries].max() < _CLEAR)
+                pending += [(node, *box) for box in _children(node, binaries, rng, small % 3 > 0)]
             elif not len(node.fractional):
                 return node
             elif leaf := _round_whole_numbers(probe, node, model.integer, cutoff, limit):
@@ -58,21 +61,22 @@ def dive(
 
 
 def _children(
-    node: Solved, binaries: Ints, rng: np.random.Generator | None
-) -> list[tuple[Solved, Floats, Floats]]:
-    """The last is tried first. If a batch fails its surest member is fixed alone, either way."""
+    node: Solved, binaries: Ints, rng: np.random.Generator | None, may_clear: bool
+) -> list[tuple[Floats, Floats]]:
+    """Boxes, of which the last is tried first. If a batch fails its surest member goes alone."""
     x = node.x[binaries]
-    if x.max() < _CLEAR:  # mostly what the smoothing leaves
-        return [
-            (node, *_fixed(node, binaries[[x.argmax()]], 1.0)),
-            (node, *_fixed(node, binaries, 0.0)),
-        ]
     doubt = 1 - x if rng is None else 1 - x * rng.uniform(0.6, 1, len(x))
     order = np.argsort(doubt, kind="stable")
     count = min(int(_BATCH * len(x)), int(np.count_nonzero(1 - x < _CLEAR)))
-    surest, batch = binaries[order[:1]], binaries[order[:count]]
-    steps = [(surest, 0.0), (surest, 1.0)] + [(batch, 1.0)] * (count > 1)
-    return [(node, *_fixed(node, columns, value)) for columns, value in steps]
+    boxes = [_fixed(node, binaries[order[:1]], value) for value in (0.0, 1.0)]
+    if len(x) > _MANY:
+        surest = np.argsort(np.minimum(x, 1 - x), kind="stable")[: int(_BATCH * len(x))]
+        boxes.append(_fixed(node, binaries[surest], np.rint(x[surest])))
+    elif count > 1:
+        boxes.append(_fixed(node, binaries[order[:count]], 1.0))
+    elif may_clear and x.max() < _CLEAR:
+        boxes.append(_fixed(node, binaries, 0.0))
+    return boxes
 
 
 def _fixed(node: Solved, columns: Ints, values: Floats | float) -> tuple[Floats, Floats]:

@@ -111,6 +111,7 @@ class Swaps:
         closing, opening = np.append(closing, none), np.append(opening, none)
         best = np.argpartition(change, min(_TRIES, change.size - 1), axis=None)[:_TRIES]
         best = best[change.flat[best].argsort()]
+        best = best[change.flat[best] < np.inf]
         return [
             (closing[k // len(opening)], opening[k % len(opening)])
             for k in best

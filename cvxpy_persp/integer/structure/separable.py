@@ -166,7 +166,9 @@ def _with_pieces(
     model: Model, lo: Floats, hi: Floats, risks: SplitRisks, blocks: Blocks, is_head: Flags
 ) -> tuple[Separable, Flags]:
     p, n, is_square = model.polyhedron, model.n, blocks.of_square != NO_BLOCK
-    rows = np.flatnonzero(blocks.of_row == NO_BLOCK)
+    is_idle = (np.diff(p.matrix.csr.indptr) == 0) & (p.row_lo <= 0) & (p.row_hi >= 0)
+    is_idle[model.costs.shares[0]] = False
+    rows = np.flatnonzero((blocks.of_row == NO_BLOCK) & ~is_idle)
     factors, columns = risks.with_sparse_rows(~is_square), p.matrix.csr[rows].tocsc()
     is_priced = (blocks.of_column == NO_BLOCK) | (np.diff(columns.indptr) > _FEW_ROWS)
     is_priced[factors.columns] = is_priced[factors.sparse.indices] = True

@@ -24,6 +24,7 @@ _REFINEMENT = 0.1  # of the smoothing, from one round to the next
 _LEAST_VALUE = 0.01  # of those: an objective that is nearer to zero counts as this
 _OF_SHORTFALL = 1e-3  # of what the first bound lacks
 _CONVERGED = 0.1  # a slope of this share of the smoothing ends a round
+_FEW_CANDIDATES = 25
 _FEW_STEPS, _MOST_STEPS = 6, 400
 _HOPELESS = 4.0  # times the objective's terms
 _LEAST_RISK = 1e-9  # of the largest
@@ -146,12 +147,14 @@ def _ascend(h: Hull, enough: float, may_widen: bool, work: int) -> tuple[int, fl
             return _FAILED, gained
         if slope > _CONVERGED * h.smoothing:
             gain = line_search.take_step(h, slope, 2 * enough - gained)
+        # Steps that meet kink after kink, or that rounding has spoilt, need rounder kinks.
+        is_far = (gain if gain > 0.0 else abs(slope)) > h.smoothing / _REFINEMENT
+        if may_widen and is_far and (gain <= 0.0 or h.steps > first + _FEW_STEPS):
+            h.smoothing /= _REFINEMENT
+            return _UNFINISHED, gained + max(gain, 0.0)
         if gain <= 0.0:
             return _SOLVED, gained
         gained += gain
-        if may_widen and h.steps > first + _FEW_STEPS and gain > h.smoothing / _REFINEMENT:
-            h.smoothing /= _REFINEMENT  # it is meeting kink after kink, and has far to go
-            break
     return _UNFINISHED, gained
 
 
@@ -174,7 +177,8 @@ def _smoothing(t: Tree, h: Hull, bound: float, is_whole: bool) -> float:
     if is_whole and not t.keeps_intervals:
         return wanted
     furthest = _FURTHEST * min(max(abs(bound + t.offset), _LEAST_VALUE * size), size)
-    return max(wanted, _OF_DISTANCE * min(t.cutoff - bound, furthest))
+    crowding = max(t.candidates.count / _FEW_CANDIDATES, 1.0)  # each loses some of the smoothing
+    return max(wanted, _OF_DISTANCE * min(t.cutoff - bound, furthest) / crowding)
 
 
 @kernel

@@ -53,9 +53,8 @@ class HullRelaxation:
         s = np.sqrt(risks.sums(model.risk.squared.linear(x * x)) / max(form.blocks.count, 1))
         s = np.minimum(s + risks.norms(model.risk.offset), largest)
         s = np.where(s > 0, s, 1.0)
-        size = max(
-            float(np.abs(model.c) @ x) / max(form.blocks.count, 1) + risks.cost(s), least_size
-        )
+        linear = float(np.abs(model.c) @ x) / math.sqrt(max(form.blocks.count, 1))
+        size = max(linear + risks.cost(s), least_size)
         weights = np.where(is_weight_free(form), size / s**2, risks.slopes(s) / s)
         weights = np.where(weights > 0, weights, 1.0)
         intervals = np.column_stack([0 * s, largest]).ravel()

@@ -80,9 +80,10 @@ class Analysis:
             return Objection("has too many rows", int(np.bincount(form.factors.owner).argmax()))
         is_free, largest = is_weight_free(form), form.largest_risks
         norms = np.flatnonzero((risks.omega > 0) | ((risks.head >= 0) & (risks.power == 1)))
-        most = 1 if self._spares and self._is_plain else _MOST_INTERVALS
+        # A hidden diagonal is small, and repays only one interval, in the objective.
+        most = int(not risks.has_heads) if self._spares and self._is_plain else _MOST_INTERVALS
         if len(norms) > most and not has_power:
-            return Objection(f"is norm number {most + 1} with a cost", int(norms[most]))
+            return Objection("is one norm too many to keep an interval of", int(norms[most]))
         typical = risks.magnitudes(np.full(model.n, p.plain_sizes[0] or 1.0))
         is_wide = (largest > _WIDEST_INTERVAL * typical) & (
             (largest < risks.sigma) | (largest > 1e50)
