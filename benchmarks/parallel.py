@@ -14,8 +14,7 @@ from benchmarks.timing import OURS, Maker, heading, row, timed
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.integer.parallel.tasks import Dispatcher, Site, perform
-from cvxpy_persp.integer.plan import plan_search
-from cvxpy_persp.integer.root import solve_root
+from cvxpy_persp.integer.plan import Plan, Planner
 from cvxpy_persp.integer.search import node_queue
 from cvxpy_persp.integer.structure import tightening
 from cvxpy_persp.integer.worker import Worker
@@ -76,9 +75,8 @@ def _simulate(make: Maker, workers: int, latency: float, service: float) -> tupl
     """Run the real dispatcher and tasks one by one, and place their times on virtual workers."""
     model = tightening.tightened(PerspectiveReduction().apply(make())[0])
     assert model is not None
-    plan = plan_search(
-        *solve_root(model, "simplex", Options(), Monitor().quiet()), Monitor().quiet()
-    )
+    plan, _ = Planner(model, "simplex", Options(), Monitor().quiet()).plan()
+    assert isinstance(plan, Plan)
     leader, site = Worker(plan, node_queue.MEMORY_CAP, Monitor().quiet()), Site(plan)
     leader.start_at_root()
     dispatcher, now, numbers = Dispatcher(leader, service), 0.0, itertools.count()

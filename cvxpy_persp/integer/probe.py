@@ -35,12 +35,14 @@ class Probe:
         self.tree = tree = Tree(root.model, relaxation.layout, 0)
         tree.set_gap(root.gap.relative, max(root.gap.absolute, root.gap.rounding()))
         self.solver, self.monitor, self.work = relaxation.solver(tree, None), monitor, 0
+        self.bound = -math.inf  # of the whole model, and not only within the root's intervals
         tree.is_probe, tree.patience = True, _PATIENCE
         self.root, self.has_root = self._current(root.model.integer[:0]), False
 
     def solve_root(self) -> None:
         if solved := self.solve(self.root, self.root.lo, self.root.hi, math.inf):
             self.root, self.has_root = solved, True
+            self.bound = min(self.tree.lowest_pruned, solved.bound)
 
     def solve(
         self, start: Solved, lo: Floats, hi: Floats, cutoff: float, propagates: bool = True
@@ -51,7 +53,7 @@ class Probe:
         node.tau, node.bound, tree.cutoff = start.tau, start.bound, cutoff
         node_processing.enter(tree, lo, hi, start.lo, start.hi, propagates)
         self.work += _WORK_PER_CALL + _WORK_PER_COLUMN * len(lo)
-        reason, tree.candidates.count = DONE, 0
+        reason, tree.candidates.count = DONE, len(start.fractional)
         while reason == DONE and node.phase != NO_NODE:
             self.monitor.check()
             count.work = tree.domain.work = 0

@@ -28,7 +28,7 @@ def typical_sizes(program: Program, x: Floats) -> Floats:
         columns.append(np.flatnonzero(line))
         rows.append(np.full(len(columns[-1]), at))
         sizes.append(line[columns[-1]])
-    row, column, size = (np.concatenate(part) for part in (rows, columns, sizes))
+    row, column, size = np.concatenate(rows), np.concatenate(columns), np.concatenate(sizes)
     kept = is_continuous[column] & (size > 0)
     units = equilibrate(row[kept], column[kept], size[kept], n)
 

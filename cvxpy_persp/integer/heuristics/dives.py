@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from cvxpy_persp.integer.heuristics import diving
 from cvxpy_persp.integer.heuristics.protocol import Call, Occasion
 from cvxpy_persp.integer.plan import Plan
@@ -25,9 +23,8 @@ class Dives:
         self._work = self._work or max(_ROOTS * probe.work, _LEAST_WORK)
         before, first, probe.monitor = probe.work, self._dives, call.monitor
         while probe.work - before < call.budget:
-            rng = np.random.default_rng(self._dives) if self._dives else None
             cutoff = best.value - root.gap.allowed(best.x, best.value) if best else math.inf
-            leaf = diving.dive(probe, root.model, cutoff, self._work, rng)
+            leaf = diving.dive(probe, root.model, cutoff, self._work, self._dives)
             self._dives += 1
             if leaf and (found := call.submit(leaf.x)) and found.value < cutoff:
                 best = found

@@ -8,41 +8,39 @@ import math
 
 import numpy as np
 
-from cvxpy_persp.core.arrays import Floats, Ints
+from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.integer.probe import Probe, Solved
 from cvxpy_persp.integer.qp.hull.relaxation import HullNodes
 
 _WIDER = 1.3  # a point's risk may differ from the root's by this factor
-_BATCH = 0.25  # share of the fractional variables that one step may fix
-_CLEAR = 0.2  # each of them must be this near to its value
-_MANY = 40  # fractional binaries, from which a batch need not be clear
+_CONTENDERS = 60  # blocks that may switch on in the first dive, beside those that are fractional
+_NOISE = 0.4  # in the values that later dives go by
+_MANY, _BATCH = 40, 0.25  # of so many fractional binaries, this share is rounded at once
+_CHEAP = 1e-4  # of the objective: after a step that costs less, the next fixes twice as many
+_CLEAR = 0.2  # a binary below this is nearly off
 _FEW = 4  # whole numbers, that are all rounded at once
 _PROGRESS = 0.8  # a step that leaves more than this share of them fractional has stalled
 _REPAIRS = 12
 
 
 def dive(
-    probe: Probe,
-    model: Model,
-    cutoff: float,
-    budget: float,
-    rng: np.random.Generator | None = None,
+    probe: Probe, model: Model, cutoff: float, budget: float, number: int = 0
 ) -> Solved | None:
-    """A node whose solution is whole, if one turns up within this work. `rng` varies the dive."""
-    limit, root, tree = probe.work + budget, probe.root, probe.tree
-    words = root.words.copy()
-    low, high = words[: 2 * tree.intervals].reshape(-1, 2).T
-    low[:], high[:] = low / _WIDER, np.minimum(high * _WIDER, model.risks.sigma[: len(high)])
-    root = root._replace(words=words, bound=-math.inf)
-    is_binary = root.hi - root.lo <= 1
-    pending, small = [(root, root.lo, root.hi)], 0
-    tree.keeps_intervals = True
+    """A node whose solution is whole, if one turns up within this work. `number` varies the dive."""
+    limit, tree, rng = probe.work + budget, probe.tree, np.random.default_rng(number)
+    is_binary, noise = probe.root.hi - probe.root.lo <= 1, _NOISE * (number > 0)
+    tree.keeps_intervals, batch, small = True, 1, 0
     try:
+        pending = [_start(probe, model, is_binary, _CONTENDERS * 3 ** (number % 3))]
         while pending and probe.work < limit:
-            node = probe.solve(*pending.pop(), cutoff)
+            parent, lo, hi = pending.pop()
+            node = probe.solve(parent, lo, hi, cutoff)
             if node is None or node.estimate >= cutoff:
+                batch = 1
                 continue
+            is_cheap = node.bound - parent.bound < _CHEAP * abs(node.bound + model.offset)
+            batch = 2 * batch if is_cheap else 1
             if tree.total in node.fractional:
                 x, total = node.x[tree.total], np.array([tree.total])
                 further = np.floor(x) + np.ceil(x) - np.rint(x)
@@ -50,7 +48,10 @@ def dive(
             elif len(binaries := node.fractional[is_binary[node.fractional]]):
                 # Small values may be what the smoothing leaves, unless they keep coming back.
                 small = (small + 1) * (node.x[binaries].max() < _CLEAR)
-                pending += [(node, *box) for box in _children(node, binaries, rng, small % 3 > 0)]
+                x = node.x[binaries] * rng.uniform(1 - noise, 1, len(binaries))
+                pending += [
+                    (node, *box) for box in _children(node, binaries, x, batch, small % 3 > 0)
+                ]
             elif not len(node.fractional):
                 return node
             elif leaf := _round_whole_numbers(probe, node, model.integer, cutoff, limit):
@@ -60,21 +61,38 @@ def dive(
         tree.keeps_intervals = False
 
 
+def _start(
+    probe: Probe, model: Model, is_binary: Flags, contenders: int
+) -> tuple[Solved, Floats, Floats]:
+    """The root with wider intervals, and a box that fixes the blocks furthest from changing.
+
+    Among thousands of names another always takes the place of one that was rounded away.
+    """
+    root, words = probe.root, probe.root.words.copy()
+    low, high = words[: 2 * probe.tree.intervals].reshape(-1, 2).T
+    low[:], high[:] = low / _WIDER, np.minimum(high * _WIDER, model.risks.sigma[: len(high)])
+    wider, binaries = root._replace(words=words, bound=-math.inf), model.integer
+    binaries = binaries[is_binary[binaries]]
+    contenders += 2 * int(np.count_nonzero(is_binary[root.fractional]))
+    if len(binaries) <= 2 * contenders or not probe.solve(root, root.lo, root.hi, math.inf):
+        return wider, root.lo, root.hi
+    assert isinstance(probe.solver, HullNodes)
+    settled = binaries[(probe.solver.ranks()[binaries] >= contenders) & (root.x[binaries] == 0)]
+    return wider, *_fixed(root, settled, 0.0)
+
+
 def _children(
-    node: Solved, binaries: Ints, rng: np.random.Generator | None, may_clear: bool
+    node: Solved, binaries: Ints, x: Floats, batch: int, may_clear: bool
 ) -> list[tuple[Floats, Floats]]:
-    """Boxes, of which the last is tried first. If a batch fails its surest member goes alone."""
-    x = node.x[binaries]
-    doubt = 1 - x if rng is None else 1 - x * rng.uniform(0.6, 1, len(x))
-    order = np.argsort(doubt, kind="stable")
-    count = min(int(_BATCH * len(x)), int(np.count_nonzero(1 - x < _CLEAR)))
+    """Boxes, of which the last is tried first. If a batch fails the largest binary goes alone."""
+    order = np.argsort(-x, kind="stable")
     boxes = [_fixed(node, binaries[order[:1]], value) for value in (0.0, 1.0)]
     if len(x) > _MANY:
         surest = np.argsort(np.minimum(x, 1 - x), kind="stable")[: int(_BATCH * len(x))]
         boxes.append(_fixed(node, binaries[surest], np.rint(x[surest])))
-    elif count > 1:
+    elif (count := min(batch, int(np.count_nonzero(x > 2 * _CLEAR)))) > 1:
         boxes.append(_fixed(node, binaries[order[:count]], 1.0))
-    elif may_clear and x.max() < _CLEAR:
+    elif may_clear:
         boxes.append(_fixed(node, binaries, 0.0))
     return boxes
 

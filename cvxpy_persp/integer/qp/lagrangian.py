@@ -68,7 +68,7 @@ class Lagrangian(Record):
     w: Floats
     reduced_cost: Floats
     u: Floats
-    # The node: the interval of each risk, and the range of each piece, which is empty if it is dead.
+    # The node: the interval of each risk, and the range of each piece, empty if it is dead.
     low: Floats
     high: Floats
     piece_lo: Floats

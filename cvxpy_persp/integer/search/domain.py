@@ -30,8 +30,10 @@ class Domain(Record):
     row_hi: Floats
     count_rows: int
     count_row: Ints
-    waiting: int
+    # A ring, first in first out, so that a long row is read once for many changes.
     queue: Ints
+    front: int
+    waiting: int
     is_queued: Ints
     work: int
 
@@ -72,7 +74,7 @@ def restrict(d: Domain, j: int, lo: float, hi: float) -> None:
     for at in range(d.columns.start[j], d.columns.start[j + 1]):
         i = d.columns.index[at]
         if d.is_queued[i] == 0:
-            d.is_queued[i], d.queue[d.waiting] = 1, i
+            d.is_queued[i], d.queue[(d.front + d.waiting) % d.m] = 1, i
             d.waiting += 1
 
 

@@ -16,14 +16,13 @@ def propagate(d: Domain) -> bool:
     """Tighten integer bounds from the queued rows. False if some row cannot hold."""
     feasible, visits = True, 0
     while d.waiting > 0:
-        d.waiting -= 1
-        i = d.queue[d.waiting]
+        i = d.queue[d.front]
         visits += 1
         # Wide integer ranges can shrink by one at a time for ever.
         if feasible and visits < _VISITS + _VISITS_EACH * d.m:
             feasible = _propagate_side(d, i, 1.0, d.row_hi[i])
             feasible = feasible and _propagate_side(d, i, -1.0, -d.row_lo[i])
-        d.is_queued[i] = 0
+        d.is_queued[i], d.front, d.waiting = 0, (d.front + 1) % d.m, d.waiting - 1
     return feasible
 
 

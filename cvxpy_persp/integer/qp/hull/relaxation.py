@@ -125,6 +125,16 @@ class HullNodes:
     def run(self, monitor: Monitor) -> int:
         return node_loop.run(self._tree, self.hull)
 
+    def ranks(self) -> Ints:
+        """For each column, how many blocks were nearer than its own to another state at the last node."""
+        form, values = self._relaxation.form, self.hull.lagrangian.piece_value
+        first, state = form.pieces.first, self._relaxation.tables.conditions
+        block, values = np.repeat(np.arange(form.blocks.count), np.diff(first)), values[: first[-1]]
+        best = np.lexsort((values, block))[first[:-1]]
+        rise = np.where(state == state[best][block], np.inf, values - values[best][block])
+        rank = np.minimum.reduceat(rise, first[:-1]).argsort(kind="stable").argsort()
+        return np.append(rank, len(rank))[form.blocks.of_column]
+
     def violations(self) -> Floats:
         """Of the last node, with room to spare: below each row, above it, above each interval."""
         h, g, (lo, hi) = self.hull, self.hull.lagrangian, self._sides
@@ -156,14 +166,17 @@ class _Tables:
         avoided = form.avoided_values[pieces.column] == pieces.value
         self.handicap = sums(self._owner, avoided, len(pieces.lo) + count)
 
+        # Pieces with the same conditions get the same random number.
+        self._marks = np.random.default_rng(0).random(form.model.n + 1)
+        marked = self._marks[pieces.column] * pieces.value
+        self.conditions = sums(self._owner, marked, len(pieces.lo))
+
     @cached_property
     def state(self) -> Ints:
-        """Pieces with the same lead and the same conditions get the same number."""
-        pieces, n = self._form.pieces, self._form.model.n
-        marks = np.random.default_rng(0).random(n + 1)
-        keys = sums(self._owner, marks[pieces.column] * pieces.value, len(pieces.lo))
-        keys = np.where(pieces.lead == NONE, 0.5 + np.arange(len(keys)), keys + marks[pieces.lead])
-        return np.append(keys, np.arange(self._form.model.risks.count) * 1.0).view(np.int64)
+        """Likewise for those that also have the same lead."""
+        lead = self._form.pieces.lead
+        keys = np.where(lead == NONE, np.arange(len(lead)), self.conditions + self._marks[lead])
+        return np.append(keys, np.zeros(self._form.model.risks.count)).view(np.int64)
 
     @cached_property
     def span(self) -> Floats:

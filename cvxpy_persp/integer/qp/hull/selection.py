@@ -147,7 +147,7 @@ class Analysis:
                     relaxation, probe = second
             if self._is_plain and _gain(relaxation.form, probe) < _LEAST_GAIN * gap < math.inf:
                 return Objection("has too little diagonal to close the gap", spares[0].risk)
-        return SolvedRoot(replace(root, x=probe.root.x), relaxation, probe)
+        return SolvedRoot(replace(root, x=probe.root.x, bound=probe.bound), relaxation, probe)
 
 
 def _solve(root: Root, form: Separable, monitor: Monitor) -> tuple[HullRelaxation, Probe]:
@@ -182,18 +182,10 @@ def _gain(form: Separable, probe: Probe) -> float:
 
 def _worth(form: Separable, probe: Probe) -> Floats:
     """Of a unit of diagonal in each column. It is high for those near to changing state."""
-    node = probe.root
-    probe.solve(node, node.lo, node.hi, math.inf)
     assert isinstance(probe.solver, HullNodes)
-    g, first = probe.solver.hull.lagrangian, form.pieces.first
-    block = np.repeat(np.arange(form.blocks.count), np.diff(first))
-    values = g.piece_value[: first[-1]]
-    order = np.lexsort((values, block))
-    best, second = order[first[:-1]], order[np.minimum(first[:-1] + 1, first[1:] - 1)]
-    margin = np.where(best == second, np.inf, values[second] - values[best])
-    rank = margin.argsort(kind="stable").argsort()
-    contenders = _CONTENDERS * max(
-        int(np.count_nonzero(probe.solver.hull.use[form.first_column :])), 1
-    )
-    worth = np.append(_LEAST_WORTH + 1 / (1 + (rank / contenders) ** 4), 0.0)[form.blocks.of_column]
+    probe.solve(probe.root, probe.root.lo, probe.root.hi, math.inf)
+    rank = probe.solver.ranks()
+    support = int(np.count_nonzero(probe.solver.hull.use[form.first_column :]))
+    contenders = _CONTENDERS * max(support, 1)
+    worth = _LEAST_WORTH + 1 / (1 + (rank / contenders) ** 4)
     return np.asarray(worth / np.maximum(form.model.risk.column_norms, 1e-100) ** 2)

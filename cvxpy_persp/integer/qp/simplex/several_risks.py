@@ -5,8 +5,8 @@ With s_k = |L_k x + l_k| and its epigraph variable h_k, a node minimises over it
     c'x + sum_k  w_k (s_k^2 + rho_k h_k^2) / 2 - lambda_k h_k
 
 Whatever w > 0 and lambda are, the solution gives multipliers u_k = w_k (L_k x + l_k) for the risk
-and mu_k = lambda_k - w_k rho_k h_k for h_k. Newton's method on the face moves w and lambda, from the
-parent's, until their bound is good enough. The term in rho keeps the QP bounded and its
+and mu_k = lambda_k - w_k rho_k h_k for h_k. Newton's method on the face moves w and lambda, from
+the parent's, until their bound is good enough. The term in rho keeps the QP bounded and its
 solution continuous in lambda, and vanishes from the bound.
 """
 

@@ -96,7 +96,7 @@ def _measure_risks(r: Terms, s: State) -> None:
 
 @kernel
 def evaluate(r: Terms, s: State, words: Floats) -> float:
-    """An estimate of the bound:  c'x + sum_k  w s^2 - mu h - max_t (w s t - penalty(t) - mu t^power).
+    """Nearly the bound:  c'x + sum_k  w s^2 - mu h - max_t (w s t - penalty(t) - mu t^power).
 
     Nothing is lost by holding each head on its risk, so mu may have either sign.
     """
