@@ -18,6 +18,7 @@ from benchmarks import binaries, cones, fits, integer_cones, integers
 from benchmarks.composed import family as composed
 from benchmarks.reference import answer, random_case
 from benchmarks.trial import TOLERANCE, Trial
+from cvxpy_persp.core import debug
 
 RIGHT = (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED)
 WRONG, FLAGGED, REFUSED, UNDECIDED = "WRONG", "flagged", "refused", "undecided"
@@ -27,6 +28,7 @@ SEEDS_A_TASK = 20
 class Outcome(NamedTuple):
     kind: str  # the status if it is right, or WRONG, FLAGGED, REFUSED or UNDECIDED
     detail: str = ""
+    second_solves: int = 0  # that the last check asked for
 
 
 def plain(
@@ -73,6 +75,15 @@ def build(family: str, seed: int) -> Trial:
 
 
 def judge(trial: Trial, **options: Any) -> Outcome:
+    """The trial's solution, if it has one, is followed through the solve as a debug solution."""
+    with debug.watching(trial.solution or {}) as watch:
+        outcome = _judge(trial, **options)
+    if watch.lost and trial.solution and outcome.kind != WRONG:
+        outcome = Outcome(WRONG, f"{watch.lost} lost the debug solution ({trial.label})")
+    return outcome._replace(second_solves=watch.second_solves)
+
+
+def _judge(trial: Trial, **options: Any) -> Outcome:
     problem, expected = trial.problem, trial.expected
     wanted = f"expected {expected:.9g}" + (f" ({trial.label})" if trial.label else "")
     try:
@@ -135,7 +146,7 @@ def check(
 
     These are the plain models, on which a flag or a refusal is wrong too.
     """
-    kind, detail = judge(plain(np.random.default_rng(seed), integer, form, rescale), **options)
+    kind, detail, _ = judge(plain(np.random.default_rng(seed), integer, form, rescale), **options)
     return f"{WRONG}: seed {seed}: {detail}" if detail else kind
 
 
@@ -160,6 +171,7 @@ def run(count: int, first: int, family: str | None = None, jobs: int = 1, **opti
     """Whether nothing was wrong. Undecided models are replaced by further seeds."""
     tallies: defaultdict[str, Counter[str]] = defaultdict(Counter)
     total: Counter[str] = Counter()
+    second_solves = 0
     while (missing := count - total.total() + total[UNDECIDED]) > 0:
         seeds = range(first + total.total(), first + total.total() + missing)
         workers = jobs if missing > SEEDS_A_TASK else 1
@@ -168,8 +180,10 @@ def run(count: int, first: int, family: str | None = None, jobs: int = 1, **opti
                 print(f"{outcome.kind}: {name} seed {seed}: {outcome.detail}", flush=True)
             tallies[name][outcome.kind] += 1
             total[outcome.kind] += 1
+            second_solves += outcome.second_solves
     kinds = (*RIGHT, WRONG, FLAGGED, REFUSED, UNDECIDED)
     print(f"\n| family | {' | '.join(kinds)} |\n|{' --- |' * (len(kinds) + 1)}")
     for name, tally in [*sorted(tallies.items()), ("all", total)]:
         print(f"| {name} | {' | '.join(f'{tally[kind]:,}' for kind in kinds)} |")
+    print(f"\nThe last check had {second_solves:,} of them solved again.")
     return not total[WRONG]

@@ -27,7 +27,7 @@ _REPAIRS = 12
 def dive(
     probe: Probe, model: Model, cutoff: float, budget: float, number: int = 0
 ) -> Solved | None:
-    """A node whose solution is whole, if one turns up within this work. `number` varies the dive."""
+    """A node whose solution is whole, if one turns up within this work. `number` varies it."""
     limit, tree, rng = probe.work + budget, probe.tree, np.random.default_rng(number)
     is_binary, noise = probe.root.hi - probe.root.lo <= 1, _NOISE * (number > 0)
     tree.keeps_intervals, batch, small = True, 1, 0

@@ -113,7 +113,7 @@ def _solve(t: Tree, h: Hull, work: int) -> tuple[int, float]:
         if outcome == _PAUSED or outcome == _FAILED:
             return outcome, bound
         if gained >= endless:
-            if lagrangian.proves_empty(g, d.lo, d.hi):
+            if _is_empty(t, h):
                 return _SOLVED, math.inf
             endless = 4 * gained
         bound = lagrangian.lower_bound(g, d.lo, d.hi, t.cutoff)
@@ -156,6 +156,22 @@ def _ascend(h: Hull, enough: float, may_widen: bool, work: int) -> tuple[int, fl
             return _SOLVED, gained
         gained += gain
     return _UNFINISHED, gained
+
+
+@kernel
+def _is_empty(t: Tree, h: Hull) -> bool:
+    """Farkas's multipliers are the present ones, less those of the risks that are only a cost."""
+    g, kept_u, kept_w = h.lagrangian, h.step.u, h.line.swerve
+    for i in range(g.depth):
+        kept_u[i], g.u[i] = g.u[i], g.u[i] * h.is_weight_free[g.owner[i]]
+    for k in range(g.risks):
+        kept_w[k], g.w[k] = g.w[k], g.w[k] * h.is_weight_free[k]
+    is_empty = lagrangian.proves_empty(g, t.domain.lo, t.domain.hi)
+    for i in range(g.depth):
+        g.u[i] = kept_u[i]
+    for k in range(g.risks):
+        g.w[k] = kept_w[k]
+    return is_empty
 
 
 @kernel
