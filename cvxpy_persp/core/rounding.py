@@ -14,11 +14,12 @@ import math
 import numpy as np
 
 from cvxpy_persp.core import tolerances
-from cvxpy_persp.core.arrays import Floats, peak
+from cvxpy_persp.core.arrays import Flags, Floats, Ints, peak
 from cvxpy_persp.core.model import Model
 
 # A residual below this passes on every engine, so the costly parts of its scale are left out.
 CLEARLY_SMALL = 3e-8
+_BIG_M = 1e6
 
 
 def relative_error(model: Model) -> float:
@@ -39,3 +40,13 @@ def largest_sizes(model: Model, x: Floats) -> Floats:
     """
     units = model.natural_units
     return np.asarray(units * max(peak(x / units), 1.0))
+
+
+def noise_of_whole_rows(rows: Ints, values: Floats, is_whole: Flags, count: int) -> Floats:
+    """For each row of integer variables alone, the largest side that is rounding error; else 0.
+
+    That goes by the row's smallest coefficient, up to a size at which it would be a big M.
+    """
+    least = np.full(count, _BIG_M)
+    np.minimum.at(least, rows, np.where(values == 0, _BIG_M, is_whole * np.abs(values)))
+    return tolerances.NOUGHT * least * (np.bincount(rows, minlength=count) > 0)

@@ -26,20 +26,26 @@ class Gap:
 
     @classmethod
     def of(cls, model: Model, options: Options) -> "Gap":
-        relative = _INSIDE * max(options.mip_gap, tolerances.OPTIMAL)
-        return cls(model, relative, _INSIDE * options.mip_abs_gap, _least_size(model))
+        asked = _INSIDE * options.mip_gap, _INSIDE * options.mip_abs_gap
+        return cls(model, *asked, _least_size(model))
+
+    def _size(self, x: Floats) -> float:
+        """The magnitudes of the objective's terms, without the offset."""
+        model = self.model
+        size = float(np.abs(model.c) @ np.abs(x)) + model.costs.cost(x)
+        return size + model.risks.cost(model.risks.values(x))
 
     def rounding(self, x: Floats | None = None) -> float:
         """At this point, or at least."""
-        model, size = self.model, 10 * self.least_size
-        if x is not None:
-            size += float(np.abs(model.c) @ np.abs(x)) + model.costs.cost(x)
-            size += model.risks.cost(model.risks.values(x))
-        return _ROUNDING * size
+        return _ROUNDING * (10 * self.least_size + (0.0 if x is None else self._size(x)))
+
+    def least(self, x: Floats, value: float) -> float:
+        """What is allowed whatever the relative gap is. No constant can widen it."""
+        finest = _INSIDE * tolerances.OPTIMAL * min(abs(value + self.model.offset), self._size(x))
+        return max(self.absolute, finest, self.rounding(x))
 
     def allowed(self, x: Floats, value: float) -> float:
-        relative = self.relative * abs(value + self.model.offset)
-        return max(relative, self.absolute, self.rounding(x))
+        return max(self.relative * abs(value + self.model.offset), self.least(x, value))
 
     def reported(self, x: Floats, value: float, bound: float) -> float:
         """The bound, or the value itself if only rounding sets them apart."""

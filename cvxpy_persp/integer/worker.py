@@ -79,7 +79,7 @@ class Worker:
         if found and (self.incumbent is None or found.value < self.incumbent.value):
             gap, self.incumbent = self.plan.root.gap, found
             self.tree.cutoff = found.value - gap.allowed(found.x, found.value)
-            self.tree.set_gap(gap.relative, max(gap.absolute, gap.rounding(found.x)))
+            self.tree.set_gap(gap.relative, gap.least(found.x, found.value))
 
     def submit(self, x: Floats) -> Incumbent | None:
         """Offer the best solution that has these integers."""

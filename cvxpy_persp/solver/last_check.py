@@ -22,6 +22,7 @@ import numpy as np
 from cvxpy_persp.core import tolerances
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.groups import sums
+from cvxpy_persp.core.rounding import noise_of_whole_rows
 from cvxpy_persp.presolve.program import INFINITE, KINK, Program, Terms
 from cvxpy_persp.solver.typical_sizes import typical_sizes
 
@@ -71,8 +72,11 @@ class Point:
         return np.where(self.program.rows.is_equality, values, np.maximum(values, 0.0))
 
     def allowed_violations(self, tolerance: Tolerance) -> Floats:
-        typical = self.program.rows.map.magnitudes(self.sizes)
-        return tolerance.relative * self.rows[1] + tolerance.rounding * typical
+        rows = self.program.rows
+        row, column, value = rows.map.entries
+        noise = noise_of_whole_rows(row, value, np.isin(column, rows.integer), rows.map.size)
+        noise += tolerance.rounding * rows.map.magnitudes(self.sizes)
+        return tolerance.relative * self.rows[1] + noise
 
     def is_feasible(self, tolerance: Tolerance) -> bool:
         rows, x, violations = self.program.rows, self.x, np.abs(self.violations)

@@ -6,14 +6,15 @@ from cvxpy_persp.core.arrays import Floats, peak
 from cvxpy_persp.core.equilibration import equilibrate
 from cvxpy_persp.presolve.program import Program
 
+_SLACK = 0.5  # of a row's terms
 _LEAST = 1e-2  # in the equilibrated units, for a point at which everything is zero
 
 
 def typical_sizes(program: Program, x: Floats) -> Floats:
     """Each continuous variable at the size of the largest in x, in units that even out the data.
 
-    Integer variables are exact and get no size, and no side is looked at. So neither a big M nor a
-    slack limit has any say.
+    Integer variables are exact and get no size, and rows that are far from binding are left out.
+    So neither a big M nor a slack limit has any say.
     """
     n, is_continuous = len(x), np.ones(len(x), bool)
     is_continuous[program.rows.integer] = False
@@ -21,8 +22,9 @@ def typical_sizes(program: Program, x: Floats) -> Floats:
         is_continuous[terms.columns] = False
 
     # The objective and the bodies count as one row each, beside the program's own.
-    row, column, value = program.rows.map.entries
-    rows, columns, sizes = [row], [column], [np.abs(value)]
+    lines, (row, column, value) = program.rows.map, program.rows.map.entries
+    is_slack = ~program.rows.is_equality & (lines.at(x) < -_SLACK * lines.magnitudes(x))
+    rows, columns, sizes = [row], [column], [np.abs(value) * ~is_slack[row]]
     bodies = (t.body.adjoint_magnitudes(np.ones(t.body.size), n) for t in program.terms)
     for at, line in enumerate((np.abs(program.c), *bodies), program.rows.map.size):
         columns.append(np.flatnonzero(line))

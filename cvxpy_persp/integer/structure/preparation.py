@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxpy_persp.core import compensated, debug, feasibility
+from cvxpy_persp.core import compensated, debug, feasibility, tolerances
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.polyhedron import Polyhedron
@@ -16,6 +16,7 @@ from cvxpy_persp.core.solution import Result
 from cvxpy_persp.integer.structure import tightening
 
 _FAR = 10.0  # times a variable's range
+_ROUNDING = 4 * tolerances.EPSILON
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,13 @@ class Shifted:
         if not origin.any():
             return cls(model, model, origin)
         moved = compensated.affine(p.matrix.csr, origin, np.zeros(len(p.row_lo)))
-        sides = p.row_lo - moved, p.row_hi - moved, p.lo - origin, p.hi - origin
+        # The sides were rounded at the size that they had, and must still meet where they met.
+        noise = _ROUNDING * (p.matrix.magnitudes @ np.abs(origin)) * (p.row_lo < p.row_hi)
+        ranges = p.matrix.magnitudes @ np.minimum(hi - lo, model.typical_size)
+        noise = np.minimum(noise, tolerances.PRIMAL * ranges) * (
+            (p.row_hi - moved).clip(-1e18, 1e18) % 1 != 0
+        )
+        sides = p.row_lo - moved - noise, p.row_hi - moved + noise, p.lo - origin, p.hi - origin
         risk = replace(model.risk, offset=model.risk.compensated_residual(origin))
         shifted = replace(
             model,

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_persp.core import tolerances
+from cvxpy_persp.core import rounding, tolerances
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.groups import sums
 from cvxpy_persp.core.model import Model
@@ -15,6 +15,8 @@ from cvxpy_persp.core.polyhedron import Polyhedron, RowMatrix
 _ROUNDS = 10
 _PROGRESS = 0.01  # a round counts if some range loses this share
 _WORTH_CUTTING = 0.9  # a coefficient is changed only if it falls below this share of itself
+_LEAST_COEFFICIENT = 1e-4  # of the row's continuous terms at a typical point
+_BIG = 1e5  # times a typical variable: such a bound says nothing of a variable's size
 _MARGIN = 1 + 1e-12  # for rounding
 
 _implied: weakref.WeakKeyDictionary[Model, tuple[Floats, Floats]] = weakref.WeakKeyDictionary()
@@ -101,9 +103,12 @@ def tightened(model: Model) -> Model | None:
 
 def _without_noise(model: Model) -> Model:
     """A side that is what rounding left of zero, as in x <= Mz - 3e-17, must forbid nothing."""
-    p, sizes = model.polyhedron, np.full(model.n, model.polyhedron.plain_sizes[0] or 1.0)
-    sizes[model.integer] = 0.0
-    noise = tolerances.NOUGHT * (p.matrix.magnitudes @ sizes)
+    p, csr = model.polyhedron, model.polyhedron.matrix.csr
+    typical, reach = p.plain_sizes[0] or 1.0, np.abs(implied_bounds(model)).max(axis=0)
+    sizes = np.where(reach < _BIG * typical, np.maximum(reach, typical), typical)
+    sizes[model.integer], is_whole = 0.0, np.isin(csr.indices, model.integer)
+    noise = rounding.noise_of_whole_rows(p.matrix.entry_rows, csr.data, is_whole, csr.shape[0])
+    noise += tolerances.NOUGHT * (p.matrix.magnitudes @ sizes)
     old = np.array([p.row_lo, p.row_hi])
     if np.array_equal(sides := np.where(np.abs(old) < noise, 0.0, old), old):
         return model
@@ -118,12 +123,18 @@ def _with_least_coefficients(model: Model, lo: Floats, hi: Floats) -> Polyhedron
     a > 0, z binary  at z = 0 likewise, so b can be U, and a can be (a - b) + U
     """
     p, csr, costs = model.polyhedron, model.polyhedron.matrix.csr, model.costs
-    rows, columns, values, side = p.matrix.entry_rows, csr.indices, csr.data.copy(), p.row_hi.copy()
-    is_switch = np.bincount(model.integer, lo[model.integer] == 0, model.n)[columns] > 0
+    rows, columns, side = p.matrix.entry_rows, csr.indices, p.row_hi.copy()
+    of_costs = costs.in_rows(np.fmax(costs.values(lo), costs.values(hi)), len(side))
+    is_integer = np.bincount(model.integer, minlength=model.n) > 0
+    sign = np.where(is_integer & (hi == 0), -1.0, 1.0)  # a z that is never positive counts as -z
+    lo, hi = np.sort([sign * lo, sign * hi], axis=0)
+    is_switch = (is_integer & (lo == 0) & (hi > 0))[columns]
     is_switch &= (np.isinf(p.row_lo) & np.isfinite(side))[rows]
     if not is_switch.any():
         return p
-    of_costs = costs.in_rows(np.fmax(costs.values(lo), costs.values(hi)), len(side))
+    values = sign[columns] * csr.data
+    # Bounds that are zero but for rounding must not leave a coefficient of that size.
+    floor = _LEAST_COEFFICIENT * (p.plain_sizes[0] or 1.0) * (p.matrix.magnitudes @ ~is_integer)
     for _ in range(_ROUNDS):
         most = values * np.where(values > 0, hi[columns], lo[columns])
         # The largest positive one in each row is left out of U, so that it does not round it.
@@ -132,15 +143,17 @@ def _with_least_coefficients(model: Model, lo: Floats, hi: Floats) -> Polyhedron
         rising = rising[np.unique(rows[rising], return_index=True)[1]]
         own, most[rising] = rows[rising], 0.0
         top = sums(rows, most, len(side)) + of_costs
-        least = (values[rising] - side[own]) + top[own]
+        when_on = side[own] - values[rising]
+        least = np.maximum(top[own] - when_on, floor[own])
         is_cut = (0 < least) & (least < _WORTH_CUTTING * values[rising])
-        values[rising[is_cut]], side[own[is_cut]] = least[is_cut], top[own[is_cut]]
+        values[rising[is_cut]], side[own[is_cut]] = least[is_cut], (when_on + least)[is_cut]
         top[own] += values[rising]
-        needed = np.minimum(side - top, 0.0)[rows]
+        needed = np.where(side >= top, 0.0, np.minimum(side - top, -floor))[rows]
         falls = is_switch & (_WORTH_CUTTING * values < needed)
         values[falls] = needed[falls]
         if not is_cut.any():
             break
+    values *= sign[columns]
     if np.array_equal(values, csr.data):
         return p
     matrix = sp.csr_array((values, columns.copy(), csr.indptr.copy()), shape=csr.shape)

@@ -126,7 +126,7 @@ class HullNodes:
         return node_loop.run(self._tree, self.hull)
 
     def ranks(self) -> Ints:
-        """For each column, how many blocks were nearer to changing at the last node than its own."""
+        """By column: how many blocks were nearer to changing at the last node than its own."""
         form, values = self._relaxation.form, self.hull.lagrangian.piece_value
         first, state = form.pieces.first, self._relaxation.tables.conditions
         block, values = np.repeat(np.arange(form.blocks.count), np.diff(first)), values[: first[-1]]
