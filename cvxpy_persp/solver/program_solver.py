@@ -26,7 +26,7 @@ from cvxpy_persp.solver.last_check import Lagrangian, Point, Tolerance
 from cvxpy_persp.solver.model_solver import ModelSolver
 
 _MARGIN = 10.0  # on an engine's tolerance, since postsolve changes the terms that it is relative to
-_ROUNDING = 100.0  # times an engine's floor, as in its rows
+_ROUNDING = 1e4  # times an engine's floor, since postsolve may magnify an error
 _INACCURATE = Tolerance(_MARGIN * tolerances.INACCURATE, tolerances.OPTIMAL)
 # Rows that can be met this nearly differ by rounding in their data, and do not conflict.
 _CONSISTENT = Tolerance(tolerances.PRIMAL, tolerances.ROUNDING)

@@ -7,6 +7,7 @@ from cvxpy_persp.core.equilibration import equilibrate
 from cvxpy_persp.presolve.program import Program
 
 _SLACK = 0.5  # of a row's terms
+_MOST = 1e4  # times the largest entry of x, however uneven the data is
 _LEAST = 1e-2  # in the equilibrated units, for a point at which everything is zero
 
 
@@ -35,6 +36,7 @@ def typical_sizes(program: Program, x: Floats) -> Floats:
     units = equilibrate(row[kept], column[kept], size[kept], n)
 
     typical = is_continuous * units * max(peak((x / units)[is_continuous]), _LEAST)
+    typical = np.minimum(typical, _MOST * max(peak(x[is_continuous]), 1.0))
     for terms in program.terms:
         body = terms.body.magnitudes(np.maximum(typical, np.abs(x))) + np.abs(terms.body.offset)
         typical[terms.columns] = np.maximum(terms.of_body(body), terms.of_body(-body))

@@ -17,6 +17,7 @@ from cvxpy_persp.integer.structure import tightening
 
 _FAR = 10.0  # times a variable's range
 _ROUNDING = 4 * tolerances.EPSILON
+_SLIGHT = 1e-11  # of a row's range: every engine forgives that much
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +38,7 @@ class Shifted:
         if not origin.any():
             return cls(model, model, origin)
         moved = compensated.affine(p.matrix.csr, origin, np.zeros(len(p.row_lo)))
-        # The sides were rounded at the size that they had, and must still meet where they met.
-        noise = _ROUNDING * (p.matrix.magnitudes @ np.abs(origin)) * (p.row_lo < p.row_hi)
-        ranges = p.matrix.magnitudes @ np.minimum(hi - lo, model.typical_size)
-        noise = np.minimum(noise, tolerances.PRIMAL * ranges) * (
-            (p.row_hi - moved).clip(-1e18, 1e18) % 1 != 0
-        )
+        noise = _noise_of_sides(model, origin, moved, np.minimum(hi - lo, model.typical_size))
         sides = p.row_lo - moved - noise, p.row_hi - moved + noise, p.lo - origin, p.hi - origin
         risk = replace(model.risk, offset=model.risk.compensated_residual(origin))
         shifted = replace(
@@ -60,6 +56,18 @@ class Shifted:
         p, x = self.original.polyhedron, result.x
         x = None if x is None else np.clip(x + self.origin, p.lo, p.hi)
         return replace(result, x=x, bound=result.bound + (self.model.offset - self.original.offset))
+
+
+def _noise_of_sides(model: Model, origin: Floats, moved: Floats, ranges: Floats) -> Floats:
+    """The sides were rounded at the size that they had, and must still meet where they met.
+
+    Whole numbers are exact, and so is a big M times a binary. An equality stays one if it can.
+    """
+    p = model.polyhedron
+    noise = _ROUNDING * (p.matrix.magnitudes @ (np.abs(origin) * (np.abs(origin) > 1)))
+    is_slight = (p.row_lo == p.row_hi) & (noise <= _SLIGHT * (p.matrix.magnitudes @ ranges))
+    is_whole = np.nan_to_num(p.row_hi - moved, posinf=0.5) % 1 == 0
+    return np.where(is_slight | is_whole, 0.0, noise)
 
 
 def prepare(model: Model) -> Shifted | None:

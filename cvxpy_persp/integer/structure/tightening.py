@@ -16,7 +16,7 @@ _ROUNDS = 10
 _PROGRESS = 0.01  # a round counts if some range loses this share
 _WORTH_CUTTING = 0.9  # a coefficient is changed only if it falls below this share of itself
 _LEAST_COEFFICIENT = 1e-4  # of the row's continuous terms at a typical point
-_BIG = 1e5  # times a typical variable: such a bound says nothing of a variable's size
+_BIG = 1e5  # times a typical variable: a further bound says nothing of a variable's size
 _MARGIN = 1 + 1e-12  # for rounding
 
 _implied: weakref.WeakKeyDictionary[Model, tuple[Floats, Floats]] = weakref.WeakKeyDictionary()
@@ -39,7 +39,12 @@ def implied_bounds(model: Model) -> tuple[Floats, Floats]:
                 break
         # Continuous bounds may cross by rounding, which is for a relaxation to judge.
         is_crossed = (lo > hi) & (np.bincount(whole, minlength=model.n) == 0)
-        _implied[model] = np.where(is_crossed, p.lo, lo), np.where(is_crossed, p.hi, hi)
+        lo, hi = np.where(is_crossed, p.lo, lo), np.where(is_crossed, p.hi, hi)
+        if model.risks.has_heads:  # an epigraph variable gains nothing by rising above its risk
+            heads, is_own = model.risks.head[model.risks.head >= 0], model.risks.head >= 0
+            highest = (largest_risks(model, lo, hi) ** model.risks.power)[is_own]
+            hi[heads] = np.minimum(hi[heads], np.maximum(highest, lo[heads]))
+        _implied[model] = lo, hi
     return _implied[model]
 
 
@@ -102,17 +107,25 @@ def tightened(model: Model) -> Model | None:
 
 
 def _without_noise(model: Model) -> Model:
-    """A side that is what rounding left of zero, as in x <= Mz - 3e-17, must forbid nothing."""
-    p, csr = model.polyhedron, model.polyhedron.matrix.csr
-    typical, reach = p.plain_sizes[0] or 1.0, np.abs(implied_bounds(model)).max(axis=0)
-    sizes = np.where(reach < _BIG * typical, np.maximum(reach, typical), typical)
-    sizes[model.integer], is_whole = 0.0, np.isin(csr.indices, model.integer)
-    noise = rounding.noise_of_whole_rows(p.matrix.entry_rows, csr.data, is_whole, csr.shape[0])
-    noise += tolerances.NOUGHT * (p.matrix.magnitudes @ sizes)
-    old = np.array([p.row_lo, p.row_hi])
-    if np.array_equal(sides := np.where(np.abs(old) < noise, 0.0, old), old):
+    """A side that is what rounding left of zero, as in x <= Mz - 3e-17, must forbid nothing.
+
+    No inequality is tightened here, so a side that is mistaken for noise fails the last check.
+    """
+    p, csr, rows = model.polyhedron, model.polyhedron.matrix.csr, model.polyhedron.matrix.entry_rows
+    is_whole, demands = np.isin(csr.indices, model.integer), np.maximum(p.row_lo, -p.row_hi)
+    demanded = demands[rows][~is_whole] / p.matrix.row_peaks[rows][~is_whole]
+    typical = max(demanded.max(initial=0), p.plain_sizes[0] or 1.0)
+    reach = np.abs(implied_bounds(model)).max(axis=0)
+    sizes = np.where(reach < np.inf, np.clip(reach, typical, _BIG * typical), typical)
+    sizes[model.integer] = 0.0
+    noise = rounding.noise_of_whole_rows(rows, csr.data, is_whole, len(demands))
+    is_noise = (0 < demands) & (demands < noise + tolerances.NOUGHT * (p.matrix.magnitudes @ sizes))
+    if not is_noise.any():
         return model
-    return replace(model, polyhedron=Polyhedron(p.matrix, sides[0], sides[1], p.lo, p.hi))
+    row_lo, row_hi = (
+        np.where(is_noise & (abs(b) == demands), 0.0, b) for b in (p.row_lo, p.row_hi)
+    )
+    return replace(model, polyhedron=Polyhedron(p.matrix, row_lo, row_hi, p.lo, p.hi))
 
 
 @np.errstate(invalid="ignore")

@@ -14,6 +14,7 @@ from cvxpy_persp.presolve.workspace import AT_MOST, EQUAL, Workspace
 _ROUNDING = 1e-12
 # A side may be off by this share of the terms that were moved into it, which may have cancelled.
 _MOVED = 1e-10
+_LARGEST = 1e8  # budget
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,9 @@ def _tighten(work: Workspace, entries: Entries) -> None:
             at = at[setter[column[at]] == at]
         setters.append((row[at], column[at], value[at]))
     if (crossed := work.lo > work.hi).any():
-        doubt = _ROUNDING * np.abs(work.hi) + tolerances.NOUGHT
+        offset = work.lines.offset  # what a budget demands sets the size of a side that is noise
+        demands = np.select([work.role == EQUAL, work.role == AT_MOST], [np.abs(offset), offset])
+        doubt = _ROUNDING * np.abs(work.hi) + tolerances.NOUGHT * demands.max().clip(1, _LARGEST)
         for rows, columns, values in setters:  # a row that is slack says nothing about the others
             doubt[columns] += _MOVED * work.magnitude[rows] / np.abs(values)
         is_rounding = crossed & (work.lo - work.hi <= doubt)
