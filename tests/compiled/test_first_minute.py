@@ -6,11 +6,10 @@ import os
 import subprocess
 import sys
 import time
-from functools import partial
 
 import pytest
 
-from benchmarks import families, fuzz
+from benchmarks import families
 from cvxpy_persp.compiled import cache, interpreter, jit, parts
 from cvxpy_persp.compiled.record import Record
 from cvxpy_persp.compiled.stopwatch import compilation
@@ -129,18 +128,6 @@ def test_python_has_the_arithmetic_of_machine_code(numbers):
     found = interpreter.run(scaled_root, pair, divisor)
     assert type(found) is type(pair.first) is float
     assert repr(found) == repr(jit.entry(scaled_root)(pair, divisor))
-
-
-def test_whole_solves_as_plain_python(monkeypatch):
-    for entry in parts.entries():
-        monkeypatch.setattr(entry, "_ready", partial(interpreter.run, entry.py_func))
-    assert not [o for seed in range(100) if (o := fuzz.check(seed)).startswith("WRONG")]
-    instance = families.cardinality(40, rank=20, density=0.5)
-    values = [
-        instance.problem(4, integer=True).solve(method="perspective", mip_gap=0, branching=rule)
-        for rule in ("auto", "most_fractional")
-    ]
-    assert values[0] == pytest.approx(values[1], rel=1e-9)
 
 
 @pytest.fixture

@@ -5,33 +5,18 @@ import math
 import cvxpy as cp
 import numpy as np
 import pytest
-from cvxpy_persp.integer.relaxations import simplex_loop
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from benchmarks import families
 from cvxpy_persp.core.errors import NumericalError
-from cvxpy_persp.core.monitor import Monitor
-from cvxpy_persp.core.options import Options
-from cvxpy_persp.integer import root, subproblems
+from cvxpy_persp.integer import subproblems
 from cvxpy_persp.integer.heuristics.local_search import LocalSearch
 from cvxpy_persp.integer.heuristics.protocol import Occasion
 from cvxpy_persp.integer.parallel.threads import ThreadTeam
-from cvxpy_persp.integer.plan import plan_search
-from cvxpy_persp.integer.search import node_processing, node_queue
-from cvxpy_persp.integer.structure import tightening
-from cvxpy_persp.integer.worker import Worker
-from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
+from cvxpy_persp.integer.qp.simplex import link
+from cvxpy_persp.integer.search import node_processing
+from tests.integer.trees import simplex_worker
 from tests.support import long_only, market, solve, stats
-
-
-def worker_at_root(problem):
-    model = tightening.tightened(PerspectiveReduction().apply(problem)[0])
-    options = Options(qp_solver="simplex", mip_gap=0)
-    solved, engine = root.solve_root(model, "simplex", options, Monitor())
-    plan = plan_search(solved, engine, Monitor())
-    worker = Worker(plan, node_queue.MEMORY_CAP, Monitor().quiet(), engine)
-    worker.start_at_root()
-    return worker
 
 
 def under_a_tight_limit(seed):
@@ -44,10 +29,10 @@ def under_a_tight_limit(seed):
 
 
 def test_a_paused_node_resumes_its_search_for_tau(monkeypatch):
-    monkeypatch.setattr(simplex_loop, "_LEAST_SLICE", 300)
+    monkeypatch.setattr(link, "_LEAST_SLICE", 300)
     pauses_at_zero = 0
     for seed in range(30):
-        whole, sliced = (worker_at_root(under_a_tight_limit(seed)) for _ in range(2))
+        whole, sliced = (simplex_worker(under_a_tight_limit(seed)) for _ in range(2))
         while not whole.is_idle:
             whole.run(10**9, math.inf)
         while not sliced.is_idle:
@@ -59,7 +44,7 @@ def test_a_paused_node_resumes_its_search_for_tau(monkeypatch):
 
 
 def test_a_branching_is_credited_once():
-    worker = worker_at_root(families.cardinality(30, 20, 0.5).problem(4, integer=True))
+    worker = simplex_worker(families.cardinality(30, 20, 0.5).problem(4, integer=True))
     worker.run(10**9, 1)
     tree = worker.tree
     for _ in range(2):  # as when prices fix the chosen variable, and the node is solved again
@@ -69,7 +54,7 @@ def test_a_branching_is_credited_once():
 
 def test_local_search_stops_with_the_clock():
     problem = families.cardinality(30, 20, 0.5).problem(4, integer=True)
-    worker, start = worker_at_root(problem), (np.arange(30) < 6).astype(float)
+    worker, start = simplex_worker(problem), (np.arange(30) < 6).astype(float)
     assert (LocalSearch(worker.plan.root.model).improve(start) != start).any()
     first = worker.submit(start)
     worker.monitor.time_limit = 0
@@ -111,7 +96,7 @@ def test_overlapping_searches_give_blas_its_threads_back():
         return max(lib["num_threads"] for lib in threadpool_info() if lib["user_api"] == "blas")
 
     problem = families.cardinality(30, 20, 0.5).problem(4, integer=True)
-    first, second = (ThreadTeam(worker_at_root(problem), threads=2) for _ in range(2))
+    first, second = (ThreadTeam(simplex_worker(problem), threads=2) for _ in range(2))
     with threadpool_limits(2, "blas"):
         first._recruit()
         second._recruit()

@@ -138,7 +138,7 @@ def test_our_tree_takes_over_from_an_answer_that_fails_the_check(wrong, monkeypa
     problem = knapsack()
     assert solve(problem, verbose=True) == pytest.approx(BEST_PRIZE)
     assert (problem.status, stats(problem).qp_solver) == (cp.OPTIMAL, "simplex")
-    assert "our own tree (because" in capsys.readouterr().out
+    assert "Our own tree takes over, because" in capsys.readouterr().out
 
 
 def test_limits_and_a_supplied_start():

@@ -3,8 +3,9 @@ import pytest
 
 from cvxpy_persp.integer.search import node_processing
 from cvxpy_persp.integer.search.node import NO_BRANCHING, NO_PARENT, TO_LOAD
-from cvxpy_persp.integer.search.tree import Tree
-from tests.integer.trees import domain_of
+from cvxpy_persp.integer.search.tree import Layout, Tree
+from cvxpy_persp.integer.structure.indicators import Indicators
+from tests.integer.trees import integer_model
 
 INF = np.inf
 LO = [0, -3, 5, 0, -INF, -INF, 0, 0] * 3
@@ -13,7 +14,8 @@ HEADER = ("bound", "tau", "branched", "distance", "parent", "depth")
 
 
 def new_tree(statuses=0, words=0, lo=LO, hi=HI):
-    tree = Tree(domain_of(lo, hi), statuses, words, memory=10**6)
+    model = integer_model(lo, hi)
+    tree = Tree(model, Layout(Indicators.none(model), statuses, words), memory=10**6)
     tree.counters.node_limit = tree.counters.work_limit = 10**9
     tree.cutoff = 1e9  # with no point yet, the search would be depth-first
     return tree

@@ -8,8 +8,7 @@ import pytest
 
 from benchmarks import families
 from cvxpy_persp.integer.parallel.threads import ThreadTeam
-from cvxpy_persp.integer.relaxations.simplex import SimplexRelaxation
-from tests.integer.trees import worker_with
+from tests.integer.trees import simplex_worker
 from tests.support import solve, stats
 
 
@@ -182,7 +181,7 @@ def test_the_search_finishes_alone_when_the_cluster_is_lost(loss, optimum, capsy
 
 
 def test_a_team_doubles_each_round():
-    team, sizes = ThreadTeam(worker_with(SimplexRelaxation, endless()), threads=6), [1]
+    team, sizes = ThreadTeam(simplex_worker(endless()), threads=6), [1]
     while sizes[-1] < 6:
         team.step(math.inf)
         sizes.append(len(team.workers))

@@ -1,4 +1,4 @@
-"""The choice of a relaxation, and what the Lagrangian loop and the Python loop do with cones."""
+"""The choice of a relaxation, and what the simplex loop and the Python loop do with cones."""
 
 import itertools
 import math
@@ -8,8 +8,6 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 import pytest
-from cvxpy_persp.integer.relaxations import selection, simplex_loop
-from cvxpy_persp.integer.relaxations.simplex import SimplexRelaxation
 
 import cvxpy_persp
 from cvxpy_persp.continuous.routing import ContinuousRoute
@@ -17,13 +15,16 @@ from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.engines.simplex.engine import SimplexEngine
 from cvxpy_persp.integer.parallel.tasks import Dispatcher, Site, perform
-from cvxpy_persp.integer.python_nodes import GeneralNodes, GeneralRelaxation
-from cvxpy_persp.integer.qp.simplex.relaxation import LagrangianRelaxation
+from cvxpy_persp.integer.python_nodes import PythonNodes, PythonRelaxation
+from cvxpy_persp.integer.qp.hull.selection import Analysis, Objection
+from cvxpy_persp.integer.qp.simplex import link
+from cvxpy_persp.integer.qp.simplex.relaxation import SimplexRelaxation
 from cvxpy_persp.integer.search import node_processing
-from tests.integer.trees import worker_with
+from tests.integer.trees import simplex_worker, worker_with
 from tests.support import market, solve, stats
 
 FORMS = ["chance", "variance chance", "robust", "regimes", "worst case", "offsets"]
+PIVOTS = "the continuous relaxation, by warm simplex pivots"
 
 
 def portfolio(form, n=7, holdings=2, held=None, seed=0):
@@ -44,9 +45,15 @@ def portfolio(form, n=7, holdings=2, held=None, seed=0):
     return cp.Problem(cp.Maximize(objective), [cp.sum(x) == 1, x <= z, *count, *cones])
 
 
-@pytest.fixture(params=[LagrangianRelaxation, GeneralRelaxation], ids=["compiled", "python"])
-def kind(request, monkeypatch):
-    monkeypatch.setattr(selection, "KINDS", [request.param])
+@pytest.fixture
+def no_hull(monkeypatch):
+    monkeypatch.setattr(Analysis, "objection", lambda _: Objection("a test forbids it"))
+
+
+@pytest.fixture(params=[SimplexRelaxation, PythonRelaxation], ids=["compiled", "python"])
+def kind(request, no_hull, monkeypatch):
+    if request.param is PythonRelaxation:
+        monkeypatch.setattr(SimplexRelaxation, "describe", staticmethod(lambda *_: None))
     return request.param
 
 
@@ -62,20 +69,22 @@ def test_cones_against_enumeration(form, kind):
 
 def losses_of_bounds(problem, nodes):
     """How far below its relaxation's optimum the bound of each node is."""
-    worker, route = worker_with(LagrangianRelaxation, problem), ContinuousRoute()
+    worker, route = simplex_worker(problem), ContinuousRoute()
     if worker is None:
         return
-    root, tree = worker.plan.root, worker.tree
+    solved, tree = worker.plan.relaxation.solved, worker.tree
     for _ in range(nodes):
         tree.counters.node_limit = tree.counters.work_limit = 10**9
         tree.cutoff = math.inf
         if not node_processing.advance(tree):
             return
-        node = root.relaxed.with_bounds(tree.domain.lo[root.source], tree.domain.hi[root.source])
+        node = solved.model.with_bounds(
+            tree.domain.lo[solved.source], tree.domain.hi[solved.source]
+        )
         x = route.solve(node, Monitor()).x
         worker.run(10**9, 1)
         if x is not None:
-            yield (node.objective(x) - tree.node.bound) / (1000 * root.least_size)
+            yield (node.objective(x) - tree.node.bound) / (solved.size)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -87,18 +96,18 @@ def test_every_lagrangian_bound_is_valid_and_nearly_tight(form):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_nodes_take_few_qps_and_stay_compiled(form, monkeypatch):
-    helped, solve_node = [], GeneralNodes.solve_node
-    monkeypatch.setattr(GeneralNodes, "solve_node", lambda *a: helped.append(1) or solve_node(*a))
-    worker = worker_with(LagrangianRelaxation, portfolio(form, 30, 3))
+    helped, solve_node = [], PythonNodes.solve_node
+    monkeypatch.setattr(PythonNodes, "solve_node", lambda *a: helped.append(1) or solve_node(*a))
+    worker = simplex_worker(portfolio(form, 30, 3))
     worker.run(10**10, 500)
     count = worker.tree.counters
     assert count.qps <= 6 * count.nodes and len(helped) <= 0.03 * count.nodes
 
 
 def test_a_paused_node_keeps_its_weights(monkeypatch):
-    whole = worker_with(LagrangianRelaxation, portfolio("worst case", 10, 3))
-    monkeypatch.setattr(simplex_loop, "_LEAST_SLICE", 3000)
-    sliced = worker_with(LagrangianRelaxation, portfolio("worst case", 10, 3))
+    whole = simplex_worker(portfolio("worst case", 10, 3))
+    monkeypatch.setattr(link, "_LEAST_SLICE", 3000)
+    sliced = simplex_worker(portfolio("worst case", 10, 3))
     for worker, work in ((whole, 10**9), (sliced, 3000)):
         while not worker.is_idle:
             worker.run(work, math.inf)
@@ -112,8 +121,8 @@ def test_a_head_that_only_its_cone_bounds_stays_compiled(capsys):
     points = np.array(list(itertools.product(range(-15, 16), repeat=3)))
     inside = np.linalg.norm(points @ matrix.T - 1, axis=1) <= 9 + 0.3 * points @ d
     assert solve(problem, mip_gap=0, verbose=True) == pytest.approx((points @ c)[inside].min())
-    assert "Nodes: a Lagrangian QP" in capsys.readouterr().out
-    assert "a Lagrangian QP" in cvxpy_persp.explain(problem)
+    assert f"Nodes: {PIVOTS}" in capsys.readouterr().out
+    assert PIVOTS in cvxpy_persp.explain(problem)
 
 
 def interrupt(progress):
@@ -133,7 +142,7 @@ def test_limits_with_several_cones(limit, kind):
     value = solve(problem, threads=1, **limit)
     assert problem.status == cp.USER_LIMIT and value < stats(problem).bound < math.inf
     assert len(stats(problem).risks) == 3
-    assert (stats(problem).qp_solver == "simplex") == (kind is LagrangianRelaxation)
+    assert (stats(problem).qp_solver == "simplex") == (kind is SimplexRelaxation)
 
 
 def test_tasks_on_a_pickled_plan_finish_the_search(kind):
@@ -154,7 +163,7 @@ def test_threads_repeat_a_search_with_several_cones():
     assert runs[0] == runs[1]
 
 
-def test_a_root_that_the_simplex_engine_fails_plans_no_simplex_loop(monkeypatch, capsys):
+def test_a_root_that_the_simplex_engine_fails_plans_no_simplex_loop(no_hull, monkeypatch, capsys):
     def fail(*_):
         raise NumericalError("the simplex method lost accuracy")
 
@@ -162,7 +171,6 @@ def test_a_root_that_the_simplex_engine_fails_plans_no_simplex_loop(monkeypatch,
     fit = cp.norm(rng.normal(size=(6, 3)) @ w - 3 * rng.normal(size=6))
     expected = solve(cp.Problem(cp.Minimize(fit)))
     monkeypatch.setattr(SimplexEngine, "solve", fail)
-    monkeypatch.setattr(selection, "KINDS", [SimplexRelaxation, GeneralRelaxation])
     capsys.readouterr()
     assert solve(cp.Problem(cp.Minimize(fit)), verbose=True) == pytest.approx(expected)
     assert "solved from Python" in capsys.readouterr().out
@@ -170,7 +178,7 @@ def test_a_root_that_the_simplex_engine_fails_plans_no_simplex_loop(monkeypatch,
 
 @pytest.mark.parametrize("slots", [32, 512, 8192])
 def test_no_more_tasks_are_out_than_dispatch_can_feed(slots):
-    leader = worker_with(LagrangianRelaxation, portfolio("worst case", 40, 5))
+    leader = simplex_worker(portfolio("worst case", 40, 5))
     leader.run(10**10, 1500)
     dispatcher = Dispatcher(leader, overhead=0.01)
     report = perform(Site(leader.plan), task := dispatcher.issue(slots, 1))

@@ -1,5 +1,7 @@
 """Short searches around the best point."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -22,13 +24,19 @@ def lot_sizes(products=4, months=8):
 @pytest.fixture
 def eager(monkeypatch):
     """Every search counts as hard from its first step. Returns the searches that are made."""
-    made, search = [], neighbourhoods.sub_search
+    made, search = [], neighbourhoods.Neighbourhoods._search
+
+    def counted(self, best, call, work):
+        def sub_search(*arguments):
+            made.append(call.sub_search(*arguments))
+            return made[-1]
+
+        return search(self, best, replace(call, sub_search=sub_search), work)
+
     monkeypatch.setattr(schedule, "_HARD_SEARCH", 0)
     monkeypatch.setattr(neighbourhoods, "SET_UP_WORK", 1)
     monkeypatch.setattr(neighbourhoods, "_FEWEST_INTEGERS", 4)
-    monkeypatch.setattr(
-        neighbourhoods, "sub_search", lambda *a, **k: made.append(search(*a, **k)) or made[-1]
-    )
+    monkeypatch.setattr(neighbourhoods.Neighbourhoods, "_search", counted)
     return made
 
 

@@ -3,15 +3,15 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from cvxpy_persp.integer.heuristics.swaps import Swaps
 
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.integer.fix_and_solve import FixAndSolve
 from cvxpy_persp.integer.heuristics.protocol import Call, Occasion
-from cvxpy_persp.integer.root import solve_root
+from cvxpy_persp.integer.heuristics.swaps import Swaps
+from cvxpy_persp.integer.plan import Plan, Planner
 from cvxpy_persp.integer.structure import tightening
-from tests.integer.perspective.small_models import all_solutions, random_model
+from tests.integer.hull.small_models import all_solutions, random_model
 from tests.support import solve
 
 
@@ -36,24 +36,29 @@ def test_swaps_find_a_planted_subset_early():
     assert solve(problem, node_limit=400, threads=1) == pytest.approx(planted)
 
 
-def walk_from(start, model, occasion):
+def walk_from(start, swaps, model):
     """The values that were submitted, and the work done."""
-    root, values = solve_root(model, "simplex", Options(), Monitor())[0], [start.value]
+    values = [start.value]
 
     def submit(x):
         values.append(FixAndSolve(model, "simplex").complete(x, Monitor()).value)
 
-    return values, Swaps(root).run(Call(occasion, start, 100, 5 * 10**6, Monitor(), submit))
+    return values, swaps.run(Call(Occasion.HARD_SEARCH, start, 100, 5 * 10**6, Monitor(), submit))
 
 
 def test_a_walk_from_the_worst_point_submits_only_better_ones_and_mostly_the_best():
     reached = tried = 0
-    for seed in range(100, 125):
+    for seed in range(100, 200):
         model = tightening.tightened(random_model(seed))
-        solutions = sorted(all_solutions(model), key=lambda found: found.value) if model else []
-        if len(solutions) < 4 or model.integer.min() < 4:  # swaps leave whole numbers alone
+        if not model or model.integer.min() < 4:  # swaps leave whole numbers alone
             continue
-        values, work = walk_from(solutions[-1], model, Occasion.HARD_SEARCH)
+        plan, _ = Planner(model, "simplex", Options(qp_solver="simplex"), Monitor()).plan()
+        if not isinstance(plan, Plan) or not (swaps := Swaps.at_root(plan)):
+            continue
+        solutions = sorted(all_solutions(model), key=lambda found: found.value)
+        if len(solutions) < 4:
+            continue
+        values, work = walk_from(solutions[-1], swaps, model)
         assert values == sorted(values, reverse=True)
         assert work < 10**7
         tried, reached = tried + 1, reached + (values[-1] < solutions[0].value + 1e-6)

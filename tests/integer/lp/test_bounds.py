@@ -5,20 +5,19 @@ import itertools
 import cvxpy as cp
 import numpy as np
 import pytest
-from cvxpy_persp.integer.relaxations.chord import ChordRelaxation
 
 from benchmarks import binaries, integer_cones
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.integer.fix_and_solve import FixAndSolve
 from cvxpy_persp.integer.lp.relaxation import OuterApproximation
-from cvxpy_persp.integer.plan import Plan
-from cvxpy_persp.integer.root import solve_root
-from cvxpy_persp.integer.search import node_queue
+from cvxpy_persp.integer.plan import Plan, Planner
+from cvxpy_persp.integer.qp.simplex.relaxation import SimplexRelaxation
+from cvxpy_persp.integer.root import Root
 from cvxpy_persp.integer.search.node import NO_NODE
 from cvxpy_persp.integer.structure import tightening
-from cvxpy_persp.integer.worker import Worker
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
+from tests.integer.trees import worker_on
 
 OPTIONS = Options(mip_gap=0)
 MOST_POINTS = 512
@@ -48,15 +47,22 @@ def points_of(model):
     return [point for point in found if point]
 
 
-def check_each_node(kind, model, found):
+def with_chords(model):
+    planner = Planner(model, "simplex", OPTIONS, Monitor())
+    planner._cuts = None  # which a square would otherwise get
+    plan, _ = planner.plan()
+    assert plan.relaxation.linearised
+    return plan
+
+
+def with_cuts(model):
+    root = Root.unsolved(model, "simplex", OPTIONS)
+    return Plan(*OuterApproximation.with_own_root(root, "cuts", Monitor()))
+
+
+def check_each_node(planned, model, found):
     """Search one node at a time, with no point ever kept. Returns how many were checked."""
-    if kind is ChordRelaxation:
-        root, engine = solve_root(model, "simplex", OPTIONS, Monitor())
-        plan = Plan(root, kind.at_root(root, engine, Monitor()))
-    else:
-        plan = Plan(*kind.with_own_root(model, "simplex", OPTIONS, Monitor()))
-    worker = Worker(plan, node_queue.MEMORY_CAP, Monitor())
-    worker.start_at_root()
+    worker = worker_on(planned(model))
     whole, tree, checked = model.integer, worker.tree, 0
     points, values = np.array([f.x[whole] for f in found]), np.array([f.value for f in found])
     risks = np.array([model.risks.values(f.x)[0] for f in found])
@@ -69,7 +75,7 @@ def check_each_node(kind, model, found):
         worker.run(10**9, 1)
         if tree.node.phase != NO_NODE:
             inside = ((tree.domain.lo[whole] <= points) & (points <= tree.domain.hi[whole])).all(1)
-            if kind is ChordRelaxation:
+            if planned is with_chords:
                 inside &= (tree.node.words[0] <= risks) & (risks <= tree.node.words[1])
             assert tree.node.bound <= values[inside].min(initial=np.inf) + slack
             checked += 1
@@ -80,9 +86,9 @@ def check_each_node(kind, model, found):
 
 def test_chords():
     counts = [
-        check_each_node(ChordRelaxation, model, found)
+        check_each_node(with_chords, model, found)
         for model, found in models(lambda rng: binaries.diagonal_risks(rng, 1), range(80))
-        if ChordRelaxation.describe(model, OPTIONS)
+        if SimplexRelaxation.takes_chords(model, OPTIONS)
     ]
     assert len(counts) >= 10 and sum(counts) > 100
 
@@ -93,5 +99,5 @@ def test_chords():
     ids=["polymatroid", "benders", "tangent"],
 )
 def test_outer_approximation(draw, seeds):
-    counts = [check_each_node(OuterApproximation, *pair) for pair in models(draw, range(seeds))]
+    counts = [check_each_node(with_cuts, *pair) for pair in models(draw, range(seeds))]
     assert len(counts) >= 8 and sum(counts) > 50

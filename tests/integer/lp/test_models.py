@@ -5,12 +5,12 @@ import pickle
 import cvxpy as cp
 import numpy as np
 import pytest
-from cvxpy_persp.integer.relaxations import outer_approximation
 
 import cvxpy_persp
 from benchmarks import datasets, families, fuzz
 from benchmarks.gallery import integer as gallery
 from cvxpy_persp.integer import branch_and_bound
+from cvxpy_persp.integer.lp import relaxation
 from cvxpy_persp.integer.worker import Worker
 from tests.support import needs_data, solve, stats
 
@@ -75,11 +75,11 @@ def depots(count=9, spots=3):
 
 
 CASES = {
-    "route": (lambda: gallery.route(0, 6), "chords"),
-    "knapsack": (knapsack, "chords"),
-    "factors": (lambda: knapsack(factors=3), "chords"),
-    "covariance": (equal_weights, "chords"),
-    "limit": (lambda: equal_weights(8), "the perspective"),
+    "route": (lambda: gallery.route(0, 6), "under a chord"),
+    "knapsack": (knapsack, "under a chord"),
+    "factors": (lambda: knapsack(factors=3), "under a chord"),
+    "covariance": (equal_weights, "under a chord"),
+    "limit": (lambda: equal_weights(8), "the convex hull of each block"),
     "projects": (lambda: gallery.projects(0, 30), "polymatroid cuts"),
     "pooling": (lambda: gallery.pooling(0, 4, 9), "polymatroid cuts"),
     "facilities": (facilities, "Benders cuts"),
@@ -154,7 +154,7 @@ def test_the_plan_survives_the_trip_to_a_dask_worker(name, monkeypatch):
 
 def test_a_long_root_gives_a_point_first_and_is_finished_by_the_tree(monkeypatch):
     expected = solve(gallery.pooling(1), threads=1)
-    monkeypatch.setattr(outer_approximation, "_ROOT_SLICE", 100_000)
+    monkeypatch.setattr(relaxation, "_ROOT_SLICE", 100_000)
     stopped, finished = gallery.pooling(1), gallery.pooling(1)
     assert solve(stopped, threads=1, node_limit=0) > expected > stats(stopped).bound
     assert solve(finished, threads=1) == pytest.approx(expected, rel=1e-4)

@@ -10,6 +10,8 @@ from benchmarks import datasets
 from benchmarks.gallery import INTEGER
 from cvxpy_persp.integer import branch_and_bound
 from cvxpy_persp.integer.parallel import threads
+from cvxpy_persp.integer.structure.report import HULL
+from cvxpy_persp.integer.worker import Worker
 from tests.support import needs_data, solve, stats
 
 
@@ -71,11 +73,11 @@ KINDS = {
 @pytest.mark.parametrize("name", KINDS)
 def test_the_optimum_is_that_of_the_plain_search(name, capsys):
     expected = solve(KINDS[name](), mip_gap=1e-7, branching="most_fractional", verbose=True)
-    assert "the perspective of" not in capsys.readouterr().out
+    assert HULL not in capsys.readouterr().out
     problem = KINDS[name]()
     assert solve(problem, mip_gap=1e-7, verbose=True) == pytest.approx(expected, rel=1e-6)
     assert problem.status == cp.OPTIMAL
-    assert "Nodes: the perspective of" in capsys.readouterr().out
+    assert f"Nodes: {HULL}" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
@@ -128,15 +130,11 @@ def test_a_published_portfolio_under_a_risk_limit():
 
 
 def test_threads_repeat_their_search_from_a_pickled_plan(monkeypatch):
-    expected, plan = (
-        solve(INTEGER["round_lots"](2, 40), mip_gap=1e-7),
-        branch_and_bound.plan_on_own_root,
-    )
-    monkeypatch.setattr(
-        branch_and_bound,
-        "plan_on_own_root",
-        lambda *given: pickle.loads(pickle.dumps(plan(*given))),
-    )
+    def sent(plan, memory, monitor, kept, *others):
+        return Worker(pickle.loads(pickle.dumps(plan)), memory, monitor, None, *others)
+
+    expected = solve(INTEGER["round_lots"](2, 40), mip_gap=1e-7)
+    monkeypatch.setattr(branch_and_bound, "Worker", sent)
     monkeypatch.setattr(threads, "_ROUNDS_ALONE", 0)
     monkeypatch.setattr(threads, "_ROUND", 100_000)
     problems = [INTEGER["round_lots"](2, 40) for _ in range(2)]
@@ -158,5 +156,5 @@ def test_an_idle_risk_is_left_to_the_plain_relaxation(omega, capsys):
     problem = cp.Problem(gain, rows if omega else [*rows, risk <= 1.2])
     expected = 0.0 if omega else np.sort(mean)[-3:].sum()
     assert solve(problem, verbose=True) == pytest.approx(expected, abs=1e-9)
-    assert "the perspective of" not in capsys.readouterr().out
+    assert HULL not in capsys.readouterr().out
     assert stats(problem).nodes < 10

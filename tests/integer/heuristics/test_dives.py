@@ -1,4 +1,4 @@
-"""Points for several cones, from searches on one square."""
+"""Points for several cones, from dives on the hull."""
 
 import cvxpy as cp
 import numpy as np
@@ -6,7 +6,7 @@ import pytest
 
 from cvxpy_persp.integer.heuristics.protocol import Occasion
 from cvxpy_persp.integer.parallel.threads import ThreadTeam
-from cvxpy_persp.integer.qp.simplex.relaxation import LagrangianRelaxation
+from cvxpy_persp.integer.qp.hull.relaxation import HullRelaxation
 from tests.integer.trees import worker_with
 
 
@@ -22,7 +22,7 @@ def few_holdings(form, n=40):
 
 
 def worker_in_a_hard_search(form):
-    worker = worker_with(LagrangianRelaxation, few_holdings(form))
+    worker = worker_with(HullRelaxation, few_holdings(form))
     worker.heuristics.earn(10**10)
     return worker
 
@@ -42,6 +42,7 @@ def test_ctrl_c_in_a_short_search_reaches_the_long_one(monkeypatch):
         raise KeyboardInterrupt
 
     worker = worker_in_a_hard_search("limit")
+    worker.run_heuristics(Occasion.ROOT, None, 0)
     monkeypatch.setattr(ThreadTeam, "step", interrupt)
     with pytest.raises(KeyboardInterrupt):
-        worker.run_heuristics(Occasion.HARD_SEARCH, None, 0)
+        worker.run_heuristics(Occasion.HARD_SEARCH, worker.incumbent, 0)
