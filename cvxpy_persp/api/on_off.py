@@ -27,12 +27,11 @@ def on_off(x: Any, most: Any, least: Any = 0) -> tuple[cp.Variable, list[Any]]:
         return on, [size <= above] + [size >= below] * (not least.is_zero())
     if least.is_zero():
         return on, [x <= above, -x <= above]
-    # Where `up` is 1, x is from least to most. Where only `on` is, x is as far below zero.
-    up = cp.Variable(x.shape, boolean=True, name="up")
-    down = on - up
+    # Each side has its own binary. With on - up for one, a large `most` would round `least` away.
+    up, down = (cp.Variable(x.shape, boolean=True, name=name) for name in ("up", "down"))
     highest = cp.multiply(most, up) - cp.multiply(least, down)
     lowest = cp.multiply(least, up) - cp.multiply(most, down)
-    return on, [x <= highest, x >= lowest, up <= on]
+    return on, [x <= highest, x >= lowest, up + down == on]
 
 
 def _size(name: str, given: Any, shape: tuple[int, ...]) -> Any:
