@@ -35,6 +35,11 @@ class UserNames(Names):
         for line in limits.rows[limits.risk == risk]:
             if name := self._of_line(line):
                 return name
+        model = self._presolved.model
+        if risk < model.risks.count and (head := model.risks.head[risk]) >= 0:
+            rows = model.polyhedron.matrix.entry_rows[model.polyhedron.matrix.csr.indices == head]
+            if len(rows) == 1 and (name := self.of_row(rows[0])):
+                return name
         is_known = risk < len(sources) and sources[risk] is not None
         return self._quoted(sources[risk]) if is_known else super().of_risk(risk)
 
