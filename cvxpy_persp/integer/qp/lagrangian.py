@@ -29,6 +29,7 @@ from cvxpy_persp.linalg.compressed import Compressed, scatter
 from cvxpy_persp.linalg.vectors import clear, dot
 
 _ROUNDING = 32 * tolerances.EPSILON  # of the magnitudes of the terms
+_LEAST_RISK = 1e-3  # of the risk at the columns' typical sizes
 
 
 class Lagrangian(Record):
@@ -61,6 +62,7 @@ class Lagrangian(Record):
     power: Ints
     constant: Floats
     has_squares: Ints
+    risk_unit: Floats  # without it, any slope would pass for noise at a risk of zero
     is_monotone: bool  # the objective is a rising function of one risk, and no more
     # The multipliers. y, w and the columns' reduced costs are parts of `price`.
     price: Floats
@@ -103,6 +105,7 @@ class Lagrangian(Record):
         self.risks, self.omega, self.gamma = risks.count, risks.omega, risks.gamma
         self.head, self.power = risks.head, risks.power
         self.has_squares = form.has_squares.astype(np.int64)
+        self.risk_unit = _LEAST_RISK * risks.magnitudes(form.units)
         self.price = np.zeros(form.first_column + model.n)
         ends = OBJECTIVE + 1, form.first_weight, form.first_column
         _, self.y, self.w, self.reduced_cost = np.split(self.price, ends)
@@ -240,6 +243,7 @@ def _least_on(
     """
     if slope == 0.0:
         return 0.0, 0.0
+    x = min(max(x, lo), hi)
     end, reach = lo if slope > 0.0 else hi, abs(x) + unit
     if abs(end - x) > FAR * reach and abs(slope) * reach <= tolerances.NODE_GAP * g.magnitude:
         return slope * x - abs(slope) * reach, 0.0
@@ -257,7 +261,7 @@ def _least_on_piece(g: Lagrangian, piece: int) -> float:
     if lead == NONE:
         return c0
     if c2 == 0.0 and c3 == 0.0:
-        return c0 + _least_on(g, c1, lo, hi, min(max(0.0, lo), hi), g.unit[lead])[0]
+        return c0 + _least_on(g, c1, lo, hi, 0.0, g.unit[lead])[0]
     t, least = piece_cost.minimiser(c1, c2, c3, pivot, lo, hi), math.inf
     if g.is_integer[lead] and t != np.floor(t):
         t = np.floor(t) + 1.0
@@ -292,8 +296,8 @@ def _sum_of_risks(g: Lagrangian) -> float:
         elif square < 0.0 and high < math.inf:
             least = min((linear + square * low) * low, (linear + square * high) * high)
         else:
-            least = _least_on(g, linear, low, high, s, 0.0)[0]
-            least += _least_on(g, square, low * low, high * high, s * s, 0.0)[0]
+            least = _least_on(g, linear, low, high, s, g.risk_unit[k])[0]
+            least += _least_on(g, square, low * low, high * high, s * s, g.risk_unit[k] ** 2)[0]
         total += _counted(g, least)
     return total
 
