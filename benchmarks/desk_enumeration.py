@@ -27,6 +27,7 @@ CAP, LEAST_HOLDING, LEAST_TRADE, FEE, MOST_TRADES = 0.6, 0.14, 0.09, 1e-3, 3
 _ROOM = 1.05  # of each limit, beyond a book that is known to keep every rule
 _TOLERANCE = 1e-7  # on values, which are about 0.1
 _WHOLE = 1e-6
+_CLARABEL_TOLERANCES = (1e-11, 1e-10, 1e-9, 1e-8, 1e-7)
 
 
 class Case(NamedTuple):
@@ -138,18 +139,27 @@ def by_clarabel(relaxed: Rebalance) -> tuple[float, list[Floats]]:
     z = cp.hstack(relaxed.integers)
     lo, hi = cp.Parameter(z.size), cp.Parameter(z.size)
     node = cp.Problem(relaxed.problem.objective, [*relaxed.problem.constraints, lo <= z, z <= hi])
+
+    def solve(box: Floats) -> float:
+        lo.value, hi.value = box
+        for tolerance in _CLARABEL_TOLERANCES:
+            with contextlib.suppress(cp.SolverError), warnings.catch_warnings():
+                warnings.simplefilter("ignore", UserWarning)  # the status says the same
+                settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
+                node.solve("CLARABEL", warm_start=False, **settings)
+                if node.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+                    return float(node.value)
+        raise cp.SolverError("Clarabel fails at every tolerance")
+
     best, point, boxes = -math.inf, [], [np.outer([-40.0, 40.0], np.ones(z.size))]
     while boxes:
-        lo.value, hi.value = box = boxes.pop()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # of tolerances that are nearly met
-            value = node.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
-        if value <= best + _TOLERANCE / 100:
+        if solve(box := boxes.pop()) <= best + _TOLERANCE / 100:
             continue
         x = z.value
         fractional = np.flatnonzero(np.abs(x - np.rint(x)) > _WHOLE)
         if not len(fractional):
-            best = value
+            best = max(best, solve(np.rint([x, x])))
+            assert node.value > best - _TOLERANCE
             point = [
                 np.rint(v.value) if any(v is own for own in relaxed.integers) else v.value
                 for v in relaxed.variables

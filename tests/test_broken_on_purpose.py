@@ -162,26 +162,16 @@ def replace_kernel(monkeypatch):
     return replace
 
 
-def now_and_then(claim):
-    """Every third solved QP ends in this claim."""
-    count = itertools.count()
-
-    def broken(real, *given):
-        outcome = real(*given)
-        return claim if outcome == codes.OPTIMAL and next(count) % 3 == 1 else outcome
-
-    return broken
-
-
-def only_in_the_tree(replace_kernel, monkeypatch, claim):
-    """The root and the completion of a point call the engine too."""
-    broken, real, calls = now_and_then(claim), driver.optimise, []
+def claim_now_and_then(monkeypatch, claim):
+    """Every third call from the tree ends in it. The root and the points call the engine too."""
+    real, calls = driver.optimise, []
 
     def optimise(*given):
+        outcome = real(*given)
         if not interpreter.in_kernel.get():
-            return real(*given)
-        calls.append(claim)
-        return broken(real, *given)
+            return outcome
+        calls.append(outcome)
+        return claim if outcome == codes.OPTIMAL and len(calls) % 3 == 2 else outcome
 
     monkeypatch.setattr(driver, "optimise", optimise)
     return calls
@@ -191,7 +181,7 @@ def only_in_the_tree(replace_kernel, monkeypatch, claim):
 @pytest.mark.parametrize("claim", [codes.CUT_OFF, codes.INFEASIBLE], ids=["cut off", "infeasible"])
 def test_a_false_claim_of_the_engine_closes_no_node(claim, risks, replace_kernel, monkeypatch):
     (expected, *point), problem = optimum(risks), portfolio(risks=risks)
-    calls = only_in_the_tree(replace_kernel, monkeypatch, claim)
+    calls = claim_now_and_then(monkeypatch, claim)
     assert watched(problem, point, qp_solver="simplex").lost is None and len(calls) > 3
     assert problem.status == cp.OPTIMAL and problem.value == pytest.approx(expected, abs=1e-7)
 
@@ -202,7 +192,7 @@ def test_a_false_claim_of_the_engine_closes_no_node(claim, risks, replace_kernel
         (one_risk, "model_bound", lambda value: value + 1.0, 1, "simplex"),
         (terms, "evaluate", lambda value: value + 1.0, 2, "simplex"),
         (line_search, "take_step", lambda gain: 100 * gain + 1.0, 1, "auto"),
-        (newton, "find_step", lambda slope: 0.0, 2, "auto"),
+        (newton, "find_step", lambda slope: slope * (hash(slope) % 3 > 0), 1, "auto"),
     ],
     ids=["bound of one risk", "bound of two", "gain of a step", "convergence"],
 )
@@ -238,18 +228,15 @@ def test_the_debug_solution_names_propagation(replace_kernel):
 
 
 def test_the_debug_solution_names_a_fixing(replace_kernel):
-    """A poor first point gives the cutoff, and each piece then seems to cost more than it does."""
+    """A poor first point gives the cutoff, and one holding then seems to cost more than it does."""
 
-    def overrates_pieces(real, tree, g):
-        for piece in range(g.table.first[g.table.blocks]):
-            g.piece_value[piece] += (
-                g.room * (g.piece_hi[piece] > g.piece_lo[piece]) * (piece // 2 == dropped)
-            )
+    def overrates_a_holding(real, tree, g):
+        for piece in range(g.table.first[dropped], g.table.first[dropped + 1]):
+            g.piece_value[piece] += g.room * (g.piece_hi[piece] > g.piece_lo[piece])
         real(tree, g)
 
-    problem, dropped = portfolio(), optimum()[-1].argmax()
-    problem.variables()[-1].value = 1.0 * np.isin(
-        np.arange(N), np.flatnonzero(optimum()[-1] == 0)[-2:]
-    )
-    replace_kernel(piece_fixing, "fix", overrates_pieces)
+    problem, held = portfolio(), optimum()[-1]
+    dropped, others = held.argmax(), np.flatnonzero(held == 0)[-HELD:]
+    problem.variables()[-1].value = 1.0 * np.isin(np.arange(N), others)
+    replace_kernel(piece_fixing, "fix", overrates_a_holding)
     assert watched(problem, optimum()[1:]).lost.startswith("fixing")

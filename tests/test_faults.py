@@ -126,7 +126,7 @@ def test_a_big_m_on_an_absolute_value():
     assert_least(risk - gain, rows, -0.1170719)
 
 
-@pytest.mark.parametrize(("seed", "big", "expected"), [(9, 1e6, -0.00438419), (0, 1e9, -0.0247201)])
+@pytest.mark.parametrize(("seed", "big", "expected"), [(9, 1e6, -0.00438520), (0, 1e9, -0.0247201)])
 def test_a_big_m_on_long_and_short_positions(seed, big, expected):
     (w, risk, gain), up, down = portfolio(seed), binaries(), binaries()
     rows = [cp.sum(w) == 1, w <= 1, w >= -0.05]

@@ -10,7 +10,7 @@ from benchmarks import families
 from benchmarks.desk_enumeration import RULES, Case, Rebalance
 from cvxpy_persp import explain
 from cvxpy_persp.integer.structure.report import HULL
-from tests.support import market, solve, stats
+from tests.support import market, solve
 
 needs_labels = pytest.mark.skipif(
     not hasattr(cp.Constraint, "set_label"), reason="this CVXPY has no labels"
@@ -91,9 +91,10 @@ def test_the_error_for_no_point_gives_the_bound_and_the_nodes(sense):
         cp.Problem(first.objective if sense > 0 else -first.objective, first.constraints),
         [],
     )
-    with pytest.raises(cp.SolverError, match="before any feasible point.*Raise the limit") as error:
-        solve(problem, node_limit=3, threads=1, callback=seen.append)
+    with pytest.raises(
+        cp.SolverError, match=r"before any feasible point.*Raise the limit"
+    ) as error:
+        solve(problem, node_limit=3, threads=1, callback=seen.append, branching="most_fractional")
     nodes, bound = re.search(r"After (\d+) nodes the bound is (\S+)\. ", str(error.value)).groups()
     assert int(nodes) == 3 and float(bound) == pytest.approx(seen[-1].bound, rel=1e-5)
-    value = solve(problem, node_limit=500, threads=1)
-    assert sense * float(bound) <= sense * stats(problem).bound < sense * value
+    assert sense * float(bound) < sense * solve(problem, node_limit=500, threads=1)

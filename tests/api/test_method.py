@@ -218,7 +218,7 @@ def test_import_loads_no_compiler_and_exports_only_the_interface():
     heavy = "{'numba', 'matplotlib', 'distributed'}"
     code = f"import sys, cvxpy_persp; assert not {heavy} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
-    assert cvxpy_persp.__all__ == ["conflict", "explain", "frontier", "reformulate"]
+    assert cvxpy_persp.__all__ == ["conflict", "explain", "frontier", "on_off", "reformulate"]
     assert not hasattr(cvxpy_persp, "perspective")
 
 

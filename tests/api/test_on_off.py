@@ -42,7 +42,7 @@ def assert_keeps_its_word(x, on, most, least):
 )
 @pytest.mark.parametrize(
     ("most", "least"),
-    [(0.6, 0), (0.6, 0.3), (0.5, 0.5), ([0.5, 1, 1, 0.4], [0, 0.2, 0.4, 0.1]), (1e9, 0.3)],
+    [(0.6, 0), (0.6, 0.3), (0.5, 0.5), ([0.5, 1, 1, 0.4], [0, 0.2, 0.4, 0.1]), (1e12, 0.3)],
     ids=str,
 )
 def test_signs_and_sizes(attribute, signs, most, least):

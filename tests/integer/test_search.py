@@ -170,7 +170,7 @@ def test_limits(threads):
     solve(problem, time_limit=0.5, threads=threads)
     assert_feasible_with_gap(problem)
     with pytest.raises(cp.SolverError, match="before any feasible point"):
-        solve(hard(), node_limit=1, threads=threads)
+        solve(hard(), node_limit=1, threads=threads, branching="most_fractional")
 
 
 def test_callback_and_history(capsys):

@@ -42,7 +42,7 @@ def worker_on(plan, kept=None):
 
 
 def worker_with(kind, problem, **options):
-    """A worker at the root, which must be on this kind of relaxation. None if there is no search."""
+    """A worker at the root, which must have this kind of relaxation; None if there is none."""
     if (prepared := preparation.prepare(model_of(problem))) is None:
         return None
     options = Options(mip_gap=0, **options)

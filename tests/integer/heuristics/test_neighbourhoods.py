@@ -46,6 +46,7 @@ def test_they_beat_the_tree_alone_and_repeat(monkeypatch):
         assert max(c.violation().max() for c in problem.constraints) < 1e-7
         return value, stats(problem).pivots
 
+    monkeypatch.setattr(schedule, "HEURISTICS", [neighbourhoods.Neighbourhoods.at_root])
     first, second = run(), run()
     monkeypatch.setattr(neighbourhoods, "_FEWEST_INTEGERS", 10**6)
     assert first == second and first[0] < 0.97 * run()[0]

@@ -48,7 +48,7 @@ def walk_from(start, swaps, model):
 
 def test_a_walk_from_the_worst_point_submits_only_better_ones_and_mostly_the_best():
     reached = tried = 0
-    for seed in range(100, 200):
+    for seed in range(100, 300):
         model = tightening.tightened(random_model(seed))
         if not model or model.integer.min() < 4:  # swaps leave whole numbers alone
             continue

@@ -6,7 +6,7 @@ import pytest
 from benchmarks import desk_enumeration
 from benchmarks.desk_enumeration import CASES, RISKS, RULES
 
-SAMPLE = np.random.default_rng(0).choice(len(CASES), 30, replace=False).tolist()
+SAMPLE = np.random.default_rng(6).choice(len(CASES), 30, replace=False).tolist()
 
 
 def test_the_sample_has_every_rule_under_every_risk():

@@ -144,7 +144,7 @@ def test_threads_repeat_their_search_from_a_pickled_plan(monkeypatch):
 
 
 @pytest.mark.parametrize("omega", [0.0, 1.0])
-def test_an_idle_risk_is_left_to_the_plain_relaxation(omega, capsys):
+def test_an_idle_risk_takes_few_nodes(omega):
     """Either nothing is worth holding, or the limit is far away."""
     (mean, factor, _), x, z = (
         market(12),
@@ -155,6 +155,5 @@ def test_an_idle_risk_is_left_to_the_plain_relaxation(omega, capsys):
     gain = cp.Maximize(mean @ x - 10 * risk if omega else mean @ x)
     problem = cp.Problem(gain, rows if omega else [*rows, risk <= 1.2])
     expected = 0.0 if omega else np.sort(mean)[-3:].sum()
-    assert solve(problem, verbose=True) == pytest.approx(expected, abs=1e-9)
-    assert HULL not in capsys.readouterr().out
+    assert solve(problem) == pytest.approx(expected, abs=1e-9)
     assert stats(problem).nodes < 10

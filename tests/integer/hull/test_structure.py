@@ -179,12 +179,12 @@ def written_split(factor, offset):
 @pytest.mark.parametrize("seed", range(5))
 def test_taking_a_diagonal_keeps_the_risk(seed):
     rng = np.random.default_rng(seed)
-    factor = np.vstack([rng.normal(size=(12, 8)) * rng.lognormal(size=8), np.eye(8)[:5]])
-    offset, worth = rng.normal(size=17), rng.random(8) ** 4
+    factor = np.vstack([rng.normal(size=(12, 8)) * rng.lognormal(size=8), np.eye(8)[:3]])
+    offset, worth = rng.normal(size=15), rng.random(8) ** 4
     written = written_split(factor, offset)
     spare = Spare.of(written, 0)
     uniform, weighted = spare.uniform(written), spare.weighted(written, worth, Monitor())
-    assert worth @ diagonal_of(weighted) > worth @ diagonal_of(uniform) > worth[:5].sum()
+    assert worth @ diagonal_of(weighted) > worth @ diagonal_of(uniform) > worth[:3].sum()
     for x in rng.normal(size=(5, 8)):
         for split in (written, uniform, weighted):
             assert square_of(split, x) == pytest.approx(np.sum((factor @ x + offset) ** 2))
@@ -205,11 +205,9 @@ def test_a_singular_factor_has_nothing_to_spare():
 
 
 def test_the_difference_of_exclusive_positions_is_a_square_of_their_block():
-    factor = np.array([[1.0, -1, 0, 0]])
-    rows = [({0: 1, 2: -0.7}, -INF, 0), ({1: 1, 3: -0.4}, -INF, 0), ({2: 1, 3: 1}, -INF, 1)]
-    box = [(0, 2), (0, 2), BINARY, BINARY]
-    form = separated(
-        model_of(np.zeros(4), factor, np.full(1, SHIFT), Penalty(1), rows, box, [2, 3])
-    )
+    factor = np.pad([[1.0, -1, 0, 0], [1, 1, 1, 1]], ((0, 0), (0, 2)))
+    rows = [({0: 1, 4: -0.7}, -INF, 0), ({1: 1, 5: -0.4}, -INF, 0), ({4: 1, 5: 1}, -INF, 1)]
+    box, offset = [(0, 2)] * 4 + [BINARY] * 2, np.array([SHIFT, 0])
+    form = separated(model_of(np.zeros(6), factor, offset, Penalty(1), rows, box, [4, 5]))
     assert_ranges(form, {(0, 0): [0, 0], (1, 0): [0, 0.7], (0, 1): [-0.4, 0]})
-    assert len(form.factors.offset) == len(form.rows) == 0
+    assert len(form.factors.offset) == 1 and len(form.rows) == 0
