@@ -3,6 +3,7 @@
 import contextlib
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from cvxpy_persp.integer.qp.simplex import binary_squares
 from cvxpy_persp.integer.qp.simplex.relaxation import SimplexRelaxation
 from cvxpy_persp.integer.relaxation import Relaxation
 from cvxpy_persp.integer.root import Root, solve_continuous
-from cvxpy_persp.integer.structure import report, separable, tightening
+from cvxpy_persp.integer.structure import report, separable
 from cvxpy_persp.integer.structure.indicators import Indicators
 from cvxpy_persp.presolve import lowering
 
@@ -36,14 +37,13 @@ class Plan:
     solved_by: str | None = None  # the engine of the nodes, where that is not the one asked for
 
     @property
-    def largest_risks(self) -> Floats:
-        """Of those that nodes keep an interval of."""
-        model, count = self.root.model, self.relaxation.layout.intervals
-        return (
-            tightening.largest_risks(model, *tightening.implied_bounds(model))[:count]
-            if count
-            else np.zeros(0)
-        )
+    def ranges(self) -> tuple[Floats, Floats, float]:
+        """Of the risks with intervals: the largest, the largest of use, and a bound past that."""
+        if not self.relaxation.layout.intervals:
+            return np.zeros(0), np.zeros(0), np.inf
+        form = cast(SimplexRelaxation, self.relaxation).form
+        is_hull = self.solved_by == _HULL_ENGINE
+        return form.largest_risks, *(form.useful_risks if is_hull else (form.largest_risks, np.inf))
 
 
 class Planner:

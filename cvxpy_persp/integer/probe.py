@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.monitor import Monitor
-from cvxpy_persp.integer.relaxation import DONE, NEEDS_HELP, Relaxation
+from cvxpy_persp.integer.relaxation import DONE, FOUND_POINT, Relaxation
 from cvxpy_persp.integer.root import Root
 from cvxpy_persp.integer.search import node_processing
 from cvxpy_persp.integer.search.node import NO_NODE
@@ -13,6 +13,7 @@ from cvxpy_persp.integer.search.tree import WORK_PER_SECOND, Tree
 
 _SLICE = WORK_PER_SECOND // 20  # between looks at the clock
 _PATIENCE = 0.02
+_MOST_NODES = 50  # that splits may make of one; the queue has room for them
 _WORK_PER_CALL, _WORK_PER_COLUMN = 40_000, 15  # of Python
 
 
@@ -40,9 +41,11 @@ class Probe:
         self.root, self.has_root = self._current(root.model.integer[:0]), False
 
     def solve_root(self) -> None:
-        if solved := self.solve(self.root, self.root.lo, self.root.hi, math.inf):
+        solved = self.solve(self.root, self.root.lo, self.root.hi, math.inf)
+        self.bound = self.tree.lowest_bound()
+        if solved:
             self.root, self.has_root = solved, True
-            self.bound = min(self.tree.lowest_pruned, solved.bound)
+            self.bound = min(self.bound, solved.bound)
 
     def solve(
         self, start: Solved, lo: Floats, hi: Floats, cutoff: float, propagates: bool = True
@@ -54,13 +57,17 @@ class Probe:
         node_processing.enter(tree, lo, hi, start.lo, start.hi, propagates)
         self.work += _WORK_PER_CALL + _WORK_PER_COLUMN * len(lo)
         reason, tree.candidates.count = DONE, len(start.fractional)
-        while reason == DONE and node.phase != NO_NODE:
+        tree.queue.size = tree.queue.heaped = 0
+        last = count.nodes + _MOST_NODES
+        while reason == DONE and not tree.has_stopped and count.nodes < last:
+            if node.phase == NO_NODE and not tree.queue.size:
+                break
             self.monitor.check()
             count.work = tree.domain.work = 0
             count.work_limit, count.node_limit = _SLICE, count.nodes + 1
             reason = self.solver.run(self.monitor)
             self.work += count.work + tree.domain.work
-        if reason == NEEDS_HELP or (reason == DONE and not tree.has_stopped):
+        if reason != FOUND_POINT and not tree.has_stopped:
             return None
         return self._current(tree.candidates.column[: tree.candidates.count].copy())
 

@@ -58,14 +58,18 @@ class Worker:
     def start_at_root(self) -> None:
         """Where the root has narrowed the interval of a risk, the rest of it waits in the queue."""
         tree, words = self.tree, self.tree.node.words
-        tree.node.phase, largest = TO_LOAD, self.plan.largest_risks
-        tree.queue.reserve(2 * tree.intervals + node_processing.ROOM)
-        narrow = words[: 2 * tree.intervals].reshape(-1, 2).copy()
+        tree.node.phase, (largest, useful, beyond) = TO_LOAD, self.plan.ranges
+        tree.queue.reserve(3 * tree.intervals + node_processing.ROOM)
+        narrow, bound = words[: 2 * tree.intervals].reshape(-1, 2).copy(), tree.node.bound
         words[: narrow.size] = np.column_stack([0 * largest, largest]).ravel()
+        tree.node.bound = beyond
+        for k in np.flatnonzero(useful < largest).tolist():
+            node_processing.split(tree, 2 * k, useful[k], False)
+        tree.node.bound = bound
         for k, (low, high) in enumerate(narrow):
             if low > 0:
                 node_processing.split(tree, 2 * k, low, True)
-            if high < largest[k]:
+            if high < useful[k]:
                 node_processing.split(tree, 2 * k, high, False)
         node_processing.shelve(tree)  # loading it again applies the indicators' ranges
         # Passing the root through the queue compiles now what sharing nodes would compile later.

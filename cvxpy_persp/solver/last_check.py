@@ -26,6 +26,8 @@ from cvxpy_persp.core.rounding import noise_of_whole_rows
 from cvxpy_persp.presolve.program import INFINITE, KINK, Program, Terms
 from cvxpy_persp.solver.typical_sizes import typical_sizes
 
+_AT_ZERO = 1e3  # times the allowance for rounding: a search only nears an optimum of zero
+
 
 @dataclass(frozen=True)
 class Tolerance:
@@ -126,7 +128,7 @@ class Lagrangian:
         allowed = tolerance.relative * size
         if slackness + self._descent(np.full(len(self.c), math.inf), tolerance) <= allowed:
             return True
-        allowed += tolerance.rounding * float(self.magnitudes @ point.sizes)
+        allowed += _AT_ZERO * tolerance.rounding * float(self.magnitudes @ point.sizes)
         return slackness + self._descent(point.sizes, tolerance) <= allowed
 
     def proves_infeasible(self, tolerance: Tolerance) -> bool:

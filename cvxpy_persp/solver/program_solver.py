@@ -26,7 +26,8 @@ from cvxpy_persp.solver.last_check import Lagrangian, Point, Tolerance
 from cvxpy_persp.solver.model_solver import ModelSolver
 
 _MARGIN = 10.0  # on an engine's tolerance, since postsolve changes the terms that it is relative to
-_ROUNDING = 1e4  # times an engine's floor, since postsolve may magnify an error
+# Times an engine's floor. With integers a second presolve may magnify an error once more.
+_ROUNDING, _ROUNDING_WITH_INTEGERS = 1e2, 1e4
 _INACCURATE = Tolerance(_MARGIN * tolerances.INACCURATE, tolerances.OPTIMAL)
 # Rows that can be met this nearly differ by rounding in their data, and do not conflict.
 _CONSISTENT = Tolerance(tolerances.PRIMAL, tolerances.ROUNDING)
@@ -117,9 +118,11 @@ def _flagged(outcome: Outcome, value: float, sense: float) -> Outcome:
     return replace(outcome, result=Result(status, outcome.result.x), stats=stats, value=value)
 
 
-def _tolerance(accuracy: Accuracy, tol: float | None = None) -> Tolerance:
+def _tolerance(
+    accuracy: Accuracy, tol: float | None = None, rounding: float = _ROUNDING
+) -> Tolerance:
     relative = _MARGIN * accuracy.tolerance(tol)
-    return Tolerance(relative, relative * _ROUNDING * accuracy.floor)
+    return Tolerance(relative, relative * rounding * accuracy.floor)
 
 
 class _Verdict:
@@ -147,7 +150,8 @@ class _Verdict:
     def _doubt_point(self, outcome: Outcome, presolved: Presolved) -> str | None:
         assert outcome.x is not None
         program, point = self._program, Point(self._program, outcome.x)
-        tolerance = _tolerance(selection.accuracy_of(outcome.stats.qp_solver), self._tol)
+        rounding = _ROUNDING_WITH_INTEGERS if len(program.rows.integer) else _ROUNDING
+        tolerance = _tolerance(selection.accuracy_of(outcome.stats.qp_solver), self._tol, rounding)
         if outcome.status == Status.INACCURATE:
             tolerance = _INACCURATE
         if not point.is_feasible(tolerance):

@@ -30,7 +30,8 @@ def dive(
     """A node whose solution is whole, if one turns up within this work. `number` varies it."""
     limit, tree, rng = probe.work + budget, probe.tree, np.random.default_rng(number)
     is_binary, noise = probe.root.hi - probe.root.lo <= 1, _NOISE * (number > 0)
-    tree.keeps_intervals, batch, small = True, 1, 0
+    # Under a cost a wide chord only misprices a point, but under a limit it hides a violation.
+    tree.keeps_intervals, batch, small = not model.risks.has_heads, 1, 0
     try:
         pending = [_start(probe, model, is_binary, _CONTENDERS * 3 ** (number % 3))]
         while pending and probe.work < limit:

@@ -29,6 +29,7 @@ from cvxpy_persp.linalg.compressed import Compressed, scatter
 from cvxpy_persp.linalg.vectors import clear, dot
 
 _ROUNDING = 32 * tolerances.EPSILON  # of the magnitudes of the terms
+NOISE = 1e-11  # of a side: a point that misses it by no more counts as feasible
 _LEAST_RISK = 1e-3  # of the risk at the columns' typical sizes
 
 
@@ -97,7 +98,8 @@ class Lagrangian(Record):
         self.loose_count, self.loose = len(form.loose), form.loose
         self.table = table or Table(form.pieces)
         self.m, self.rows = len(form.rows), Compressed.of(form.priced_rows)
-        self.row_lo, self.row_hi = p.row_lo[form.rows], p.row_hi[form.rows]
+        lo, hi = p.row_lo[form.rows], p.row_hi[form.rows]
+        self.row_lo, self.row_hi = lo - NOISE * np.abs(lo), hi + NOISE * np.abs(hi)
         self.dense_column, self.dense = factors.columns, factors.dense
         self.width, self.dense_depth = factors.dense.shape
         self.depth, self.sparse = len(factors.offset), Compressed.of(factors.sparse)

@@ -101,9 +101,6 @@ def _take_next(t: Tree) -> None:
 @kernel
 def store(t: Tree) -> None:
     """Add a copy of the current node to the queue."""
-    if t.is_probe:
-        t.lowest_pruned = min(t.lowest_pruned, t.node.bound)
-        return
     node_packing.pack(t.packing, t.node, t.domain, t.queue, node_queue.free_slot(t.queue))
     node_queue.push(t.queue)
     t.counters.work += t.packing.work

@@ -114,7 +114,7 @@ class Tree(Record):
     relative_gap: float
     absolute_gap: float
     patience: float  # scales the error that a fractional node may keep
-    # A probe solves one node, follows only the likelier side of a split, and stops at a branching.
+    # A probe solves one node, splits its intervals as need be, and stops at the first branching.
     is_probe: bool
     has_stopped: bool
     keeps_intervals: bool

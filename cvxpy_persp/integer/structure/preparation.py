@@ -35,6 +35,7 @@ class Shifted:
         origin = np.where(np.abs(nearest) > _FAR * (hi - lo), nearest, 0.0)
         binaries = model.integer[(hi - lo)[model.integer] <= 1]
         origin[binaries], origin[model.risks.head[model.risks.head >= 0]] = lo[binaries], 0.0
+        origin[binaries[(lo == 1)[binaries] & (hi == 1)[binaries]]] = 0.0  # it is merely on
         if not origin.any():
             return cls(model, model, origin)
         moved = compensated.affine(p.matrix.csr, origin, np.zeros(len(p.row_lo)))

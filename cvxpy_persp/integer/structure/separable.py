@@ -91,6 +91,22 @@ class Separable:
     def largest_risks(self) -> Floats:
         return tightening.largest_risks(self.model, self.lo, self.hi)
 
+    @cached_property
+    def typical_risks(self) -> Floats:
+        model = self.model
+        return model.risks.magnitudes(np.full(model.n, model.polyhedron.plain_sizes[0] or 1.0))
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def useful_risks(self) -> tuple[Floats, float]:
+        """The largest risks, cut to where a norm's cost is absurd; and a bound past the cuts."""
+        c, omega = self.model.c, self.model.risks.omega
+        least = float(c[c != 0] @ np.where(c > 0, self.lo, self.hi)[c != 0])
+        cuts = FAR * (self.typical_risks + abs(least) / omega)
+        is_cut = (omega > 0) & (0 < cuts) & (cuts < self.largest_risks)
+        beyond = float((least + omega * cuts).min(initial=np.inf, where=is_cut))
+        return np.where(is_cut, cuts, self.largest_risks), beyond
+
 
 def plain(model: Model) -> Separable:
     """No blocks at all: the Lagrangian of the continuous relaxation. It takes no column costs."""

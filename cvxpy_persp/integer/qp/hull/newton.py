@@ -17,6 +17,7 @@ from cvxpy_persp.compiled.jit import kernel
 from cvxpy_persp.integer.qp import piece_cost
 from cvxpy_persp.integer.qp.hull import response
 from cvxpy_persp.integer.qp.hull.state import ABSENT, MOST_ROWS, Hull, Step
+from cvxpy_persp.integer.qp.lagrangian import NOISE
 from cvxpy_persp.integer.structure.usage import OBJECTIVE
 from cvxpy_persp.linalg import dense
 from cvxpy_persp.linalg.compressed import scatter
@@ -100,8 +101,8 @@ def _choose_unknowns(h: Hull) -> None:
             y, use, lo, hi = g.y[i], h.use[1 + i], g.row_lo[i], g.row_hi[i]
             if (y != 0.0) != has_price or s.order == MOST_ROWS:
                 continue
-            if lo == hi:
-                _add_unknown(h, 1 + i, use - hi, -math.inf, math.inf)
+            if hi - lo <= 3 * NOISE * abs(hi) < math.inf:  # an equality
+                _add_unknown(h, 1 + i, use - min(max(use, lo), hi), -math.inf, math.inf)
             elif y > 0.0 or (y == 0.0 and use > hi):
                 _add_unknown(h, 1 + i, use - hi, -y, math.inf)
             elif y < 0.0 or use < lo:

@@ -48,7 +48,7 @@ class HullRelaxation:
     @classmethod
     def cold(cls, form: Separable, least_size: float) -> "HullRelaxation":
         """From the cost and the risk of one typical variable."""
-        model, risks, largest = form.model, form.model.risks, form.largest_risks
+        model, risks, largest = form.model, form.model.risks, form.useful_risks[0]
         x = np.minimum(form.units, model.typical_size)
         s = np.sqrt(risks.sums(model.risk.squared.linear(x * x)) / max(form.blocks.count, 1))
         s = np.minimum(s + risks.norms(model.risk.offset), largest)

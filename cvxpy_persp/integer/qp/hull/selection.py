@@ -13,6 +13,7 @@ from cvxpy_persp.core.options import Options
 from cvxpy_persp.integer.heuristics import diving
 from cvxpy_persp.integer.probe import Probe
 from cvxpy_persp.integer.qp.hull.relaxation import HullNodes, HullRelaxation, is_weight_free
+from cvxpy_persp.integer.qp.simplex import binary_squares
 from cvxpy_persp.integer.root import Root
 from cvxpy_persp.integer.search.tree import WORK_PER_SECOND
 from cvxpy_persp.integer.structure import holdings, separable
@@ -84,14 +85,11 @@ class Analysis:
         most = int(not risks.has_heads) if self._spares and self._is_plain else _MOST_INTERVALS
         if len(norms) > most and not has_power:
             return Objection("is one norm too many to keep an interval of", int(norms[most]))
-        typical = risks.magnitudes(np.full(model.n, p.plain_sizes[0] or 1.0))
-        is_wide = (largest > _WIDEST_INTERVAL * typical) & (
+        is_wide = (form.useful_risks[0] > _WIDEST_INTERVAL * form.typical_risks) & (
             (largest < risks.sigma) | (largest > 1e50)
         )
         if (is_endless := is_free & (is_wide | (largest == 0))).any():
-            return Objection(
-                "has no useful range from the variables' bounds", int(is_endless.argmax())
-            )
+            return Objection("has no useful range from the bounds", int(is_endless.argmax()))
         if not (has_power or self._gains(form)):
             return Objection("no risk has a diagonal for it to strengthen")
         return None
@@ -121,7 +119,9 @@ class Analysis:
         piece = np.repeat(np.arange(len(pieces.lo)), np.diff(pieces.first_use))[is_weight]
         on_grid = np.isin(pieces.lead[piece], model.integer)
         variance = float(np.square(model.risk.column_norms[model.integer]).sum())
-        of_binaries = (integers > 0) & has_square & (np.diff(pieces.first) > 1)
+        sizes = np.bincount(blocks.of_column + 1)[1:]
+        has_partner = (sizes > integers) | binary_squares.are_large(model)
+        of_binaries = (integers > 0) & has_square & has_partner & (np.diff(pieces.first) > 1)
         return bool(2 * squares[on_grid, 2].sum() > _LEAST_DIAGONAL * variance or of_binaries.any())
 
     def solve_root(self, engine: str, options: Options, monitor: Monitor) -> SolvedRoot | Objection:
@@ -129,7 +129,7 @@ class Analysis:
         root = replace(Root.unsolved(self.model, engine, options), counted=self._counted)
         relaxation, probe = _solve(root, self.form, monitor)
         if not probe.has_root:
-            is_empty = probe.tree.node.bound == math.inf
+            is_empty = probe.bound == math.inf == self.form.useful_risks[1]
             return (
                 SolvedRoot(root, relaxation, None)
                 if is_empty
