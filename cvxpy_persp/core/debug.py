@@ -64,6 +64,12 @@ def enter_model(restrict: Callable[[Floats], Floats]) -> None:
         watch.in_model = restrict(watch.in_program)
 
 
+def rearrange(equivalent: Callable[[Floats], Floats]) -> None:
+    """For a step that keeps only one of several points that are equally good."""
+    if (watch := current()) and watch.in_model is not None:
+        watch.in_model = equivalent(watch.in_model)
+
+
 def count_second_solve() -> None:
     if watch := current():
         watch.second_solves += 1

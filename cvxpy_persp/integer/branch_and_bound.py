@@ -17,14 +17,18 @@ from cvxpy_persp.core.solution import Result, Status
 from cvxpy_persp.engines import selection
 from cvxpy_persp.integer.fix_and_solve import FixAndSolve, Incumbent
 from cvxpy_persp.integer.heuristics.protocol import Occasion
+from cvxpy_persp.integer.highs import sharing
+from cvxpy_persp.integer.highs.outer_approximation import OuterApproximation
+from cvxpy_persp.integer.search.tree import WORK_PER_SECOND
 from cvxpy_persp.integer.parallel.dask_cluster import DaskTeam
 from cvxpy_persp.integer.parallel.threads import ThreadTeam
 from cvxpy_persp.integer.plan import Planner
 from cvxpy_persp.integer.search import node_queue
-from cvxpy_persp.integer.structure import preparation, tightening
+from cvxpy_persp.integer.structure import preparation, symmetry, tightening
 from cvxpy_persp.integer.worker import Worker
 
 _REPORT_SECONDS = 0.25
+_TURN = WORK_PER_SECOND // 10
 _LONG_SEARCH = 2048  # nodes
 
 
@@ -33,6 +37,10 @@ def branch_and_bound(
 ) -> Result:
     """`start` may hold NaN. Its integers, if they are all there, give the first incumbent."""
     monitor.reports_qps = False
+    if options.branching == "auto" and monitor.work_limit == math.inf:
+        ordered = symmetry.Ordered.of(model)
+        model, start = ordered.model, None if start is None else ordered.sorted(start)
+        debug.rearrange(ordered.sorted)
     prepared = preparation.prepare(model)
     if prepared is None:
         return Result(Status.INFEASIBLE)
@@ -42,7 +50,7 @@ def branch_and_bound(
 
 def describe(model: Model, names: Names) -> list[tuple[str, str]]:
     """What a solve with the default options would print. That takes the hull's root."""
-    if (prepared := preparation.prepare(model)) is None:
+    if (prepared := preparation.prepare(symmetry.Ordered.of(model).model)) is None:
         return [("nodes", "none: the bounds that the rows imply leave no point")]
     engine = selection.for_tree(model, "auto").name
     return Planner(prepared.model, engine, Options(), Monitor().quiet()).describe(names)
@@ -82,9 +90,7 @@ def _search(
         threads = options.threads or _count_cores()
         team = ThreadTeam(leader, threads if plan.relaxation.is_compiled else 1)
     result = _drive(team, options, monitor)
-    return replace(
-        result, x=None if result.x is None else result.x[: model.n], engine=plan.solved_by
-    )
+    return replace(result, x=None if result.x is None else result.x[: model.n])
 
 
 def _count_cores() -> int:
@@ -99,54 +105,68 @@ def _is_report_due(monitor: Monitor) -> bool:
 
 
 def _drive(team: ThreadTeam, options: Options, monitor: Monitor) -> Result:
-    model = team.leader.plan.root.model
+    leader = team.leader
+    model, gap = leader.plan.root.model, leader.plan.root.gap
     bound, is_finished, next_look = team.bound(), False, _LONG_SEARCH
     last_best: Incumbent | None = None
     earlier_nodes = monitor.nodes  # of a search by HiGHS that this one takes over from
     node_limit = options.node_limit - earlier_nodes
+    highs, shares = None, sharing.Shares()
 
     def take_stock() -> Incumbent | None:
         qps, pivots = team.take_counts()
-        monitor.qps, monitor.pivots, monitor.nodes = (
-            monitor.qps + qps,
-            monitor.pivots + pivots,
-            earlier_nodes + team.nodes,
-        )
+        monitor.qps, monitor.pivots = monitor.qps + qps, monitor.pivots + pivots
+        monitor.nodes = earlier_nodes + team.nodes
         return team.incumbent
 
     try:
-        team.leader.run_heuristics(Occasion.ROOT, team.incumbent, 0)
+        leader.run_heuristics(Occasion.ROOT, team.incumbent, 0)
+        may_share = monitor.work_limit == math.inf and sharing.suits(leader.plan)
         while not is_finished and not monitor.must_stop and team.nodes + 1 <= node_limit:
             if monitor.work >= monitor.work_limit:
                 break
-            team.step(node_limit - team.nodes)
-            if team.nodes >= next_look:  # a long search can afford to look harder for a point
-                team.leader.run_heuristics(Occasion.LONG_SEARCH, team.incumbent, next_look)
-                next_look *= 4
-            monitor.work = team.leader.heuristics.tree_work
-            if team.leader.heuristics.is_search_hard and monitor.work_limit == math.inf:
-                team.leader.run_heuristics(Occasion.HARD_SEARCH, team.incumbent, team.nodes)
+            if may_share and shares.credit > 0:
+                highs = highs or OuterApproximation(leader.plan.root, leader.offer, monitor.quiet())
+                before = highs.work
+                highs.take_turn(int(min(shares.credit, _TURN)) + 1, team.incumbent)
+                shares.credit, may_share = shares.credit - (highs.work - before), not highs.is_spent
+            else:
+                team.step(node_limit - team.nodes)
+                if team.nodes >= next_look:  # a long search can afford to look harder for a point
+                    leader.run_heuristics(Occasion.LONG_SEARCH, team.incumbent, next_look)
+                    next_look *= 4
+                monitor.work = leader.heuristics.tree_work
+                if leader.heuristics.is_search_hard and monitor.work_limit == math.inf:
+                    leader.run_heuristics(Occasion.HARD_SEARCH, team.incumbent, team.nodes)
             best = take_stock()
+            value = best.value if best else math.inf
             # Only a bound taken between steps is sure to cover every node.
-            bound = max(bound, min(team.bound(), best.value if best else math.inf))
-            is_finished = team.is_finished
+            own, other = team.bound(), highs.bound if highs else -math.inf
+            if may_share:
+                shares.earn(leader.heuristics.all_work, own, value, other if highs and highs.has_searched else None)
+            bound = min(max(own, other), value)
+            is_finished = team.is_finished or (highs is not None and other >= leader.tree.cutoff)
             if is_finished or best is not last_best or _is_report_due(monitor):
                 last_best = best
                 t = float(model.risks.values(best.x)[0]) if best else math.nan
-                monitor.report(model, t, best.value if best else math.inf, bound)
+                monitor.report(model, t, value, bound)
     except KeyboardInterrupt:
         monitor.stopped = True
         monitor.note("Interrupted.")
     finally:
         team.close()
+        if highs:
+            import os
+            if os.environ.get("HW"): print("   work tree",leader.heuristics.all_work/1.5e9,"highs",highs.work/1.5e9,getattr(highs,"T",0))
+            highs.close()
     best = take_stock()
+    engine = selection.HIGHS if is_finished and not team.is_finished else leader.plan.solved_by
     monitor.nodes = max(monitor.nodes, int(is_finished))  # a heuristic's point may close the root
     if best is None:
-        if is_finished and not team.is_proof:
+        if is_finished and not (team.is_proof or engine == selection.HIGHS):
             raise NumericalError("no integer point was found, and some nodes could not be solved")
-        return Result(Status.INFEASIBLE if is_finished else Status.LIMIT, bound=bound)
-    gap = team.leader.plan.root.gap
+        return Result(Status.INFEASIBLE if is_finished else Status.LIMIT, bound=bound, engine=engine)
     is_closed = bound >= best.value - gap.allowed(best.x, best.value)
     status = Status.OPTIMAL if is_closed and best.is_accurate else Status.INACCURATE
-    bound = gap.reported(best.x, best.value, bound)
-    return Result(status if is_closed or is_finished else Status.LIMIT, best.x, bound=bound)
+    status, bound = status if is_closed or is_finished else Status.LIMIT, gap.reported(best.x, best.value, bound)
+    return Result(status, best.x, bound=bound, engine=engine)

@@ -14,7 +14,7 @@ from cvxpy_persp.core.monitor import Monitor, Names
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Result
 from cvxpy_persp.engines import selection
-from cvxpy_persp.integer.lp.relaxation import OuterApproximation
+from cvxpy_persp.integer.lp.relaxation import CutRelaxation
 from cvxpy_persp.integer.python_nodes import PythonRelaxation, safe_bound
 from cvxpy_persp.integer.qp.hull.selection import Analysis, Objection, SolvedRoot
 from cvxpy_persp.integer.qp.simplex import binary_squares
@@ -35,6 +35,13 @@ class Plan:
     root: Root
     relaxation: Relaxation
     solved_by: str | None = None  # the engine of the nodes, where that is not the one asked for
+
+    @property
+    def coupling_rows(self) -> int:
+        """How many rows do more than tie a variable to its own binaries."""
+        if self.solved_by == _HULL_ENGINE:
+            return len(cast(SimplexRelaxation, self.relaxation).form.rows)
+        return int(np.count_nonzero(np.diff(self.root.model.polyhedron.matrix.csr.indptr) > 2))
 
     @property
     def ranges(self) -> tuple[Floats, Floats, float]:
@@ -67,7 +74,7 @@ class Planner:
 
     @cached_property
     def _cuts(self) -> str | None:
-        return OuterApproximation.describe(self._lowered, self._options)
+        return CutRelaxation.describe(self._lowered, self._options)
 
     @property
     def _takes_chords(self) -> bool:
@@ -98,7 +105,7 @@ class Planner:
         if isinstance(hull, SolvedRoot):
             return Plan(hull.root, hull.relaxation, _HULL_ENGINE), hull.probe
         root = Root.unsolved(self._lowered, self._engine, self._options)
-        if self._cuts and (cuts := OuterApproximation.with_own_root(root, self._cuts, monitor)):
+        if self._cuts and (cuts := CutRelaxation.with_own_root(root, self._cuts, monitor)):
             return Plan(*cuts), None
         return _on_continuous_root(root, monitor)
 

@@ -60,6 +60,11 @@ class Schedule:
         self.tree_work += tree_work
 
     @property
+    def all_work(self) -> int:
+        """The tree's and the heuristics'."""
+        return _FIRST_BUDGET + int((1 + _SHARE) * self.tree_work) - self._budget
+
+    @property
     def is_search_hard(self) -> bool:
         return self.tree_work >= self._next_hard
 

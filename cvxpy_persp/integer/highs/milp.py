@@ -16,13 +16,11 @@ from cvxpy_persp.core.solution import Result, Status
 from cvxpy_persp.engines import selection
 from cvxpy_persp.integer.fix_and_solve import FixAndSolve, Incumbent
 from cvxpy_persp.integer.gap import Gap
-from cvxpy_persp.integer.highs.run import TOLERANCE, HighsRun, ModelStatus
+from cvxpy_persp.integer.highs.run import POLL_SECONDS, HighsRun, ModelStatus
 from cvxpy_persp.integer.structure import preparation, tightening
 from cvxpy_persp.presolve import lowering
 
 _REPORT_SECONDS = 0.25
-_POLL_SECONDS = 0.05  # a wait is deaf to Ctrl-C on Windows
-_LEAKS = 10  # rows on each of which HiGHS may gain its tolerance before the gap counts as open
 _LIMITS = (ModelStatus.kTimeLimit, ModelStatus.kSolutionLimit, ModelStatus.kInterrupt)
 # Its presolve does not always tell these apart, even where it names one.
 _NO_OPTIMUM = (ModelStatus.kInfeasible, ModelStatus.kUnbounded, ModelStatus.kUnboundedOrInfeasible)
@@ -107,7 +105,7 @@ class _Search:
         run.start()
         while not has_ended:
             try:
-                run.has_news.wait(_POLL_SECONDS)
+                run.has_news.wait(POLL_SECONDS)
                 run.has_news.clear()
                 is_last, point, before = run.has_ended.is_set(), run.point, self._best
                 monitor.nodes = earlier_nodes + run.nodes
@@ -148,11 +146,10 @@ class _Search:
         if best is None or not best.is_accurate:
             return "HiGHS's point is not feasible once its integers are whole"
         allowed = Gap.of(model, self._options).allowed(best.x, best.value)
-        leaks = _LEAKS * TOLERANCE * run.least_cost
-        if run.bound > best.value + max(allowed, leaks):
+        if run.bound > best.value + max(allowed, run.leaks):
             self.bound = -math.inf
             return "a feasible point is better than HiGHS's bound"
-        if TOLERANCE * run.cost_unit > max(allowed, leaks):
+        if not run.is_trusted(allowed):
             self.bound = -math.inf
             return "the costs span more than HiGHS resolves"
         if not best.value - run.bound <= allowed:

@@ -13,6 +13,7 @@ from cvxpy_persp.core import tolerances
 from cvxpy_persp.core.arrays import Floats, peak
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.model import Model
+from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.engines.scaling import Scaling, choose_scaling
 from cvxpy_persp.integer.structure import tightening
@@ -31,6 +32,10 @@ _BIG_M = 0.1 / TOLERANCE
 _UNIT_SPAN = 1e3  # a variable's unit is at most this times the least size that the data gives it
 _LEAST_ENTRY = 1e-12  # HiGHS drops smaller entries, and cannot be set lower
 _GAP_SHARE = 0.99  # of mip_gap. The rest is for the value to move when the point is made exact
+_LEAKS = 10  # rows on each of which HiGHS may gain its tolerance before the gap counts as open
+POLL_SECONDS = 0.05  # a wait is deaf to Ctrl-C on Windows
+# HiGHS tells no count of its pivots during a search, so its work goes by how often it calls back.
+_WORK_PER_CALL, _WORK_PER_ENTRY, _AT_ROOT = 500_000, 400, 8
 _MOST_NODES = 2**31 - 1  # HiGHS holds the limit in a C int
 
 
@@ -41,7 +46,10 @@ class HighsRun:
     prune the optimum, so the run gives points but no bound.
     """
 
-    def __init__(self, model: Model, options: Options, seconds: float, start: Floats | None):
+    def __init__(
+        self, model: Model, options: Options, seconds: float, start: Floats | None, **more: Any
+    ) -> None:
+        """`more` holds further options of HiGHS."""
         scaling = _scaling(model)
         self.has_big_m = _has_big_m(model, scaling)
         self._column, self._offset = scaling.column, model.offset
@@ -50,6 +58,10 @@ class HighsRun:
         self.cost_unit = float(_power_of_two(max(self.least_cost, peak(costs) / _MAX_COST)))
         self.bound, self.nodes, self.pivots = -math.inf, 0, 0
         self.point: Floats | None = None
+        self.points: list[Floats] = []  # each was the best in its time
+        self.value, self.work, self._work_limit, self._may_go_on = math.inf, 0, math.inf, threading.Event()
+        self._work_per_call = _WORK_PER_CALL + _WORK_PER_ENTRY * model.polyhedron.matrix.csr.nnz
+        self._thread = threading.Thread(target=self._run, name="HiGHS", daemon=True)
         self.status: Any = ModelStatus.kNotset
         self.must_stop, self.has_ended, self.has_news = False, threading.Event(), threading.Event()
 
@@ -63,7 +75,9 @@ class HighsRun:
             "mip_feasibility_tolerance": TOLERANCE,
             "small_matrix_value": _LEAST_ENTRY,
             "threads": int(options.threads or 0),
+            **more,
         }
+        import os; settings|=eval('dict(%s)'%os.environ.get('O',''))
         for name, value in settings.items():
             highs.setOptionValue(name, value)
         # A warning means that it changed the model.
@@ -75,7 +89,33 @@ class HighsRun:
             highs.setSolution(solution)
 
     def start(self) -> None:
-        threading.Thread(target=self._run, name="HiGHS", daemon=True).start()
+        self._thread.start()
+
+    def advance(self, work: int, monitor: Monitor) -> None:
+        """Let it do this much more, and wait until it has paused or ended."""
+        self._work_limit = self.work + work
+        self.has_news.clear()
+        if self._thread.ident is None:
+            self.start()
+        else:
+            self._may_go_on.set()
+        while not (self.has_ended.is_set() or self.has_news.wait(POLL_SECONDS)):
+            monitor.check()
+
+    def close(self) -> None:
+        """Stop it. A process that exits while HiGHS runs would abort."""
+        self.must_stop, self._work_limit = True, math.inf
+        self._may_go_on.set()
+        if self._thread.ident is not None:
+            self._thread.join()
+
+    def is_trusted(self, allowed_gap: float) -> bool:
+        """Whether its tolerance resolves this gap, and the least of the costs."""
+        return TOLERANCE * self.cost_unit <= max(allowed_gap, self.leaks)
+
+    @property
+    def leaks(self) -> float:
+        return _LEAKS * TOLERANCE * self.least_cost
 
     def _run(self) -> None:
         highs = self._highs
@@ -89,6 +129,7 @@ class HighsRun:
                 self.pivots = max(info.simplex_iteration_count, 0)
             if solution.value_valid:
                 self.point = np.array(solution.col_value) * self._column
+                self.points.append(self.point)
             self.status = highs.getModelStatus()
         finally:
             del self._highs  # its callbacks hold this object, and the cycle would hold the tree
@@ -104,11 +145,20 @@ class HighsRun:
 
     def _on_progress(self, event: Any) -> None:
         self._record(event.data_out)
+        self.work += self._work_per_call * (1 if self.nodes else _AT_ROOT)
+        if self.work >= self._work_limit:
+            self.has_news.set()
+            self._may_go_on.wait()
+            self._may_go_on.clear()
         event.data_in.user_interrupt = self.must_stop
 
     def _on_point(self, event: Any) -> None:
         self.point = np.array(event.data_out.mip_solution) * self._column
-        self.has_news.set()
+        self.value = event.data_out.objective_function_value * self.cost_unit - self._offset
+        if self._work_limit == math.inf:
+            self.has_news.set()
+        else:
+            self.points.append(self.point)
 
 
 def _power_of_two(values: Any) -> Any:

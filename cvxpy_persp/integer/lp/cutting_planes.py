@@ -47,6 +47,7 @@ class CuttingPlanes(Record):
         super().__init__()
         f, perturbation = formulation, float(np.clip(_SHARE_OF_GAP * mip_gap, *_PERTURBATIONS))
         self.lp = LinearProgram(CutPool(*f.rows(), f.unit), f.cost, f.lo, f.hi, perturbation)
+        self.lp.least, self.lp.most = f.implied
         self.separators = Separators(f)
         self.columns, self.source = len(f.source), f.source
         self.integers, self.integer = len(f.integer), f.integer
@@ -73,9 +74,13 @@ def solve(c: CuttingPlanes, cutoff: float, work_limit: int) -> int:
     outcome = _add_cuts(c, cutoff, work_limit)
     is_cycling = lp.pivots > _MOST_PIVOTS + _MOST_PIVOTS_EACH * (lp.n + lp.pool.permanent)
     c.bound = math.inf if outcome == INFEASIBLE else proved_bound(lp)
+    if c.bound == -math.inf and outcome != TROUBLE:  # rounding has left a free column with a cost
+        restart(lp)
+        dual_simplex.optimise(lp, cutoff, work_limit)
+        c.bound = proved_bound(lp)
     if outcome == NO_ROOM or (outcome == PAUSED and not is_cycling):
         return outcome
-    if outcome == PAUSED or outcome == TROUBLE or c.bound == -math.inf:
+    if outcome == PAUSED or outcome == TROUBLE or (c.is_root and c.bound == -math.inf):
         basis.empty(lp.basis, lp.pool)
         return TROUBLE
     return outcome

@@ -14,15 +14,16 @@ from cvxpy_persp.integer.lp.perspective import Squares
 from cvxpy_persp.integer.lp.polymatroid import Root
 from cvxpy_persp.integer.lp.pool import ONE
 from cvxpy_persp.integer.lp.structure import ALWAYS_ON
+from cvxpy_persp.integer.structure import tightening
 
 
 class Formulation:
     """The columns are ONE, then the model's columns `source`, then epigraph variables."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, has_only_tangents: bool = False) -> None:
         self._model, p = model, model.polyhedron
         self._bounds = structure.variable_bounds(model)
-        allocating = structure.allocation_rows(model, self._bounds)
+        allocating = structure.allocation_rows(model, self._bounds)[: 0 if has_only_tangents else None]
         is_allocated = structure.are_allocated(model, allocating)
         self.source = np.flatnonzero(~is_allocated)
         # The last entry answers for ALWAYS_ON.
@@ -31,6 +32,10 @@ class Formulation:
         self._units = _units(model)
         self.cost, self.unit = np.r_[0.0, model.c[self.source]], np.r_[0, self._units[self.source]]
         self.lo, self.hi = np.r_[1.0, p.lo[self.source]], np.r_[1.0, p.hi[self.source]]
+        # A box around the points at which each epigraph variable is on its term.
+        self.implied = tuple(np.r_[1.0, end[self.source]] for end in tightening.implied_bounds(model))
+        self._largest = tightening.largest_risks(model, *tightening.implied_bounds(model))
+        self._has_roots = not has_only_tangents
         self._blocks: list[tuple[Any, Floats, Floats]] = []
         self.roots: list[Root] = []
         self.squares: list[Squares] = []
@@ -56,10 +61,11 @@ class Formulation:
     def _with_one(self, matrix: Any, constants: Floats) -> Any:
         return sp.hstack([sp.csr_array(constants[:, None]), matrix[:, self.source]], format="csr")
 
-    def _add_columns(self, units: Any, cost: float = 0.0, lo: Any = 0.0) -> Ints:
+    def _add_columns(self, units: Any, most: Any, cost: float = 0.0, lo: Any = 0.0) -> Ints:
         first, count = len(self.cost), len(units)
         self.unit, self.cost = np.r_[self.unit, units], np.r_[self.cost, np.full(count, cost)]
         self.lo, self.hi = np.r_[self.lo, np.full(count, lo)], np.r_[self.hi, [math.inf] * count]
+        self.implied = np.r_[self.implied[0], self.lo[first:]], np.r_[self.implied[1], np.full(count, most)]
         return np.arange(first, first + count)
 
     def _add_sum(self, columns: Any, weights: Any, epigraph: int) -> None:
@@ -77,7 +83,7 @@ class Formulation:
 
         def epigraph(of_power: int, cost: float) -> int:
             is_head = of_power == power
-            j = self._place[risks.head[k]] if is_head else self._add_columns([1.0])[0]
+            j = self._place[risks.head[k]] if is_head else self._add_columns([1.0], self._largest[k] ** of_power)[0]
             self.cost[j] += cost
             self.unit[j], self.hi[j] = unit**of_power, min(self.hi[j], risks.sigma[k] ** of_power)
             return int(j)
@@ -90,20 +96,21 @@ class Formulation:
 
     def _add_norm(self, rows: Flags, epigraph: int) -> None:
         """t >= |(w, the other rows)|, where w is the root of the binary rows' squares."""
-        constant, columns, weights = structure.linearised(self._model, rows & self._is_binary)
+        is_binary, most = self._is_binary & self._has_roots, self.implied[1][epigraph]
+        constant, columns, weights = structure.linearised(self._model, rows & is_binary)
         # Ties keep this order, which gives the steepest slopes to the likeliest binaries.
         order = np.argsort(self._model.c[columns] / weights, kind="stable")
         columns, weights = columns[order], weights[order]
-        forms, unit = self._forms[rows & ~self._is_binary], self.unit[epigraph]
+        forms, unit = self._forms[rows & ~is_binary], self.unit[epigraph]
         if not forms.shape[0]:
             self.roots.append(Root(epigraph, constant, self._place[columns], weights))
             return
         if constant or len(columns):
-            (w,) = self._add_columns([unit])
+            (w,) = self._add_columns([unit], most)
             self.roots.append(Root(w, constant, self._place[columns], weights))
             parts = np.r_[forms.data, 1.0], np.r_[forms.indices, w]
             forms = sp.csr_array((*parts, np.r_[forms.indptr, forms.nnz + 1]))
-        terms = self._add_columns(np.full(forms.shape[0], unit / math.sqrt(forms.shape[0])))
+        terms = self._add_columns(np.full(forms.shape[0], unit / math.sqrt(forms.shape[0])), most)
         self.squares.append(Squares(terms, forms, np.full(len(terms), epigraph), True))
         self._add_sum(terms, np.ones(len(terms)), epigraph)
 
@@ -111,7 +118,7 @@ class Formulation:
         """The binary rows' squares are linear, and each other row gets a term of its own."""
         constant, columns, weights = structure.linearised(self._model, rows & self._is_binary)
         others = np.flatnonzero(rows & ~self._is_binary)
-        terms = self._add_columns(np.full(len(others), self.unit[epigraph]))
+        terms = self._add_columns(np.full(len(others), self.unit[epigraph]), self.implied[1][epigraph])
         if len(others):
             single, is_centred = self._single[others], self._model.risk.offset[others] == 0
             indicator = np.where(
@@ -142,7 +149,8 @@ class Formulation:
         owner, size = np.repeat(np.arange(len(rows)), np.diff(start)), self._units[x]
         usual = np.bincount(owner, (np.abs(c) + q * size) * size, len(rows)) / np.diff(start)
         least = np.bincount(owner, np.minimum(np.minimum(c * lo, c * hi), 0.0), len(rows))
-        epigraph = self._add_columns(np.where(usual > 0, usual, 1.0), 1.0, least)
+        most = np.bincount(owner, np.maximum((c + q * lo) * lo, (c + q * hi) * hi).clip(0), len(rows))
+        epigraph = self._add_columns(np.where(usual > 0, usual, 1.0), most, 1.0, least)
         return Allocations(
             epigraph, start, p.row_lo[rows], p.row_hi[rows], indicator, a=a, c=c, q=q, lo=lo, hi=hi
         )

@@ -37,6 +37,8 @@ class LinearProgram(Record):
     dual_tolerance: float
     lo: Floats
     hi: Floats
+    least: Floats  # implied bounds, which only a proof uses
+    most: Floats
     x: Floats
     # By column: c + A'y, and +1 at the lower bound or -1 at the upper.
     reduced_cost: Floats
@@ -62,6 +64,7 @@ class LinearProgram(Record):
         n, unit = len(cost), np.where(pool.unit > 0, pool.unit, 1.0)
         self.n, self.pool, self.basis = n, pool, Basis(n)
         self.cost, self.lo, self.hi = cost, lo.copy(), hi.copy()
+        self.least, self.most = lo.copy(), hi.copy()
         sizes = np.abs(cost) * pool.unit
         self.cost_size = peak(sizes) or 1.0
         usual = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
@@ -152,9 +155,9 @@ def _least(lp: LinearProgram, y: Floats, negligible: float) -> float:
             total, terms = total - term, terms + abs(term)
     for j in range(lp.n):
         at = lp.lo[j] if lp.proof[j] > 0.0 else lp.hi[j]
-        if abs(at) == math.inf:
-            if abs(lp.proof[j]) * p.unit[j] > negligible:
-                return -math.inf
+        if abs(at) == math.inf and abs(lp.proof[j]) * p.unit[j] > negligible:
+            at = lp.least[j] if lp.proof[j] > 0.0 else lp.most[j]
+        elif abs(at) == math.inf:
             total += lp.proof[j] * lp.x[j]
             at = lp.proof[j] = 0.0  # it is rounding, and must fix no variable
         total, terms = total + lp.proof[j] * at, terms + abs(lp.proof[j] * at)

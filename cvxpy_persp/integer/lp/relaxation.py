@@ -30,7 +30,7 @@ _ROOT_SLICE = 20_000_000  # work between looks at the clock
 _ROOT_SLICES = 15  # a longer root is left for the tree to finish, so that heuristics come first
 
 
-class OuterApproximation:
+class CutRelaxation:
     is_compiled = True
 
     def __init__(
@@ -82,7 +82,7 @@ class OuterApproximation:
     @classmethod
     def with_own_root(
         cls, root: Root, name: str, monitor: Monitor
-    ) -> "tuple[Root, OuterApproximation] | None":
+    ) -> "tuple[Root, CutRelaxation] | None":
         """None if the LP gives no bound, as when the model is unbounded."""
         model, formulation = root.model, Formulation(root.model)
         planes = CuttingPlanes(formulation, root.options.mip_gap)
@@ -121,7 +121,7 @@ class OuterApproximation:
 class CuttingPlaneNodes:
     """Each worker has a pool of its own, so a search repeats whatever the others do."""
 
-    def __init__(self, relaxation: OuterApproximation, tree: Tree, planes: CuttingPlanes) -> None:
+    def __init__(self, relaxation: CutRelaxation, tree: Tree, planes: CuttingPlanes) -> None:
         self._relaxation, self._tree, self._planes = relaxation, tree, planes
 
     def copy_for(self, tree: Tree) -> "CuttingPlaneNodes":

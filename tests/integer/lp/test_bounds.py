@@ -10,7 +10,7 @@ from benchmarks import binaries, integer_cones
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.integer.fix_and_solve import FixAndSolve
-from cvxpy_persp.integer.lp.relaxation import OuterApproximation
+from cvxpy_persp.integer.lp.relaxation import CutRelaxation
 from cvxpy_persp.integer.plan import Plan, Planner
 from cvxpy_persp.integer.qp.simplex.relaxation import SimplexRelaxation
 from cvxpy_persp.integer.root import Root
@@ -57,7 +57,7 @@ def with_chords(model):
 
 def with_cuts(model):
     root = Root.unsolved(model, "simplex", OPTIONS)
-    return Plan(*OuterApproximation.with_own_root(root, "cuts", Monitor()))
+    return Plan(*CutRelaxation.with_own_root(root, "cuts", Monitor()))
 
 
 def check_each_node(planned, model, found):

@@ -1,0 +1,160 @@
+"""The master problem of outer approximation: the model's rows, and tangents to its risks.
+
+Each row r of a risk has an epigraph variable e >= r^2 / z, where z is the norm's own epigraph
+variable, or in a sum of squares r's indicator or 1. Its tangents are  e >= 2 a r - a^2 z.
+"""
+
+import highspy
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpy_persp.core import tolerances
+from cvxpy_persp.core.arrays import Flags, Floats
+from cvxpy_persp.core.errors import NumericalError
+from cvxpy_persp.core.groups import sums
+from cvxpy_persp.core.model import Model
+from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.core.penalty import Penalty
+from cvxpy_persp.core.polyhedron import Polyhedron, RowMatrix
+from cvxpy_persp.core.risk_map import RiskMap
+from cvxpy_persp.core.risks import Risks
+from cvxpy_persp.integer.lp.formulation import Formulation
+from cvxpy_persp.integer.lp.pool import ONE
+
+_LEAST_VIOLATION = 1e-6  # in units of the epigraph variable
+_SLOPES = 1e-4, 1e4  # a tangent outside these, in the terms' units, would spoil the LP's scaling
+_SAME_SLOPE = 1e-4  # relative
+_STALLED, _STALLS = 1e-4, 2  # rounds end once so many have gained less than this share
+_FIRST_CUTS, _MOST_EACH = 400, 24  # tangents that are spread over the terms before any solve
+_WORK_PER_PIVOT, _WORK_PER_SOLVE = 25, 1_500_000  # for each row and column; and of Python
+
+
+class Master:
+    """Its columns are the Formulation's. It keeps their LP on HiGHS, warm, to find tangents."""
+
+    def __init__(self, model: Model, monitor: Monitor) -> None:
+        self._f = f = Formulation(model, has_only_tangents=True)
+        self._monitor, self._offset, self.work, n = monitor, model.offset, 0, len(f.cost)
+        self._unit = np.where(f.unit > 0, f.unit, 1.0)
+        groups = f.squares
+        parts = [(g.forms.data, g.forms.indices, g.forms.indptr) for g in groups]
+        wide = [sp.csr_array(part, (len(part[2]) - 1, n)) for part in parts]
+        self._forms = sp.vstack(wide, format="csr")
+        self._epigraph = np.concatenate([g.epigraphs for g in groups])
+        self._divisor = np.concatenate([g.divisors for g in groups])
+        self._group = np.repeat(np.arange(len(groups)), [len(g.epigraphs) for g in groups])
+        self._is_norm = np.array([g.is_norm for g in groups])[self._group]
+        self._typical = np.sqrt(self._unit[self._epigraph] / self._unit[self._divisor])  # slope
+        self._rows, self._terms, self._slopes = f.rows(), np.zeros(0, np.int64), np.zeros(0)
+
+        self._lp = lp = highspy.Highs()
+        lp.setOptionValue("output_flag", False)
+        lp.setOptionValue("threads", 1)
+        self._cost_unit = float(np.abs(f.cost * self._unit).max()) or 1.0
+        lp.addVars(n, f.lo / self._unit, f.hi / self._unit)
+        lp.changeColsCost(n, np.arange(n, dtype=np.int32), f.cost * self._unit / self._cost_unit)
+        self._add_rows(*self._rows)
+        self._spread_tangents()
+
+    @property
+    def cuts(self) -> int:
+        return len(self._terms)
+
+    def as_model(self) -> Model:
+        """An integer model with no risk."""
+        f, (matrix, lo, hi), none = self._f, self._rows, np.zeros(0, np.int64)
+        matrix = sp.vstack([matrix, self._tangents(self._terms, self._slopes)], format="csr")
+        sides = np.append(lo, np.full(self.cuts, -np.inf)), np.append(hi, np.zeros(self.cuts))
+        no_risk = RiskMap.from_entries(len(f.cost), np.zeros(0), (none, none, np.zeros(0)))
+        polyhedron = Polyhedron(RowMatrix(matrix), *sides, f.lo, f.hi)
+        return Model(f.cost, Risks.single(no_risk, Penalty()), polyhedron, f.integer, offset=self._offset)
+
+    def point_of_model(self, x: Floats) -> Floats:
+        return x[ONE + 1 : ONE + 1 + len(self._f.source)]
+
+    def cut_at(self, point: Floats) -> int:
+        """Add the tangents at a point of the model, and count them."""
+        x = np.zeros(len(self._unit))
+        x[ONE], x[ONE + 1 : ONE + 1 + len(point)] = 1.0, point
+        return self.separate(x)
+
+    def separate(self, x: Floats) -> int:
+        """Add the tangents that a point of the master violates, and count them."""
+        r, z = self._forms @ x, x[self._divisor]
+        # Where t is below |r|, even at zero, the cuts at t = |r| add up to the cone's tangent.
+        norms = np.sqrt(sums(self._group, r * r, 0))[self._group]
+        a = r / np.maximum(z, np.where(self._is_norm, norms + tolerances.TINY, tolerances.OPTIMAL))
+        a = a.clip(-_SLOPES[1] * self._typical, _SLOPES[1] * self._typical)
+        violation = (a * (2 * r - a * z) - x[self._epigraph]) / self._unit[self._epigraph]
+        return self._add(violation > _LEAST_VIOLATION * 1e-2, a)
+
+    def solve_root(self, rounds: int) -> None:
+        """Keep the tangents that the continuous relaxation needs, beside the first ones."""
+        first = self.cuts
+        if self.solve(None, rounds) is None:
+            return
+        duals = np.array(self._lp.getSolution().row_dual)[len(self._rows[1]) :]
+        is_idle = (np.arange(self.cuts) >= first) & (duals[: self.cuts] == 0) if len(duals) >= self.cuts else np.zeros(self.cuts, bool)
+        idle = len(self._rows[1]) + np.flatnonzero(is_idle).astype(np.int32)
+        self._lp.deleteRows(len(idle), idle)
+        self._terms, self._slopes = self._terms[~is_idle], self._slopes[~is_idle]
+
+    def solve(self, integers: Floats | None, rounds: int) -> Floats | None:
+        """Rounds of tangents, with the integer columns fixed or free. None if there is no optimum."""
+        f, lp, value, stalls = self._f, self._lp, -np.inf, 0
+        box = (f.lo[f.integer], f.hi[f.integer]) if integers is None else (integers, integers)
+        lp.changeColsBounds(len(f.integer), f.integer.astype(np.int32), *box)
+        while True:
+            self._monitor.check()
+            lp.setOptionValue("time_limit", lp.getRunTime() + max(self._monitor.seconds_left, 0.0))
+            lp.run()
+            pivots = max(lp.getInfo().simplex_iteration_count, 0)
+            self.work += _WORK_PER_SOLVE + _WORK_PER_PIVOT * pivots * (lp.getNumRow() + len(f.cost))
+            if lp.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+                return None
+            x, before, rounds = np.array(lp.getSolution().col_value) * self._unit, value, rounds - 1
+            value = float(f.cost @ x)
+            stalls = (stalls + 1) * (value - before <= _STALLED * abs(value))
+            has_stalled = integers is None and stalls >= _STALLS
+            if rounds < 0 or has_stalled or not self.separate(x):
+                return x
+
+    def _spread_tangents(self) -> None:
+        """Over the range of a = r / z: from -1 to 1 under a norm, and else that of r."""
+        forms, (lo, hi) = self._forms, self._f.implied
+        rising, falling = forms.maximum(0), forms.minimum(0)
+        reach, each = 10 * self._typical, min(_FIRST_CUTS // len(self._group), _MOST_EACH)
+        least, most = rising @ lo + falling @ hi, rising @ hi + falling @ lo
+        spread = np.minimum(2 / np.sqrt(np.bincount(self._group))[self._group], 1.0)
+        least = np.where(self._is_norm, -spread * (least < 0), np.nan_to_num(least).clip(-reach, reach))
+        most = np.where(self._is_norm, spread * (most > 0), np.nan_to_num(most).clip(-reach, reach))
+        for share in np.linspace(0, 1, max(each, 2)):
+            self._add(np.ones(len(least), bool), least + share * (most - least))
+
+    def _add(self, is_wanted: Flags, slopes: Floats) -> int:
+        """Tangents that are new, and not too flat."""
+        is_wanted = is_wanted & (np.abs(slopes) > _SLOPES[0] * self._typical)
+        is_same = np.abs(self._slopes - slopes[self._terms]) <= _SAME_SLOPE * np.abs(self._slopes)
+        is_wanted[self._terms[is_same]] = False
+        terms = np.flatnonzero(is_wanted)
+        self._terms, self._slopes = np.append(self._terms, terms), np.append(self._slopes, slopes[terms])
+        self._add_rows(self._tangents(terms, slopes[terms]), np.full(len(terms), -np.inf), 0.0 * terms)
+        return len(terms)
+
+    def _tangents(self, terms: np.ndarray, a: Floats) -> sp.csr_array:
+        """2 a r - a^2 z - e"""
+        columns = np.column_stack([self._divisor[terms], self._epigraph[terms]]).ravel()
+        values, starts = np.column_stack([-a * a, -np.ones(len(a))]).ravel(), 2 * np.arange(len(a) + 1)
+        rest = sp.csr_array((values, columns, starts), (len(a), len(self._unit)))
+        return sp.csr_array(self._forms[terms].multiply(2 * a[:, None])) + rest
+
+    def _add_rows(self, matrix: sp.csr_array, lo: Floats, hi: Floats) -> None:
+        if not len(lo):
+            return
+        scaled = sp.csr_array(matrix.multiply(self._unit))
+        scale = 1 / np.maximum(abs(scaled).max(axis=1).toarray().ravel(), tolerances.TINY)
+        values = scaled.data * np.repeat(scale, np.diff(scaled.indptr))
+        parts = scaled.indptr[:-1].astype(np.int32), scaled.indices.astype(np.int32), values
+        status = self._lp.addRows(len(lo), lo * scale, hi * scale, len(values), *parts)
+        if status == highspy.HighsStatus.kError:
+            raise NumericalError("the model's numbers span more than HiGHS takes")
