@@ -28,6 +28,13 @@ _ROOM = 1.05  # of each limit, beyond a book that is known to keep every rule
 _TOLERANCE = 1e-7  # on values, which are about 0.1
 _WHOLE = 1e-6
 _CLARABEL_TOLERANCES = (1e-11, 1e-10, 1e-9, 1e-8, 1e-7)
+# A node with fixed integers has no interior, and the defaults do not always finish it.
+_CLARABEL_WAYS: tuple[dict[str, Any], ...] = (
+    {},
+    {"equilibrate_enable": False},
+    {"max_step_fraction": 0.8},
+    {"static_regularization_constant": 1e-11},
+)
 
 
 class Case(NamedTuple):
@@ -142,11 +149,11 @@ def by_clarabel(relaxed: Rebalance) -> tuple[float, list[Floats]]:
 
     def solve(box: Floats) -> float:
         lo.value, hi.value = box
-        for tolerance in _CLARABEL_TOLERANCES:
+        for tolerance, way in itertools.product(_CLARABEL_TOLERANCES, _CLARABEL_WAYS):
             with contextlib.suppress(cp.SolverError), warnings.catch_warnings():
                 warnings.simplefilter("ignore", UserWarning)  # the status says the same
                 settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
-                node.solve("CLARABEL", warm_start=False, **settings)
+                node.solve("CLARABEL", warm_start=False, **settings, **way)
                 if node.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
                     return float(node.value)
         raise cp.SolverError("Clarabel fails at every tolerance")

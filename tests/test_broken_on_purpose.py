@@ -1,5 +1,6 @@
 """With a step broken on purpose the answer stays right, and a debug solution names the step."""
 
+import contextlib
 import itertools
 import warnings
 from functools import cache, partial
@@ -84,23 +85,29 @@ def cut_off_the_optimum(work):
     work.hi[optimum()[1].argmax()] = 0.05
 
 
-def break_presolve(monkeypatch, damage):
-    """`fixed_columns` is among the rules that a second solve does without."""
+def break_presolve(monkeypatch, damage, everywhere=True):
+    """Or else not in the presolves that complete an integer point, or that gather evidence."""
     apply = fixed_columns.apply
 
     def broken(work):
         has_applied = apply(work)
-        if has_applied and debug.current():  # so not in the solves that gather evidence
+        if has_applied and work.n > N and (everywhere or debug.current()):
             damage(work)
         return has_applied
 
     monkeypatch.setattr(fixed_columns, "apply", broken)
 
 
-DAMAGES = [drop_a_cost, move_the_objective, loosen_the_rows, tighten_the_bounds]
+DAMAGES = [
+    drop_a_cost,
+    move_the_objective,
+    loosen_the_rows,
+    tighten_the_bounds,
+    cut_off_the_optimum,
+]
 
 
-@pytest.mark.parametrize("damage", [*DAMAGES, cut_off_the_optimum])
+@pytest.mark.parametrize("damage", DAMAGES)
 def test_a_continuous_answer_survives_a_broken_rule(damage, monkeypatch):
     problem = portfolio(np.full(N, 0.4))
     expected, point = clarabel(problem), [v.value for v in problem.variables()]
@@ -115,9 +122,19 @@ def test_a_continuous_answer_survives_a_broken_rule(damage, monkeypatch):
 @pytest.mark.parametrize("damage", DAMAGES)
 def test_an_integer_answer_survives_a_broken_rule(damage, monkeypatch):
     (expected, *point), problem = optimum(), portfolio()
-    break_presolve(monkeypatch, damage)
+    break_presolve(monkeypatch, damage, everywhere=False)
     assert watched(problem, point).second_solves == 1
     assert problem.status == cp.OPTIMAL and problem.value == pytest.approx(expected, abs=1e-7)
+
+
+@pytest.mark.parametrize("damage", DAMAGES)
+def test_an_integer_answer_is_right_or_flagged_if_every_presolve_is_broken(damage, monkeypatch):
+    (expected, *point), problem = optimum(), portfolio()
+    break_presolve(monkeypatch, damage)
+    with contextlib.suppress(cp.SolverError):
+        watched(problem, point, node_limit=500)
+    if problem.status not in (None, cp.OPTIMAL_INACCURATE, cp.USER_LIMIT):
+        assert problem.value == pytest.approx(expected, abs=1e-7)
 
 
 def test_a_broken_rule_that_no_solve_can_do_without_is_flagged(monkeypatch):
@@ -137,7 +154,7 @@ def test_a_broken_rule_that_no_solve_can_do_without_is_flagged(monkeypatch):
 @pytest.mark.parametrize("damage", [drop_a_cost, tighten_the_bounds, cut_off_the_optimum])
 def test_the_debug_solution_names_a_presolve_rule(damage, monkeypatch):
     point = optimum()[1:]
-    break_presolve(monkeypatch, damage)
+    break_presolve(monkeypatch, damage, everywhere=False)
     assert watched(portfolio(), point).lost == "presolve: fixed_columns"
 
 

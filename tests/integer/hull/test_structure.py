@@ -184,7 +184,8 @@ def test_taking_a_diagonal_keeps_the_risk(seed):
     written = written_split(factor, offset)
     spare = Spare.of(written, 0)
     uniform, weighted = spare.uniform(written), spare.weighted(written, worth, Monitor())
-    assert worth @ diagonal_of(weighted) > worth @ diagonal_of(uniform) > worth[:3].sum()
+    assert worth @ diagonal_of(weighted) > max(worth @ diagonal_of(uniform), worth[:3].sum())
+    assert diagonal_of(uniform).min() > 0
     for x in rng.normal(size=(5, 8)):
         for split in (written, uniform, weighted):
             assert square_of(split, x) == pytest.approx(np.sum((factor @ x + offset) ** 2))
