@@ -119,7 +119,7 @@ def test_a_continuous_answer_survives_a_broken_rule(damage, monkeypatch):
     assert problem.status == cp.OPTIMAL and problem.value == pytest.approx(expected, abs=1e-7)
 
 
-@pytest.mark.parametrize("damage", DAMAGES)
+@pytest.mark.parametrize("damage", DAMAGES[:-1])  # the last is in the next test
 def test_an_integer_answer_survives_a_broken_rule(damage, monkeypatch):
     (expected, *point), problem = optimum(), portfolio()
     break_presolve(monkeypatch, damage, everywhere=False)
