@@ -83,7 +83,7 @@ CASES = {
     "projects": (lambda: gallery.projects(0, 30), "polymatroid cuts"),
     "pooling": (lambda: gallery.pooling(0, 4, 9), "polymatroid cuts"),
     "facilities": (facilities, "Benders cuts"),
-    "generators": (generators, "the convex hull of each block"),
+    "generators": (generators, "Benders cuts"),
     "ramps": (lambda: generators(3, 32, 0.7), "perspective cuts"),
     "depots": (depots, "tangent cuts"),
 }
@@ -99,12 +99,6 @@ def test_agrees_with_the_plain_relaxation_and_is_named(name, capsys):
     assert problem.status == plain.status == cp.OPTIMAL
     assert all(np.max(c.violation()) <= 1e-7 for c in problem.constraints)
     assert phrase in capsys.readouterr().out and phrase in cvxpy_persp.explain(make())
-
-
-def test_generators_get_benders_cuts_where_the_hull_is_not_allowed(capsys):
-    value = solve(generators(), mip_gap=1e-7, qp_solver="simplex", verbose=True)
-    assert "Benders cuts" in capsys.readouterr().out
-    assert value == pytest.approx(solve(generators(), mip_gap=1e-7))
 
 
 def test_a_small_diagonal_keeps_the_plain_relaxation():
