@@ -27,6 +27,7 @@ from cvxpy_persp.integer.structure.separable import Separable
 from cvxpy_persp.presolve import lowering
 
 _REMEMBERED_PARENTS = 2000
+_WORK_PER_ENTRY = 10_000  # of the rows, for an interior-point solve
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +68,7 @@ class PythonNodes:
     def solve_node(self, monitor: Monitor, keeps_tau: bool = False) -> int:
         """The node's tau may be another relaxation's, which has its own meaning for it."""
         tree, node, solver = self._tree, self._tree.node, self._solver
-        tree.counters.work += WORK_PER_PYTHON_QP
+        tree.counters.work += WORK_PER_PYTHON_QP + _WORK_PER_ENTRY * self._model.polyhedron.matrix.csr.nnz
         solver.tau = (node.tau or None) if keeps_tau else solver.tau
         bound = self._relax(monitor)
         node.tau = (solver.tau or 0.0) if keeps_tau else node.tau

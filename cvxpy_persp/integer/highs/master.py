@@ -21,12 +21,13 @@ from cvxpy_persp.core.risks import Risks
 from cvxpy_persp.integer.lp.formulation import Formulation
 from cvxpy_persp.integer.lp.pool import ONE
 
-_LEAST_VIOLATION = 1e-6  # in units of the epigraph variable
+_LEAST_VIOLATION = 1e-8  # in units of the epigraph variable
 _SLOPES = 1e-4, 1e4  # a tangent outside these, in the terms' units, would spoil the LP's scaling
 _SAME_SLOPE = 1e-4  # relative
+_ROOT_ROUNDS = 30
 _STALLED, _STALLS = 1e-4, 2  # rounds end once so many have gained less than this share
 _FIRST_CUTS, _MOST_EACH = 400, 24  # tangents that are spread over the terms before any solve
-_WORK_PER_PIVOT, _WORK_PER_SOLVE = 25, 1_500_000  # for each row and column; and of Python
+_WORK_PER_PIVOT, _WORK_PER_SOLVE = 12, 1_500_000  # for each row and column; and of Python
 
 
 class Master:
@@ -55,6 +56,7 @@ class Master:
         lp.changeColsCost(n, np.arange(n, dtype=np.int32), f.cost * self._unit / self._cost_unit)
         self._add_rows(*self._rows)
         self._spread_tangents()
+        self._first_cuts, self._value, self._rounds, self._stalls = self.cuts, -np.inf, 0, 0
 
     @property
     def cuts(self) -> int:
@@ -86,22 +88,27 @@ class Master:
         a = r / np.maximum(z, np.where(self._is_norm, norms + tolerances.TINY, tolerances.OPTIMAL))
         a = a.clip(-_SLOPES[1] * self._typical, _SLOPES[1] * self._typical)
         violation = (a * (2 * r - a * z) - x[self._epigraph]) / self._unit[self._epigraph]
-        return self._add(violation > _LEAST_VIOLATION * 1e-2, a)
+        return self._add(violation > _LEAST_VIOLATION, a)
 
-    def solve_root(self, rounds: int) -> None:
-        """Keep the tangents that the continuous relaxation needs, beside the first ones."""
-        first = self.cuts
-        if self.solve(None, rounds) is None:
-            return
-        duals = np.array(self._lp.getSolution().row_dual)[len(self._rows[1]) :]
-        is_idle = (np.arange(self.cuts) >= first) & (duals[: self.cuts] == 0) if len(duals) >= self.cuts else np.zeros(self.cuts, bool)
+    def improve_root(self) -> bool:
+        """One round on the continuous relaxation. After the last, only the tangents it needs stay."""
+        x, before, self._rounds = self.solve(None, 0), self._value, self._rounds + 1
+        if x is None:
+            return False
+        self._value = float(self._f.cost @ x)
+        self._stalls = (self._stalls + 1) * (self._value - before <= _STALLED * abs(self._value))
+        if self._stalls < _STALLS and self._rounds < _ROOT_ROUNDS and self.separate(x):
+            return True
+        is_idle = np.array(self._lp.getSolution().row_dual)[len(self._rows[1]) :] == 0
+        is_idle[: self._first_cuts] = False
         idle = len(self._rows[1]) + np.flatnonzero(is_idle).astype(np.int32)
         self._lp.deleteRows(len(idle), idle)
         self._terms, self._slopes = self._terms[~is_idle], self._slopes[~is_idle]
+        return False
 
     def solve(self, integers: Floats | None, rounds: int) -> Floats | None:
-        """Rounds of tangents, with the integer columns fixed or free. None if there is no optimum."""
-        f, lp, value, stalls = self._f, self._lp, -np.inf, 0
+        """With the integers fixed or free, and rounds of tangents. None if there is no optimum."""
+        f, lp = self._f, self._lp
         box = (f.lo[f.integer], f.hi[f.integer]) if integers is None else (integers, integers)
         lp.changeColsBounds(len(f.integer), f.integer.astype(np.int32), *box)
         while True:
@@ -112,11 +119,8 @@ class Master:
             self.work += _WORK_PER_SOLVE + _WORK_PER_PIVOT * pivots * (lp.getNumRow() + len(f.cost))
             if lp.getModelStatus() != highspy.HighsModelStatus.kOptimal:
                 return None
-            x, before, rounds = np.array(lp.getSolution().col_value) * self._unit, value, rounds - 1
-            value = float(f.cost @ x)
-            stalls = (stalls + 1) * (value - before <= _STALLED * abs(value))
-            has_stalled = integers is None and stalls >= _STALLS
-            if rounds < 0 or has_stalled or not self.separate(x):
+            x, rounds = np.array(lp.getSolution().col_value) * self._unit, rounds - 1
+            if rounds < 0 or not self.separate(x):
                 return x
 
     def _spread_tangents(self) -> None:

@@ -22,7 +22,7 @@ from cvxpy_persp.integer.root import Root
 from cvxpy_persp.integer.search.tree import WORK_PER_PYTHON_QP, WORK_PER_SECOND
 from cvxpy_persp.presolve import lowering
 
-_ROOT_ROUNDS, _POINT_ROUNDS = 30, 8
+_POINT_ROUNDS = 8
 _OF_GAP = 0.7  # HiGHS's share of the gap. The rest is for the tangents' error
 _SLICE = WORK_PER_SECOND // 50  # between looks at its points
 # HiGHS's own searches for points cost seconds. A small master finds as many by branching.
@@ -44,7 +44,7 @@ class OuterApproximation:
         self._best: Incumbent | None = None
         self._deadline, self._cuts = math.inf, -1  # of the current search, and at its start
         self.bound, self.nodes, self.is_spent, self._work = -math.inf, 0, False, 0
-        self._searches = 0
+        self._searches, self._is_at_root = 0, True
         self.has_searched = False  # the bound has had the benefit of HiGHS's cuts
 
     @property
@@ -80,9 +80,9 @@ class OuterApproximation:
             self._work, self.nodes, self._run = self._work + run.work, self.nodes + run.nodes, None
 
     def _step(self) -> None:
-        if self._master is None:
-            self._master = Master(self._model, self._monitor)
-            self._master.solve_root(_ROOT_ROUNDS)
+        self._master = self._master or Master(self._model, self._monitor)
+        if self._is_at_root:
+            self._is_at_root = self._master.improve_root()
             return
         run = self._run or self._start(self._master)
         run.advance(_SLICE, self._monitor)

@@ -35,7 +35,8 @@ _GAP_SHARE = 0.99  # of mip_gap. The rest is for the value to move when the poin
 _LEAKS = 10  # rows on each of which HiGHS may gain its tolerance before the gap counts as open
 POLL_SECONDS = 0.05  # a wait is deaf to Ctrl-C on Windows
 # HiGHS tells no count of its pivots during a search, so its work goes by how often it calls back.
-_WORK_PER_CALL, _WORK_PER_ENTRY, _AT_ROOT = 500_000, 400, 8
+_WORK_PER_CALL, _WORK_PER_ENTRY = 400_000, 200
+_AT_ROOT, _WITH_HEURISTICS = 3, 10  # times that
 _MOST_NODES = 2**31 - 1  # HiGHS holds the limit in a C int
 
 
@@ -61,6 +62,7 @@ class HighsRun:
         self.points: list[Floats] = []  # each was the best in its time
         self.value, self.work, self._work_limit, self._may_go_on = math.inf, 0, math.inf, threading.Event()
         self._work_per_call = _WORK_PER_CALL + _WORK_PER_ENTRY * model.polyhedron.matrix.csr.nnz
+        self._at_root = _WITH_HEURISTICS if more.get("mip_heuristic_run_rins", True) else _AT_ROOT
         self._thread = threading.Thread(target=self._run, name="HiGHS", daemon=True)
         self.status: Any = ModelStatus.kNotset
         self.must_stop, self.has_ended, self.has_news = False, threading.Event(), threading.Event()
@@ -77,7 +79,6 @@ class HighsRun:
             "threads": int(options.threads or 0),
             **more,
         }
-        import os; settings|=eval('dict(%s)'%os.environ.get('O',''))
         for name, value in settings.items():
             highs.setOptionValue(name, value)
         # A warning means that it changed the model.
@@ -145,7 +146,7 @@ class HighsRun:
 
     def _on_progress(self, event: Any) -> None:
         self._record(event.data_out)
-        self.work += self._work_per_call * (1 if self.nodes else _AT_ROOT)
+        self.work += self._work_per_call * (1 if self.nodes else self._at_root)
         if self.work >= self._work_limit:
             self.has_news.set()
             self._may_go_on.wait()

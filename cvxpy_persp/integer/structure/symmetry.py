@@ -119,7 +119,8 @@ def _graph(model: Model, has_risks: bool) -> tuple[Any, Hashes]:
         (n + row, costs.column[term], _mixed(of_terms[term] + _hashed(share))),
     ]
     if has_risks:
-        first, depth, (row, column, value) = n + len(p.row_lo), len(risks.owner), model.risk.entries
+        first, depth = n + len(p.row_lo), len(risks.owner)
+        row, column, value = model.risk.entries()
         of_risks = _hashed(risks.omega, risks.gamma, risks.sigma, risks.power)
         colours += [_hashed(model.risk.offset), of_risks]
         with_head = np.flatnonzero(risks.head >= 0)
