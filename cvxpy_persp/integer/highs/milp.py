@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxpy_persp.continuous.solver import ContinuousSolver
+from cvxpy_persp.core import debug
 from cvxpy_persp.core.arrays import Floats, length
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.model import Model
@@ -37,7 +38,8 @@ class UnprovedError(Exception):
 def solve(model: Model, options: Options, monitor: Monitor, start: Floats | None) -> Result:
     """`start` may hold NaN. Its integers, if they are all there, give the first incumbent."""
     monitor.reports_qps = False
-    prepared = preparation.prepare(model)
+    with debug.suspended():  # the tree follows it, if that takes over
+        prepared = preparation.prepare(model)
     if prepared is None:
         return Result(Status.INFEASIBLE)
     form = lowering.with_epigraphs(prepared.model)

@@ -17,6 +17,7 @@ from cvxpy_persp.integer.lp.separators import Separators
 from cvxpy_persp.linalg.vectors import dot
 
 _OLDEST = 4  # rounds that a cut may stay slack; to find it again costs less than to keep it
+_ACTIVE, _LARGEST_DENSE = 0.25, 150  # a guess at the share of inequalities in the basis; its order
 _MOST_ROUNDS = 1000
 # A round has stalled if it gains less than these shares of the objective, and of the node's gap.
 _LEAST_GAIN, _LEAST_GAIN_OF_GAP = 1e-5, 0.2
@@ -46,7 +47,10 @@ class CuttingPlanes(Record):
     def __init__(self, formulation: Formulation, mip_gap: float) -> None:
         super().__init__()
         f, perturbation = formulation, float(np.clip(_SHARE_OF_GAP * mip_gap, *_PERTURBATIONS))
-        self.lp = LinearProgram(CutPool(*f.rows(), f.unit), f.cost, f.lo, f.hi, perturbation)
+        cuts = CutPool(*f.rows(), f.unit)
+        terms = sum(len(group.epigraphs) for group in f.squares)
+        is_sparse = terms + np.where(cuts.lo == cuts.hi, 1.0, _ACTIVE).sum() > _LARGEST_DENSE
+        self.lp = LinearProgram(cuts, f.cost, f.lo, f.hi, perturbation, bool(is_sparse))
         self.lp.least, self.lp.most = f.implied
         self.separators = Separators(f)
         self.columns, self.source = len(f.source), f.source
@@ -54,8 +58,8 @@ class CuttingPlanes(Record):
         self.point = np.zeros(self.lp.n)
 
     def make_room(self) -> None:
-        self.lp.basis.reserve()
         self.lp.pool.reserve(self.separators.cuts, self.separators.entries)
+        self.lp.basis.reserve(self.lp.pool.entry_room)
 
 
 @entry

@@ -20,7 +20,6 @@ from cvxpy_persp.linalg.vectors import add_multiple, clear, dot
 
 OPTIMAL, CUT_OFF, INFEASIBLE, PAUSED, NO_ROOM, TROUBLE = range(6)
 
-_UPDATES = 300  # between inversions, and four more for each row that one would have to process
 _SMALLEST_PIVOT = 1e-9
 # An edge's length costs a pass over the inverse, so only a few of the larger violations get one.
 _CONTENDER, _MOST_CONTENDERS = 0.3, 8
@@ -38,9 +37,8 @@ def optimise(lp: LinearProgram, cutoff: float, work_limit: int) -> int:
     while work_done(lp) <= work_limit:
         if b.size >= b.room:
             return NO_ROOM
-        if b.updates > _UPDATES + 4 * b.size:
-            if not basis.rebuild(b, p):
-                basis.empty(b, p)
+        updates = b.updates
+        if not basis.refresh(b, p) or b.updates < updates:
             restart(lp)
         update_point(lp)
         if dot(lp.cost, 0, lp.x, 0, lp.n) >= cutoff and proved_bound(lp) >= cutoff:
@@ -87,11 +85,9 @@ def _most_violated_bound(lp: LinearProgram) -> int:
         if lp.scratch[at] <= least or (left <= 0 and lp.scratch[at] < furthest):
             continue
         left -= 1
-        weight = 0.0
-        for r in range(b.size):
-            weight += b.inverse[r * b.room + at] ** 2
         lp.work += b.size
-        score = (_outside(lp, j) * lp.pool.unit[j]) ** 2 / weight
+        score = (_outside(lp, j) * (1.0 if b.is_sparse else lp.pool.unit[j])) ** 2
+        score /= basis.edge_weight(b, at)
         if score > best:
             best, choice = score, j
     return choice
@@ -157,9 +153,7 @@ def _exchange(lp: LinearProgram, at: int, i: int, j: int, sign: float) -> None:
     add_multiple(lp.reduced_cost, 0, step, b.alpha, 0, lp.n)
     add_multiple(lp.y, 0, -step, b.rho, 0, b.size)
     r = leaving - lp.n if leaving >= lp.n else basis.expand(b, p, leaving)
-    for q in range(b.size):
-        b.rho[q] *= sign  # the basis holds rows as they are written
-    basis.replace(b, p, r, i)
+    basis.replace(b, p, r, i, sign)  # the basis holds rows as they are written
     lp.y[r], lp.side[r] = sign * step, sign
     if i == INACTIVE:
         basis.contract(b, p, r, j)

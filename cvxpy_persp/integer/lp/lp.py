@@ -57,12 +57,13 @@ class LinearProgram(Record):
     work: int
 
     def __init__(
-        self, pool: CutPool, cost: Floats, lo: Floats, hi: Floats, perturbation: float
+        self, pool: CutPool, cost: Floats, lo: Floats, hi: Floats, perturbation: float, is_sparse: bool = False
     ) -> None:
         """Costs are perturbed by this share, to break ties. A bound may lose about as much."""
         super().__init__()
         n, unit = len(cost), np.where(pool.unit > 0, pool.unit, 1.0)
-        self.n, self.pool, self.basis = n, pool, Basis(n)
+        self.n, self.pool, self.basis = n, pool, Basis(pool.unit, is_sparse)
+        self.basis.reserve(pool.entry_room)
         self.cost, self.lo, self.hi = cost, lo.copy(), hi.copy()
         self.least, self.most = lo.copy(), hi.copy()
         sizes = np.abs(cost) * pool.unit
@@ -103,20 +104,21 @@ def _price(lp: LinearProgram, cost: Floats, weight: float, y: Floats, result: Fl
 def restart(lp: LinearProgram) -> None:
     """Clean the multipliers of rounding, and put the columns on their bounds, which may be new."""
     b, p = lp.basis, lp.pool
-    _price(lp, lp.perturbed, 1.0, lp.y, lp.reduced_cost)
+    basis.refresh(b, p)
+    _price(lp, lp.perturbed, 1.0, lp.y, b.alpha)
     is_astray = False
-    for at in range(b.size):
-        error = lp.reduced_cost[b.column[at]]
-        if abs(error) * p.unit[b.column[at]] > tolerances.ROUNDING * lp.cost_size:
-            for r in range(b.size):
-                lp.y[r] -= error * b.inverse[r * b.room + at]
-            lp.work += b.size
+    for j in range(lp.n):
+        if b.place[j] == INACTIVE or abs(b.alpha[j]) * p.unit[j] <= tolerances.ROUNDING * lp.cost_size:
+            b.alpha[j] = 0.0
+    basis.express(b, p)
+    add_multiple(lp.y, 0, -1.0, b.rho, 0, b.size)
     for r in range(b.size):
         if not lp.y[r] * lp.side[r] >= 0.0 and p.lo[b.row[r]] < p.hi[b.row[r]]:
             is_astray = is_astray or not abs(lp.y[r]) < _ASTRAY * lp.cost_size
             lp.y[r] = 0.0
     if is_astray:
         basis.empty(b, p)
+        basis.refresh(b, p)
     _price(lp, lp.perturbed, 1.0, lp.y, lp.reduced_cost)
     for j in range(lp.n):
         if b.place[j] != INACTIVE:
@@ -133,16 +135,12 @@ def restart(lp: LinearProgram) -> None:
 def update_point(lp: LinearProgram) -> None:
     """x[B] += W (b - A[R, :] x), which also wipes out the rounding of earlier steps."""
     b, p = lp.basis, lp.pool
-    clear(lp.scratch, b.size)
     for r in range(b.size):
         i = b.row[r]
         residual = (p.hi[i] if lp.side[r] > 0.0 else p.lo[i]) - gather(p.rows, i, lp.x)
+        lp.scratch[r] = residual if abs(residual) > _NEGLIGIBLE else 0.0
         lp.work += 6 + 2 * (p.rows.start[i + 1] - p.rows.start[i])
-        if abs(residual) > _NEGLIGIBLE:
-            add_multiple(lp.scratch, 0, residual, b.inverse, r * b.room, b.size)
-            lp.work += b.size // 3
-    for at in range(b.size):
-        lp.x[b.column[at]] += lp.scratch[at]
+    basis.move(b, lp.scratch, lp.x)
 
 
 @kernel

@@ -14,6 +14,7 @@ from cvxpy_persp.integer.lp import cutting_planes, node_loop, structure
 from cvxpy_persp.integer.lp.cutting_planes import CuttingPlanes
 from cvxpy_persp.integer.lp.dual_simplex import NO_ROOM, PAUSED, TROUBLE
 from cvxpy_persp.integer.lp.formulation import Formulation
+from cvxpy_persp.integer.qp.simplex.relaxation import SimplexRelaxation
 from cvxpy_persp.integer.root import Root
 from cvxpy_persp.integer.search.tree import Layout, Tree
 from cvxpy_persp.integer.structure.indicators import Indicators
@@ -24,8 +25,6 @@ _TANGENT_SHARE = 0.05
 _MANY_CONES, _SMALL_CONE, _MOST_TANGENTS = 8, 3, 300
 _MANY_ROWS = 250
 _LEAST_SIZE = 1e-3  # of the terms in the root's objective
-_LARGEST_BASIS = 2500  # its inverse is dense
-_ACTIVE_SHARE = 0.25  # of the inequalities, as a guess
 _ROOT_SLICE = 20_000_000  # work between looks at the clock
 _ROOT_SLICES = 15  # a longer root is left for the tree to finish, so that heuristics come first
 
@@ -47,7 +46,7 @@ class CutRelaxation:
         is_free = options.branching == "auto" and options.qp_solver in ("auto", "simplex")
         if not is_free or options.algorithm != "exact" or model.is_linear:
             return None
-        risks, p = model.risks, model.polyhedron
+        risks = model.risks
         if risks.count == 1 and risks.omega.any() and not risks.has_limits:
             return None  # chords give a better bound
         bounds = structure.variable_bounds(model)
@@ -57,19 +56,16 @@ class CutRelaxation:
         benders = np.count_nonzero(is_allocated[columns])
         polymatroid = np.count_nonzero(structure.binary_rows(model))
         tangent = len(risks.owner) - benders - polymatroid
-        rows = np.where(p.row_lo == p.row_hi, 1.0, _ACTIVE_SHARE)
-        active = rows @ (p.matrix.magnitudes @ is_allocated == 0) + len(allocating)
-        if active + risks.count + 2 * tangent > _LARGEST_BASIS:
-            return None
         # Where the rows are too many for the hull's own search, only cuts can give its bound.
         has_many_rows = np.count_nonzero(~bounds.is_link_row) > _MANY_ROWS
         is_switched = structure.switched_squares(model, bounds)
         switched = has_many_rows * np.count_nonzero(is_switched & ~is_allocated[columns])
         tangent -= switched
-        are_small = risks.count >= _MANY_CONES and tangent <= _SMALL_CONE * risks.count
-        if tangent > (_MOST_TANGENTS if are_small else _TANGENT_SHARE * len(risks.owner)):
+        is_last_resort = SimplexRelaxation.describe(model, options) is None
+        are_small = risks.count >= _MANY_CONES and tangent <= min(_SMALL_CONE * risks.count, _MOST_TANGENTS)
+        if not (are_small or is_last_resort) and tangent > _TANGENT_SHARE * len(risks.owner):
             return None
-        if benders and len(allocating) == 1:
+        if benders and len(allocating) == 1 and not is_last_resort:
             return None  # a single epigraph variable learns too slowly
         cuts = {
             "polymatroid": polymatroid,

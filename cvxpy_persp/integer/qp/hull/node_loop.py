@@ -123,8 +123,8 @@ def _solve(t: Tree, h: Hull, work: int) -> tuple[int, float]:
             is_done = wanted > 0.4 * h.smoothing or intervals.is_loose(
                 t, g, max(bound, t.node.bound)
             )
-            if h.steps >= _MOST_STEPS:  # any valid bound will do for a branching
-                return _SOLVED if t.candidates.count > 0 and bound > -math.inf else _FAILED, bound
+            if h.steps >= _MOST_STEPS:  # any progress will do for a branching
+                return _SOLVED if t.candidates.count > 0 and bound > t.node.bound > -math.inf else _FAILED, bound
             if is_done:
                 return _SOLVED if bound > -math.inf else _FAILED, bound
             h.smoothing, may_widen = max(wanted, _REFINEMENT * h.smoothing), False
