@@ -19,11 +19,11 @@ from cvxpy_persp.integer.fix_and_solve import FixAndSolve, Incumbent
 from cvxpy_persp.integer.heuristics.protocol import Occasion
 from cvxpy_persp.integer.highs import sharing
 from cvxpy_persp.integer.highs.outer_approximation import OuterApproximation
-from cvxpy_persp.integer.search.tree import WORK_PER_SECOND
 from cvxpy_persp.integer.parallel.dask_cluster import DaskTeam
 from cvxpy_persp.integer.parallel.threads import ThreadTeam
 from cvxpy_persp.integer.plan import Planner
 from cvxpy_persp.integer.search import node_queue
+from cvxpy_persp.integer.search.tree import WORK_PER_SECOND
 from cvxpy_persp.integer.structure import preparation, symmetry, tightening
 from cvxpy_persp.integer.worker import Worker
 
@@ -143,7 +143,12 @@ def _drive(team: ThreadTeam, options: Options, monitor: Monitor) -> Result:
             # Only a bound taken between steps is sure to cover every node.
             own, other = team.bound(), highs.bound if highs else -math.inf
             if may_share:
-                shares.earn(leader.heuristics.all_work, own, value, other if highs and highs.has_searched else None)
+                shares.earn(
+                    leader.heuristics.all_work,
+                    own,
+                    value,
+                    other if highs and highs.has_searched else None,
+                )
             bound = min(max(own, other), value)
             is_finished = team.is_finished or (highs is not None and other >= leader.tree.cutoff)
             if is_finished or best is not last_best or _is_report_due(monitor):
@@ -156,8 +161,6 @@ def _drive(team: ThreadTeam, options: Options, monitor: Monitor) -> Result:
     finally:
         team.close()
         if highs:
-            import os
-            if os.environ.get("HW"): print("   work tree",leader.heuristics.all_work/1.5e9,"highs",highs.work/1.5e9,getattr(highs,"T",0))
             highs.close()
     best = take_stock()
     engine = selection.HIGHS if is_finished and not team.is_finished else leader.plan.solved_by
@@ -165,8 +168,13 @@ def _drive(team: ThreadTeam, options: Options, monitor: Monitor) -> Result:
     if best is None:
         if is_finished and not (team.is_proof or engine == selection.HIGHS):
             raise NumericalError("no integer point was found, and some nodes could not be solved")
-        return Result(Status.INFEASIBLE if is_finished else Status.LIMIT, bound=bound, engine=engine)
+        return Result(
+            Status.INFEASIBLE if is_finished else Status.LIMIT, bound=bound, engine=engine
+        )
     is_closed = bound >= best.value - gap.allowed(best.x, best.value)
     status = Status.OPTIMAL if is_closed and best.is_accurate else Status.INACCURATE
-    status, bound = status if is_closed or is_finished else Status.LIMIT, gap.reported(best.x, best.value, bound)
+    status, bound = (
+        status if is_closed or is_finished else Status.LIMIT,
+        gap.reported(best.x, best.value, bound),
+    )
     return Result(status, best.x, bound=bound, engine=engine)

@@ -68,7 +68,9 @@ class PythonNodes:
     def solve_node(self, monitor: Monitor, keeps_tau: bool = False) -> int:
         """The node's tau may be another relaxation's, which has its own meaning for it."""
         tree, node, solver = self._tree, self._tree.node, self._solver
-        tree.counters.work += WORK_PER_PYTHON_QP + _WORK_PER_ENTRY * self._model.polyhedron.matrix.csr.nnz
+        tree.counters.work += (
+            WORK_PER_PYTHON_QP + _WORK_PER_ENTRY * self._model.polyhedron.matrix.csr.nnz
+        )
         solver.tau = (node.tau or None) if keeps_tau else solver.tau
         bound = self._relax(monitor)
         node.tau = (solver.tau or 0.0) if keeps_tau else node.tau

@@ -4,6 +4,9 @@ Each row r of a risk has an epigraph variable e >= r^2 / z, where z is the norm'
 variable, or in a sum of squares r's indicator or 1. Its tangents are  e >= 2 a r - a^2 z.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
 import highspy
 import numpy as np
 import scipy.sparse as sp
@@ -18,8 +21,10 @@ from cvxpy_persp.core.penalty import Penalty
 from cvxpy_persp.core.polyhedron import Polyhedron, RowMatrix
 from cvxpy_persp.core.risk_map import RiskMap
 from cvxpy_persp.core.risks import Risks
+from cvxpy_persp.integer.highs.run import reset_scheduler
 from cvxpy_persp.integer.lp.formulation import Formulation
 from cvxpy_persp.integer.lp.pool import ONE
+from cvxpy_persp.integer.structure import tightening
 
 _LEAST_VIOLATION = 1e-8  # in units of the epigraph variable
 _SLOPES = 1e-4, 1e4  # a tangent outside these, in the terms' units, would spoil the LP's scaling
@@ -48,6 +53,8 @@ class Master:
         self._typical = np.sqrt(self._unit[self._epigraph] / self._unit[self._divisor])  # slope
         self._rows, self._terms, self._slopes = f.rows(), np.zeros(0, np.int64), np.zeros(0)
 
+        # HiGHS keeps a scheduler for each thread, and the caller's may be set up differently.
+        self._thread = ThreadPoolExecutor(1, "HiGHS")
         self._lp = lp = highspy.Highs()
         lp.setOptionValue("output_flag", False)
         lp.setOptionValue("threads", 1)
@@ -62,14 +69,25 @@ class Master:
     def cuts(self) -> int:
         return len(self._terms)
 
-    def as_model(self) -> Model:
-        """An integer model with no risk."""
+    def close(self) -> None:
+        self._thread.submit(reset_scheduler, False)
+        self._thread.shutdown()
+
+    def as_model(self, cutoff: float) -> Model:
+        """An integer model with no risk. It need only hold the points that cost no more than this.
+
+        Those lie in a box, which cuts down a big M where the variables have no bounds of their own.
+        """
         f, (matrix, lo, hi), none = self._f, self._rows, np.zeros(0, np.int64)
-        matrix = sp.vstack([matrix, self._tangents(self._terms, self._slopes)], format="csr")
-        sides = np.append(lo, np.full(self.cuts, -np.inf)), np.append(hi, np.zeros(self.cuts))
+        parts = matrix, self._tangents(self._terms, self._slopes), sp.csr_array(f.cost[None])
+        lo, hi = np.r_[lo, [-np.inf] * (self.cuts + 1)], np.r_[hi, [0.0] * self.cuts, cutoff]
         no_risk = RiskMap.from_entries(len(f.cost), np.zeros(0), (none, none, np.zeros(0)))
-        polyhedron = Polyhedron(RowMatrix(matrix), *sides, f.lo, f.hi)
-        return Model(f.cost, Risks.single(no_risk, Penalty()), polyhedron, f.integer, offset=self._offset)
+        polyhedron = Polyhedron(RowMatrix(sp.vstack(parts, format="csr")), lo, hi, f.lo, f.hi)
+        model = Model(f.cost, Risks.single(no_risk, Penalty()), polyhedron, f.integer)
+        model = (cutoff < np.inf and tightening.tightened(model)) or model
+        p = model.polyhedron
+        rows = RowMatrix(p.matrix.csr[:-1]), p.row_lo[:-1], p.row_hi[:-1]
+        return replace(model, polyhedron=Polyhedron(*rows, p.lo, p.hi), offset=self._offset)
 
     def point_of_model(self, x: Floats) -> Floats:
         return x[ONE + 1 : ONE + 1 + len(self._f.source)]
@@ -114,7 +132,7 @@ class Master:
         while True:
             self._monitor.check()
             lp.setOptionValue("time_limit", lp.getRunTime() + max(self._monitor.seconds_left, 0.0))
-            lp.run()
+            self._thread.submit(lp.run).result()
             pivots = max(lp.getInfo().simplex_iteration_count, 0)
             self.work += _WORK_PER_SOLVE + _WORK_PER_PIVOT * pivots * (lp.getNumRow() + len(f.cost))
             if lp.getModelStatus() != highspy.HighsModelStatus.kOptimal:
@@ -130,7 +148,9 @@ class Master:
         reach, each = 10 * self._typical, min(_FIRST_CUTS // len(self._group), _MOST_EACH)
         least, most = rising @ lo + falling @ hi, rising @ hi + falling @ lo
         spread = np.minimum(2 / np.sqrt(np.bincount(self._group))[self._group], 1.0)
-        least = np.where(self._is_norm, -spread * (least < 0), np.nan_to_num(least).clip(-reach, reach))
+        least = np.where(
+            self._is_norm, -spread * (least < 0), np.nan_to_num(least).clip(-reach, reach)
+        )
         most = np.where(self._is_norm, spread * (most > 0), np.nan_to_num(most).clip(-reach, reach))
         for share in np.linspace(0, 1, max(each, 2)):
             self._add(np.ones(len(least), bool), least + share * (most - least))
@@ -141,14 +161,22 @@ class Master:
         is_same = np.abs(self._slopes - slopes[self._terms]) <= _SAME_SLOPE * np.abs(self._slopes)
         is_wanted[self._terms[is_same]] = False
         terms = np.flatnonzero(is_wanted)
-        self._terms, self._slopes = np.append(self._terms, terms), np.append(self._slopes, slopes[terms])
-        self._add_rows(self._tangents(terms, slopes[terms]), np.full(len(terms), -np.inf), 0.0 * terms)
+        self._terms, self._slopes = (
+            np.append(self._terms, terms),
+            np.append(self._slopes, slopes[terms]),
+        )
+        self._add_rows(
+            self._tangents(terms, slopes[terms]), np.full(len(terms), -np.inf), 0.0 * terms
+        )
         return len(terms)
 
     def _tangents(self, terms: np.ndarray, a: Floats) -> sp.csr_array:
         """2 a r - a^2 z - e"""
         columns = np.column_stack([self._divisor[terms], self._epigraph[terms]]).ravel()
-        values, starts = np.column_stack([-a * a, -np.ones(len(a))]).ravel(), 2 * np.arange(len(a) + 1)
+        values, starts = (
+            np.column_stack([-a * a, -np.ones(len(a))]).ravel(),
+            2 * np.arange(len(a) + 1),
+        )
         rest = sp.csr_array((values, columns, starts), (len(a), len(self._unit)))
         return sp.csr_array(self._forms[terms].multiply(2 * a[:, None])) + rest
 

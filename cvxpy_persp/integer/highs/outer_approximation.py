@@ -23,6 +23,7 @@ from cvxpy_persp.integer.search.tree import WORK_PER_PYTHON_QP, WORK_PER_SECOND
 from cvxpy_persp.presolve import lowering
 
 _POINT_ROUNDS = 8
+_ROOM = 0.01  # of the best value, so that its point stays well inside the master
 _OF_GAP = 0.7  # HiGHS's share of the gap. The rest is for the tangents' error
 _SLICE = WORK_PER_SECOND // 50  # between looks at its points
 # HiGHS's own searches for points cost seconds. A small master finds as many by branching.
@@ -56,7 +57,9 @@ class OuterApproximation:
         """It returns early with a better point."""
         self._best, limit = best, self.work + work
         try:
-            while self.work < limit and self._best is best and not (self.is_spent or self.is_closed):
+            while (
+                self.work < limit and self._best is best and not (self.is_spent or self.is_closed)
+            ):
                 self._monitor.check()
                 self._step()
         except LimitReached:
@@ -75,6 +78,11 @@ class OuterApproximation:
         return self._root.gap.allowed(self._best.x, self._best.value) if self._best else 0.0
 
     def close(self) -> None:
+        self._end_search()
+        if self._master:
+            self._master.close()
+
+    def _end_search(self) -> None:
         if run := self._run:
             run.close()
             self._work, self.nodes, self._run = self._work + run.work, self.nodes + run.nodes, None
@@ -102,8 +110,10 @@ class OuterApproximation:
             elif run.status not in (ModelStatus.kOptimal, ModelStatus.kTimeLimit):
                 self.is_spent = True
             self.is_spent |= run.status == ModelStatus.kOptimal and self._master.cuts == self._cuts
-        if run.has_ended.is_set() or (run.work >= self._deadline and self._master.cuts > self._cuts):
-            self.close()
+        if run.has_ended.is_set() or (
+            run.work >= self._deadline and self._master.cuts > self._cuts
+        ):
+            self._end_search()
 
     def _start(self, master: Master) -> HighsRun:
         start, whole, options = None, self._model.integer, self._root.options
@@ -113,7 +123,12 @@ class OuterApproximation:
         gaps = {"mip_gap": _OF_GAP * options.mip_gap, "mip_abs_gap": _OF_GAP * options.mip_abs_gap}
         options = replace(options, node_limit=math.inf, threads=1, **gaps)
         self._deadline, self._cuts = math.inf, master.cuts
-        model, self._searches = master.as_model(), self._searches + 1
+        cutoff = (
+            self._best.value + _ROOM * abs(self._best.value) + self._allowed
+            if self._best
+            else math.inf
+        )
+        model, self._searches = master.as_model(cutoff), self._searches + 1
         is_large = len(model.polyhedron.row_lo) > _LARGE
         seeks_point = is_large or self._searches % _EVERY == 0
         more = {f"mip_heuristic_run_{name}": seeks_point for name in _HEURISTICS}

@@ -19,7 +19,7 @@ from cvxpy_persp.engines.scaling import Scaling, choose_scaling
 from cvxpy_persp.integer.structure import tightening
 
 ModelStatus = highspy.HighsModelStatus
-_reset_scheduler = (  # under its newer name, or its older
+reset_scheduler = (  # under its newer name, or its older
     getattr(highspy.Highs, "resetThreadScheduler", None) or highspy.Highs.resetGlobalScheduler
 )
 
@@ -60,7 +60,12 @@ class HighsRun:
         self.bound, self.nodes, self.pivots = -math.inf, 0, 0
         self.point: Floats | None = None
         self.points: list[Floats] = []  # each was the best in its time
-        self.value, self.work, self._work_limit, self._may_go_on = math.inf, 0, math.inf, threading.Event()
+        self.value, self.work, self._work_limit, self._may_go_on = (
+            math.inf,
+            0,
+            math.inf,
+            threading.Event(),
+        )
         self._work_per_call = _WORK_PER_CALL + _WORK_PER_ENTRY * model.polyhedron.matrix.csr.nnz
         self._at_root = _WITH_HEURISTICS if more.get("mip_heuristic_run_rins", True) else _AT_ROOT
         self._thread = threading.Thread(target=self._run, name="HiGHS", daemon=True)
@@ -137,7 +142,7 @@ class HighsRun:
             self.has_ended.set()
             self.has_news.set()
             # As highspy's own solver thread does, or it may deadlock on Windows as it ends.
-            _reset_scheduler(False)
+            reset_scheduler(False)
 
     def _record(self, progress: Any) -> None:
         if not self.has_big_m:

@@ -49,6 +49,8 @@ class Shares:
             share = _EVEN if is_quick else _MOST_SHARE
         else:
             share = _LEAST_SHARE if value < math.inf else _EVEN
-        self.credit += (work - self._works[-1]) * (1.0 if work <= _HEAD_START else share / (1 - share))
+        self.credit += (work - self._works[-1]) * (
+            1.0 if work <= _HEAD_START else share / (1 - share)
+        )
         self._works.append(work)
         self._bounds.append(bound)

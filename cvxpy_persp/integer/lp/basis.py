@@ -44,7 +44,11 @@ class Basis(Record):
 
     def __init__(self, unit: Floats, is_sparse: bool) -> None:
         super().__init__()
-        n, self.is_sparse, self.sparse = len(unit), is_sparse, SparseBasis(unit[: len(unit) * is_sparse])
+        n, self.is_sparse, self.sparse = (
+            len(unit),
+            is_sparse,
+            SparseBasis(unit[: len(unit) * is_sparse]),
+        )
         self.n, self.place, self.inverse = n, np.full(n, INACTIVE), np.zeros(0)
         self.row, self.column, self.former_row, self.former_column = np.zeros((4, n + 1), np.int64)
         self.rho, self.alpha = np.zeros((2, n + 1))

@@ -11,13 +11,14 @@ from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.integer.lp import basis, dual_simplex, pool, separators
 from cvxpy_persp.integer.lp.dual_simplex import INFEASIBLE, NO_ROOM, OPTIMAL, PAUSED, TROUBLE
 from cvxpy_persp.integer.lp.formulation import Formulation
-from cvxpy_persp.integer.lp.lp import LinearProgram, proved_bound, restart
+from cvxpy_persp.integer.lp.lp import LinearProgram, is_unbounded, proved_bound, restart
 from cvxpy_persp.integer.lp.pool import CutPool
 from cvxpy_persp.integer.lp.separators import Separators
 from cvxpy_persp.linalg.vectors import dot
 
-_OLDEST = 4  # rounds that a cut may stay slack; to find it again costs less than to keep it
+_OLDEST = 8  # rounds that a cut may stay slack; to find it again costs less than to keep it
 _ACTIVE, _LARGEST_DENSE = 0.25, 150  # a guess at the share of inequalities in the basis; its order
+_WORTH_A_PIVOT = 5e-3  # the violation of a cut, at a node that will be branched on anyway
 _MOST_ROUNDS = 1000
 # A round has stalled if it gains less than these shares of the objective, and of the node's gap.
 _LEAST_GAIN, _LEAST_GAIN_OF_GAP = 1e-5, 0.2
@@ -84,7 +85,7 @@ def solve(c: CuttingPlanes, cutoff: float, work_limit: int) -> int:
         c.bound = proved_bound(lp)
     if outcome == NO_ROOM or (outcome == PAUSED and not is_cycling):
         return outcome
-    if outcome == PAUSED or outcome == TROUBLE or (c.is_root and c.bound == -math.inf):
+    if outcome == PAUSED or outcome == TROUBLE or (c.is_root and is_unbounded(lp, c.bound)):
         basis.empty(lp.basis, lp.pool)
         return TROUBLE
     return outcome
@@ -104,6 +105,7 @@ def _add_cuts(c: CuttingPlanes, cutoff: float, work_limit: int) -> int:
         if (_has_tailed_off(c, cutoff) and not is_whole) or c.rounds >= _MOST_ROUNDS:
             return OPTIMAL
         pool.age_out(lp.pool, _OLDEST, lp.basis.row)
+        lp.pool.least_violation = pool.LEAST_VIOLATION if is_whole or c.is_root else _WORTH_A_PIVOT
         if separators.separate(s, lp.pool, lp.x) == 0:
             return OPTIMAL
         c.rounds += 1

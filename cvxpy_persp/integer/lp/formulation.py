@@ -23,7 +23,9 @@ class Formulation:
     def __init__(self, model: Model, has_only_tangents: bool = False) -> None:
         self._model, p = model, model.polyhedron
         self._bounds = structure.variable_bounds(model)
-        allocating = structure.allocation_rows(model, self._bounds)[: 0 if has_only_tangents else None]
+        allocating = structure.allocation_rows(model, self._bounds)[
+            : 0 if has_only_tangents else None
+        ]
         is_allocated = structure.are_allocated(model, allocating)
         self.source = np.flatnonzero(~is_allocated)
         # The last entry answers for ALWAYS_ON.
@@ -33,7 +35,9 @@ class Formulation:
         self.cost, self.unit = np.r_[0.0, model.c[self.source]], np.r_[0, self._units[self.source]]
         self.lo, self.hi = np.r_[1.0, p.lo[self.source]], np.r_[1.0, p.hi[self.source]]
         # A box around the points at which each epigraph variable is on its term.
-        self.implied = tuple(np.r_[1.0, end[self.source]] for end in tightening.implied_bounds(model))
+        self.implied = tuple(
+            np.r_[1.0, end[self.source]] for end in tightening.implied_bounds(model)
+        )
         self._largest = tightening.largest_risks(model, *tightening.implied_bounds(model))
         self._has_roots = not has_only_tangents
         self._blocks: list[tuple[Any, Floats, Floats]] = []
@@ -65,7 +69,10 @@ class Formulation:
         first, count = len(self.cost), len(units)
         self.unit, self.cost = np.r_[self.unit, units], np.r_[self.cost, np.full(count, cost)]
         self.lo, self.hi = np.r_[self.lo, np.full(count, lo)], np.r_[self.hi, [math.inf] * count]
-        self.implied = np.r_[self.implied[0], self.lo[first:]], np.r_[self.implied[1], np.full(count, most)]
+        self.implied = (
+            np.r_[self.implied[0], self.lo[first:]],
+            np.r_[self.implied[1], np.full(count, most)],
+        )
         return np.arange(first, first + count)
 
     def _add_sum(self, columns: Any, weights: Any, epigraph: int) -> None:
@@ -83,7 +90,11 @@ class Formulation:
 
         def epigraph(of_power: int, cost: float) -> int:
             is_head = of_power == power
-            j = self._place[risks.head[k]] if is_head else self._add_columns([1.0], self._largest[k] ** of_power)[0]
+            j = (
+                self._place[risks.head[k]]
+                if is_head
+                else self._add_columns([1.0], self._largest[k] ** of_power)[0]
+            )
             self.cost[j] += cost
             self.unit[j], self.hi[j] = unit**of_power, min(self.hi[j], risks.sigma[k] ** of_power)
             return int(j)
@@ -118,7 +129,9 @@ class Formulation:
         """The binary rows' squares are linear, and each other row gets a term of its own."""
         constant, columns, weights = structure.linearised(self._model, rows & self._is_binary)
         others = np.flatnonzero(rows & ~self._is_binary)
-        terms = self._add_columns(np.full(len(others), self.unit[epigraph]), self.implied[1][epigraph])
+        terms = self._add_columns(
+            np.full(len(others), self.unit[epigraph]), self.implied[1][epigraph]
+        )
         if len(others):
             single, is_centred = self._single[others], self._model.risk.offset[others] == 0
             indicator = np.where(
@@ -149,7 +162,9 @@ class Formulation:
         owner, size = np.repeat(np.arange(len(rows)), np.diff(start)), self._units[x]
         usual = np.bincount(owner, (np.abs(c) + q * size) * size, len(rows)) / np.diff(start)
         least = np.bincount(owner, np.minimum(np.minimum(c * lo, c * hi), 0.0), len(rows))
-        most = np.bincount(owner, np.maximum((c + q * lo) * lo, (c + q * hi) * hi).clip(0), len(rows))
+        most = np.bincount(
+            owner, np.maximum((c + q * lo) * lo, (c + q * hi) * hi).clip(0), len(rows)
+        )
         epigraph = self._add_columns(np.where(usual > 0, usual, 1.0), most, 1.0, least)
         return Allocations(
             epigraph, start, p.row_lo[rows], p.row_hi[rows], indicator, a=a, c=c, q=q, lo=lo, hi=hi

@@ -17,7 +17,7 @@ from cvxpy_persp.integer.lp import basis
 from cvxpy_persp.integer.lp.basis import Basis
 from cvxpy_persp.integer.lp.pool import INACTIVE, CutPool
 from cvxpy_persp.linalg.compressed import gather, scatter
-from cvxpy_persp.linalg.vectors import add_multiple, clear
+from cvxpy_persp.linalg.vectors import add_multiple
 
 # In units of a column. Rounding at this distance stays inside the primal tolerance.
 _DISTANT = 1e5
@@ -57,7 +57,13 @@ class LinearProgram(Record):
     work: int
 
     def __init__(
-        self, pool: CutPool, cost: Floats, lo: Floats, hi: Floats, perturbation: float, is_sparse: bool = False
+        self,
+        pool: CutPool,
+        cost: Floats,
+        lo: Floats,
+        hi: Floats,
+        perturbation: float,
+        is_sparse: bool = False,
     ) -> None:
         """Costs are perturbed by this share, to break ties. A bound may lose about as much."""
         super().__init__()
@@ -108,7 +114,10 @@ def restart(lp: LinearProgram) -> None:
     _price(lp, lp.perturbed, 1.0, lp.y, b.alpha)
     is_astray = False
     for j in range(lp.n):
-        if b.place[j] == INACTIVE or abs(b.alpha[j]) * p.unit[j] <= tolerances.ROUNDING * lp.cost_size:
+        if (
+            b.place[j] == INACTIVE
+            or abs(b.alpha[j]) * p.unit[j] <= tolerances.ROUNDING * lp.cost_size
+        ):
             b.alpha[j] = 0.0
     basis.express(b, p)
     add_multiple(lp.y, 0, -1.0, b.rho, 0, b.size)
@@ -183,3 +192,15 @@ def proves_infeasible(lp: LinearProgram, i: int, sign: float) -> bool:
         scatter(p.rows, i, sign, lp.proof)
         limit = p.hi[i] if sign > 0.0 else -p.lo[i]
     return _least(lp, ray, tolerances.ROW_PIVOT) - limit > 0.1 * tolerances.PRIMAL
+
+
+@kernel
+def is_unbounded(lp: LinearProgram, bound: float) -> bool:
+    """Whether there is no bound because some column has gone far towards a distant one."""
+    for j in range(lp.n if bound == -math.inf else 0):
+        if (
+            abs(lp.x[j]) > 0.1 * _DISTANT * lp.pool.unit[j] > 0.0
+            and lp.hi[j] - lp.lo[j] == math.inf
+        ):
+            return True
+    return False

@@ -19,7 +19,7 @@ from cvxpy_persp.linalg.compressed import Compressed, gather
 ONE = 0  # a column that is fixed at 1, and carries the constant of every cut
 INACTIVE = -1
 # A cut must be violated by more than the LP would overlook, or it would be found for ever.
-_LEAST_VIOLATION = 4 * tolerances.PRIMAL
+LEAST_VIOLATION = 4 * tolerances.PRIMAL
 
 
 class CutPool(Record):
@@ -36,6 +36,7 @@ class CutPool(Record):
     age: Ints  # rounds of ageing since it was last in the basis
     violated: Ints  # the rows that were violated when last looked at
     violations: int
+    least_violation: float  # of a cut that is kept
     work: int
 
     def __init__(self, matrix: Any, lo: Floats, hi: Floats, unit: Floats) -> None:
@@ -47,7 +48,7 @@ class CutPool(Record):
         self.lo, self.hi, self.unit = scale * lo, scale * hi, unit
         self.permanent = self.count = self.row_room = len(lo)
         self.end = self.entry_room = csr.nnz
-        self.place = np.full(len(lo), INACTIVE)
+        self.place, self.least_violation = np.full(len(lo), INACTIVE), LEAST_VIOLATION
         self.age, self.violated = np.zeros((2, len(lo)), np.int64)
 
     def reserve(self, cuts: int, entries: int) -> None:
@@ -85,7 +86,7 @@ def commit(p: CutPool, x: Floats) -> None:
         square += (rows.value[at] * p.unit[rows.index[at]]) ** 2
     p.work += 8 * (p.end - rows.start[i])
     length = math.sqrt(square)
-    if not activity > _LEAST_VIOLATION * length > 0.0:
+    if not activity > p.least_violation * length > 0.0:
         p.end = rows.start[i]
         return
     for at in range(rows.start[i], p.end):

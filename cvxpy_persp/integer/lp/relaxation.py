@@ -62,7 +62,9 @@ class CutRelaxation:
         switched = has_many_rows * np.count_nonzero(is_switched & ~is_allocated[columns])
         tangent -= switched
         is_last_resort = SimplexRelaxation.describe(model, options) is None
-        are_small = risks.count >= _MANY_CONES and tangent <= min(_SMALL_CONE * risks.count, _MOST_TANGENTS)
+        are_small = risks.count >= _MANY_CONES and tangent <= min(
+            _SMALL_CONE * risks.count, _MOST_TANGENTS
+        )
         if not (are_small or is_last_resort) and tangent > _TANGENT_SHARE * len(risks.owner):
             return None
         if benders and len(allocating) == 1 and not is_last_resort:

@@ -10,7 +10,13 @@ import scipy.sparse as sp
 from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.integer.structure import tightening
-from cvxpy_persp.integer.structure.blocks import NO_BLOCK, Blocks, binary_columns, find_blocks
+from cvxpy_persp.integer.structure.blocks import (
+    MOST_COLUMNS,
+    NO_BLOCK,
+    Blocks,
+    binary_columns,
+    find_blocks,
+)
 from cvxpy_persp.integer.structure.local import NONE
 from cvxpy_persp.integer.structure.pieces import Pieces, Source, list_pieces
 from cvxpy_persp.integer.structure.split_risks import SplitRisks
@@ -19,6 +25,7 @@ from cvxpy_persp.linalg.compressed import Compressed
 
 FAR = 1e4  # times a variable's typical size: a bound this far away is as good as none
 _FEW_ROWS = 2  # a column in more long rows gets a price of its own
+_MOST_ROWS = 40  # short ones, of a column. With more it ties blocks together, and is in none
 _FINGERPRINTS = 2
 _ATTEMPTS = 4  # after each, a tangled block gives up its longest rows; at last all of them
 
@@ -138,7 +145,9 @@ def separated(model: Model, risks: SplitRisks, only: Flags | None = None) -> Sep
     p, (lo, hi), is_head = model.polyhedron, tightening.implied_bounds(model), _is_head(model)
     csr, squares = p.matrix.csr, risks.sparse
     stays_out = is_head if only is None else is_head | ~only
-    may_keep_row = (p.matrix.magnitudes @ stays_out == 0) & (only is None)
+    is_short = np.diff(csr.indptr) <= MOST_COLUMNS
+    is_hub = np.bincount(csr.indices[is_short[p.matrix.entry_rows]], minlength=model.n) > _MOST_ROWS
+    may_keep_row = (p.matrix.magnitudes @ (stays_out | is_hub) == 0) & (only is None)
     may_keep_row[model.costs.shares[0]] = False
     may_keep_square = abs(squares) @ stays_out == 0
     if only is not None:

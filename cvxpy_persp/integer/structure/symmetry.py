@@ -37,7 +37,9 @@ class Ordered:
         p, count = model.polyhedron, len(swaps)
         matrix = sp.vstack([p.matrix.csr, *(_row(model, swap) for swap in swaps)], format="csr")
         sides = np.append(p.row_lo, np.full(count, -np.inf)), np.append(p.row_hi, np.zeros(count))
-        return cls(replace(model, polyhedron=Polyhedron(RowMatrix(matrix), *sides, p.lo, p.hi)), swaps)
+        return cls(
+            replace(model, polyhedron=Polyhedron(RowMatrix(matrix), *sides, p.lo, p.hi)), swaps
+        )
 
     def sorted(self, x: Floats) -> Floats:
         """The point that is as good as x, and meets those rows."""

@@ -124,7 +124,12 @@ def _solve(t: Tree, h: Hull, work: int) -> tuple[int, float]:
                 t, g, max(bound, t.node.bound)
             )
             if h.steps >= _MOST_STEPS:  # any progress will do for a branching
-                return _SOLVED if t.candidates.count > 0 and bound > t.node.bound > -math.inf else _FAILED, bound
+                return (
+                    _SOLVED
+                    if t.candidates.count > 0 and bound > t.node.bound > -math.inf
+                    else _FAILED,
+                    bound,
+                )
             if is_done:
                 return _SOLVED if bound > -math.inf else _FAILED, bound
             h.smoothing, may_widen = max(wanted, _REFINEMENT * h.smoothing), False

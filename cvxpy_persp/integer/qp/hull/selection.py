@@ -67,7 +67,7 @@ class Analysis:
         """As far as the model's shape tells."""
         form, model, risks = self.form, self.model, self.model.risks
         if form is None:
-            return Objection("a variable has 3/2 powers about different points")
+            return Objection("some block has too many pieces, or 3/2 powers about two points")
         p, has_power = model.polyhedron, not model.costs.is_kink.all()
         active = np.where(p.row_lo == p.row_hi, 1.0, _ACTIVE_SHARE)[form.rows].sum()
         discrete = len(np.unique(form.blocks.of_column[model.integer]))
