@@ -16,19 +16,18 @@ from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Result, Status
 from cvxpy_persp.engines import selection
 from cvxpy_persp.integer.fix_and_solve import FixAndSolve, Incumbent
+from cvxpy_persp.integer.heuristics import simpler_model
 from cvxpy_persp.integer.heuristics.protocol import Occasion
-from cvxpy_persp.integer.highs import sharing
-from cvxpy_persp.integer.highs.outer_approximation import OuterApproximation
-from cvxpy_persp.integer.parallel.dask_cluster import DaskTeam
-from cvxpy_persp.integer.parallel.threads import ThreadTeam
+from cvxpy_persp.integer.highs.sharing import Partner
+from cvxpy_persp.integer.parallel.dask_cluster import Cluster
+from cvxpy_persp.integer.parallel.threads import Threads
 from cvxpy_persp.integer.plan import Planner
 from cvxpy_persp.integer.search import node_queue
-from cvxpy_persp.integer.search.tree import WORK_PER_SECOND
 from cvxpy_persp.integer.structure import preparation, symmetry, tightening
+from cvxpy_persp.integer.structure.separable import Separable
 from cvxpy_persp.integer.worker import Worker
 
 _REPORT_SECONDS = 0.25
-_TURN = WORK_PER_SECOND // 10
 _LONG_SEARCH = 2048  # nodes
 
 
@@ -64,7 +63,10 @@ def _search(
         if start is not None and np.isfinite(start[model.integer]).all():
             with contextlib.suppress(NumericalError, LimitReached):
                 incumbent = FixAndSolve(model, engine_name).complete(start, monitor)
-        plan, kept = Planner(model, engine_name, options, monitor).plan()
+        planner = Planner(model, engine_name, options, monitor)
+        if planner.form and not incumbent and monitor.work_limit == math.inf:
+            incumbent = _from_simpler_model(model, planner.form, options, monitor)
+        plan, kept = planner.plan()
     except (KeyboardInterrupt, LimitReached):
         monitor.stopped = True
         return Result(Status.LIMIT, incumbent.x if incumbent else None)
@@ -85,12 +87,23 @@ def _search(
     leader.offer(incumbent)
     leader.start_at_root()
     if options.executor is not None:
-        team: ThreadTeam = DaskTeam(leader, options.executor, monitor.note)
+        pool: Threads = Cluster(leader, options.executor, monitor.note)
     else:  # Python's nodes hold the GIL, so threads would gain nothing
         threads = options.threads or _count_cores()
-        team = ThreadTeam(leader, threads if plan.relaxation.is_compiled else 1)
-    result = _drive(team, options, monitor)
+        pool = Threads(leader, threads if plan.relaxation.is_compiled else 1)
+    result = _drive(pool, options, monitor)
     return replace(result, x=None if result.x is None else result.x[: model.n])
+
+
+def _from_simpler_model(
+    model: Model, form: Separable, options: Options, monitor: Monitor
+) -> Incumbent | None:
+    with contextlib.suppress(NumericalError):
+        x = simpler_model.first_point(form, options, monitor, branch_and_bound)
+        if x is not None and (found := FixAndSolve(model, "auto").complete(x[: model.n], monitor)):
+            monitor.report(model, float(model.risks.values(found.x)[0]), found.value, -math.inf)
+            return found
+    return None
 
 
 def _count_cores() -> int:
@@ -104,53 +117,42 @@ def _is_report_due(monitor: Monitor) -> bool:
     return monitor.nodes > 1.3 * last.nodes or monitor.seconds > last.seconds + _REPORT_SECONDS
 
 
-def _drive(team: ThreadTeam, options: Options, monitor: Monitor) -> Result:
-    leader = team.leader
+def _drive(pool: Threads, options: Options, monitor: Monitor) -> Result:
+    leader = pool.leader
     model, gap = leader.plan.root.model, leader.plan.root.gap
-    bound, is_finished, next_look = team.bound(), False, _LONG_SEARCH
+    bound, is_finished, next_look = pool.bound(), False, _LONG_SEARCH
     last_best: Incumbent | None = None
     earlier_nodes = monitor.nodes  # of a search by HiGHS that this one takes over from
     node_limit = options.node_limit - earlier_nodes
-    highs, shares = None, sharing.Shares()
+    partner = Partner(leader, monitor)
 
     def take_stock() -> Incumbent | None:
-        qps, pivots = team.take_counts()
+        qps, pivots = pool.take_counts()
         monitor.qps, monitor.pivots = monitor.qps + qps, monitor.pivots + pivots
-        monitor.nodes = earlier_nodes + team.nodes
-        return team.incumbent
+        monitor.nodes = earlier_nodes + pool.nodes
+        return pool.incumbent
 
     try:
-        leader.run_heuristics(Occasion.ROOT, team.incumbent, 0)
-        may_share = monitor.work_limit == math.inf and sharing.suits(leader.plan)
-        while not is_finished and not monitor.must_stop and team.nodes + 1 <= node_limit:
+        leader.run_heuristics(Occasion.ROOT, pool.incumbent, 0)
+        while not is_finished and not monitor.must_stop and pool.nodes + 1 <= node_limit:
             if monitor.work >= monitor.work_limit:
                 break
-            if may_share and shares.credit > 0:
-                highs = highs or OuterApproximation(leader.plan.root, leader.offer, monitor.quiet())
-                before = highs.work
-                highs.take_turn(int(min(shares.credit, _TURN)) + 1, team.incumbent)
-                shares.credit, may_share = shares.credit - (highs.work - before), not highs.is_spent
+            if partner.is_due:
+                partner.take_turn(pool.incumbent)
             else:
-                team.step(node_limit - team.nodes)
-                if team.nodes >= next_look:  # a long search can afford to look harder for a point
-                    leader.run_heuristics(Occasion.LONG_SEARCH, team.incumbent, next_look)
+                pool.step(node_limit - pool.nodes)
+                if pool.nodes >= next_look:  # a long search can afford to look harder for a point
+                    leader.run_heuristics(Occasion.LONG_SEARCH, pool.incumbent, next_look)
                     next_look *= 4
                 monitor.work = leader.heuristics.tree_work
                 if leader.heuristics.is_search_hard and monitor.work_limit == math.inf:
-                    leader.run_heuristics(Occasion.HARD_SEARCH, team.incumbent, team.nodes)
+                    leader.run_heuristics(Occasion.HARD_SEARCH, pool.incumbent, pool.nodes)
             best = take_stock()
             value = best.value if best else math.inf
             # Only a bound taken between steps is sure to cover every node.
-            own, other = team.bound(), highs.bound if highs else -math.inf
-            if may_share:
-                shares.earn(
-                    leader.heuristics.all_work,
-                    own,
-                    value,
-                    other if highs and highs.has_searched else None,
-                )
-            bound = min(max(own, other), value)
-            is_finished = team.is_finished or (highs is not None and other >= leader.tree.cutoff)
+            partner.follow(pool.bound(), value)
+            bound = min(max(pool.bound(), partner.bound), value)
+            is_finished = pool.is_finished or partner.has_proof
             if is_finished or best is not last_best or _is_report_due(monitor):
                 last_best = best
                 t = float(model.risks.values(best.x)[0]) if best else math.nan
@@ -159,14 +161,13 @@ def _drive(team: ThreadTeam, options: Options, monitor: Monitor) -> Result:
         monitor.stopped = True
         monitor.note("Interrupted.")
     finally:
-        team.close()
-        if highs:
-            highs.close()
+        pool.close()
+        partner.close()
     best = take_stock()
-    engine = selection.HIGHS if is_finished and not team.is_finished else leader.plan.solved_by
+    engine = selection.HIGHS if is_finished and not pool.is_finished else leader.plan.solved_by
     monitor.nodes = max(monitor.nodes, int(is_finished))  # a heuristic's point may close the root
     if best is None:
-        if is_finished and not (team.is_proof or engine == selection.HIGHS):
+        if is_finished and not (pool.is_proof or engine == selection.HIGHS):
             raise NumericalError("no integer point was found, and some nodes could not be solved")
         return Result(
             Status.INFEASIBLE if is_finished else Status.LIMIT, bound=bound, engine=engine

@@ -59,13 +59,18 @@ class Planner:
     def __init__(self, model: Model, engine: str, options: Options, monitor: Monitor) -> None:
         self._model, self._engine, self._options, self._monitor = model, engine, options, monitor
         self._analysis: Analysis | None = None
-        self._hull: SolvedRoot | Objection | None = None
         is_free = options.branching == options.qp_solver == "auto" and options.algorithm == "exact"
-        if is_free and (len(model.costs.column) or not (self._cuts or self._takes_chords)):
+        if is_free and (model.costs.count or not (self._cuts or self._takes_chords)):
             self._analysis = Analysis(model)
-            self._hull = self._analysis.objection() or self._analysis.solve_root(
-                engine, options, monitor
-            )
+        self.form = self._analysis.form if self._analysis else None
+
+    @cached_property
+    def _hull(self) -> SolvedRoot | Objection | None:
+        if (analysis := self._analysis) is None:
+            return None
+        return analysis.objection() or analysis.solve_root(
+            self._engine, self._options, self._monitor
+        )
 
     @cached_property
     def _lowered(self) -> Model:
@@ -82,7 +87,7 @@ class Planner:
 
     def describe(self, names: Names) -> list[tuple[str, str]]:
         """Headings and their lines, for both `verbose` and `explain`."""
-        form, hull = self._analysis and self._analysis.form, self._hull
+        form, hull = self.form, self._hull
         lines = [("rule", rule) for rule in report.rules(form, names)] if form else []
         if isinstance(hull, SolvedRoot):
             engine = f"{_HULL_ENGINE} (it prices the rows and the risks), inside branch and bound"

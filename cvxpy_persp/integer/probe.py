@@ -22,10 +22,10 @@ class Solved(NamedTuple):
 
     lo: Floats
     hi: Floats
-    words: Floats
+    warm: Floats
     status: Ints
     tau: float
-    bound: float  # valid only within the intervals in its words
+    bound: float  # valid only within the intervals in its warm-start data
     estimate: float  # of the relaxation's value, without the chords' error
     x: Floats
     fractional: Ints
@@ -52,7 +52,7 @@ class Probe:
     ) -> Solved | None:
         """None if the node is empty, past the cutoff or too hard. Raises LimitReached."""
         tree, node, count = self.tree, self.tree.node, self.tree.counters
-        node.words[:], node.status[:] = start.words, start.status
+        node.warm[:], node.status[:] = start.warm, start.status
         node.tau, node.bound, tree.cutoff = start.tau, start.bound, cutoff
         node_processing.enter(tree, lo, hi, start.lo, start.hi, propagates)
         self.work += _WORK_PER_CALL + _WORK_PER_COLUMN * len(lo)
@@ -74,5 +74,5 @@ class Probe:
     def _current(self, fractional: Ints) -> Solved:
         node, d = self.tree.node, self.tree.domain
         bound = node.bound if node.bound < math.inf else -math.inf
-        parts = d.lo.copy(), d.hi.copy(), node.words.copy(), node.status.copy()
+        parts = d.lo.copy(), d.hi.copy(), node.warm.copy(), node.status.copy()
         return Solved(*parts, node.tau, bound, bound + node.chord_error, node.x.copy(), fractional)

@@ -35,7 +35,7 @@ class Relaxation(Protocol):
         """Whether its loop releases the GIL, so that threads help."""
 
     def solver(self, tree: Tree, kept: object) -> NodeSolver:
-        """Also writes the root's statuses and words to the tree's node.
+        """Also writes the root's statuses and warm-start data to the tree's node.
 
         The first worker gets what solved the root, an engine or a probe, and may keep it.
         """

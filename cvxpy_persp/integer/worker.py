@@ -57,11 +57,11 @@ class Worker:
 
     def start_at_root(self) -> None:
         """Where the root has narrowed the interval of a risk, the rest of it waits in the queue."""
-        tree, words = self.tree, self.tree.node.words
+        tree, warm = self.tree, self.tree.node.warm
         tree.node.phase, (largest, useful, beyond) = TO_LOAD, self.plan.ranges
         tree.queue.reserve(3 * tree.intervals + node_processing.ROOM)
-        narrow, bound = words[: 2 * tree.intervals].reshape(-1, 2).copy(), tree.node.bound
-        words[: narrow.size] = np.column_stack([0 * largest, largest]).ravel()
+        narrow, bound = warm[: 2 * tree.intervals].reshape(-1, 2).copy(), tree.node.bound
+        warm[: narrow.size] = np.column_stack([0 * largest, largest]).ravel()
         tree.node.bound = beyond
         for k in np.flatnonzero(useful < largest).tolist():
             node_processing.split(tree, 2 * k, useful[k], False)

@@ -27,7 +27,7 @@ from cvxpy_persp.solver.model_solver import ModelSolver
 
 _MARGIN = 10.0  # on an engine's tolerance, since postsolve changes the terms that it is relative to
 # Times an engine's floor. With integers a second presolve may magnify an error once more.
-_ROUNDING, _ROUNDING_WITH_INTEGERS = 1e2, 1e4
+_ROUNDING, _ROUNDING_WITH_INTEGERS = 1e2, 1e5
 _INACCURATE = Tolerance(_MARGIN * tolerances.INACCURATE, tolerances.OPTIMAL)
 # Rows that can be met this nearly differ by rounding in their data, and do not conflict.
 _CONSISTENT = Tolerance(tolerances.PRIMAL, tolerances.ROUNDING)

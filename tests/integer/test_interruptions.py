@@ -12,7 +12,7 @@ from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.integer import subproblems
 from cvxpy_persp.integer.heuristics.local_search import LocalSearch
 from cvxpy_persp.integer.heuristics.protocol import Occasion
-from cvxpy_persp.integer.parallel.threads import ThreadTeam
+from cvxpy_persp.integer.parallel.threads import Threads
 from cvxpy_persp.integer.qp.simplex import link
 from cvxpy_persp.integer.search import node_processing
 from tests.integer.trees import simplex_worker
@@ -96,10 +96,10 @@ def test_overlapping_searches_give_blas_its_threads_back():
         return max(lib["num_threads"] for lib in threadpool_info() if lib["user_api"] == "blas")
 
     problem = families.cardinality(30, 20, 0.5).problem(4, integer=True)
-    first, second = (ThreadTeam(simplex_worker(problem), threads=2) for _ in range(2))
+    first, second = (Threads(simplex_worker(problem), threads=2) for _ in range(2))
     with threadpool_limits(2, "blas"):
-        first._recruit()
-        second._recruit()
+        first._add_workers()
+        second._add_workers()
         first.close()
         during = blas_threads()
         second.close()

@@ -22,7 +22,7 @@ def new_tree(statuses=0, words=0, lo=LO, hi=HI):
 
 
 def contents(tree):
-    arrays = tree.domain.lo, tree.domain.hi, tree.node.status, tree.node.words
+    arrays = tree.domain.lo, tree.domain.hi, tree.node.status, tree.node.warm
     return [getattr(tree.node, name) for name in HEADER], [list(array) for array in arrays]
 
 
@@ -31,7 +31,7 @@ def fill(tree, rng, bound):
     node.bound, node.tau, node.distance = bound, rng.random(), rng.random()
     node.branched, node.parent, node.depth = rng.integers(1, 2 * len(LO), 3)
     node.status[:] = rng.integers(0, 4, len(node.status))
-    node.words[:] = rng.choice([INF, -1e-300, -2.5, 0.0], len(node.words))
+    node.warm[:] = rng.choice([INF, -1e-300, -2.5, 0.0], len(node.warm))
     ends = np.sort(np.clip(rng.choice([-1e12, -2, 0, 1, 3, 1e12], (2, len(LO))), LO, HI), axis=0)
     is_kept = rng.random((2, len(LO))) < 0.4
     tree.domain.lo[:], tree.domain.hi[:] = np.where(is_kept, [LO, HI], ends)
@@ -64,10 +64,10 @@ def test_another_tree_takes_all_but_the_parent():
 def test_a_split_covers_the_interval(keeps_upper):
     tree = new_tree(words=3)
     fill(tree, np.random.default_rng(2), 1.0)
-    tree.node.words[:], halves = (7.0, 1.0, 5.0), [[7, 1, 2], [7, 2, 5]]
+    tree.node.warm[:], halves = (7.0, 1.0, 5.0), [[7, 1, 2], [7, 2, 5]]
     node_processing.split(tree, 1, 2.0, keeps_upper)
     for expected in (halves[keeps_upper], halves[not keeps_upper]):
-        assert node_processing.advance(tree) and list(tree.node.words) == expected
+        assert node_processing.advance(tree) and list(tree.node.warm) == expected
         assert tree.node.bound == 1 and tree.node.branched == NO_BRANCHING
         node_processing.prune(tree, INF)
 

@@ -7,7 +7,7 @@ import cvxpy as cp
 import pytest
 
 from benchmarks import families
-from cvxpy_persp.integer.parallel.threads import ThreadTeam
+from cvxpy_persp.integer.parallel.threads import Threads
 from tests.integer.trees import simplex_worker
 from tests.support import solve, stats
 
@@ -181,10 +181,10 @@ def test_the_search_finishes_alone_when_the_cluster_is_lost(loss, optimum, capsy
 
 
 def test_a_team_doubles_each_round():
-    team, sizes = ThreadTeam(simplex_worker(endless()), threads=6), [1]
+    pool, sizes = Threads(simplex_worker(endless()), threads=6), [1]
     while sizes[-1] < 6:
-        team.step(math.inf)
-        sizes.append(len(team.workers))
-    team.close()
+        pool.step(math.inf)
+        sizes.append(len(pool.workers))
+    pool.close()
     assert [size for size in sizes if size > 1] == [2, 4, 6]
-    assert all(worker.tree.counters.nodes for worker in team.workers)
+    assert all(worker.tree.counters.nodes for worker in pool.workers)

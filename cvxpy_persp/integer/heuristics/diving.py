@@ -69,10 +69,10 @@ def _start(
 
     Among thousands of names another always takes the place of one that was rounded away.
     """
-    root, words = probe.root, probe.root.words.copy()
-    low, high = words[: 2 * probe.tree.intervals].reshape(-1, 2).T
+    root, warm = probe.root, probe.root.warm.copy()
+    low, high = warm[: 2 * probe.tree.intervals].reshape(-1, 2).T
     low[:], high[:] = low / _WIDER, np.minimum(high * _WIDER, model.risks.sigma[: len(high)])
-    wider, binaries = root._replace(words=words, bound=-math.inf), model.integer
+    wider, binaries = root._replace(warm=warm, bound=-math.inf), model.integer
     binaries = binaries[is_binary[binaries]]
     contenders += 2 * int(np.count_nonzero(is_binary[root.fractional]))
     if len(binaries) <= 2 * contenders or not probe.solve(root, root.lo, root.hi, math.inf):
@@ -114,19 +114,19 @@ def _round_whole_numbers(
     start, margins = node._replace(lo=lo, hi=hi), 0 * solver.violations()
     try:
         for _ in range(_REPAIRS):
-            words = solver.keep_margins(margins, node.words)
-            last = _round_in_batches(probe, start._replace(words=words), limit)
+            warm = solver.keep_margins(margins, node.warm)
+            last = _round_in_batches(probe, start._replace(warm=warm), limit)
             if last is None:
                 return None
-            solver.keep_margins(0 * margins, words)
-            last.words[: 2 * probe.tree.intervals] = node.words[: 2 * probe.tree.intervals]
+            solver.keep_margins(0 * margins, warm)
+            last.warm[: 2 * probe.tree.intervals] = node.warm[: 2 * probe.tree.intervals]
             box = _fixed(last, integer, np.rint(last.x[integer]))
             if leaf := probe.solve(last._replace(bound=-math.inf), *box, math.inf, False):
                 return leaf if leaf.estimate < cutoff else None
             margins += solver.violations()
         return None
     finally:
-        solver.keep_margins(0 * margins, node.words)
+        solver.keep_margins(0 * margins, node.warm)
 
 
 def _round_in_batches(probe: Probe, start: Solved, limit: float) -> Solved | None:

@@ -109,7 +109,7 @@ class Master:
         return self._add(violation > _LEAST_VIOLATION, a)
 
     def improve_root(self) -> bool:
-        """One round on the continuous relaxation. After the last, only the tangents it needs stay."""
+        """One round on the continuous relaxation. After the last, idle tangents go."""
         x, before, self._rounds = self.solve(None, 0), self._value, self._rounds + 1
         if x is None:
             return False

@@ -5,15 +5,18 @@ import math
 
 import numpy as np
 
+from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.integer.fix_and_solve import Incumbent
+from cvxpy_persp.integer.highs.outer_approximation import OuterApproximation
 from cvxpy_persp.integer.plan import Plan
 from cvxpy_persp.integer.search.tree import WORK_PER_SECOND
-
-NAME = "outer approximation over HiGHS takes turns with the tree, if the search is long"
+from cvxpy_persp.integer.worker import Worker
 
 # Rows that tie variables together: at least so many, and so many for each integer variable.
 _FEWEST_ROWS, _ROWS_PER_INTEGER = 10, 0.3
 _MOST_ENTRIES = 4  # of the risks, for each of the rows: tangents must not swamp those
 _HEAD_START = WORK_PER_SECOND // 25  # an easy model is finished before HiGHS starts
+_TURN = WORK_PER_SECOND // 10
 _LEAST_SHARE, _EVEN, _MOST_SHARE = 0.1, 0.6, 0.92
 _QUICK = 0.6  # a tree whose gap falls to this share while its work doubles is doing well
 
@@ -22,7 +25,11 @@ def suits(plan: Plan) -> bool:
     """Whether the model may be hard for its rows, and no option keeps it in the tree."""
     model, options = plan.root.model, plan.root.options
     is_free = options.branching == options.qp_solver == "auto" and options.algorithm == "exact"
-    if not is_free or options.executor is not None or model.is_linear:
+    if (
+        not is_free
+        or options.executor is not None
+        or (model.is_linear and model.costs.is_kink.all())
+    ):
         return False
     risk, csr = model.risk, model.polyhedron.matrix.csr
     if not plan.relaxation.is_compiled:
@@ -32,25 +39,56 @@ def suits(plan: Plan) -> bool:
     return plan.coupling_rows >= least and entries <= _MOST_ENTRIES * csr.nnz
 
 
-class Shares:
+class Partner:
     """Whichever side has the better bound gets most of the work. The other is never starved."""
 
-    def __init__(self) -> None:
+    def __init__(self, leader: Worker, monitor: Monitor) -> None:
+        self._leader, self._monitor = leader, monitor
+        self._highs: OuterApproximation | None = None
         self._works, self._bounds = [0], [-math.inf]  # of the tree
-        self.credit = -float(_HEAD_START)  # of outer approximation
+        self._credit = -float(_HEAD_START)  # of outer approximation
+        self._is_able = monitor.work_limit == math.inf and suits(leader.plan)
 
-    def earn(self, work: int, bound: float, value: float, other: float | None) -> None:
-        """The tree has reached this work and bound. `other` is HiGHS's, once that is a fair one."""
+    @property
+    def bound(self) -> float:
+        return self._highs.bound if self._highs else -math.inf
+
+    @property
+    def has_proof(self) -> bool:
+        return self._highs is not None and self.bound >= self._leader.tree.cutoff
+
+    @property
+    def is_due(self) -> bool:
+        return self._is_able and self._credit > 0
+
+    def take_turn(self, best: Incumbent | None) -> None:
+        if self._highs is None:
+            self._monitor.note("Outer approximation over HiGHS now takes turns with the tree.")
+            root, monitor = self._leader.plan.root, self._monitor.quiet()
+            self._highs = OuterApproximation(root, self._leader.offer, monitor)
+        before = self._highs.work
+        self._highs.take_turn(int(min(self._credit, _TURN)) + 1, best)
+        self._credit -= self._highs.work - before
+        self._is_able = not self._highs.is_spent
+
+    def follow(self, bound: float, value: float) -> None:
+        """Earn a share of the tree's latest work, which has led to this bound and this value."""
+        if not self._is_able:
+            return
+        work, highs = self._leader.heuristics.all_work, self._highs
         earlier = self._bounds[bisect.bisect_right(self._works, work // 2) - 1]
         is_quick = value < math.inf and value - bound <= _QUICK * (value - earlier) < math.inf
-        if other is None:
+        if highs is None or not highs.has_searched:
             share = _LEAST_SHARE if is_quick else _EVEN
-        elif other > bound:
+        elif highs.bound > bound:
             share = _EVEN if is_quick else _MOST_SHARE
         else:
             share = _LEAST_SHARE if value < math.inf else _EVEN
-        self.credit += (work - self._works[-1]) * (
-            1.0 if work <= _HEAD_START else share / (1 - share)
-        )
+        rate = 1.0 if work <= _HEAD_START else share / (1 - share)
+        self._credit += rate * (work - self._works[-1])
         self._works.append(work)
         self._bounds.append(bound)
+
+    def close(self) -> None:
+        if self._highs:
+            self._highs.close()

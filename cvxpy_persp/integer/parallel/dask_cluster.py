@@ -9,7 +9,7 @@ from concurrent.futures import CancelledError
 from typing import Any
 
 from cvxpy_persp.integer.parallel.tasks import Dispatcher, Site, Task, perform
-from cvxpy_persp.integer.parallel.threads import ThreadTeam
+from cvxpy_persp.integer.parallel.threads import Threads
 from cvxpy_persp.integer.worker import Worker
 
 _TASKS_PER_THREAD = 2  # one runs while the next travels
@@ -33,7 +33,7 @@ def _calling_dask() -> Iterator[None]:
         raise _ClusterLostError(f"{type(error).__name__}: {error}") from error
 
 
-class DaskTeam(ThreadTeam):
+class Cluster(Threads):
     """The leader searches alone until the model proves hard, and whenever there is no worker."""
 
     def __init__(self, leader: Worker, client: Any, note: Callable[[str], None]) -> None:

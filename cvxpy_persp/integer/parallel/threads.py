@@ -20,7 +20,7 @@ _ROUNDS_ALONE = 2  # an easy model is finished before any thread starts
 _SHARED_NODES = 32  # from each worker
 
 
-class ThreadTeam:
+class Threads:
     def __init__(self, leader: Worker, threads: int) -> None:
         self.leader, self.workers, self._threads = leader, [leader], threads
         self._work_alone = 0
@@ -59,7 +59,7 @@ class ThreadTeam:
 
     def step(self, nodes_left: float) -> None:
         if len(self.workers) < self._threads and self.is_warmed_up:
-            self._recruit()
+            self._add_workers()
         if self._executor is None:
             # Short rounds at first, so that a quick search still has a history worth plotting.
             work = min(_ROUND, _ROUND // 16 + self._work_alone // 2)
@@ -88,8 +88,8 @@ class ThreadTeam:
             worker.monitor.stopped = True
         self._resources.close()
 
-    def _recruit(self) -> None:
-        """Double the team, so that building workers never takes long beside the search so far."""
+    def _add_workers(self) -> None:
+        """Double the pool, so that building workers never takes long beside the search so far."""
         leader, memory = self.leader, node_queue.MEMORY_CAP // self._threads
         if self._executor is None:
             leader.tree.queue.heap_cap = max(leader.tree.queue.heap_cap // self._threads, 1)

@@ -5,8 +5,8 @@ risk lies in an interval [a, b], where the root is above its chord:
 
     s >= (s^2 + ab) / (a + b),   with an error of (s - a)(b - s) / (a + b)
 
-The interval is split where that error matters, as in Falk and Soland's method. A node's first words
-are a and b for each risk.
+The interval is split where that error matters, as in Falk and Soland's method. A node's
+warm-start data begin with a and b for each risk.
 """
 
 from cvxpy_persp.compiled.jit import kernel
@@ -28,7 +28,7 @@ _LEAST_PRICE = 0.01  # of the objective: a chord may be all that leaves a limit 
 @kernel
 def load(t: Tree, g: Lagrangian) -> None:
     for k in range(t.intervals):
-        g.low[k], g.high[k] = t.node.words[2 * k], t.node.words[2 * k + 1]
+        g.low[k], g.high[k] = t.node.warm[2 * k], t.node.warm[2 * k + 1]
 
 
 @kernel

@@ -39,7 +39,7 @@ def is_inside(t: Tree) -> bool:
         if not d.lo[j] <= known.x[j] <= d.hi[j]:
             return False
     for k in range(t.intervals):
-        if not t.node.words[2 * k] <= known.risk[k] <= t.node.words[2 * k + 1]:
+        if not t.node.warm[2 * k] <= known.risk[k] <= t.node.warm[2 * k + 1]:
             return False
     return True
 

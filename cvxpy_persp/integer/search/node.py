@@ -28,7 +28,7 @@ class Node(Record):
     parent: int  # the count of nodes when its parent was solved
     depth: int
     status: Ints  # the relaxation's own, each from 0 to 3
-    words: Floats  # the relaxation's own
+    warm: Floats  # the relaxation's own
     # Its relaxation's solution, by the model's columns.
     x: Floats
     reduced_cost: Floats  # of its safe bound, or zeros
@@ -36,8 +36,8 @@ class Node(Record):
     chord_error: float  # what all the chords cost its bound
     middle: float  # where to split that risk's interval
 
-    def __init__(self, n: int, statuses: int, words: int) -> None:
+    def __init__(self, n: int, statuses: int, warm: int) -> None:
         super().__init__()
-        self.status, self.words = np.zeros(statuses, np.int64), np.zeros(words)
+        self.status, self.warm = np.zeros(statuses, np.int64), np.zeros(warm)
         self.x, self.reduced_cost = np.zeros((2, n))
         self.bound, self.branched, self.parent = -math.inf, NO_BRANCHING, NO_PARENT

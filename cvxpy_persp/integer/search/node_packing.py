@@ -1,7 +1,7 @@
 """How a node is packed into a row of the queue.
 
-A row is a header, the relaxation's real words, two bits for each of its statuses, and then both
-bounds of each integer variable in as few bits as its range needs.
+A row is a header, the relaxation's warm-start data, two bits for each of its statuses, and then
+both bounds of each integer variable in as few bits as its range needs.
 """
 
 import math
@@ -63,7 +63,7 @@ def pack(p: Packing, node: Node, d: Domain, queue: NodeQueue, at: int) -> None:
     words[at + BRANCHED], words[at + PARENT] = node.branched, node.parent
     words[at + DEPTH] = node.depth
     for word in range(p.words):
-        reals[at + HEADER + word] = node.words[word]
+        reals[at + HEADER + word] = node.warm[word]
     for word in range(p.status_words):
         packed, first = 0, _STATUSES_PER_WORD * word
         for j in range(min(_STATUSES_PER_WORD, p.statuses - first)):
@@ -83,7 +83,7 @@ def unpack(p: Packing, node: Node, d: Domain, queue: NodeQueue, at: int) -> None
     node.branched, node.parent = words[at + BRANCHED], words[at + PARENT]
     node.depth = words[at + DEPTH]
     for word in range(p.words):
-        node.words[word] = reals[at + HEADER + word]
+        node.warm[word] = reals[at + HEADER + word]
     for word in range(p.status_words):
         packed, first = words[first_status + word], _STATUSES_PER_WORD * word
         for j in range(min(_STATUSES_PER_WORD, p.statuses - first)):

@@ -207,20 +207,20 @@ def _branch_on(t: Tree, k: int) -> None:
 
 
 @entry
-def split(t: Tree, word: int, middle: float, keeps_upper: bool) -> None:
-    """Branch on the interval between the node's words at `word` and `word + 1`."""
-    words = t.node.words
-    near, far = (word, word + 1) if keeps_upper else (word + 1, word)
-    end = words[far]
+def split(t: Tree, at: int, middle: float, keeps_upper: bool) -> None:
+    """Branch on the interval at places `at` and `at + 1` of the node's warm-start data."""
+    warm = t.node.warm
+    near, far = (at, at + 1) if keeps_upper else (at + 1, at)
+    end = warm[far]
     _descend(t)
-    t.node.branched, words[far] = NO_BRANCHING, middle
+    t.node.branched, warm[far] = NO_BRANCHING, middle
     store(t)
-    words[near], words[far] = middle, end
+    warm[near], warm[far] = middle, end
 
 
 @entry
 def shelve(t: Tree) -> None:
-    """Put the current node back in the queue, with the bound, statuses and words that it has."""
+    """Put the current node back in the queue, with its bound, statuses and warm-start data."""
     if t.shortlist.is_trying:
         _resume_parent(t)
         _branch_on(t, strong_branching.winner(t))

@@ -29,8 +29,8 @@ class Layout(NamedTuple):
 
     indicators: Indicators  # that it leaves out. The tree enforces them on their variables' bounds
     statuses: int  # of each node
-    words: int  # real numbers with which a node starts warm
-    intervals: int = 0  # the first words are the two ends of this many risks
+    warm: int  # real numbers with which a node starts warm
+    intervals: int = 0  # the first warm-start data are the two ends of this many risks
     tries_children: bool = False  # its nodes are cheap enough for strong branching
     total: int = -1  # a column to branch on first
 
@@ -125,8 +125,8 @@ class Tree(Record):
     def __init__(self, model: Model, layout: Layout, memory: int) -> None:
         super().__init__()
         n, self.domain = model.n, Domain(model, layout.indicators)
-        self.node = Node(n, layout.statuses, layout.words)
-        self.packing = Packing(self.domain, layout.statuses, layout.words)
+        self.node = Node(n, layout.statuses, layout.warm)
+        self.packing = Packing(self.domain, layout.statuses, layout.warm)
         self.queue, self.shortlist = (
             NodeQueue(self.packing.width, memory),
             Shortlist(self.packing.width),

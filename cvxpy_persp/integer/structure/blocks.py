@@ -16,7 +16,7 @@ from cvxpy_persp.linalg.compressed import Compressed
 
 NO_BLOCK = -1
 MOST_COLUMNS = 32
-_MOST_BINARIES = 6
+_MOST_BINARIES = 8
 _MOST_GRIDS = 1  # integer variables with more than two values
 
 

@@ -1,4 +1,4 @@
-"""Identical bins, machines or clusters: finds the swaps that map a model to itself, and orders them.
+"""Identical bins, machines or clusters: finds the swaps that keep a model, and orders them.
 
 The model is a graph of columns, rows and risks. Colour refinement proposes a swap p, which is then
 checked on every entry. Of the solutions that the swaps turn into each other, the lexicographically
@@ -94,7 +94,7 @@ def _swap_of(edges: Any, colours: Hashes, a: int, b: int) -> Ints:
 
 
 def _refined(edges: Any, colours: Hashes, enough: Ints | None = None) -> Hashes:
-    """Each round mixes in the neighbours' colours. It stops early once `enough` are all distinct."""
+    """Each round mixes in the neighbours' colours. It stops once `enough` are all distinct."""
     count = 0
     for _ in range(_ROUNDS):
         colours = _mixed(colours + edges @ colours)

@@ -16,6 +16,7 @@ _ROUNDS = 10
 _PROGRESS = 0.01  # a round counts if some range loses this share
 _WORTH_CUTTING = 0.9  # a coefficient is changed only if it falls below this share of itself
 _LEAST_COEFFICIENT = 1e-4  # of the row's continuous terms at a typical point
+_DUST = 1e-10  # of a variable's size: what another solver leaves in yesterday's holdings
 _BIG = 1e5  # times a typical variable: a further bound says nothing of a variable's size
 _MARGIN = 1 + 1e-12  # for rounding
 
@@ -121,6 +122,7 @@ def _without_noise(model: Model) -> Model:
     typical = max(demanded.max(initial=0), p.plain_sizes[0] or 1.0)
     reach = np.abs(implied_bounds(model)).max(axis=0)
     sizes = np.where(reach < np.inf, np.clip(reach, typical, _BIG * typical), typical)
+    sizes = np.maximum(sizes, _DUST / tolerances.NOUGHT * np.minimum(reach, typical))
     sizes[model.integer] = 0.0
     noise = rounding.noise_of_whole_rows(rows, csr.data, is_whole, len(demands))
     is_noise = (0 < demands) & (demands < noise + tolerances.NOUGHT * (p.matrix.magnitudes @ sizes))

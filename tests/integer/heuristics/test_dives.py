@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from cvxpy_persp.integer.heuristics.protocol import Occasion
-from cvxpy_persp.integer.parallel.threads import ThreadTeam
+from cvxpy_persp.integer.parallel.threads import Threads
 from cvxpy_persp.integer.qp.hull.relaxation import HullRelaxation
 from tests.integer.trees import worker_with
 
@@ -43,6 +43,6 @@ def test_ctrl_c_in_a_short_search_reaches_the_long_one(monkeypatch):
 
     worker = worker_in_a_hard_search("limit")
     worker.run_heuristics(Occasion.ROOT, None, 0)
-    monkeypatch.setattr(ThreadTeam, "step", interrupt)
+    monkeypatch.setattr(Threads, "step", interrupt)
     with pytest.raises(KeyboardInterrupt):
         worker.run_heuristics(Occasion.HARD_SEARCH, worker.incumbent, 0)

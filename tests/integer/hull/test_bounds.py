@@ -46,7 +46,7 @@ def check_search(plan, solutions, rng):
     while not worker.is_idle:
         worker.run(10**9, 1)
         if tree.node.phase != NO_NODE:
-            low, high = tree.node.words[: 2 * tree.intervals].reshape(-1, 2).T
+            low, high = tree.node.warm[: 2 * tree.intervals].reshape(-1, 2).T
             inside = ((tree.domain.lo[whole] <= points) & (points <= tree.domain.hi[whole])).all(1)
             inside &= ((low <= risks) & (risks <= high)).all(1)
             assert tree.node.bound <= values[inside].min(initial=np.inf) + SLACK
@@ -115,8 +115,8 @@ def check_safe_bound(model, rng):
         assert min(shortfalls(Lagrangian(form), model, solutions, rng)) >= -SLACK
     if not (plan := hull_plan(model)):
         return []
-    g, words = Lagrangian(plan.relaxation.form), plan.relaxation.words[2 * model.risks.count :]
-    g.y[:], g.w[:], g.u[:] = np.split(words, [g.m, g.m + g.risks])
+    g, warm = Lagrangian(plan.relaxation.form), plan.relaxation.warm[2 * model.risks.count :]
+    g.y[:], g.w[:], g.u[:] = np.split(warm, [g.m, g.m + g.risks])
     g.is_monotone = is_monotone(plan.relaxation.form)
     found = list(shortfalls(g, model, solutions, rng))
     assert min(found) >= -SLACK

@@ -76,7 +76,7 @@ def check_each_node(planned, model, found):
         if tree.node.phase != NO_NODE:
             inside = ((tree.domain.lo[whole] <= points) & (points <= tree.domain.hi[whole])).all(1)
             if planned is with_chords:
-                inside &= (tree.node.words[0] <= risks) & (risks <= tree.node.words[1])
+                inside &= (tree.node.warm[0] <= risks) & (risks <= tree.node.warm[1])
             assert tree.node.bound <= values[inside].min(initial=np.inf) + slack
             checked += 1
     good = {tuple(point) for point in points[values < tree.cutoff - slack]}

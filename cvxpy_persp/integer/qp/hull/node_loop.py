@@ -1,4 +1,4 @@
-"""Bounds one node after another. A node's words are its intervals, and then y, w and u."""
+"""Bounds one node after another. A node's warm-start data are its intervals, y, w and u."""
 
 import math
 
@@ -55,13 +55,13 @@ def run(t: Tree, h: Hull) -> int:
 
 @kernel
 def _load(t: Tree, h: Hull) -> None:
-    g, words, first = h.lagrangian, t.node.words, 2 * h.lagrangian.risks
+    g, warm, first = h.lagrangian, t.node.warm, 2 * h.lagrangian.risks
     intervals.load(t, g)
     lagrangian.load_pieces(g, t.domain.lo, t.domain.hi)
     for at in range(g.m + g.risks):
-        g.price[1 + at] = words[first + at]
+        g.price[1 + at] = warm[first + at]
     for i in range(g.depth):
-        g.u[i] = words[first + g.m + g.risks + i]
+        g.u[i] = warm[first + g.m + g.risks + i]
     if g.is_monotone and g.s[0] > _LEAST_RISK * g.high[0]:
         # Any multiple of the multipliers will do. This one puts the bound in the objective's units.
         factor = (g.omega[0] / g.s[0] + 2 * g.gamma[0]) / g.w[0]
@@ -93,12 +93,12 @@ def _lower_weight(g: Lagrangian, k: int) -> None:
 
 @kernel
 def _save(t: Tree, h: Hull) -> None:
-    g, words, first = h.lagrangian, t.node.words, 2 * h.lagrangian.risks
+    g, warm, first = h.lagrangian, t.node.warm, 2 * h.lagrangian.risks
     t.node.tau = h.smoothing
     for at in range(g.m + g.risks):
-        words[first + at] = g.price[1 + at]
+        warm[first + at] = g.price[1 + at]
     for i in range(g.depth):
-        words[first + g.m + g.risks + i] = g.u[i]
+        warm[first + g.m + g.risks + i] = g.u[i]
 
 
 @kernel

@@ -35,8 +35,8 @@ class HullRelaxation:
     form: Separable
     tables: "_Tables"
     least_size: float
-    # Where a search starts: the words of a node, its smoothing, the objective's size and the risks.
-    words: Floats
+    # At the root: a node's warm-start data and smoothing, the objective's size, the risks.
+    warm: Floats
     smoothing: float
     size: float
     risks: Floats
@@ -58,23 +58,23 @@ class HullRelaxation:
         weights = np.where(is_weight_free(form), size / s**2, risks.slopes(s) / s)
         weights = np.where(weights > 0, weights, 1.0)
         intervals = np.column_stack([0 * s, largest]).ravel()
-        words = np.concatenate([intervals, 0 * form.rows, weights, 0 * form.factors.offset])
-        return cls(form, _Tables(form), least_size, words, _FIRST_SMOOTHING * size, size, s)
+        warm = np.concatenate([intervals, 0 * form.rows, weights, 0 * form.factors.offset])
+        return cls(form, _Tables(form), least_size, warm, _FIRST_SMOOTHING * size, size, s)
 
-    def warm(self, solver: "HullNodes", words: Floats, smoothing: float) -> "HullRelaxation":
+    def warmed(self, solver: "HullNodes", warm: Floats, smoothing: float) -> "HullRelaxation":
         g = solver.hull.lagrangian
-        return replace(self, words=words, smoothing=smoothing, size=g.size, risks=g.s.copy())
+        return replace(self, warm=warm, smoothing=smoothing, size=g.size, risks=g.s.copy())
 
     @property
     def layout(self) -> Layout:
         model = self.form.model
         return Layout(
-            Indicators.none(model), 0, len(self.words), model.risks.count, True, self.total
+            Indicators.none(model), 0, len(self.warm), model.risks.count, True, self.total
         )
 
     def solver(self, tree: Tree, kept: object) -> "HullNodes":
-        tree.node.words[:], tree.node.tau, tree.patience = self.words, self.smoothing, _PATIENCE
-        # A node's state is all in its words, so the first worker and its probe can take turns.
+        tree.node.warm[:], tree.node.tau, tree.patience = self.warm, self.smoothing, _PATIENCE
+        # A node carries all its state, so the first worker and its probe can take turns.
         shared = cast(HullNodes, kept.solver).hull if isinstance(kept, Probe) else None
         return HullNodes(self, tree, shared or self._hull())
 
@@ -142,15 +142,15 @@ class HullNodes:
         use = h.use[OBJECTIVE + 1 : OBJECTIVE + 1 + g.m]
         return _MORE_ROOM * np.maximum(np.concatenate([lo - use, use - hi, g.s - g.high]), 0.0)
 
-    def keep_margins(self, margins: Floats, words: Floats) -> Floats:
-        """Move the sides inwards by these, as in `violations`. Returns the words for them."""
-        g, (lo, hi), words = self.hull.lagrangian, self._sides, words.copy()
+    def keep_margins(self, margins: Floats, warm: Floats) -> Floats:
+        """Move the sides inwards by these, as in `violations`, and the intervals in a copy."""
+        g, (lo, hi), warm = self.hull.lagrangian, self._sides, warm.copy()
         below, above, risks = np.split(margins, [g.m, 2 * g.m])
         g.row_lo[:] = lo + np.minimum(below, 0.45 * (hi - lo))
         g.row_hi[:] = hi - np.minimum(above, 0.45 * (hi - lo))
-        low, high = words[: 2 * g.risks].reshape(-1, 2).T
+        low, high = warm[: 2 * g.risks].reshape(-1, 2).T
         high -= np.minimum(risks, 0.5 * (high - low))
-        return words
+        return warm
 
 
 class _Tables:

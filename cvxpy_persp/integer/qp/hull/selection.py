@@ -159,7 +159,7 @@ def _solve(root: Root, form: Separable, monitor: Monitor) -> tuple[HullRelaxatio
     count = probe.tree.counters
     monitor.qps, monitor.pivots = monitor.qps + count.qps, monitor.pivots + count.pivots
     assert isinstance(probe.solver, HullNodes)
-    return cold.warm(probe.solver, probe.root.words, probe.root.tau), probe
+    return cold.warmed(probe.solver, probe.root.warm, probe.root.tau), probe
 
 
 def _rounding_gap(probe: Probe, root: Root) -> float:

@@ -36,7 +36,7 @@ class Newton(Record):
     compliance: Floats  # M
     system: Floats
     step: Floats  # d
-    change: Floats  # of the words
+    change: Floats  # of the warm-start data
     # By risk.
     is_limited: Ints
     held: Ints  # 1 or -1 at an edge of the trust region, and 0 if the step is solved for
@@ -51,13 +51,13 @@ class Newton(Record):
 
 
 @kernel
-def find_step(n: Newton, r: Terms, s: State, words: Floats, tolerance: float) -> None:
-    """The change of the words that aims at errors which add up to less than the tolerance."""
+def find_step(n: Newton, r: Terms, s: State, warm: Floats, tolerance: float) -> None:
+    """The change of w and lambda that aims at errors which add up to less than the tolerance."""
     order, n.allowance = 2 * r.count, _SHARE_OF_TOLERANCE * tolerance / r.count
-    _measure_face(n, r, s, words)
+    _measure_face(n, r, s, warm)
     clear(n.step, order)
     for k in range(r.count):
-        w, room = words[k], r.sigma[k] - r.risk[k]
+        w, room = warm[k], r.sigma[k] - r.risk[k]
         surplus = w * r.risk[k] - _slope(r, k) - r.mu[k] * rate(r, k)
         n.is_limited[k], n.held[k] = room < 0.0 or surplus > w * room, 0
         if (
@@ -70,21 +70,21 @@ def find_step(n: Newton, r: Terms, s: State, words: Floats, tolerance: float) ->
     for turn in range(3 * r.count + 1):
         clear(n.system, order * (order + 1))
         for k in range(r.count):
-            _write_equations(n, r, k, words[k])
+            _write_equations(n, r, k, warm[k])
         dense.solve(n.system, order, n.step)
         s.work += order * order * (order + 40) // 6
-        if not (_hold_furthest(n, r, words) or (turn < 2 * r.count and _release(n, r, words))):
+        if not (_hold_furthest(n, r, warm) or (turn < 2 * r.count and _release(n, r, warm))):
             break
     for k in range(r.count):
-        _write_change(n, r, k, words[k])
+        _write_change(n, r, k, warm[k])
 
 
 @kernel
-def ascent(n: Newton, r: Terms, words: Floats) -> float:
+def ascent(n: Newton, r: Terms, warm: Floats) -> float:
     """The slope of the dual function along the step, at the last solution."""
     total = 0.0
     for k in range(r.count):
-        w, risk = words[k], r.risk[k]
+        w, risk = warm[k], r.risk[k]
         if n.is_limited[k]:
             total += n.change[k] * risk * (risk - r.sigma[k])
         elif r.head[k] >= 0:
@@ -129,15 +129,15 @@ def _need(n: Newton, r: Terms, k: int, w: float) -> float:
 
 
 @kernel
-def _measure_face(n: Newton, r: Terms, s: State, words: Floats) -> None:
+def _measure_face(n: Newton, r: Terms, s: State, warm: Floats) -> None:
     order = 2 * r.count
     terms.gradients(r, s, n.forces)
     sensitivity.compliances(s, n.forces, order, n.compliance)
     for at in range(order * order):
         n.compliance[at] *= s.tau * (1 - 2 * _REGULARISATION)
     for k in range(r.count):
-        n.compliance[k * (order + 1)] += _REGULARISATION * r.risk[k] ** 2 / words[k]
-        n.compliance[(r.count + k) * (order + 1)] += _REGULARISATION / (words[k] * r.rho[k])
+        n.compliance[k * (order + 1)] += _REGULARISATION * r.risk[k] ** 2 / warm[k]
+        n.compliance[(r.count + k) * (order + 1)] += _REGULARISATION / (warm[k] * r.rho[k])
 
 
 @kernel
@@ -192,23 +192,23 @@ def _hold(n: Newton, r: Terms, k: int, w: float, side: int) -> None:
 
 
 @kernel
-def _hold_furthest(n: Newton, r: Terms, words: Floats) -> bool:
+def _hold_furthest(n: Newton, r: Terms, warm: Floats) -> bool:
     """Hold the weight that leaves its trust region by most. False if none does."""
     choice, furthest = -1, 1.0
     for k in range(r.count):
-        allowed = abs(_edge(r, k, words[k], 1 if n.step[k] > 0.0 else -1) - words[k])
+        allowed = abs(_edge(r, k, warm[k], 1 if n.step[k] > 0.0 else -1) - warm[k])
         if not n.held[k] and abs(n.step[k]) > furthest * allowed:
             choice, furthest = k, abs(n.step[k]) / allowed
     if choice >= 0:
-        _hold(n, r, choice, words[choice], 1 if n.step[choice] > 0.0 else -1)
+        _hold(n, r, choice, warm[choice], 1 if n.step[choice] > 0.0 else -1)
     return choice >= 0
 
 
 @kernel
-def _release(n: Newton, r: Terms, words: Floats) -> bool:
+def _release(n: Newton, r: Terms, warm: Floats) -> bool:
     """Free a weight that is held on the wrong side. False if there is none."""
     for k in range(r.count):
-        if r.count > 1 and n.held[k] * _need(n, r, k, words[k]) < 0.0:
+        if r.count > 1 and n.held[k] * _need(n, r, k, warm[k]) < 0.0:
             n.held[k] = 0
             return True
     return False

@@ -106,8 +106,8 @@ class SimplexRelaxation:
     @property
     def layout(self) -> Layout:
         model, intervals = self.solved.model, int(self.linearised is not None)
-        words = 2 * model.risks.count if _has_several(model) else 2 * intervals
-        return Layout(self.solved.indicators, len(self.root_status), words, intervals, True)
+        warm = 2 * model.risks.count if _has_several(model) else 2 * intervals
+        return Layout(self.solved.indicators, len(self.root_status), warm, intervals, True)
 
     def solver(self, tree: Tree, kept: object) -> "SimplexNodes":
         tree.node.status[:] = self.root_status
@@ -168,7 +168,7 @@ class SimplexNodes:
         if squares := self._relaxation.linearised:
             search.cost, search.constant = solved.model.c * link.scale, squares.constant
             search.weights = squares.weights[solved.source] * link.scale
-            self._tree.node.words[:] = 0.0, self._relaxation.largest_risks[0]
+            self._tree.node.warm[:] = 0.0, self._relaxation.largest_risks[0]
         return search
 
     def copy_for(self, tree: Tree) -> "SimplexNodes":

@@ -47,7 +47,7 @@ class Search(Record):
     newton: Newton
     line: LineSearch
     weighting: Weighting
-    root_words: Floats
+    root_warm: Floats
     best_bound: float  # at the current node
     size: float  # of the terms in the root's objective
 
@@ -62,7 +62,7 @@ def run(t: Tree, s: State, search: Search) -> int:
         outcome = _relax(t, s, search)
         if outcome == codes.TROUBLE:  # so that the children do not start from what failed
             for k in range(2 * search.terms.count):
-                t.node.words[k] = search.root_words[k]
+                t.node.warm[k] = search.root_warm[k]
         reason = linking.conclude(t, s, search.link, outcome)
         if reason != GOES_ON:
             return reason
@@ -71,28 +71,28 @@ def run(t: Tree, s: State, search: Search) -> int:
 
 @kernel
 def _load(t: Tree, s: State, search: Search) -> None:
-    r, words = search.terms, t.node.words
+    r, warm = search.terms, t.node.warm
     linking.load(t, s, search.link)
     if r.count > 1 and not t.node.is_dive:
         s.stale_factors = True  # a snapshot's factor is for the weights of its time
     for k in range(r.count):
         typical = r.typical_weight[k]
-        factor = min(max(words[k], typical / _FIRST_RANGE), typical * _FIRST_RANGE) / words[k]
-        words[k] *= factor
-        words[r.count + k] *= factor
+        factor = min(max(warm[k], typical / _FIRST_RANGE), typical * _FIRST_RANGE) / warm[k]
+        warm[k] *= factor
+        warm[r.count + k] *= factor
     search.line.trials, search.best_bound = 0, -math.inf
-    _pose(s, search, words)
+    _pose(s, search, warm)
 
 
 @kernel
-def _pose(s: State, search: Search, words: Floats) -> None:
-    """Give the engine the QP of these words, divided by the sum of the weights."""
+def _pose(s: State, search: Search, warm: Floats) -> None:
+    """Give the engine the QP of these warm-start data, divided by the sum of the weights."""
     r, total = search.terms, 0.0
     for k in range(r.count):
-        total, head = total + words[k], r.head[k]
+        total, head = total + warm[k], r.head[k]
         if head >= 0:
-            s.cost[head] = (r.head_cost[k] - words[r.count + k]) * s.hessian.scale[head]
-    weighting.reweigh(search.weighting, s, words, total)
+            s.cost[head] = (r.head_cost[k] - warm[r.count + k]) * s.hessian.scale[head]
+    weighting.reweigh(search.weighting, s, warm, total)
     linking.set_tau(s, 1.0 / total)
     s.stale_prices = True
 
@@ -100,14 +100,14 @@ def _pose(s: State, search: Search, words: Floats) -> None:
 @kernel
 def _relax(t: Tree, s: State, search: Search) -> int:
     """Leaves a valid bound in the link."""
-    r, link, words = search.terms, search.link, t.node.words
+    r, link, warm = search.terms, search.link, t.node.warm
     while link.qps < _MAX_QPS:
         outcome = linking.solve_qp(t, s, link)
         if outcome != codes.OPTIMAL:
             return outcome
-        link.bound = bound = terms.evaluate(r, s, words)
+        link.bound = bound = terms.evaluate(r, s, warm)
         for k in range(r.count):
-            link.lagrangian.w[k] = words[k]
+            link.lagrangian.w[k] = warm[k]
         if bound >= t.cutoff and not link.has_retried:
             return linking.certify(t, s, link, codes.CUT_OFF, bound)
         if bound > t.node.bound + _ENDLESS * search.size:
@@ -118,18 +118,18 @@ def _relax(t: Tree, s: State, search: Search) -> int:
         length = _next_length(t, s, search) if bound < t.cutoff else 0.0
         if length == 0.0:
             return linking.certify(t, s, link, codes.OPTIMAL, bound)
-        add_multiple(words, 0, length, search.newton.change, 0, 2 * r.count)
+        add_multiple(warm, 0, length, search.newton.change, 0, 2 * r.count)
         for k in range(r.count):
-            if not 1 / _WIDEST_RANGE < words[k] / r.typical_weight[k] < _WIDEST_RANGE:
+            if not 1 / _WIDEST_RANGE < warm[k] / r.typical_weight[k] < _WIDEST_RANGE:
                 return codes.TROUBLE
-        _pose(s, search, words)
+        _pose(s, search, warm)
     return codes.TROUBLE
 
 
 @kernel
 def _next_length(t: Tree, s: State, search: Search) -> float:
     """How far to move along the last step, or along a new one. Zero if the bound will do."""
-    r, link, words = search.terms, search.link, t.node.words
+    r, link, warm = search.terms, search.link, t.node.warm
     error, size = 0.0, r.size + link.least_size
     for k in range(r.count):
         error += r.error[k]
@@ -143,11 +143,11 @@ def _next_length(t: Tree, s: State, search: Search) -> float:
         return 0.0
     if error <= tolerance:
         tolerance = _TIGHT * size
-    length = line_search.correction(search.line, newton.ascent(search.newton, r, words))
+    length = line_search.correction(search.line, newton.ascent(search.newton, r, warm))
     if length != 0.0:
         return length
-    newton.find_step(search.newton, r, s, words, tolerance)
-    slope = newton.ascent(search.newton, r, words)
+    newton.find_step(search.newton, r, s, warm, tolerance)
+    slope = newton.ascent(search.newton, r, warm)
     if r.loss + abs(slope) <= tolerance and _is_fractional(t, s, link):
         return 0.0
     line_search.start(search.line, slope)

@@ -41,7 +41,7 @@ class Stacked:
         self.model, self._owner = model.with_penalty(HALF_SQUARE, rows), np.append(risks.owner, at)
 
     def search(self, engine: SimplexEngine, link: Link, tree: Tree) -> Search:
-        """Also gives the tree's node the words that stand for the root's multipliers."""
+        """Also gives the tree's node the warm-start data that stand for the root's multipliers."""
         model, duals, state = self._solved.model, self._solved.result.duals, engine.state
         assert duals is not None
         risks, search = model.risks, Search()
@@ -57,5 +57,5 @@ class Stacked:
         search.newton, search.line = Newton(risks.count, state.total), LineSearch()
         search.weighting = Weighting(state.hessian, self.model.risk, self._owner, risks.count)
         search.link, link.root_tau, search.size = link, 1 / weight.sum(), size
-        tree.node.words[:] = search.root_words = np.append(weight, price * (risks.head >= 0))
+        tree.node.warm[:] = search.root_warm = np.append(weight, price * (risks.head >= 0))
         return search

@@ -22,7 +22,7 @@ SMALL_WEIGHT = 1e-2  # of the typical one: a violated limit is worth at least th
 
 
 class Terms(Record):
-    """Arrays are by risk. A node's words are all the w, and then all the lambda."""
+    """Arrays are by risk. A node's warm-start data are all the w, and then all the lambda."""
 
     count: int
     depth: int
@@ -95,7 +95,7 @@ def _measure_risks(r: Terms, s: State) -> None:
 
 
 @kernel
-def evaluate(r: Terms, s: State, words: Floats) -> float:
+def evaluate(r: Terms, s: State, warm: Floats) -> float:
     """Nearly the bound:  c'x + sum_k  w s^2 - mu h - max_t (w s t - penalty(t) - mu t^power).
 
     Nothing is lost by holding each head on its risk, so mu may have either sign.
@@ -104,13 +104,13 @@ def evaluate(r: Terms, s: State, words: Floats) -> float:
     bound, r.size, r.loss = dot(s.cost, 0, s.x, 0, s.n), 0.0, 0.0
     linear = bound
     for k in range(r.count):
-        w, risk, omega, gamma = words[k], r.risk[k], r.omega[k], r.gamma[k]
+        w, risk, omega, gamma = warm[k], r.risk[k], r.omega[k], r.gamma[k]
         cost, limit, slack = (omega + gamma * risk) * risk, r.sigma[k], 0.0
         r.size += cost
         if r.head[k] >= 0:
             head_value = r.head_value[k] = s.x[r.head[k]] * s.hessian.scale[r.head[k]]
-            mu = r.mu[k] = words[r.count + k] - w * r.rho[k] * head_value
-            linear += words[r.count + k] * head_value
+            mu = r.mu[k] = warm[r.count + k] - w * r.rho[k] * head_value
+            linear += warm[r.count + k] * head_value
             bound += w * r.rho[k] * head_value * head_value
             if r.power[k] == 1:
                 omega += mu
