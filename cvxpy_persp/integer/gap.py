@@ -12,6 +12,7 @@ from cvxpy_persp.core.options import Options
 _INSIDE = 0.999  # of what was asked for, so that rounding cannot leave the reported gap above it
 # Of the magnitudes of the objective's terms: no bound is more accurate, so a smaller gap is none.
 _ROUNDING = 0.1 * tolerances.NODE_GAP
+_CANCELLED = 1e-4
 _LEAST_SIZE = 1e-3  # of the cost of one variable
 
 
@@ -30,9 +31,10 @@ class Gap:
         return cls(model, *asked, _least_size(model))
 
     def _size(self, x: Floats) -> float:
-        """The magnitudes of the objective's terms, without the offset."""
+        """Of the objective, without the offset. Terms that cancel count for their rounding."""
         model = self.model
-        size = float(np.abs(model.c) @ np.abs(x)) + model.costs.cost(x)
+        size = abs(float(model.c @ x)) + _CANCELLED * float(np.abs(model.c) @ np.abs(x))
+        size += model.costs.cost(x)
         return size + model.risks.cost(model.risks.values(x))
 
     def rounding(self, x: Floats | None = None) -> float:

@@ -166,7 +166,7 @@ class Master:
             np.append(self._slopes, slopes[terms]),
         )
         self._add_rows(
-            self._tangents(terms, slopes[terms]), np.full(len(terms), -np.inf), 0.0 * terms
+            self._tangents(terms, slopes[terms]), np.full(len(terms), -np.inf), np.zeros(len(terms))
         )
         return len(terms)
 

@@ -120,8 +120,8 @@ class OuterApproximation:
         if self._best:
             self._complete(master, self._best.x)
             start = master.solve(self._best.x[whole], 0)
-        gaps = {"mip_gap": _OF_GAP * options.mip_gap, "mip_abs_gap": _OF_GAP * options.mip_abs_gap}
-        options = replace(options, node_limit=math.inf, threads=1, **gaps)
+        gap, abs_gap = _OF_GAP * options.mip_gap, _OF_GAP * options.mip_abs_gap
+        options = replace(options, node_limit=math.inf, threads=1, mip_gap=gap, mip_abs_gap=abs_gap)
         self._deadline, self._cuts = math.inf, master.cuts
         cutoff = (
             self._best.value + _ROOM * abs(self._best.value) + self._allowed
