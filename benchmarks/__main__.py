@@ -18,12 +18,21 @@ from benchmarks import (
     fuzz,
     paper,
     parallel,
+    rules,
     scaling,
     startup,
     timing,
 )
 
-_NEED_DATA = {"startup", "cblib", "everyday-integer", "repeated", "polyhedra", "public"}
+_NEED_DATA = {
+    "startup",
+    "cblib",
+    "cblib-more",
+    "everyday-integer",
+    "repeated",
+    "polyhedra",
+    "public",
+}
 
 
 def main() -> int:
@@ -53,6 +62,13 @@ def main() -> int:
         "families": lambda: discrete.papers_instances(given.seeds),
         "public": discrete.public_instances,
         "cblib": lambda: cblib.measure(given.only, given.limit or 60, not given.no_scip),
+        "cblib-more": lambda: cblib.measure(
+            given.only, short_limit, not given.no_scip, "cblib_more"
+        ),
+        "desk": lambda: rules.rebalances(
+            given.seed, given.names, given.models, short_limit, not given.no_scip
+        ),
+        "operations": lambda: rules.hard_rows(given.only, given.seed, short_limit),
         "paper": papers_tables,
         "parallel": parallel.measure,
         "replay": parallel.replay,
@@ -68,8 +84,10 @@ def main() -> int:
     parser.add_argument("--plot", type=Path, help="continuous: save a chart of the ratios here")
     parser.add_argument("--only", default="", help="the models whose name has this text")
     parser.add_argument("--seed", type=int, default=1, help="of the gallery's models")
-    parser.add_argument("--limit", type=float, help="seconds for one solve: 30, or 60 in cblib")
-    parser.add_argument("--no-scip", action="store_true", help="cblib: leave SCIP out")
+    parser.add_argument("--limit", type=float, help="seconds for one solve; 10 to 60 by suite")
+    parser.add_argument("--no-scip", action="store_true", help="cblib, desk: leave SCIP out")
+    parser.add_argument("--names", type=int, default=500, help="desk: assets")
+    parser.add_argument("--models", type=int, default=40, help="desk: how many of the 630")
     parser.add_argument("--seeds", type=int, default=5, help="families, paper: instances a setting")
     parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables), help="paper")
     parser.add_argument("--count", type=int, default=20_000, help="fuzz: number of models")
@@ -78,7 +96,7 @@ def main() -> int:
     parser.add_argument("--jobs", type=int, default=1, help="fuzz: number of processes")
     parser.add_argument("--qp-solver", default="auto", help="fuzz")
     given = parser.parse_args()
-    selection = given.only, given.seed, given.limit or 30
+    selection, short_limit = (given.only, given.seed, given.limit or 30), given.limit or 10
     if _NEED_DATA & set(given.suites) and not datasets.DATA.is_dir():
         parser.error(f"no public data in {datasets.DATA}; set CVXPY_PERSP_DATA")
     timing.warm_up()

@@ -76,7 +76,7 @@ def build(family: str, seed: int) -> Trial:
 
 def judge(trial: Trial, **options: Any) -> Outcome:
     """The trial's solution, if it has one, is followed through the solve as a debug solution."""
-    with debug.watching(trial.solution or {}) as watch:
+    with debug.watching(trial.solution or {}, trial.expected) as watch:
         outcome = _judge(trial, **options)
     if watch.lost and trial.solution and outcome.kind != WRONG:
         outcome = Outcome(WRONG, f"{watch.lost} lost the debug solution ({trial.label})")

@@ -191,3 +191,35 @@ def test_a_frontier_in_the_weight_of_a_norm_keeps_its_square():
     gain = MEANS @ w - omega * cp.norm(spread) - 0.3 * cp.sum_squares(spread)
     curve = frontier(cp.Problem(cp.Maximize(gain), [cp.sum(w) == 1]), omega)
     assert curve.value(0.5) == near(1.259031)
+
+
+@pytest.mark.parametrize("notional", [1, 1e7, 1e10])
+def test_terms_that_cancel_do_not_widen_the_gap(notional):
+    rng = np.random.default_rng(1)
+    target, fee = rng.uniform(0, 1, 6), rng.uniform(0.05, 0.2, 6)
+    x, z = cp.Variable(6, nonneg=True), cp.Variable(6, boolean=True)
+    sold, bought = cp.Variable(bounds=[notional, 2 * notional]), cp.Variable()
+    rows = [x <= z, cp.sum(x) == 1, cp.sum(z) <= 3, bought >= sold + fee @ z]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target) + bought - sold), rows)
+    assert solve(problem) == pytest.approx(1.1289035, rel=1e-4)
+
+
+@pytest.mark.parametrize("dust", [-1e-17, -1e-13, -1e-11])
+def test_dust_in_yesterdays_holdings_forces_no_trade(dust):
+    before, w, z = np.r_[0.5, 0.5, [dust] * 6], cp.Variable(8), cp.Variable(8, boolean=True)
+    rows = [w >= 0, cp.sum(w) == 1, cp.abs(w - before) <= z, cp.sum(z) <= 4]
+    assert solve(cp.Problem(cp.Minimize(cp.sum_squares(w)), rows)) == pytest.approx(0.25)
+
+
+@pytest.mark.parametrize("penalty", [1e6, 1e10])
+@pytest.mark.parametrize("charge", [cp.sum, cp.sum_squares])
+def test_a_penalty_that_is_not_paid_does_not_widen_the_gap(charge, penalty):
+    rng = np.random.default_rng(0)
+    factors, specific = 0.005 * rng.normal(size=(4, 20)), rng.uniform(0.005, 0.02, 20)
+    w, over = cp.Variable(20, nonneg=True), cp.Variable(20, nonneg=True)
+    z = cp.Variable(20, boolean=True)
+    variance = cp.sum_squares(cp.hstack([factors @ w, cp.multiply(specific, w)]))
+    rows = [w <= z, cp.sum(w) == 1, cp.sum(z) <= 4]
+    hard = solve(cp.Problem(cp.Minimize(variance), [*rows, w <= 0.4]))
+    soft = cp.Problem(cp.Minimize(variance + penalty * charge(over)), [*rows, w <= 0.4 + over])
+    assert solve(soft) == pytest.approx(hard, rel=2e-4)

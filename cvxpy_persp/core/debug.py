@@ -40,8 +40,9 @@ def current() -> Watch | None:
 
 
 @contextmanager
-def watching(solution: dict[Any, Any]) -> Iterator[Watch]:
-    token = _watch.set(watch := Watch(solution))
+def watching(solution: dict[Any, Any], value: float = float("nan")) -> Iterator[Watch]:
+    """The `value` serves where the objective has variables that the user's model does not."""
+    token = _watch.set(watch := Watch(solution, value=value))
     try:
         yield watch
     finally:

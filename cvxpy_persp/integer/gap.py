@@ -55,8 +55,8 @@ class Gap:
 
 
 def _least_size(model: Model) -> float:
-    """It rests on medians and on what the rows demand, so no big M or large penalty inflates it."""
-    x, risks = model.polyhedron.plain_sizes[0] or 1.0, model.risks
-    costs, norms = np.abs(model.c), model.risk.column_norms
-    cost, norm = (float(np.median(v[v > 0])) if v.any() else 0.0 for v in (costs, norms))
-    return _LEAST_SIZE * (cost * x + risks.cost(np.full(risks.count, norm * x)) or 1.0)
+    """The least cost or risk at a size that the rows demand, so that no penalty inflates it."""
+    x, risks, norms = model.polyhedron.plain_sizes[0] or 1.0, model.risks, model.risk.column_norms
+    norm = float(norms[norms > 0].min()) if norms.any() else 0.0
+    sizes = np.append(np.abs(model.c) * x, risks.cost(np.full(risks.count, norm * x)))
+    return _LEAST_SIZE * (float(sizes[sizes > 0].min()) if sizes.any() else 1.0)

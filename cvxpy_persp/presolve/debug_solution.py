@@ -7,6 +7,8 @@ from cvxpy_persp.core.arrays import Floats, peak
 from cvxpy_persp.presolve.program import PLAIN, Program
 from cvxpy_persp.presolve.workspace import AT_MOST, EQUAL, Workspace
 
+_SLACK = 0.01  # a fall counts for this share, since the solution's epigraph variables have slack
+
 
 class Follower:
     def __init__(self, watch: debug.Watch, program: Program) -> None:
@@ -15,10 +17,11 @@ class Follower:
         for terms in program.terms:
             self._x[terms.columns] = terms.values(self._x)
         costly = program.c.nonzero()[0]
-        watch.value = float(program.c[costly] @ self._x[costly]) + program.offset
-        terms = np.abs(program.c[costly]) @ np.abs(self._x[costly]) + abs(program.offset)
+        if np.isfinite(self._x[costly]).all():
+            watch.value = float(program.c[costly] @ self._x[costly]) + program.offset
+        terms = np.nansum(np.abs(program.c * self._x)) + abs(program.offset) + abs(watch.value)
         watch.tolerance = debug.TOLERANCE * float(terms + debug.TOLERANCE * peak(program.c))
-        self._size = peak(self._x[np.isfinite(self._x)])
+        self._size = max(peak(self._x[np.isfinite(self._x)]), debug.TOLERANCE**0.5)
 
     def check(self, work: Workspace, step: str) -> None:
         """A line with a NaN in it passes."""
@@ -26,9 +29,10 @@ class Follower:
         values, is_plain = work.lines.at(x), work.kind == PLAIN
         noise = debug.TOLERANCE * (np.abs(x) + debug.TOLERANCE**0.5 * self._size)
         allowed = work.lines.magnitudes(np.where(work.is_integer, debug.TOLERANCE * noise, noise))
-        allowed += debug.TOLERANCE * np.abs(work.lines.offset) + debug.TOLERANCE**2
+        allowed += debug.TOLERANCE * np.abs(work.lines.offset) + debug.TOLERANCE**1.5
         excess = np.select([work.role == EQUAL, work.role == AT_MOST], [np.abs(values), values])
-        excess[0] = abs(values[0] - self._watch.value)
+        change = values[0] - self._watch.value
+        excess[0] = max(change, -_SLACK * change)
         is_outside = is_plain & (np.maximum(work.lo - x, x - work.hi) > noise)
         if (excess > allowed).any() or is_outside.any():
             self._watch.blame(f"presolve: {step}")

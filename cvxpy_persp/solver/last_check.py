@@ -128,7 +128,10 @@ class Lagrangian:
         allowed = tolerance.relative * size
         if slackness + self._descent(np.full(len(self.c), math.inf), tolerance) <= allowed:
             return True
-        allowed += _AT_ZERO * tolerance.rounding * float(self.magnitudes @ point.sizes)
+        rows = point.program.rows  # a variable that a large cost holds on its bound has no error
+        is_held = np.where(self.gradient > 0, rows.lo, rows.hi) == point.x
+        is_held &= np.abs(self.gradient) > 0.5 * self.magnitudes
+        allowed += _AT_ZERO * tolerance.rounding * float(self.magnitudes @ (point.sizes * ~is_held))
         return slackness + self._descent(point.sizes, tolerance) <= allowed
 
     def proves_infeasible(self, tolerance: Tolerance) -> bool:

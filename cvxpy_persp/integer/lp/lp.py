@@ -165,7 +165,7 @@ def _least(lp: LinearProgram, y: Floats, negligible: float) -> float:
         if abs(at) == math.inf and abs(lp.proof[j]) * p.unit[j] > negligible:
             at = lp.least[j] if lp.proof[j] > 0.0 else lp.most[j]
         elif abs(at) == math.inf:
-            total += lp.proof[j] * lp.x[j]
+            total -= abs(lp.proof[j]) * max(abs(lp.x[j]), p.unit[j])  # x itself may be astray
             at = lp.proof[j] = 0.0  # it is rounding, and must fix no variable
         total, terms = total + lp.proof[j] * at, terms + abs(lp.proof[j] * at)
     lp.work += 4 * lp.n

@@ -43,8 +43,8 @@ def implied_bounds(model: Model) -> tuple[Floats, Floats]:
         lo, hi = np.where(is_crossed, p.lo, lo), np.where(is_crossed, p.hi, hi)
         # A range that has shrunk to a point has been through the rounding of many rows.
         noise = tolerances.PRIMAL * (np.abs(lo) + np.abs(hi) + (p.plain_sizes[0] or 1.0))
-        noise = np.where((hi - lo < noise) & (np.bincount(whole, minlength=model.n) == 0), noise, 0)
-        lo, hi = np.maximum(lo - noise, p.lo), np.minimum(hi + noise, p.hi)
+        thin = np.setdiff1d(np.flatnonzero(hi - lo < noise), whole)
+        lo[thin], hi[thin] = np.maximum(lo - noise, p.lo)[thin], np.minimum(hi + noise, p.hi)[thin]
         if model.risks.has_heads:  # an epigraph variable gains nothing by rising above its risk
             heads, is_own = model.risks.head[model.risks.head >= 0], model.risks.head >= 0
             highest = (largest_risks(model, lo, hi) ** model.risks.power)[is_own]

@@ -1,0 +1,29 @@
+"""A rebalance with an awkward term has a point before its root is solved."""
+
+import math
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from benchmarks.gallery import desk
+from tests.support import solve, stats
+
+TERMS = {
+    "largest holdings": lambda w: cp.sum_largest(w, 10),
+    "huber": lambda w: cp.sum(cp.huber(w - 0.01, 0.005)),
+    "an odd power": lambda w: cp.sum(cp.abs(w) ** (5 / 3)),
+}
+
+
+@pytest.mark.parametrize("term", TERMS)
+def test_the_first_point_comes_before_any_bound(term):
+    plain = desk.rebalance(0, ("names", "trades"), "variance", False, n=150)
+    w = next(v for v in plain.variables() if v.name() == "w")
+    problem = cp.Problem(
+        cp.Maximize(plain.objective.expr - 0.01 * TERMS[term](w)), plain.constraints
+    )
+    solve(problem, callback=lambda now: math.isfinite(now.value))
+    first = stats(problem).history[0]
+    assert math.isfinite(first.value) and first.bound == math.inf
+    assert max(np.max(c.violation()) for c in problem.constraints) < 1e-8
