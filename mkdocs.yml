@@ -11,6 +11,7 @@ nav:
   - first-run.md
   - method.md
   - engines.md
+  - tree.md
   - performance.md
   - limits.md
   - architecture.md

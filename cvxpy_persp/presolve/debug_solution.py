@@ -4,7 +4,7 @@ import numpy as np
 
 from cvxpy_persp.core import debug
 from cvxpy_persp.core.arrays import Floats, peak
-from cvxpy_persp.presolve.program import PLAIN, Program
+from cvxpy_persp.presolve.program import INFINITE, PLAIN, Program
 from cvxpy_persp.presolve.workspace import AT_MOST, EQUAL, Workspace
 
 _SLACK = 0.01  # a fall counts for this share, since the solution's epigraph variables have slack
@@ -21,7 +21,9 @@ class Follower:
             watch.value = float(program.c[costly] @ self._x[costly]) + program.offset
         terms = np.nansum(np.abs(program.c * self._x)) + abs(program.offset) + abs(watch.value)
         watch.tolerance = debug.TOLERANCE * float(terms + debug.TOLERANCE * peak(program.c))
-        self._size = max(peak(self._x[np.isfinite(self._x)]), debug.TOLERANCE**0.5)
+        sides = np.abs(program.rows.map.offset)  # they size a solution that is all zero
+        sides = np.append(sides[(sides > 0) & (sides < INFINITE)], 0.1)
+        self._size = max(peak(self._x[np.isfinite(self._x)]), 0.01 * float(np.median(sides)))
 
     def check(self, work: Workspace, step: str) -> None:
         """A line with a NaN in it passes."""

@@ -31,6 +31,7 @@ _ROUNDING, _ROUNDING_WITH_INTEGERS = 1e2, 1e5
 _INACCURATE = Tolerance(_MARGIN * tolerances.INACCURATE, tolerances.OPTIMAL)
 # Rows that can be met this nearly differ by rounding in their data, and do not conflict.
 _CONSISTENT = Tolerance(tolerances.PRIMAL, tolerances.ROUNDING)
+_ROUNDED = Tolerance(100 * tolerances.ROUNDING, tolerances.ROUNDING)
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,7 +193,10 @@ class _Verdict:
                 continue
             point = Point(program.relaxed(), found.x)
             if point.is_feasible(_CONSISTENT):
-                if point.violations.any():
+                # Terms that cancel make a wide tolerance, which is no licence to move a side.
+                sides = _CONSISTENT.relative * np.abs(program.rows.map.offset)
+                is_rounding = np.abs(point.violations) <= sides + point.allowed_violations(_ROUNDED)
+                if point.violations.any() and is_rounding.all():
                     self.consistent = program.with_sides_moved(point.violations)
                 return False
             lagrangian = Lagrangian(point, 0 * program.c, elastic.multipliers(found.multipliers))

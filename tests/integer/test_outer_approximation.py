@@ -52,7 +52,8 @@ def test_a_search_repeats(threads):
 
 
 def test_a_false_bound_from_highs_is_dropped(monkeypatch, highs_first):
-    expected, record = solve(one_item(12), qp_solver="simplex"), HighsRun._record
+    pytest.importorskip("pyscipopt")
+    expected, record = one_item(12).solve(solver="SCIP"), HighsRun._record
 
     def too_high(run, progress):
         record(run, progress)
@@ -92,7 +93,8 @@ def test_a_big_m_is_cut_down_by_the_best_value(monkeypatch, highs_first):
         running.value = np.ones(16)
         return cp.Problem(cp.Minimize(cost), [stock >= 0, made <= big * running])
 
-    expected = solve(model(1000), qp_solver="simplex", mip_gap=1e-7)
+    pytest.importorskip("pyscipopt")
+    expected = model(1000).solve(solver="SCIP")
     monkeypatch.setattr(Threads, "step", None)
     assert solve(model(1e10)) == pytest.approx(expected, rel=1e-4)
 

@@ -14,6 +14,7 @@ from cvxpy_persp.continuous.routing import ContinuousRoute
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.engines.simplex.engine import SimplexEngine
+from cvxpy_persp.integer.lp.relaxation import CutRelaxation
 from cvxpy_persp.integer.parallel.tasks import Dispatcher, Site, perform
 from cvxpy_persp.integer.python_nodes import PythonNodes, PythonRelaxation
 from cvxpy_persp.integer.qp.hull.selection import Analysis, Objection
@@ -54,6 +55,7 @@ def no_hull(monkeypatch):
 def kind(request, no_hull, monkeypatch):
     if request.param is PythonRelaxation:
         monkeypatch.setattr(SimplexRelaxation, "describe", staticmethod(lambda *_: None))
+        monkeypatch.setattr(CutRelaxation, "describe", staticmethod(lambda *_: None))
     return request.param
 
 

@@ -88,8 +88,9 @@ def _follow_debug_solution(shifted: Shifted | None) -> None:
     if shifted is None:
         watch.blame("tightening")
         return
-    model, watch.in_model = shifted.model, watch.in_model - shifted.origin
+    model = shifted.original
     x, (lo, hi) = model.risks.with_least_heads(watch.in_model), tightening.implied_bounds(model)
+    watch.in_model = watch.in_model - shifted.origin
     noise = debug.TOLERANCE * (np.abs(x) + model.typical_size)
     is_outside = (np.maximum(lo - x, x - hi) > noise).any()
     if is_outside or feasibility.polyhedron_residual(model, x, 0.01) > debug.TOLERANCE:

@@ -95,13 +95,14 @@ def tightened(model: Model) -> Model | None:
     p, whole = model.polyhedron, model.integer
     if (p.lo > p.hi).any() or (p.row_lo > p.row_hi).any() or (model.risks.sigma < 0).any():
         return None
-    model = _without_noise(model)
+    noise = _noise(model)
+    model = _without_noise(model, *noise)
     p, implied = model.polyhedron, implied_bounds(model)
     lo, hi = p.lo.copy(), p.hi.copy()
     lo[whole], hi[whole] = implied[0][whole], implied[1][whole]
     if (lo > hi).any():
         return None
-    p = _with_least_coefficients(model, *implied)
+    p = _with_least_coefficients(model, *implied, noise[0])
     row_lo, row_hi = _rounded_sides(p, whole)
     row_hi[model.costs.shares[0]] = p.row_hi[model.costs.shares[0]]
     if (row_lo > row_hi).any():
@@ -111,31 +112,38 @@ def tightened(model: Model) -> Model | None:
     return tight
 
 
-def _without_noise(model: Model) -> Model:
+def _without_noise(model: Model, of_rows: Floats, of_columns: Floats) -> Model:
     """A side that is what rounding left of zero, as in x <= Mz - 3e-17, must forbid nothing.
 
     No inequality is tightened here, so a side that is mistaken for noise fails the last check.
     """
+    p, sides = model.polyhedron, []
+    for lo, hi, noise in ((p.row_lo, p.row_hi, of_rows), (p.lo, p.hi, of_columns)):
+        demands = np.maximum(lo, -hi)
+        is_noise = (0 < demands) & (demands < noise)
+        sides += [np.where(is_noise & (abs(side) == demands), 0.0, side) for side in (lo, hi)]
+    if all(map(np.array_equal, sides, (p.row_lo, p.row_hi, p.lo, p.hi))):
+        return model
+    return replace(model, polyhedron=Polyhedron(p.matrix, *sides))
+
+
+def _noise(model: Model) -> tuple[Floats, Floats]:
+    """What rounding may leave in each row's side, and in each bound. No big M has a say in it."""
     p, csr, rows = model.polyhedron, model.polyhedron.matrix.csr, model.polyhedron.matrix.entry_rows
-    is_whole, demands = np.isin(csr.indices, model.integer), np.maximum(p.row_lo, -p.row_hi)
-    demanded = demands[rows][~is_whole] / p.matrix.row_peaks[rows][~is_whole]
+    is_whole, peaks = np.isin(csr.indices, model.integer), np.zeros(len(p.row_lo))
+    np.maximum.at(peaks, rows, np.abs(csr.data) * ~is_whole)
+    demanded = np.maximum(p.row_lo, -p.row_hi)[peaks > 0] / peaks[peaks > 0]
     typical = max(demanded.max(initial=0), p.plain_sizes[0] or 1.0)
     reach = np.abs(implied_bounds(model)).max(axis=0)
-    sizes = np.where(reach < np.inf, np.clip(reach, typical, _BIG * typical), typical)
+    sizes = np.where(reach < np.inf, np.clip(reach, typical, _BIG * max(typical, 1.0)), typical)
     sizes = np.maximum(sizes, _DUST / tolerances.NOUGHT * np.minimum(reach, typical))
     sizes[model.integer] = 0.0
-    noise = rounding.noise_of_whole_rows(rows, csr.data, is_whole, len(demands))
-    is_noise = (0 < demands) & (demands < noise + tolerances.NOUGHT * (p.matrix.magnitudes @ sizes))
-    if not is_noise.any():
-        return model
-    row_lo, row_hi = (
-        np.where(is_noise & (abs(b) == demands), 0.0, b) for b in (p.row_lo, p.row_hi)
-    )
-    return replace(model, polyhedron=Polyhedron(p.matrix, row_lo, row_hi, p.lo, p.hi))
+    noise = rounding.noise_of_whole_rows(rows, csr.data, is_whole, len(peaks))
+    return noise + tolerances.NOUGHT * (p.matrix.magnitudes @ sizes), tolerances.NOUGHT * sizes
 
 
 @np.errstate(invalid="ignore")
-def _with_least_coefficients(model: Model, lo: Floats, hi: Floats) -> Polyhedron:
+def _with_least_coefficients(model: Model, lo: Floats, hi: Floats, noise: Floats) -> Polyhedron:
     """In a row  r(x) + a z <= b,  let U be the most that r can be.
 
     a < 0, z >= 0    from z = 1 on the row need only be redundant, so a can be b - U
@@ -163,6 +171,7 @@ def _with_least_coefficients(model: Model, lo: Floats, hi: Floats) -> Polyhedron
         own, most[rising] = rows[rising], 0.0
         top = sums(rows, most, len(side)) + of_costs
         when_on = side[own] - values[rising]
+        when_on[(-noise[own] < when_on) & (when_on < 0)] = 0.0
         least = np.maximum(top[own] - when_on, floor[own])
         is_cut = (0 < least) & (least < _WORTH_CUTTING * values[rising])
         values[rising[is_cut]], side[own[is_cut]] = least[is_cut], (when_on + least)[is_cut]

@@ -38,7 +38,8 @@ def apply(work: Workspace) -> bool:
     is_finite = (-INFINITE < excess) & (excess < np.inf)
     if not (is_row & ((work.counts <= 1) | ~is_finite)).any():
         return False
-    holds = (work.counts == 0) & (excess <= _ROUNDING + _MOVED * work.magnitude)
+    noise = max(_ROUNDING, _noise_of_sides(work)) + _MOVED * work.magnitude
+    holds = (work.counts == 0) & (excess <= noise)
     is_dropped = is_row & (holds | (excess <= -INFINITE))
     row, column, _ = work.triplets()
     single = (is_row & is_finite & (work.counts == 1))[row] & (work.kind[column] == PLAIN)
@@ -48,6 +49,13 @@ def apply(work: Workspace) -> bool:
     if changed := bool(is_dropped.any()):
         work.drop_lines(is_dropped.nonzero()[0])
     return changed
+
+
+def _noise_of_sides(work: Workspace) -> float:
+    """What a budget demands sets the size of a side that is noise."""
+    offset = work.lines.offset
+    demands = np.select([work.role == EQUAL, work.role == AT_MOST], [np.abs(offset), offset])
+    return tolerances.NOUGHT * float(demands.max().clip(1, _LARGEST))
 
 
 def _tighten(work: Workspace, entries: Entries) -> None:
@@ -72,9 +80,7 @@ def _tighten(work: Workspace, entries: Entries) -> None:
             at = at[setter[column[at]] == at]
         setters.append((row[at], column[at], value[at]))
     if (crossed := work.lo > work.hi).any():
-        offset = work.lines.offset  # what a budget demands sets the size of a side that is noise
-        demands = np.select([work.role == EQUAL, work.role == AT_MOST], [np.abs(offset), offset])
-        doubt = _ROUNDING * np.abs(work.hi) + tolerances.NOUGHT * demands.max().clip(1, _LARGEST)
+        doubt = _ROUNDING * np.abs(work.hi) + _noise_of_sides(work)
         for rows, columns, values in setters:  # a row that is slack says nothing about the others
             doubt[columns] += _MOVED * work.magnitude[rows] / np.abs(values)
         is_rounding = crossed & (work.lo - work.hi <= doubt)

@@ -8,6 +8,7 @@ import pytest
 
 from benchmarks import fuzz
 from cvxpy_persp.integer.heuristics import neighbourhoods, schedule
+from cvxpy_persp.integer.highs import sharing
 from tests.support import solve, stats
 
 
@@ -46,6 +47,7 @@ def test_they_beat_the_tree_alone_and_repeat(monkeypatch):
         assert max(c.violation().max() for c in problem.constraints) < 1e-7
         return value, stats(problem).pivots
 
+    monkeypatch.setattr(sharing, "suits", lambda plan: False)  # HiGHS would find the optimum
     monkeypatch.setattr(schedule, "HEURISTICS", [neighbourhoods.Neighbourhoods.at_root])
     first, second = run(), run()
     monkeypatch.setattr(neighbourhoods, "_FEWEST_INTEGERS", 10**6)

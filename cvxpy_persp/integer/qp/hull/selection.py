@@ -31,6 +31,7 @@ _WIDEST_INTERVAL = 1e7  # times a typical risk
 # Of the variance of whole numbers that no binary switches: with less on the diagonal, their hull
 # gains less than it costs.
 _LEAST_DIAGONAL = 0.02
+_VANISHED = 1e-7  # times a typical risk
 _NARROW_GAP = 0.01  # the tree closes it sooner than a better diagonal is found
 _LEAST_GAIN = 0.04  # of that gap; the continuous relaxation's nodes are several times as quick
 _CONTENDERS = 1.5  # times the root's support: about so many columns will matter in the tree
@@ -135,6 +136,9 @@ class Analysis:
                 if is_empty
                 else Objection("its root is too hard")
             )
+        has_vanished = relaxation.risks < _VANISHED * self.form.typical_risks
+        if self._is_plain and (has_vanished := has_vanished & (self.model.risks.omega > 0)).any():
+            return Objection("is zero at the root", int(has_vanished.argmax()))
         spares = [spare for spare in self._spares if spare.is_worth_optimising]
         if spares and (gap := _rounding_gap(probe, root)) > _NARROW_GAP:
             risks, worth = self._written, _worth(relaxation.form, probe)
