@@ -4,22 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxpy_persp.core import certificates
+from cvxpy_persp.core import certificates, smooth, tolerances
 from cvxpy_persp.core.affine import Entries
 from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.core.column_costs import NO_COSTS
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.solution import Duals, Result, Status
+from cvxpy_persp.engines.cone_form import IN_OBJECTIVE, ConeForm, SmoothTerms
 
 
-class ConeProgram:
-    """With v = [x; Gx + h]:
-
-        minimise    cost'x + sum curvature_i v_i^2 / 2 + sum power_cost_j x_j^1.5
-        subject to  lo <= v <= hi,  and each cone's rows in the second-order cone
-
-    A row has sides, or curvature, or a cone, or nothing. The columns begin with the model's. The
-    rows are its polyhedron's, its risks', one for each cone's head, and three for each square.
+class ConeProgram(ConeForm):
+    """The columns begin with the model's. The rows are its polyhedron's, its risks', one for each
+    cone's head, and three for each square.
     """
 
     def __init__(self, model: Model) -> None:
@@ -48,7 +44,7 @@ class ConeProgram:
             square_entries,
         ]
         rows, at, values = (np.concatenate(part) for part in zip(*parts, strict=True))
-        self.entries: Entries = rows, at, values
+        self.entries = rows, at, values
         constants = np.where(has_column | (risks.sigma == np.inf), 0.0, risks.sigma)[has_cone]
         self.h = np.concatenate([np.zeros(m), model.risk.offset, constants, square_h])
         self.h[self._direct_row] = model.polyhedron.row_hi[self._direct_row] / self._direct_weight
@@ -56,8 +52,10 @@ class ConeProgram:
         self._set_sides(columns, s[has_column], risks.sigma[has_column])
         self.cost = np.append(model.c, np.zeros(columns - n))
         self.cost[s[has_column]] += risks.omega[has_column]
-        self.curvature, self.power_cost = np.zeros((2, len(self.lo)))
-        self.power_cost[model.costs.column] = model.costs.weight * model.costs.up
+        self.curvature, costs = np.zeros(len(self.lo)), model.costs
+        function, row = np.full((2, costs.count), [[smooth.POWER], [IN_OBJECTIVE]])
+        shape = costs.power, np.ones(costs.count), -costs.point, costs.up, costs.down
+        self.smooth = SmoothTerms(costs.column, function, *shape, costs.weight, row)
         self.curvature[s[has_column]] = 2 * risks.gamma[has_column]
         squared = 2 * risks.gamma * ~(has_cone | is_zero)
         self.curvature[columns + m : columns + first] = squared[risks.owner]
@@ -113,6 +111,12 @@ class ConeProgram:
         head = certificates.head_multipliers(model, u, y) if model.risks.has_heads else 0.0
         return Duals(u, y, 1.0, head)
 
+    def on_bounds(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """With each column exactly on a bound that only the rounding of its unit keeps it from."""
+        for side in (self.lo[: len(x)], self.hi[: len(x)]):
+            x = np.where(np.abs(x - side) <= 4 * tolerances.EPSILON * np.abs(x), side, x)
+        return x, y
+
     def result(self, x: Floats, y: Floats) -> Result:
         p, risks = self.model.polyhedron, self.model.risks
         x = np.clip(x[: self.model.n], p.lo, p.hi)
@@ -138,9 +142,10 @@ class ConeProgram:
                 return Status.INFEASIBLE
         growth = model.risks.norms(model.risk.linear(ray))
         ray[model.risks.head[self._direct]] = growth[self._direct]
-        # No column with a power moves along a ray, as if it had bounds.
-        hi = np.where(self.power_cost[: model.n] > 0, 0.0, model.polyhedron.hi)
-        capped = model.with_bounds(model.polyhedron.lo, hi)
+        # No ray climbs a power, as if its column had a bound on that side.
+        costs, lo, hi = self.model.costs, model.polyhedron.lo.copy(), model.polyhedron.hi.copy()
+        lo[costs.column[costs.down > 0]] = hi[costs.column[costs.up > 0]] = 0.0
+        capped = model.with_bounds(lo, hi)
         if np.isfinite(ray).all() and certificates.proves_unbounded(capped, ray):
             return Status.UNBOUNDED
         return None

@@ -13,7 +13,7 @@ from cvxpy_persp.core.solution import Result, Status
 # The simplex engine keeps a dense triangle with a row for each variable off its bounds.
 MAX_SUPERBASICS = 12_000  # 1.2 GB
 
-# A smooth column cost is a power of a nonnegative column, in the objective alone.
+# A smooth column cost is a power that counts in the objective alone.
 CostsTaken = Literal["all", "smooth", "none"]
 
 

@@ -3,7 +3,7 @@
 import math
 
 from cvxpy_persp.compiled.jit import kernel
-from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.linalg.vectors import add_multiple, dot
 
 _LEAST_PIVOT = 1e-14  # of its diagonal entry
@@ -112,3 +112,21 @@ def solve_upper(a: Floats, order: int, size: int, x: Floats) -> None:
     for i in range(size - 1, -1, -1):
         x[i] /= a[i * order + i]
         add_multiple(x, 0, -x[i], a, i * order, i)
+
+
+@kernel
+def factorise_with_swaps(a: Floats, order: int, swap: Ints) -> None:
+    """LU with partial pivoting, in place and by columns, as LAPACK's getrf leaves it."""
+    for k in range(order):
+        at, best = k * order, k
+        for i in range(k + 1, order):
+            if abs(a[at + i]) > abs(a[at + best]):
+                best = i
+        swap[k] = best
+        for j in range(order if best != k else 0):
+            a[j * order + k], a[j * order + best] = a[j * order + best], a[j * order + k]
+        inverse = 1.0 / a[at + k]
+        for i in range(k + 1, order):
+            a[at + i] *= inverse
+        for j in range(k + 1, order):
+            add_multiple(a, j * order + k + 1, -a[j * order + k], a, at + k + 1, order - k - 1)

@@ -11,6 +11,12 @@ def clear(values: Floats, count: int) -> None:
 
 
 @kernel
+def copy(target: Floats, target_at: int, source: Floats, source_at: int, count: int) -> None:
+    for i in range(count):
+        target[target_at + i] = source[source_at + i]
+
+
+@kernel
 def dot(left: Floats, left_at: int, right: Floats, right_at: int, count: int) -> float:
     total = 0.0
     for i in range(count):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_persp.core.arrays import Floats, Ints
+from cvxpy_persp.core.arrays import Floats, Ints, peak
 from cvxpy_persp.core.column_costs import NO_COSTS, ColumnCosts
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.polyhedron import Polyhedron, RowMatrix
@@ -14,6 +14,8 @@ from cvxpy_persp.core.risk_map import RiskMap
 from cvxpy_persp.core.risks import Risks
 from cvxpy_persp.core.solution import Result
 from cvxpy_persp.engines.protocol import CostsTaken
+
+_ON_KINK = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,9 @@ class Lowering:
             return result
         if x is not None:
             x = np.bincount(self.source, x)[: original.n].astype(float)
+            kinks = original.costs  # a face holds a variable on its kink only to rounding
+            is_on = np.abs(x[kinks.column] - kinks.point) <= _ON_KINK * peak(x[kinks.column])
+            x[kinks.column[is_on]] = kinks.point[is_on]
             x = np.clip(x, original.polyhedron.lo, original.polyhedron.hi)
         if duals is not None:
             count, m = original.risks.count, len(original.polyhedron.row_lo)
@@ -49,14 +54,15 @@ def for_engine(model: Model, takes: CostsTaken) -> Lowering:
 def with_epigraphs(model: Model, keep_smooth: bool = False) -> Lowering:
     """A column e >= up (x - point), down (point - x), 0 for each term, after the model's own.
 
-    With `keep_smooth`, a power that is only in the objective stays a cost, of its column e.
+    With `keep_smooth`, a power that is only in the objective stays a cost.
     """
-    costs, p, n = model.costs, model.polyhedron, model.n
-    if not costs.count:
-        return Lowering(model, model, np.arange(n))
-    m, e, is_smooth = len(p.row_lo), n + np.arange(costs.count), ~costs.is_kink & keep_smooth
-    is_smooth[costs.shares[1]] = False
-    powers = np.flatnonzero(~costs.is_kink & ~is_smooth)
+    is_smooth = ~model.costs.is_kink & keep_smooth
+    is_smooth[model.costs.shares[1]] = False
+    if is_smooth.all():
+        return Lowering(model, model, np.arange(model.n))
+    kept, costs = (model.costs.taken(np.flatnonzero(own)) for own in (is_smooth, ~is_smooth))
+    p, n = model.polyhedron, model.n
+    m, e, powers = len(p.row_lo), n + np.arange(costs.count), np.flatnonzero(~costs.is_kink)
     # With a = e / unit,  a^1.5 <= top  by way of  mean^2 <= a  and  a^2 <= top mean:
     # |(2 mean, a - 1)| <= first <= a + 1,  and  |(2 a, top - mean)| <= second <= top + mean.
     top, mean, first, second = n + costs.count + np.arange(4 * len(powers)).reshape(4, -1)
@@ -95,10 +101,7 @@ def with_epigraphs(model: Model, keep_smooth: bool = False) -> Lowering:
         np.append(p.hi, np.full(total - n, np.inf)),
     )
     c = np.append(model.c, np.zeros(total - n))
-    c[value] = costs.weight * factor * ~is_smooth
-    kept = costs.taken(np.flatnonzero(is_smooth))
-    zero = np.zeros(kept.count)
-    kept = replace(kept, column=e[is_smooth], point=zero, up=steepest[is_smooth], down=zero)
+    c[value] = costs.weight * factor
     rows = np.arange(4 * len(powers)).reshape(4, -1)
     body = [
         (rows[0], e[powers], 1 / unit[powers]),

@@ -24,8 +24,8 @@ def _root_determinant(v: Floats, head: int, end: int) -> float:
 
 @kernel
 def update_scaling(it: Iterate, k: int) -> None:
-    """Write -W^2 = -eta^2 (I + uu' - vv') into the system, with a node for u and for v."""
-    head, end, w, f = it.cone_start[k], it.cone_start[k + 1], it.weight, it.factor
+    """w1 and eta."""
+    head, end, w = it.cone_start[k], it.cone_start[k + 1], it.weight
     of_slack, of_dual = (
         _root_determinant(it.slack, head, end),
         _root_determinant(it.dual, head, end),
@@ -33,9 +33,15 @@ def update_scaling(it: Iterate, k: int) -> None:
     twice = math.sqrt(2 + 2 * dot(it.slack, head, it.dual, head, end - head) / (of_slack * of_dual))
     for i in range(head + 1, end):
         w[i] = (it.slack[i] / of_slack - it.dual[i] / of_dual) / twice
+    it.eta[k] = math.sqrt(of_slack / of_dual)
+
+
+@kernel
+def write_scaling(it: Iterate, k: int) -> None:
+    """Write -W^2 = -eta^2 (I + uu' - vv') into the system, with a node for u and for v."""
+    head, end, w, f = it.cone_start[k], it.cone_start[k + 1], it.weight, it.factor
     square = tail_product(w, w, head, end)
-    w[head], eta = math.sqrt(1 + square), math.sqrt(of_slack / of_dual)
-    it.eta[k] = eta
+    w[head], eta = math.sqrt(1 + square), it.eta[k]
     # W / eta has the eigenvalues w0 +- |w1| along (1, +-w1 / |w1|), and otherwise one.
     tail = math.sqrt(square) + 1e-300
     u, v = eta * math.sqrt(tail * (w[head] + tail)), eta * math.sqrt(tail / (w[head] + tail))

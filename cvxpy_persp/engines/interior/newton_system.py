@@ -2,7 +2,7 @@
 
 With the slacks and the bounds' duals eliminated, the system is quasi-definite:
 
-    [ curvature + D    G'  ] [dx]        D = sum of dual / slack over a node's bounds
+    [ curvature + D    G'  ] [dx]        D = sum of dual / slack over a node's bounds, + f''
     [      G          -R   ] [dy]        R = 0, 1 / curvature, 1 / D or W^2, by the kind of row
 
 A bound has  d(dual) = target - weight d(slack),  and a cone  d(slack) = target - W^2 d(dual).
@@ -10,7 +10,8 @@ A bound has  d(dual) = target - weight d(slack),  and a cone  d(slack) = target 
 
 import math
 
-from cvxpy_persp.compiled.jit import entry, kernel
+from cvxpy_persp.compiled.jit import kernel
+from cvxpy_persp.engines.cone_form import IN_OBJECTIVE
 from cvxpy_persp.engines.interior import cones
 from cvxpy_persp.engines.interior.iterate import (
     BOUNDED,
@@ -27,26 +28,23 @@ _ZERO = 1e-300  # a diagonal entry of zero, with a sign
 
 
 @kernel
-def _dual_error(it: Iterate, j: int) -> float:
-    """A cost a x^1.5 makes up for a wrong slope r within about x + (r / a)^2 of zero.
-
-    That is all the error can lose, and near zero r itself falls only as the gap's cube root.
-    """
-    r, a = abs(it.residual[j]), it.column_power[j]
-    return r * min(abs(it.point[j]) + (r / a) ** 2, 1.0) if a > r else r
-
-
-@entry
 def measure(it: Iterate) -> None:
-    multiplier, products = it.shift, it.residual
+    multiplier, products, t = it.shift, it.residual, it.terms
     clear(multiplier, it.total)
     for b in range(it.constraints):
         multiplier[it.node[b]] -= it.sign[b] * it.dual[b]
     objective = terms = primal_error = dual_error = 0.0
-    for b in range(0 if it.is_linear else it.bounds):
-        slope = 1.5 * it.power_cost[b] * math.sqrt(it.slack[b])
-        multiplier[it.node[b]] += slope
-        objective += slope * it.slack[b] / 1.5
+    for k in range(t.count):
+        slope = t.weight[k] * t.scale[k] * t.slope[k]
+        if t.row[k] == IN_OBJECTIVE:
+            multiplier[t.node[k]] += slope
+            objective += t.weight[k] * t.value[k]
+            terms += t.weight[k] * (abs(t.value[k]) + abs(t.slope[k] * t.anchor[k]))
+        else:  # the row holds the tangent at the anchor
+            it.factor.matrix[t.place[k]] = slope
+            it.constant[t.row[k]] = t.weight[k] * (
+                t.value[k] + t.slope[k] * (t.shift[k] - t.anchor[k])
+            )
     for i in range(it.n, it.total):
         if it.kind[i] >= BOUNDED:
             it.point[i] = multiplier[i]
@@ -57,7 +55,7 @@ def measure(it: Iterate) -> None:
         it.residual[j] = gradient if it.kind[j] == COLUMN else 0.0
         cost = (it.constant[j] + it.curvature[j] * x / 2) * x
         objective, terms = objective + cost, terms + abs(cost)
-        dual_error = max(dual_error, _dual_error(it, j))
+        dual_error = max(dual_error, abs(it.residual[j]))
     for i in range(it.n, it.total):
         v = it.value[i] = products[i] + it.constant[i]
         it.residual[i] = 0.0
@@ -72,6 +70,9 @@ def measure(it: Iterate) -> None:
             it.sign[b] * (it.value[it.node[b]] - it.side[b]) - it.slack[b]
         )
         primal_error = max(primal_error, abs(missing) / (1.0 + abs(it.side[b])))
+    for k in range(t.count):
+        t.lag[k] = it.value[t.node[k]] + (t.shift[k] - t.anchor[k]) / t.scale[k]
+        primal_error = max(primal_error, abs(t.lag[k]))
     it.gap = dot(it.slack, 0, it.dual, 0, it.constraints)
     it.objective, it.objective_terms = objective, terms
     it.primal_error, it.dual_error = primal_error, dual_error
@@ -79,24 +80,34 @@ def measure(it: Iterate) -> None:
         it.gap = math.nan
 
 
-@entry
+@kernel
+def update_scaling(it: Iterate) -> None:
+    """That of an interior point."""
+    for b in range(it.bounds):
+        it.weight[b] = it.dual[b] / it.slack[b]
+    for k in range(it.cones):
+        cones.update_scaling(it, k)
+
+
+@kernel
 def fill(it: Iterate) -> None:
     """Write the current scaling into the matrix."""
-    diagonal = it.factor.diagonal
+    diagonal, t = it.factor.diagonal, it.terms
     for i in range(it.total):
         diagonal[i] = it.curvature[i] + _ZERO
     for b in range(it.bounds):
-        it.weight[b] = it.dual[b] / it.slack[b]
-        if it.power_cost[b] > 0.0:
-            it.bend[b] = 0.75 * it.power_cost[b] / math.sqrt(it.slack[b])
-        diagonal[it.node[b]] += it.weight[b] + it.bend[b]
+        diagonal[it.node[b]] += it.weight[b]
+    for k in range(t.count):
+        price = 1.0 if t.row[k] == IN_OBJECTIVE else it.point[t.row[k]]
+        t.bend[k] = price * t.weight[k] * t.scale[k] * t.scale[k] * t.chord[k]
+        diagonal[t.node[k]] += t.bend[k]
     for i in range(it.total):
         if it.kind[i] == IDLE:
             diagonal[i] = math.inf
         elif it.kind[i] != COLUMN:
             diagonal[i] = -_ZERO if it.kind[i] == EQUALITY else -1.0 / diagonal[i]
     for k in range(it.cones):
-        cones.update_scaling(it, k)
+        cones.write_scaling(it, k)
 
 
 @kernel
@@ -106,8 +117,10 @@ def find_step(it: Iterate, tolerance: float) -> None:
     # A bounded node's multiplier changes by  D dv + shift.
     clear(shift, it.total)
     for b in range(it.bounds):
-        pull = it.target[b] - (it.weight[b] + it.bend[b]) * it.slack_residual[b]
+        pull = it.target[b] - it.weight[b] * it.slack_residual[b]
         shift[it.node[b]] -= it.sign[b] * pull
+    for k in range(it.terms.count):
+        shift[it.terms.node[k]] += it.terms.bend[k] * it.terms.lag[k]
     for j in range(it.n):
         f.right[j] = -it.residual[j] - shift[j]
     for i in range(it.n, it.total):
@@ -116,9 +129,14 @@ def find_step(it: Iterate, tolerance: float) -> None:
         f.right[it.node[b]] = it.target[b] - it.slack_residual[b]
     it.solve_error = solves.solve(f, tolerance)
     for b in range(it.bounds):
-        i = it.node[b]
-        change = f.solution[i] if i < it.n else (shift[i] - f.solution[i]) * f.diagonal[i]
-        it.slack_step[b] = it.sign[b] * change + it.slack_residual[b]
+        it.slack_step[b] = it.sign[b] * change(it, it.node[b]) + it.slack_residual[b]
         it.dual_step[b] = it.target[b] - it.weight[b] * it.slack_step[b]
     for k in range(it.cones):
         cones.read_step(it, k)
+
+
+@kernel
+def change(it: Iterate, i: int) -> float:
+    """Of the value of a column or a bounded row, along the step."""
+    f = it.factor
+    return f.solution[i] if i < it.n else (it.shift[i] - f.solution[i]) * f.diagonal[i]

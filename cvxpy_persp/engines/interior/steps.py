@@ -2,11 +2,11 @@
 
 import math
 
-from cvxpy_persp.compiled.jit import entry, kernel
+from cvxpy_persp.compiled.jit import kernel
 from cvxpy_persp.core.arrays import Floats
-from cvxpy_persp.engines.interior import cones, newton_system
+from cvxpy_persp.engines.interior import cones, newton_system, smooth_terms
 from cvxpy_persp.engines.interior.iterate import Iterate
-from cvxpy_persp.linalg.vectors import add_multiple, clear
+from cvxpy_persp.linalg.vectors import add_multiple, clear, copy
 
 _TO_BOUNDARY = 0.99
 _FAR = 1e3  # a slack this many times the usual one belongs to a bound that stands for infinity
@@ -14,23 +14,30 @@ _LEAST_USUAL = 1e-4  # slack or dual at the start, in units where the data are a
 _SOLVE_ERROR = 1e-3  # of a step's equations, beside what the step sets out to remove
 
 
-@entry
+@kernel
 def prepare_start(it: Iterate) -> None:
     """Slacks and duals of one, but for far bounds, which must not pull the first step to them."""
+    clear(it.point, it.total)
+    copy(it.point, 0, it.origin, 0, it.n)
+    clear(it.slack, it.constraints)
+    clear(it.dual, it.constraints)
+    for k in range(it.terms.count):
+        smooth_terms.start(it.terms, k)
     for b in range(it.bounds):
         it.slack[b] = max(-it.sign[b] * it.side[b], 1.0)
         it.dual[b] = 1.0 / it.slack[b]
     for k in range(it.cones):
         it.slack[it.cone_start[k]] = it.dual[it.cone_start[k]] = 1.0
+    newton_system.update_scaling(it)
 
 
-@entry
+@kernel
 def start(it: Iterate) -> None:
     """Take a whole Newton step, which meets the equations, and then move back into the cones."""
     for b in range(it.constraints):
         it.target[b] = -(it.dual[b] if b < it.bounds else it.slack[b])
     newton_system.find_step(it, _SOLVE_ERROR**2)
-    _move(it, 1.0, 1.0)
+    move(it, 1.0, 1.0)
     it.usual_slack, it.usual_dual = _usual_size(it, it.slack), _usual_size(it, it.dual)
     recentre(it, 1.0)
 
@@ -46,7 +53,7 @@ def _usual_size(it: Iterate, v: Floats) -> float:
     return max(math.sqrt(total / max(count + it.cones, 1)), _LEAST_USUAL)
 
 
-@entry
+@kernel
 def recentre(it: Iterate, share: float) -> None:
     """Put every slack and dual at least this share of the usual one inside its cone."""
     slack, dual = share * it.usual_slack, share * it.usual_dual
@@ -83,17 +90,20 @@ def _lengths(it: Iterate, share: float) -> tuple[float, float]:
 
 
 @kernel
-def _move(it: Iterate, primal: float, dual: float) -> None:
+def move(it: Iterate, primal: float, dual: float) -> None:
+    for k in range(it.terms.count):
+        change = newton_system.change(it, it.terms.node[k])
+        smooth_terms.move(it.terms, k, change + it.terms.lag[k], primal)
     add_multiple(it.point, 0, primal, it.factor.solution, 0, it.n)
     add_multiple(it.point, it.n, dual, it.factor.solution, it.n, it.total - it.n)
     add_multiple(it.slack, 0, primal, it.slack_step, 0, it.constraints)
     add_multiple(it.dual, 0, dual, it.dual_step, 0, it.constraints)
 
 
-@entry
+@kernel
 def step(it: Iterate) -> float:
     """Returns the step's length."""
-    mu = it.gap / max(it.bounds + it.cones, 1)
+    mu = it.gap / max(it.degree, 1.0)
     error = max(min(it.primal_error, it.dual_error), mu)
     for b in range(it.constraints):
         it.target[b] = -(it.dual[b] if b < it.bounds else it.slack[b])
@@ -106,17 +116,17 @@ def step(it: Iterate) -> float:
     for b in range(it.bounds):
         it.target[b] += (mu - it.slack_step[b] * it.dual_step[b]) / it.slack[b]
     for k in range(it.cones):
-        cones.aim_at_centre(it, k, mu)
+        cones.aim_at_centre(it, k, mu * it.cone_weight[k])
     newton_system.find_step(it, _SOLVE_ERROR * error)
     primal, dual = _lengths(it, _TO_BOUNDARY)
-    _move(it, primal, dual)
+    move(it, primal, dual)
     return min(primal, dual)
 
 
-@entry
+@kernel
 def restore_feasibility(it: Iterate) -> None:
     """Remove what is left of the linear residuals. The last scaling serves as well as a new one."""
     clear(it.target, it.constraints)
     newton_system.find_step(it, 0.0)
     primal, dual = _lengths(it, _TO_BOUNDARY)
-    _move(it, primal, dual)
+    move(it, primal, dual)

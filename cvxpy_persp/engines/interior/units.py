@@ -7,7 +7,8 @@ import numpy as np
 from cvxpy_persp.compiled.jit import entry
 from cvxpy_persp.compiled.record import Record
 from cvxpy_persp.core.arrays import Floats, Ints, peak
-from cvxpy_persp.engines.cone_program import ConeProgram
+from cvxpy_persp.core.smooth import ENTROPY, INVERSE
+from cvxpy_persp.engines.cone_form import ConeForm
 
 _PASSES = 4
 
@@ -24,8 +25,8 @@ class Units(Record):
     group: Ints  # the rows of a cone share the unit of its head
     peaks: Floats
 
-    def __init__(self, program: ConeProgram, natural: bool = False) -> None:
-        """`natural` starts from the model's natural units, which cost more to find."""
+    def __init__(self, program: ConeForm, natural: Floats | None = None) -> None:
+        """It may start from `natural` units of the first columns, which cost more to find."""
         super().__init__()
         self.n, self.total = n, total = len(program.cost), len(program.lo)
         self.row, self.column, self.value = program.entries
@@ -33,9 +34,9 @@ class Units(Record):
         heads = program.cone_row[program.cone_start[:-1]]
         self.group[n + program.cone_row] = n + np.repeat(heads, np.diff(program.cone_start))
         self.of_node, self.peaks = np.ones((2, total))
-        if natural:
-            self.of_node[: program.model.n] = program.model.natural_units
-        _equilibrate(self, natural)
+        if natural is not None:
+            self.of_node[: len(natural)] = natural
+        _equilibrate(self, natural is not None)
 
         # One factor for all, from what the constraints ask of x = 0, or else from what they allow.
         at_zero = np.append(np.zeros(n), program.h)
@@ -47,10 +48,21 @@ class Units(Record):
             sides = sides[(sides > 0) & (sides < math.inf)]
             size = float(np.median(sides)) if len(sides) else 1.0
         self.of_node *= size
-        curvature = peak(
-            program.curvature * self.of_node**2 + program.power_cost * self.of_node**1.5
-        )
+        curvature = max(peak(program.curvature * self.of_node**2), self._smooth_size(program))
         self.objective = max(peak(program.cost * self.of_node[:n]), curvature) or 1.0
+
+    def _smooth_size(self, program: ConeForm) -> float:
+        """The most that a smooth cost changes over one unit of its node."""
+        terms = program.smooth
+        reach, is_power = np.abs(terms.scale) * self.of_node[terms.node], terms.function <= INVERSE
+        sizes = np.where(is_power, reach**terms.exponent, reach / (reach + np.abs(terms.shift)))
+        sizes = np.where(terms.function >= ENTROPY, reach, sizes)
+        return peak(terms.weight * np.maximum(terms.up, terms.down) * sizes)
+
+    def solution(self, point: Floats) -> tuple[Floats, Floats]:
+        """x and y, unscaled."""
+        x, y = point[: self.n], point[self.n : self.total]
+        return x * self.of_node[: self.n], y * (self.objective / self.of_node[self.n :])
 
 
 @entry

@@ -124,6 +124,8 @@ def narrow(b: Local, at: int, j: int, lo: float, hi: float, noise: float) -> boo
         hi = np.floor(hi + min(noise, 0.5) + tolerances.INTEGRALITY)
         b.lo[at + j], b.hi[at + j] = max(lo, b.lo[at + j]), min(hi, b.hi[at + j])
         return b.lo[at + j] <= b.hi[at + j]
+    # Later rows have only the bound's own size to judge its noise by, and zero has none.
+    lo, hi = 0.0 if 0.0 < lo <= noise else lo, 0.0 if -noise <= hi < 0.0 else hi
     low, high = max(lo, b.lo[at + j]), min(hi, b.hi[at + j])
     if low - high > noise + tolerances.PRIMAL * abs(high) + tolerances.NOUGHT:
         return False

@@ -9,12 +9,14 @@ from cvxpy_persp.compiled.jit import entry, kernel
 from cvxpy_persp.compiled.record import Record
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.errors import TooLargeError
+from cvxpy_persp.linalg import dense
 from cvxpy_persp.linalg.ldl.structure import Structure
 from cvxpy_persp.linalg.vectors import add_multiple
 
 MAX_ENTRIES = 300_000_000  # of the factor; with the matrix, about 5 GB
 _LOST = 1e-14  # a pivot below this share of what was subtracted from it is all rounding
 _LATE = 1e-4  # of the least pivot, for a column that comes after its neighbours and swamps none
+_SMALL_TAIL = 24  # up to this order, our own loops beat the calls of BLAS and LAPACK
 
 
 class Factor(Record):
@@ -37,6 +39,8 @@ class Factor(Record):
     root: Floats
     positives: int
     negatives: int
+    transposed: Floats  # the panel, for a tail that no library factorises
+    products: Floats
     schur: Floats  # the tail, by columns, and then its LU factors
     swap: Ints
     # Scratch. The columns that update column j are a list from waiting[j] through next_waiting.
@@ -61,21 +65,40 @@ class Factor(Record):
         self.matrix = entries.astype(float, copy=False)
         self.value, self.panel = np.empty(len(structure.row)), np.empty(structure.heavies * tail)
         self.schur, self.swap = np.empty(tail * tail), np.empty(tail, np.int64)
+        self.transposed, self.products = np.empty(len(self.panel)), np.empty(tail * tail)
         self.slot, self.waiting, self.next_waiting = np.empty((3, lead), np.int64)
         self.diagonal, self.inverse_pivot, self.root, self.column = np.zeros((4, size))
         self.right, self.solution, self.iterate, self.residual = np.zeros((4, size))
         self.correction = np.zeros(size)
 
     def factorise(self) -> None:
+        if (tail := self.structure.tail) <= _SMALL_TAIL:
+            return factorise_alone(self)
         _factorise_lead(self)
-        if not (tail := self.structure.tail):
-            return
         schur, panel = self.schur.reshape(tail, tail).T, self.panel.reshape(-1, tail)
         for sign, rows in ((-1.0, panel[: self.positives]), (1.0, panel[self.negatives :])):
             if len(rows):
                 blas.dsyrk(sign, rows.T, 1.0, schur, lower=True, overwrite_c=True)
         _complete_tail(self)
         self.swap[:] = lapack.dgetrf(schur, overwrite_a=True)[1]
+
+
+@entry
+def factorise_alone(f: Factor) -> None:
+    """`Factor.factorise` with no library, so that a kernel can call it."""
+    s = f.structure
+    _factorise_lead(f)
+    for first, end, sign in ((0, f.positives, -1.0), (f.negatives, s.heavies, 1.0)):
+        count = end - first
+        for k in range(count):
+            for i in range(s.tail):
+                f.transposed[i * count + k] = f.panel[(first + k) * s.tail + i]
+        dense.inner_products(f.products, f.transposed, count, s.tail if count else 0, count)
+        for j in range(s.tail if count else 0):
+            for i in range(j, s.tail):
+                f.schur[j * s.tail + i] += sign * f.products[i * s.tail + j]
+    _complete_tail(f)
+    dense.factorise_with_swaps(f.schur, s.tail, f.swap)
 
 
 @kernel

@@ -12,9 +12,10 @@ from cvxpy_persp.compiled.jit import entry, kernel
 from cvxpy_persp.compiled.record import Record
 from cvxpy_persp.core.arrays import Ints
 
-_VARIABLE, _ELEMENT, _GONE, _POSTPONED = range(4)
+_VARIABLE, _ELEMENT, _GONE, _POSTPONED, _JOINT = range(5)
 _LEAST_DENSE_DEGREE = 16  # below this, BLAS saves less than a call to it costs
 _HUB_FACTOR = 1.5  # times the root of the order: a degree that would slow the ordering down
+_FEWEST_JOINED = 3
 _DENSE_SHARE = 0.2  # of the remaining nodes: from this degree on, BLAS on all of them is faster
 
 
@@ -59,7 +60,14 @@ class Graph(Record):
         kept = _postpone_hubs(self)
         self.capacity = 3 * kept + 2 * size
         self.lists = np.empty(self.capacity, np.int64)
+        _postpone_joints(self)
         _eliminate_all(self)
+        # Joints and hubs are the two sides of one dense block, and the long side joins the lead.
+        rest = [np.flatnonzero(self.kind == kind) for kind in (_JOINT, _POSTPONED, _VARIABLE)]
+        if len(rest[0]):
+            rest[:2] = sorted(rest[:2], key=len, reverse=True)
+        self.order[self.lead :] = np.concatenate(rest)
+        self.lead += len(rest[0])
 
 
 @entry
@@ -94,6 +102,28 @@ def _postpone_hubs(g: Graph) -> int:
 
 
 @entry
+def _postpone_joints(g: Graph) -> None:
+    """A joint ties nodes whose hubs differ, as a row that adds up one name over many accounts.
+
+    Its degree is low, but to eliminate it early would give each of those nodes all of the hubs.
+    """
+    for i in range(g.size):
+        if g.kind[i] != _VARIABLE or g.degree[i] < _FEWEST_JOINED or g.hubs[i] > 1:
+            continue
+        union = most = 0
+        for at in range(g.start[i], g.start[i + 1]):
+            j = g.neighbour[at]
+            if g.kind[j] == _VARIABLE and g.hubs[j] >= _LEAST_DENSE_DEGREE // 2:
+                most = max(most, g.hubs[j])
+                for far in range(g.start[j], g.start[j + 1]):
+                    hub = g.neighbour[far]
+                    union += g.kind[hub] == _POSTPONED and g.mark[hub] != -2 - i
+                    g.mark[hub] = -2 - i
+        if union > (_FEWEST_JOINED - 0.5) * most:
+            g.kind[i] = _JOINT
+
+
+@entry
 def _eliminate_all(g: Graph) -> None:
     remaining, lowest = _load(g), 0
     while remaining > 0:
@@ -113,11 +143,6 @@ def _eliminate_all(g: Graph) -> None:
             g.hubs[i] = max(g.hubs[i], g.hubs[pivot])
             _link(g, i, min(g.degree[i] + g.length[pivot] - 1, remaining - 1))
             lowest = min(lowest, g.degree[i])
-    end = g.lead
-    for i in range(g.size):
-        if g.kind[i] == _VARIABLE or g.kind[i] == _POSTPONED:
-            g.order[end] = i
-            end += 1
 
 
 @kernel

@@ -1,0 +1,104 @@
+"""The smooth convex functions of one number, in one table.
+
+Each formula takes a number inside a kernel, and an array outside one. q is a power's exponent.
+
+    function   f(r)              domain    slopes
+    POWER      |r|^q, q > 1      all       all
+    ROOT       -r^q, 0 < q < 1   r >= 0    v < 0
+    INVERSE    r^q, q < 0        r > 0     v < 0
+    LOG        -log r            r > 0     v < 0
+    ENTROPY    r log r           r >= 0    all
+    EXP        e^r               all       v > 0
+    LOGISTIC   log(1 + e^r)      all       0 < v < 1
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from cvxpy_persp.compiled.jit import kernel
+
+POWER, ROOT, INVERSE, LOG, ENTROPY, EXP, LOGISTIC = range(7)
+
+_TINY = 1e-300
+
+
+@kernel
+def needs_positive(function: int) -> bool:
+    return ROOT <= function <= ENTROPY
+
+
+@kernel
+def slopes(function: int) -> tuple[float, float]:
+    """The ends of the range of f', which is the domain of the conjugate."""
+    if function == POWER or function == ENTROPY:
+        return -math.inf, math.inf
+    if function == EXP or function == LOGISTIC:
+        return 0.0, math.inf if function == EXP else 1.0
+    return -math.inf, 0.0
+
+
+@kernel
+def value(function: int, q: float, r: Any) -> Any:
+    """NaN or infinite outside the domain."""
+    if function == POWER:
+        return np.abs(r) ** q
+    if function == ROOT or function == INVERSE:
+        return -np.sign(q) * np.sqrt(r) ** (2 * q)
+    if function == LOG:
+        return -np.log(r)
+    if function == ENTROPY:
+        return r * np.log(r + _TINY)
+    return np.exp(r) if function == EXP else np.maximum(r, 0.0) + np.log1p(np.exp(-np.abs(r)))
+
+
+@kernel
+def slope(function: int, q: float, r: Any) -> Any:
+    if function == POWER:
+        return q * np.sign(r) * np.abs(r) ** (q - 1)
+    if function == ROOT or function == INVERSE:
+        return -abs(q) * r ** (q - 1)
+    if function == LOG:
+        return -1.0 / r
+    if function == ENTROPY:
+        return np.log(r + _TINY) + 1.0
+    return np.exp(r) if function == EXP else 1.0 / (1.0 + np.exp(-r))
+
+
+@kernel
+def curvature(function: int, q: float, r: Any) -> Any:
+    if function <= INVERSE:
+        return abs(q * (q - 1)) * np.abs(r) ** (q - 2)
+    if function == LOG or function == ENTROPY:
+        return 1.0 / (r * r if function == LOG else r)
+    return np.exp(r) if function == EXP else 0.25 / np.cosh(r / 2) ** 2
+
+
+@kernel
+def argument(function: int, q: float, v: Any) -> Any:
+    """The r at which f has the slope v."""
+    if function <= INVERSE:
+        size = np.abs(v / q) ** (1 / (q - 1))
+        return np.sign(v) * size if function == POWER else size
+    if function == LOG:
+        return -1.0 / v
+    if function == ENTROPY:
+        return np.exp(v - 1.0)
+    return np.log(v) if function == EXP else np.log(v) - np.log1p(-v)
+
+
+@kernel
+def conjugate(function: int, q: float, v: Any) -> Any:
+    """f*(v), the most of  v r - f(r).  Past the range of the slopes it is NaN or infinite."""
+    if function == POWER:
+        return (q - 1) * np.abs(v / q) ** (q / (q - 1))
+    if function == ROOT or function == INVERSE:
+        return np.sign(q) * (1 - q) * np.sqrt(-v / abs(q)) ** (2 * q / (q - 1))
+    if function == LOG:
+        return -1.0 - np.log(-v)
+    if function == ENTROPY:
+        return np.exp(v - 1.0)
+    if function == EXP:
+        return value(ENTROPY, q, v) - v
+    return value(ENTROPY, q, v) + value(ENTROPY, q, 1.0 - v)

@@ -1,0 +1,53 @@
+"""The form that interior-point methods take."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxpy_persp.core.affine import Entries
+from cvxpy_persp.core.arrays import Floats, Ints
+
+IN_OBJECTIVE = -1
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothTerms:
+    """With r = scale v[node] + shift, a term is f(r) times `up` where r > 0, and else `down`.
+
+    It counts in the objective, times its weight, or else in one row. Then its node is a column
+    that has no entry in that row.
+    """
+
+    node: Ints
+    function: Ints  # of `core.smooth`
+    exponent: Floats
+    scale: Floats
+    shift: Floats
+    up: Floats
+    down: Floats
+    weight: Floats
+    row: Ints
+
+
+_NONE, _NO_INDEX = np.zeros(0), np.zeros(0, np.int64)
+NO_TERMS = SmoothTerms(_NO_INDEX, _NO_INDEX, _NONE, _NONE, _NONE, _NONE, _NONE, _NONE, _NO_INDEX)
+
+
+class ConeForm:
+    """Nodes are the columns and then the rows, and v = [x; Gx + h] has a value for each.
+
+        minimise    cost'x + sum curvature_i v_i^2 / 2 + the smooth terms
+        subject to  lo <= v <= hi,  and each cone's rows in the second-order cone
+
+    A row has sides, or curvature, or a cone, or nothing.
+    """
+
+    entries: Entries  # of G
+    h: Floats
+    cost: Floats
+    curvature: Floats
+    lo: Floats
+    hi: Floats
+    cone_start: Ints
+    cone_row: Ints  # cone after cone, each with its head first
+    smooth: SmoothTerms = NO_TERMS
