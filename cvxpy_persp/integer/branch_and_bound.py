@@ -43,7 +43,7 @@ def branch_and_bound(
     prepared = preparation.prepare(model)
     if prepared is None:
         return Result(Status.INFEASIBLE)
-    start = None if start is None else start - prepared.origin
+    start = None if start is None else prepared.in_model(start)
     return prepared.undo(_search(prepared.model, engine_name, options, monitor, start))
 
 

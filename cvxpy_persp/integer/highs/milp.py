@@ -50,7 +50,7 @@ def solve(model: Model, options: Options, monitor: Monitor, start: Floats | None
 
     try:
         return undone(
-            search.run(None if start is None else np.append(start - prepared.origin, padding))
+            search.run(None if start is None else np.append(prepared.in_model(start), padding))
         )
     except NumericalError as error:
         raise UnprovedError(str(error), undone(Result(Status.LIMIT, search.best_point)).x) from None

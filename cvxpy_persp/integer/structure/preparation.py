@@ -7,11 +7,12 @@ Otherwise the objective is a small difference of large numbers, and no bound res
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxpy_persp.core import compensated, debug, feasibility, tolerances
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.model import Model
-from cvxpy_persp.core.polyhedron import Polyhedron
+from cvxpy_persp.core.polyhedron import Polyhedron, RowMatrix
 from cvxpy_persp.core.solution import Result
 from cvxpy_persp.integer.structure import tightening
 
@@ -22,11 +23,12 @@ _SLIGHT = 1e-11  # of a row's range: every engine forgives that much
 
 @dataclass(frozen=True, eq=False)
 class Shifted:
-    """Its model's x is the original's, less the origin."""
+    """Its model's x is the original's, less the origin, times the sign."""
 
     original: Model
     model: Model
     origin: Floats
+    sign: Floats
 
     @classmethod
     def of(cls, model: Model, lo: Floats, hi: Floats) -> "Shifted":
@@ -36,26 +38,37 @@ class Shifted:
         binaries = model.integer[(hi - lo)[model.integer] <= 1]
         origin[binaries], origin[model.risks.head[model.risks.head >= 0]] = lo[binaries], 0.0
         origin[binaries[(lo == 1)[binaries] & (hi == 1)[binaries]]] = 0.0  # it is merely on
-        if not origin.any():
-            return cls(model, model, origin)
+        # One that is -1 or 0 is negated. A shift would add its big M to a side, and round that.
+        is_negated = (origin == -1) & (model.risk.column_norms == 0)
+        is_negated[costs.column] = False
+        origin[is_negated], sign = 0.0, np.where(is_negated, -1.0, 1.0)
+        if not (origin.any() or is_negated.any()):
+            return cls(model, model, origin, sign)
         moved = compensated.affine(p.matrix.csr, origin, np.zeros(len(p.row_lo)))
         noise = _noise_of_sides(model, origin, moved, np.minimum(hi - lo, model.typical_size))
-        sides = p.row_lo - moved - noise, p.row_hi - moved + noise, p.lo - origin, p.hi - origin
+        bounds = np.sort([sign * (p.lo - origin), sign * (p.hi - origin)], axis=0) + 0.0
+        sides, matrix = (p.row_lo - moved - noise, p.row_hi - moved + noise, *bounds), p.matrix
+        if is_negated.any():
+            matrix = RowMatrix((matrix.csr @ sp.diags_array(sign)).sorted_indices())
         risk = replace(model.risk, offset=model.risk.compensated_residual(origin))
         shifted = replace(
             model,
+            c=sign * model.c,
             risks=replace(model.risks, map=risk),
-            polyhedron=Polyhedron(p.matrix, *sides),
+            polyhedron=Polyhedron(matrix, *sides),
             costs=replace(costs, point=costs.point - origin[costs.column]),
             offset=float(compensated.affine(model.c[None], origin, np.array([model.offset]))[0]),
         )
-        return cls(model, shifted, origin)
+        return cls(model, shifted, origin, sign)
+
+    def in_model(self, x: Floats) -> Floats:
+        return self.sign * (x - self.origin)
 
     def undo(self, result: Result) -> Result:
         if self.model is self.original:
             return result
         p, x = self.original.polyhedron, result.x
-        x = None if x is None else np.clip(x + self.origin, p.lo, p.hi)
+        x = None if x is None else np.clip(self.sign * x + self.origin + 0.0, p.lo, p.hi)
         return replace(result, x=x, bound=result.bound + (self.model.offset - self.original.offset))
 
 
@@ -90,7 +103,7 @@ def _follow_debug_solution(shifted: Shifted | None) -> None:
         return
     model = shifted.original
     x, (lo, hi) = model.risks.with_least_heads(watch.in_model), tightening.implied_bounds(model)
-    watch.in_model = watch.in_model - shifted.origin
+    watch.in_model = shifted.in_model(watch.in_model)
     noise = debug.TOLERANCE * (np.abs(x) + model.typical_size)
     is_outside = (np.maximum(lo - x, x - hi) > noise).any()
     if is_outside or feasibility.polyhedron_residual(model, x, 0.01) > debug.TOLERANCE:
