@@ -7,12 +7,23 @@ rest of the interface; every submodule is private.
 import cvxpy as _cvxpy
 
 from cvxpy_persp.api import method as _method
+from cvxpy_persp.api.batch import solve_batch
 from cvxpy_persp.api.conflict import conflict
+from cvxpy_persp.api.derivatives import backward, derivative
 from cvxpy_persp.api.explain import explain
 from cvxpy_persp.api.frontier import frontier
 from cvxpy_persp.api.on_off import on_off
 from cvxpy_persp.api.reformulate import reformulate
 
-__all__ = ["conflict", "explain", "frontier", "on_off", "reformulate"]
+__all__ = [
+    "backward",
+    "conflict",
+    "derivative",
+    "explain",
+    "frontier",
+    "on_off",
+    "reformulate",
+    "solve_batch",
+]
 
 _cvxpy.Problem.register_solve("perspective", _method.solve)

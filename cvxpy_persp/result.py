@@ -1,8 +1,9 @@
 """`solver_stats.extra_stats`. Pickled statistics name this module, so it stays where it is."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,37 @@ class Stats:
     bound: float
     gap: float
     history: tuple[Progress, ...] = field(repr=False)
-    risks: tuple[float, ...] = ()
+    risks: tuple[float, ...] = field(default_factory=tuple)
+
+    @classmethod
+    def with_risks_on_demand(
+        cls,
+        find_risks: Callable[[], tuple[float, ...]],
+        qp_solver: str,
+        qps: int,
+        bound: float,
+        gap: float,
+        history: tuple[Progress, ...],
+    ) -> "Stats":
+        """Of a compiled re-solve, which takes less time than `risks` and `t` would."""
+        stats = object.__new__(cls)
+        vars(stats).update(qp_solver=qp_solver, algorithm="exact", qps=qps, pivots=0, nodes=0)
+        vars(stats).update(bound=bound, gap=gap, history=history, _find_risks=find_risks)
+        return stats
+
+    if not TYPE_CHECKING:  # or else mypy would allow every name
+
+        def __getattr__(self, name: str) -> Any:
+            if name in ("t", "risks") and "_find_risks" in vars(self):
+                return self.__getstate__()[name]
+            raise AttributeError(f"'Stats' object has no attribute {name!r}")
+
+    def __getstate__(self) -> dict[str, Any]:
+        if find_risks := vars(self).get("_find_risks"):
+            risks = find_risks()
+            vars(self).update(risks=risks, t=risks[0])
+            vars(self).pop("_find_risks", None)
+        return vars(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"risks": (state["t"],), **state})  # the first release had only t

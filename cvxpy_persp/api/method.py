@@ -3,14 +3,14 @@
 import functools
 import math
 import warnings
-import weakref
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from cvxpy_persp.api.fallback import translate_limits
 from cvxpy_persp.api.log import Log
+from cvxpy_persp.api.session import Session, allows_plan, sessions
 from cvxpy_persp.api.user_errors import as_solver_errors
 from cvxpy_persp.core import deadline, tolerances
 from cvxpy_persp.core.errors import BadDataError, OutsideClassError, PerspectiveError
@@ -18,7 +18,6 @@ from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import OWN_ENGINES, Options, parse_options, suggest
 from cvxpy_persp.core.solution import Status
 from cvxpy_persp.reduction import cvxpy_internals as cvx
-from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 from cvxpy_persp.reduction.user_names import UserNames
 from cvxpy_persp.result import Stats
 from cvxpy_persp.solver.model_solver import wants_start
@@ -38,10 +37,16 @@ _STANDARD = (
     "bibtex",
 )
 
-# What a re-solve starts from. It is kept beside the problem, which can then still be copied.
-_warm: weakref.WeakKeyDictionary[Any, tuple[PerspectiveReduction, ProgramSolver]] = (
-    weakref.WeakKeyDictionary()
-)
+
+class Call(NamedTuple):
+    """The arguments of one solve."""
+
+    options: Options
+    fallback: Any
+    standard: dict[str, Any]
+
+
+_PLAIN_CALL = Call(Options(), None, {})
 
 
 def solve(
@@ -51,11 +56,11 @@ def solve(
     verbose: bool = False,
     **given: Any,
 ) -> float:
-    standard = {name: given.pop(name) for name in _STANDARD if name in given}
     with as_solver_errors():
-        options, fallback = _read_options(
-            solver, dict(given, warm_start=warm_start, verbose=verbose)
-        )
+        options, fallback, standard = _PLAIN_CALL
+        if given or solver is not None or verbose or not warm_start:
+            given.update(solver=solver, warm_start=warm_start, verbose=verbose)
+            options, fallback, standard = read_options(given)
         if standard.get("enforce_dpp") and not problem.is_dpp():
             raise cp.error.DPPError("enforce_dpp is set, and the problem is not DPP.")
         try:
@@ -67,7 +72,7 @@ def solve(
             if fallback is None:
                 raise OutsideClassError(f"{error}. Name a fallback with solver=...") from None
             warnings.warn(f"cvxpy-persp hands this problem to {fallback}: {error}.", stacklevel=3)
-    limits, lost = translate_limits(fallback, given | standard, problem.is_mixed_integer())
+    limits, lost = translate_limits(fallback, given, problem.is_mixed_integer())
     if lost:
         warnings.warn(
             f"cvxpy-persp cannot pass {' or '.join(lost)} on to {fallback}, which runs without.",
@@ -79,13 +84,20 @@ def solve(
     return value
 
 
+def was_interrupted(problem: cp.Problem) -> bool:
+    """Whether Ctrl-C ended its last search, which then returned its best point."""
+    return problem in sessions and sessions[problem].was_interrupted
+
+
 @functools.cache
 def _installed_solvers() -> list[str]:
     return list(cp.installed_solvers())
 
 
-def _read_options(solver: Any, given: dict[str, Any]) -> tuple[Options, Any]:
-    """The options, and the fallback solver."""
+def read_options(given: dict[str, Any]) -> Call:
+    given = dict(given)
+    solver = given.pop("solver", None)
+    standard = {name: given.pop(name) for name in _STANDARD if name in given}
     name = given.get("qp_solver")
     if isinstance(solver, str) and cvx.solves_only_qps(solver.upper()):
         if name not in (None, "auto") and str(name).upper() != solver.upper():
@@ -96,16 +108,30 @@ def _read_options(solver: Any, given: dict[str, Any]) -> tuple[Options, Any]:
         if name not in OWN_ENGINES and name not in _installed_solvers():
             known = [*OWN_ENGINES, *_installed_solvers()]
             raise BadDataError(f"qp_solver {name!r} is not installed{suggest(name, known)}")
-    return parse_options(dict(given, qp_solver=name), ("solver", *_STANDARD)), solver
+    options = parse_options(dict(given, qp_solver=name), ("solver", *_STANDARD))
+    return Call(options, solver, standard)
 
 
 def _solve(problem: cp.Problem, options: Options) -> float:
+    # Taken out while in use, so that an interrupted solve leaves no half-updated state.
+    session = sessions.pop(problem, None)
+    if session is None or not session.is_of(problem):
+        session = Session(problem)
+    if allows_plan(options) and (answer := session.solve_compiled()):
+        cvx.store_solution(problem, answer, SOLVER_NAME)
+    else:
+        answer = _solve_the_long_way(problem, session, options)
+    sessions[problem], session.answer = session, answer
+    value: float = answer.opt_val
+    return value
+
+
+def _solve_the_long_way(problem: cp.Problem, session: Session, options: Options) -> cvx.Answer:
     log = Log() if options.verbose else None
     monitor = Monitor(options.time_limit, options.callback, log)
-    # Taken out while in use, so that an interrupted solve leaves no half-updated state.
-    reduction, solver = _warm.pop(problem, (PerspectiveReduction(), ProgramSolver()))
     if not options.warm_start:
-        solver = ProgramSolver()
+        session.solver = ProgramSolver()
+    reduction, solver = session.reduction, session.solver
     with deadline.enforced(monitor if _may_stop_reading(problem, options) else None):
         model, presolved = reduction.apply(problem)
     monitor.names, start = UserNames(reduction.reader, presolved), None
@@ -114,16 +140,14 @@ def _solve(problem: cp.Problem, options: Options) -> float:
     recognised = monitor.seconds
     outcome = solver.solve(reduction.program, presolved, options, monitor, start)
     result, stats = outcome.result, outcome.stats
-    _warm[problem] = reduction, solver
+    session.note_long_way(outcome, allows_plan(options))
+    session.was_interrupted = monitor.was_interrupted
     if result.status == Status.LIMIT and result.x is None:
         raise PerspectiveError(_no_point(stats, monitor.seconds, len(model.integer) > 0))
     solution = reduction.invert(outcome)
-    solution.attr = {
-        cp.settings.SETUP_TIME: recognised,
-        cp.settings.SOLVE_TIME: monitor.seconds - recognised,
-        cp.settings.NUM_ITERS: stats.qps,
-        cp.settings.EXTRA_STATS: stats,
-    }
+    solution.attr = cvx.solver_attributes(
+        recognised, monitor.seconds - recognised, stats.qps, stats
+    )
     cvx.store_solution(problem, solution, SOLVER_NAME)
     if result.residuals and result.residuals.loss > tolerances.OPTIMAL * abs(solution.opt_val):
         _take_out_slack(problem, solution, solution.opt_val - model.sense * result.residuals.loss)
@@ -132,9 +156,8 @@ def _solve(problem: cp.Problem, options: Options) -> float:
     if result.status == Status.INACCURATE:
         found = result.residuals
         error = f", with a relative error of {found.worst:.1e} or more" if found else ""
-        warnings.warn(f"cvxpy-persp: the solution may be inaccurate{error}.", stacklevel=4)
-    value: float = solution.opt_val
-    return value
+        warnings.warn(f"cvxpy-persp: the solution may be inaccurate{error}.", stacklevel=5)
+    return solution
 
 
 def _no_point(stats: Stats, seconds: float, has_integers: bool) -> str:

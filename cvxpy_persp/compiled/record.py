@@ -15,7 +15,7 @@ import inspect
 import zlib
 from contextvars import ContextVar
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -126,6 +126,21 @@ class Record:
         table = np.zeros(len(self._fields), np.int64)
         reals = table.view(np.float64)
         vars(self).update(_address=_address(table), _words=table.data, _reals=reals.data)
+
+    def copied(self, made: dict[int, Any] | None = None) -> Self:
+        """With arrays and records of its own. What two fields shared, their copies share."""
+        made = {} if made is None else made
+        twin = made[id(self)] = object.__new__(type(self))
+        Record.__init__(twin)
+        twin._words[:] = self._words
+        for name, value in vars(self).items():
+            if name in self._fields:
+                if id(value) not in made:
+                    made[id(value)] = (
+                        value.copied(made) if isinstance(value, Record) else value.copy()
+                    )
+                setattr(twin, name, made[id(value)])
+        return twin
 
     if not TYPE_CHECKING:  # or else mypy would allow every name
 

@@ -46,7 +46,7 @@ class Monitor:
         self.work, self.work_limit = 0, math.inf  # of a tree, in its own units
         self.history: list[Progress] = []
         self.reports_qps = True  # branch and bound reports on its tree instead
-        self.stopped, self.names = False, Names()
+        self.stopped, self.was_interrupted, self.names = False, False, Names()
         self._hides_values = False
 
     @property

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxpy_persp.core import certificates, smooth, tolerances
+from cvxpy_persp.core import certificates, smooth
 from cvxpy_persp.core.affine import Entries
 from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.core.column_costs import NO_COSTS
@@ -110,12 +110,6 @@ class ConeProgram(ConeForm):
         y = certificates.usable_multipliers(model.polyhedron, y)
         head = certificates.head_multipliers(model, u, y) if model.risks.has_heads else 0.0
         return Duals(u, y, 1.0, head)
-
-    def on_bounds(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
-        """With each column exactly on a bound that only the rounding of its unit keeps it from."""
-        for side in (self.lo[: len(x)], self.hi[: len(x)]):
-            x = np.where(np.abs(x - side) <= 4 * tolerances.EPSILON * np.abs(x), side, x)
-        return x, y
 
     def result(self, x: Floats, y: Floats) -> Result:
         p, risks = self.model.polyhedron, self.model.risks

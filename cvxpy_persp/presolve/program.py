@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from cvxpy_persp.core import smooth
 from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.core.groups import sums
@@ -18,6 +19,7 @@ NORM = 1  # |r|, for the vector r of its body
 SQUARE = 2  # |r|^2
 KINK = 3  # up max(r, 0) + down max(-r, 0), for a single r
 POWER = 4  # up max(r, 0)^1.5 + down max(-r, 0)^1.5
+SMOOTH = 5  # a function of `core.smooth`, for a single r. Presolve never sees one
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +33,13 @@ class Terms:
     up: Any = 1.0
     down: Any = 1.0
     source: Any = None  # what the user wrote, for messages
+    function: int = smooth.POWER
+    exponent: float = 1.5
 
     @property
     def degree(self) -> float:
-        """Each term is a |r|^degree."""
-        return {SQUARE: 2.0, POWER: 1.5}.get(self.kind, 1.0)
+        """Each term that is a power is a |r|^degree."""
+        return self.exponent if self.kind >= POWER else 2.0 if self.kind == SQUARE else 1.0
 
     def slopes(self, r: Floats) -> Any:
         """The a of each term, on the side where its body has the sign of r."""
@@ -48,7 +52,7 @@ class Terms:
         if self.kind == PLAIN:
             return r
         if self.kind >= KINK:
-            return np.asarray(self.slopes(r) * np.abs(r) ** self.degree)
+            return np.asarray(self.slopes(r) * smooth.value(self.function, self.degree, r))
         squares = sums(self.owner, r * r, len(self.columns))
         return squares if self.kind == SQUARE else np.sqrt(squares)
 
@@ -89,6 +93,11 @@ class Program:
     @property
     def variables(self) -> Ints:
         return np.flatnonzero(~self.is_term)
+
+    @property
+    def entries(self) -> int:
+        maps = [self.rows.map, *(terms.body for terms in self.terms)]
+        return sum(len(own.values) + sum(b.matrix.size for b in own.blocks) for own in maps)
 
     def has_constraints_of(self, other: "Program") -> bool:
         return self.rows is other.rows and self.terms == other.terms

@@ -76,6 +76,14 @@ class Columns:
     def bend(self, columns: Ints, curvature: Any) -> None:
         self._curvature[columns] = curvature
 
+    def curvature(self, columns: Ints) -> Floats:
+        return self._curvature[columns]
+
+    def imitate(self, columns: Ints, originals: Ints, signs: Any) -> None:
+        """These stand for multiples of the originals, with these signs."""
+        self._curvature[columns] = signs * self._curvature[originals]
+        self._kind[columns] = self._kind[originals]
+
     def mark_whole(self, columns: Ints, is_whole: bool) -> None:
         self._is_whole[columns] = is_whole
 
@@ -122,8 +130,9 @@ class Columns:
             for side, bound, tighten in zip(
                 (lo, hi), variable.bounds or (), (np.maximum, np.minimum), strict=False
             ):
+                bound = value_of(bound) if hasattr(bound, "parameters") else bound
                 if bound is not None:
-                    values = dense(value_of(bound) if hasattr(bound, "parameters") else bound)
+                    values = dense(bound)
                     tighten.at(
                         side,
                         columns[real],
@@ -135,10 +144,6 @@ class Columns:
             integer[columns] = True
         self.definitions.complete_bounds(lo, hi, integer)
         return lo, hi, np.flatnonzero(integer)
-
-    def value(self, variable: Any, x: Floats) -> Any:
-        """The variable's value in the form that CVXPY stores it."""
-        return shaped(x, *self.layout(variable))
 
     def layout(self, variable: Any) -> tuple[Ints, tuple[int, ...], bool]:
         is_diagonal = bool(variable.attributes["diag"]) and variable.ndim == 2

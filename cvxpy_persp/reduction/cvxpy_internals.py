@@ -230,12 +230,64 @@ def parameter_value(parameter: Any) -> Any:
 @contextmanager
 def trying(parameter: Any, value: float) -> Iterator[None]:
     """Give a scalar Parameter a value for a moment, even one that its attributes forbid."""
-    before = parameter._value
-    parameter.save_value(np.full(parameter.shape, value))
+    with restoring([parameter]):
+        parameter.save_value(np.full(parameter.shape, value))
+        yield
+
+
+@contextmanager
+def restoring(leaves: list[Any]) -> Iterator[None]:
+    before = [leaf._value for leaf in leaves]
     try:
         yield
     finally:
-        parameter.save_value(before)
+        for leaf, value in zip(leaves, before, strict=True):
+            leaf._value = value
+
+
+def parameters_of(problem: Any) -> list[Any]:
+    """With those in the variables' bounds, which some versions leave out."""
+    bounds = [b for v in problem.variables() for b in v.bounds or () if hasattr(b, "parameters")]
+    found = [*problem.parameters(), *(p for bound in bounds for p in bound.parameters())]
+    return list({parameter.id: parameter for parameter in reversed(found)}.values())[::-1]
+
+
+def is_callback(leaf: Any) -> bool:
+    return isinstance(leaf, cp.CallbackParam)
+
+
+def is_set(attribute: Any) -> bool:
+    return attribute is not None and attribute is not False
+
+
+def validate(parameter: Any, value: Any) -> None:
+    """Raises ValueError if the Parameter's attributes forbid the value."""
+    parameter._validate_value(value)
+
+
+def whole_entries(variable: Any) -> Any:
+    """The column-major places of its boolean and integer entries."""
+    kinds = [kind for kind in ("boolean", "integer") if variable.attributes[kind]]
+    if any(np.isscalar(variable.attributes[kind]) for kind in kinds):
+        return np.arange(variable.size)
+    return np.concatenate([np.zeros(0, int), *(integer_entries(variable, k) for k in kinds)])
+
+
+def is_affine_atom(atom: Any) -> bool:
+    return isinstance(atom, AffineAtom) and not isinstance(atom, cp.cumprod)
+
+
+def gradients(atom: Any, values: list[Any]) -> list[Any]:
+    """In each argument, at these values. None where there is none."""
+    stand_ins = [
+        cp.Variable(e.shape, value=value) if e.parameters() else cp.Constant(value)
+        for e, value in zip(atom.args, values, strict=True)
+    ]
+    found = {}
+    for moving in (e for e in stand_ins if isinstance(e, cp.Variable)):  # a product is bilinear
+        alone = [e if e is moving else cp.Constant(e.value) for e in stand_ins]
+        found[id(moving)] = with_arguments(atom, alone).grad[moving]
+    return [found.get(id(e)) for e in stand_ins]
 
 
 def solves_only_qps(solver: str) -> bool:
@@ -255,6 +307,17 @@ class Answer(Solution):
     ) -> None:
         super().__init__(status, value, primal, {c.id: dual for c, dual in duals.items()}, {})
         self.variables, self.duals = variables, duals
+
+
+def solver_attributes(setup: float, solve: float, steps: int, stats: Any) -> dict[str, Any]:
+    settings = cp.settings
+    times = {settings.SETUP_TIME: setup, settings.SOLVE_TIME: solve}
+    return times | {settings.NUM_ITERS: steps, settings.EXTRA_STATS: stats}
+
+
+def holds(problem: Any, solution: Any) -> bool:
+    """Whether this is the problem's last solution."""
+    return problem._solution is solution
 
 
 def store_solution(problem: Any, solution: Answer, solver_name: str) -> None:

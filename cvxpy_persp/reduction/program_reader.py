@@ -18,10 +18,12 @@ from cvxpy_persp.reduction.walker import Walker
 class ProgramReader:
     """Reads one problem, again and again. Rows that have not changed stay the same object."""
 
-    def __init__(self, objective: Any, constraints: list[Any], direct: bool = True) -> None:
+    def __init__(
+        self, objective: Any, constraints: list[Any], walker: Walker | None = None
+    ) -> None:
         self.objective, self.constraints = objective, constraints
         self.sense = -1.0 if isinstance(objective, cp.Maximize) else 1.0
-        self.walker = Walker(direct)
+        self.walker = walker or Walker()
         self.first_rows: list[int] = []  # of each of the user's constraints
         self._sources: list[Any] = []
         self._rows: Rows | None = None
@@ -80,7 +82,7 @@ class ProgramReader:
         joined = stack(parts + [own.rows() for own in definitions])
         are_equal = [np.repeat(np.array(equalities, bool), sizes)]
         are_equal += [own.is_equality for own in definitions]
-        lo, hi, integer = walker.columns.bounds(walker.value)
+        lo, hi, integer = walker.columns.bounds(walker.bound)
         numbers = np.concatenate([joined.offset, lo, hi])
         if np.isnan(numbers).any() or not joined.has_finite_coefficients():
             raise walker.blame_bad_number()

@@ -47,6 +47,20 @@ class Walker:
         self._dependents: dict[int, set[int]] = {}
         self._parameters: dict[int, tuple[Any, Any]] = {}
         self._epigraphs: dict[int, _Epigraph] = {}
+        self.given: dict[int, Any] = {}  # values, by id, in place of those that Parameters hold
+
+    @property
+    def parameters(self) -> list[Any]:
+        return [parameter for parameter, _ in self._parameters.values()]
+
+    @property
+    def values(self) -> dict[int, Any]:
+        """Of the Parameters, as they were read."""
+        return {parameter.id: value for parameter, value in self._parameters.values()}
+
+    @property
+    def changing_expressions(self) -> int:
+        return len(set().union(*self._dependents.values()))
 
     def notice_changes(self) -> None:
         """Forget every value that depends on a Parameter which has changed."""
@@ -63,6 +77,13 @@ class Walker:
 
     def value(self, node: Any) -> Any:
         return (self._known.get(id(node)) or self._visit(node))[0]
+
+    def bound(self, expression: Any) -> Any:
+        """The value of a variable's bound, or None if it is read in some other way."""
+        return self.value(expression)
+
+    def _has_variables(self, value: Any) -> bool:
+        return isinstance(value, Affine)
 
     def require_convex(self, value: Affine, sign: float, where: Any) -> None:
         column = self.columns.offender(value, sign)
@@ -144,7 +165,7 @@ class Walker:
                 self.variables.append(node)
         elif 0 in node.shape:
             value = np.zeros(node.shape)
-        elif any(isinstance(entry[0], Affine) for entry in inputs[len(node.args) :]):
+        elif any(self._has_variables(entry[0]) for entry in inputs[len(node.args) :]):
             raise OutsideClassError(f"{quote(node)} has a variable in the place of data")
         else:
             value = self._atom(node, [entry[0] for entry in inputs[: len(node.args)]])
@@ -158,7 +179,7 @@ class Walker:
             return columns if columns.size else np.zeros(leaf.shape)
         if not isinstance(leaf, cp.Parameter):
             return constants.as_constant(leaf, leaf.value)
-        value = cvx.parameter_value(leaf)
+        value = self.given[leaf.id] if leaf.id in self.given else cvx.parameter_value(leaf)
         if value is None:
             raise cp.error.ParameterError(f"The Parameter {leaf.name()} has no value.")
         value = constants.as_constant(leaf, value.copy() if sp.issparse(value) else np.array(value))

@@ -84,7 +84,7 @@ class InteriorEngine:
                 yield Result(verdict)
             elif event == ON_FACE:
                 self._last = it, units, True
-                yield program.result(*program.on_bounds(*point))
+                yield program.result(*point)
             elif event == INSIDE:
                 self._last = it, units, False
                 held.append(program.result(*point))

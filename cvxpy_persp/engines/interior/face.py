@@ -9,7 +9,7 @@ import math
 
 from cvxpy_persp.compiled.jit import kernel
 from cvxpy_persp.engines.interior import cones, newton_system, smooth_terms, steps
-from cvxpy_persp.engines.interior.iterate import BOUNDED, CURVED, Iterate
+from cvxpy_persp.engines.interior.iterate import CURVED, Iterate
 from cvxpy_persp.linalg.vectors import clear
 
 _ACTIVE = 1e13  # the weight of an active constraint, and one over that of an inactive one
@@ -78,7 +78,7 @@ def land(it: Iterate) -> None:
 def adopt_curvature(it: Iterate) -> None:
     """Before a step on new data: a square's multiplier follows its weight, and v its curve."""
     for i in range(it.n, it.total):
-        if CURVED <= it.kind[i] < BOUNDED:
+        if it.kind[i] == CURVED:
             it.point[i] = it.curvature[i] * it.value[i]
     for k in range(it.terms.count):
         smooth_terms.settle(it.terms, k, it.terms.s[k])

@@ -18,7 +18,7 @@ from cvxpy_persp.linalg.ldl.structure import Structure
 # cost counts as bounded.
 COLUMN, IDLE, EQUALITY, CURVED, BOUNDED, IN_CONE = range(6)
 
-_LEAST_PIVOT = 1e-9  # of free columns and equalities; about as large as refinement can undo
+LEAST_PIVOT = 1e-9  # of free columns and equalities; about as large as refinement can undo
 
 
 def edges(program: ConeForm) -> tuple[int, Ints, Ints]:
@@ -86,7 +86,7 @@ class Iterate(Record):
         rows, columns, values = program.entries
         scaled = np.zeros(structure.graph.edges)
         scaled[: len(values)] = values * units.of_node[columns] / units.of_node[n:][rows]
-        self.factor = Factor(structure, scaled, _LEAST_PIVOT)
+        self.factor = Factor(structure, scaled, LEAST_PIVOT)
         self.n, self.total, self.cone_edges = n, total, len(values)
         lo, hi = program.lo / units.of_node, program.hi / units.of_node
         self.constant = np.append(program.cost * units.of_node[:n] / units.objective, program.h)

@@ -228,10 +228,16 @@ def _leave_face(s: Search) -> None:
 @entry
 def fill_at_solution(s: Search, is_on_face: bool) -> None:
     """Write the matrix whose inverse gives the derivatives of the solution that is held."""
-    face.adopt_curvature(s.it)
-    newton_system.measure(s.it)
-    if not is_on_face:
-        newton_system.update_scaling(s.it)
+    it = s.it
+    newton_system.measure(it)
+    if is_on_face:
+        for b in range(it.bounds):
+            it.weight[b] = 1.0
+        for k in range(it.cones):
+            it.eta[k] = 1.0
+        face.project(it)
+    else:
+        newton_system.update_scaling(it)
     _fill(s, _LEAVE)
 
 

@@ -47,7 +47,7 @@ class Units(Record):
             sides = np.abs(np.append(lo, hi))
             sides = sides[(sides > 0) & (sides < math.inf)]
             size = float(np.median(sides)) if len(sides) else 1.0
-        self.of_node *= size
+        self.of_node = np.exp2(np.rint(np.log2(self.of_node * size)))  # so that no bound rounds
         curvature = max(peak(program.curvature * self.of_node**2), self._smooth_size(program))
         self.objective = max(peak(program.cost * self.of_node[:n]), curvature) or 1.0
 

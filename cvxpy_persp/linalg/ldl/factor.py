@@ -16,7 +16,7 @@ from cvxpy_persp.linalg.vectors import add_multiple
 MAX_ENTRIES = 300_000_000  # of the factor; with the matrix, about 5 GB
 _LOST = 1e-14  # a pivot below this share of what was subtracted from it is all rounding
 _LATE = 1e-4  # of the least pivot, for a column that comes after its neighbours and swamps none
-_SMALL_TAIL = 24  # up to this order, our own loops beat the calls of BLAS and LAPACK
+_SMALL_PRODUCTS = 500_000
 
 
 class Factor(Record):
@@ -71,9 +71,16 @@ class Factor(Record):
         self.right, self.solution, self.iterate, self.residual = np.zeros((4, size))
         self.correction = np.zeros(size)
 
+    @property
+    def is_small(self) -> bool:
+        """Whether our own loops beat the calls of BLAS and LAPACK."""
+        tail = self.structure.tail
+        return tail * tail * (tail + self.structure.heavies) <= _SMALL_PRODUCTS
+
     def factorise(self) -> None:
-        if (tail := self.structure.tail) <= _SMALL_TAIL:
+        if self.is_small:
             return factorise_alone(self)
+        tail = self.structure.tail
         _factorise_lead(self)
         schur, panel = self.schur.reshape(tail, tail).T, self.panel.reshape(-1, tail)
         for sign, rows in ((-1.0, panel[: self.positives]), (1.0, panel[self.negatives :])):

@@ -1,0 +1,263 @@
+"""`solve_batch`: one solve for each of many values of the Parameters."""
+
+import math
+import os
+import pickle
+import threading
+import time
+import warnings
+import weakref
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpy_persp.api import method
+from cvxpy_persp.api.instances import Instances, Twin
+from cvxpy_persp.api.session import MOST_WORK, allows_plan
+from cvxpy_persp.api.user_errors import as_solver_errors
+from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.reduction import cvxpy_internals as cvx
+from cvxpy_persp.reduction.compiled_problem import CompiledProblem, has_kernels
+from cvxpy_persp.reduction.linear_atoms import dense
+from cvxpy_persp.solver.as_read import plan as plans
+
+_SLICE = 20_000_000  # of work, between looks at Ctrl-C
+_WORTH_A_THREAD = 200_000  # work for each step of all the instances
+_TASKS_PER_WORKER = 4
+_PROGRESS_SECONDS = 1.0
+_UNFINISHED = cp.USER_LIMIT
+
+_compiled: weakref.WeakKeyDictionary[Any, list[CompiledProblem]] = weakref.WeakKeyDictionary()
+
+
+class BatchResult:
+    """`value` and `status` have an entry for each instance. `result[variable]` stacks its values.
+
+    An instance with no point has NaN for each variable.
+    """
+
+    def __init__(self, count: int, shapes: dict[int, tuple[int, ...]]) -> None:
+        self.value = np.full(count, math.nan)
+        self.status = np.full(count, _UNFINISHED, "<U24")
+        self._solutions = {key: np.full((count, *own), math.nan) for key, own in shapes.items()}
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def __getitem__(self, variable: Any) -> Floats:
+        if not (isinstance(variable, cp.Variable) and variable.id in self._solutions):
+            raise KeyError(f"{variable!r} is not a Variable of this problem")
+        return self._solutions[variable.id]
+
+    def __repr__(self) -> str:
+        counts = zip(*np.unique(self.status, return_counts=True), strict=True)
+        return f"BatchResult({', '.join(f'{count} {status}' for status, count in counts)})"
+
+
+def solve_batch(problem: cp.Problem, values: Mapping[Any, Any], **options: Any) -> BatchResult:
+    """Solve once for each index of the first axis of the values. The problem is left as it was.
+
+    It takes the options of `solve`. `threads` and `executor` share out the instances.
+    """
+    options.pop("method", None)
+    with as_solver_errors():
+        run = BatchRun(problem, Instances.of(problem, values), options)
+    try:
+        run.solve()
+    except KeyboardInterrupt:
+        warnings.warn(f"cvxpy-persp: the batch was interrupted: {run.result}.", stacklevel=2)
+    if run.errors:
+        first = min(run.errors)
+        message = f"{len(run.errors)} of the batch failed. At index {first}: {run.errors[first]}"
+        warnings.warn(f"cvxpy-persp: {message}", stacklevel=2)
+    return run.result
+
+
+class BatchRun:
+    """A plan takes what it can, with no Python between instances. The rest go the long way."""
+
+    def __init__(
+        self, problem: Any, instances: Instances, given: dict[str, Any], keeps_states: bool = False
+    ) -> None:
+        self.problem, self.instances, self._keeps_states = problem, instances, keeps_states
+        self._options = method.read_options(given).options
+        shared = {"threads": 1, "executor": None, "verbose": False}
+        self._given = given | shared if instances.count > 1 else given
+        self.result = BatchResult(instances.count, {v.id: v.shape for v in problem.variables()})
+        self.errors: dict[int, str] = {}
+        self.planned: tuple[CompiledProblem, plans.Batch] | None = None
+        self._done, self._stop = np.zeros(instances.count, bool), threading.Event()
+        self._started = self._reported = time.perf_counter()
+        self.threads = self._options.threads or os.cpu_count() or 1
+
+    def solve(self) -> None:
+        if self._options.executor is not None:
+            self._solve_on_cluster(self._options.executor)
+        elif self.instances.count:
+            self._solve_planned()
+            if len(left := (~self._done).nonzero()[0]):
+                twin = Twin(self.problem)
+                threads = min(self.threads if twin.is_copy else 1, len(left))
+                twins = [twin, *(Twin(self.problem) for _ in range(threads - 1))]
+                self.share(lambda k, run: self._solve_each(twins[k], left[run]), len(left), threads)
+        self._report(is_last=True)
+
+    def share(self, task: Callable[[int, range], None], count: int, threads: int) -> None:
+        """Each thread gets one run of neighbours, which start warm from each other."""
+        ends = [count * k // threads for k in range(threads + 1)]
+        runs = [range(ends[k], ends[k + 1]) for k in range(threads)]
+        if threads == 1:
+            return task(0, runs[0])
+        with ThreadPoolExecutor(threads - 1, "cvxpy-persp batch") as pool:
+            try:
+                futures = [pool.submit(task, k, runs[k]) for k in range(1, threads)]
+                task(0, runs[0])
+                for future in futures:
+                    future.result()
+            except BaseException:
+                self._stop.set()
+                raise
+
+    def workers(self, compiled: CompiledProblem, spare: list[Any]) -> list[CompiledProblem]:
+        """As many as the work repays."""
+        count = self.instances.count
+        wanted = min(self.threads, count, 1 + int(count * compiled.plan.work / _WORTH_A_THREAD))
+        return [compiled, *spare, *(compiled.for_thread() for _ in range(wanted - 1 - len(spare)))][
+            :wanted
+        ]
+
+    def _solve_planned(self) -> None:
+        options = replace(self._options, verbose=False, warm_start=True)
+        has_callbacks = any(map(cvx.is_callback, self.problem.parameters()))
+        if not (allows_plan(options) and has_kernels()) or has_callbacks:
+            return
+        held = _compiled.pop(self.problem, None)  # taken out while in use
+        compiled = held[0] if held else self._compile()
+        if compiled is None:
+            return
+        workers, batch = self.workers(compiled, held[1:] if held else []), self._inputs(compiled)
+        self.planned = compiled, batch
+        try:
+            self.share(
+                lambda k, run: self._run_plan(workers[k], batch, run), len(self._done), len(workers)
+            )
+        finally:
+            self._unpack(compiled, batch)
+        if 2 * self._done.sum() > len(self._done):  # or else its units no longer suit
+            _compiled[self.problem] = workers
+
+    def _compile(self) -> CompiledProblem | None:
+        if self.problem.is_mixed_integer():
+            return None
+        tried = (self.instances.at(k) for k in range(min(self.instances.count, 2)))
+        compiled = next(
+            filter(None, (CompiledProblem.of(self.problem, own) for own in tried)), None
+        )
+        most = math.inf if self._keeps_states else 2 * MOST_WORK
+        return compiled if compiled and compiled.plan.work <= most else None
+
+    def _inputs(self, compiled: CompiledProblem) -> plans.Batch:
+        instances, plan, count = self.instances, compiled.plan, self.instances.count
+        inputs = np.empty((count, plan.inputs))
+        for source in compiled.sources:
+            keys = {parameter.id for parameter in source.node.parameters()}
+            if keys.isdisjoint(instances.stacked):
+                inputs[:, source.place] = source.inputs(instances.shared)
+            elif source.is_parameter:
+                inputs[:, source.place] = by_columns(instances.stacked[source.node.id])
+            else:
+                inputs[:, source.place] = [source.inputs(instances.at(k)) for k in range(count)]
+        return plans.Batch(plan, inputs, self._keeps_states)
+
+    def _run_plan(self, worker: CompiledProblem, batch: plans.Batch, run: range) -> None:
+        plan = worker.plan
+        plan.forget()  # so that the same batch gives the same answers
+        length = max(int(_SLICE / (10 * plan.work)), 1)
+        for first in range(run.start, run.stop, length):
+            if self._stop.is_set():
+                return
+            end = min(first + length, run.stop)
+            plan.solve_many(batch, first, end)
+            self._done[first:end] = batch.outcome[first:end] != plans.FAILED
+            self._report()
+
+    def _unpack(self, compiled: CompiledProblem, batch: plans.Batch) -> None:
+        result, done = self.result, self._done
+        result.value[done], result.status[done] = compiled.sense * batch.value[done], cp.OPTIMAL
+        x = batch.x.reshape(len(done), -1)[done]
+        for key, (columns, shape, _) in compiled.unpacker.layouts.items():
+            if key in result._solutions:
+                own = np.where(columns >= 0, x[:, columns], 0.0)
+                result._solutions[key][done] = from_columns(own, shape)
+
+    def _solve_each(self, twin: Twin, indices: Any) -> None:
+        result, problem = self.result, twin.problem
+        with twin.borrowed():
+            for k in indices.tolist():
+                if self._stop.is_set():
+                    return
+                twin.set(self.instances.at(k))
+                try:
+                    method.solve(problem, **self._given)
+                except cp.SolverError as error:
+                    result.status[k], self.errors[k] = cp.settings.SOLVER_ERROR, str(error)
+                else:
+                    result.value[k], result.status[k] = problem.value, problem.status
+                    for key, solutions in result._solutions.items():
+                        value = cvx.parameter_value(twin.leaves[key])
+                        solutions[k] = math.nan if value is None else dense(value)
+                self._done[k] = True
+                self._report()
+                if method.was_interrupted(problem):
+                    raise KeyboardInterrupt
+
+    def _solve_on_cluster(self, client: Any) -> None:
+        from distributed import as_completed
+
+        count, problem = self.instances.count, self.problem
+        tasks = min(_TASKS_PER_WORKER * max(sum(client.nthreads().values()), 1), count)
+        runs = [range(count * k // tasks, count * (k + 1) // tasks) for k in range(tasks)]
+        model = pickle.dumps((problem.objective, problem.constraints))
+        given = self._given | {"executor": None}
+        futures = {
+            client.submit(_task, model, self.instances.part(run), given, pure=False): run
+            for run in runs
+        }
+        try:
+            for future in as_completed(futures):
+                (part, errors), run = future.result(), futures[future]
+                self.result.value[run], self.result.status[run] = part.value, part.status
+                for key, solutions in part._solutions.items():
+                    self.result._solutions[key][run] = solutions
+                self.errors.update({run.start + k: error for k, error in errors.items()})
+                self._done[run] = True
+                self._report()
+        finally:
+            client.cancel(list(futures))
+
+    def _report(self, is_last: bool = False) -> None:
+        now = time.perf_counter()
+        if self._options.verbose and (is_last or now > self._reported + _PROGRESS_SECONDS):
+            self._reported, count = now, f"{self._done.sum():,} of {len(self._done):,}"
+            ending = f": {self.result}" if is_last else ""
+            print(f"{count} solved in {now - self._started:.3f}s{ending}", flush=True)
+
+
+def _task(model: bytes, instances: Instances, given: dict[str, Any]) -> tuple[BatchResult, Any]:
+    run = BatchRun(cp.Problem(*pickle.loads(model)), instances, given)
+    run.solve()
+    return run.result, run.errors
+
+
+def by_columns(stacked: Floats) -> Floats:
+    """Each instance's entries in one row, in CVXPY's order."""
+    axes = 0, *range(stacked.ndim - 1, 0, -1)
+    return stacked.transpose(axes).reshape(len(stacked), math.prod(stacked.shape[1:]))
+
+
+def from_columns(rows: Floats, shape: tuple[int, ...]) -> Floats:
+    return rows.reshape(len(rows), *shape[::-1]).transpose(0, *range(len(shape), 0, -1))

@@ -1,0 +1,71 @@
+"""A problem, read once for all values of its Parameters, with the plan that solves it."""
+
+import contextlib
+import copy
+from typing import Any
+
+import numpy as np
+
+from cvxpy_persp.compiled import parts
+from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.errors import PerspectiveError
+from cvxpy_persp.reduction.program_reader import ProgramReader
+from cvxpy_persp.reduction.sources import Values
+from cvxpy_persp.reduction.symbolic_walker import SymbolicWalker
+from cvxpy_persp.reduction.unpacking import Unpacker
+from cvxpy_persp.solver.as_read.flat import Flat
+from cvxpy_persp.solver.as_read.lowering import Lowered
+from cvxpy_persp.solver.as_read.plan import Plan
+
+KERNELS = ("solver.as_read", "engines.interior", "linalg.ldl")
+
+
+def has_kernels() -> bool:
+    return all([parts.is_at_hand(part) for part in KERNELS])  # noqa: C419 - each is requested
+
+
+class CompiledProblem:
+    def __init__(self, problem: Any, values: Values, held: dict[int, Any] | None = None) -> None:
+        """`values` set the units. Integer variables have the values `held`, by id."""
+        walker = SymbolicWalker(values)
+        reader = ProgramReader(problem.objective, problem.constraints, walker)
+        program = reader.read()
+        if len(program.rows.integer) and held is None:
+            raise PerspectiveError("a plan does not search over integers")
+        symbolic, inputs = walker.symbolic(program)
+        monomials = symbolic.monomials(inputs)
+        if not np.isfinite(monomials).all():
+            raise PerspectiveError("a plan needs finite numbers")
+        flat = Flat(symbolic, held and walker.columns.current_values(lambda v: held.get(v.id)))
+        self.plan = Plan(symbolic, Lowered(flat, monomials), monomials)
+        self.sources, self.unpacker = walker.sources, Unpacker(reader, flat.place)
+        self.sense = reader.sense
+
+    @classmethod
+    def of(cls, problem: Any, values: Values, held: Any = None) -> "CompiledProblem | None":
+        """None where a Parameter stands in a place that no polynomial describes."""
+        with contextlib.suppress(PerspectiveError), np.errstate(all="ignore"):
+            return cls(problem, values, held)
+        return None
+
+    def for_thread(self) -> "CompiledProblem":
+        twin = copy.copy(self)
+        twin.plan = self.plan.copied()
+        return twin
+
+    def write_inputs(self, values: Values, inputs: Floats) -> None:
+        for source in self.sources:
+            inputs[source.place] = source.inputs(values)
+
+    def solve(self, values: Values) -> bool:
+        """Whether the plan now holds a checked answer."""
+        self.write_inputs(values, self.plan.monomials[1:])
+        return self.plan.solve()
+
+    def parameter_gradients(self, values: Values, of_inputs: Floats) -> Values:
+        """By id, column after column."""
+        found: Values = {}
+        for source in self.sources:
+            for key, gradient in source.backward(values, of_inputs[source.place]).items():
+                found[key] = found.get(key, 0.0) + gradient
+        return found

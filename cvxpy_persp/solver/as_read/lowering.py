@@ -1,0 +1,247 @@
+"""A flat program's cone form, in which each row is a sum of multiples of the program's lines.
+
+    term t of r      in the objective alone        otherwise
+    norm             (t, r) in a cone
+    square           curvature on r                ((t/u + u) / 2, (t/u - u) / 2, r) in a cone
+    kink             up r <= t,  -down r <= t
+    power, smooth    a smooth term on r            f(r) <= t
+
+Where a row is the only use of t, the rest of that row stands in for t. What concerns a single
+column becomes its bound, its curvature or its smooth term.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from cvxpy_persp.core import smooth
+from cvxpy_persp.core.arrays import Flags, Floats, Ints
+from cvxpy_persp.core.groups import sums
+from cvxpy_persp.engines.cone_form import IN_OBJECTIVE, ConeForm, SmoothTerms
+from cvxpy_persp.presolve.program import INFINITE, KINK, NORM, POWER, SQUARE
+from cvxpy_persp.solver.as_read.flat import Flat
+from cvxpy_persp.solver.as_read.symbolic import ONE, Lines, Numbers
+
+LEAST_CURVATURE = 1e-40  # a square whose weight is zero today must keep its place
+_AT_MOST, _EQUAL, _FREE = range(3)  # a free row has a cone, curvature or a smooth term
+
+
+class _Rows:
+    """Rows in the making."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.roles: list[Ints] = []
+        self.uses: list[list[Any]] = []
+
+    def add(self, role: Any, lines: Ints, weights: Any = 1.0) -> Ints:
+        new = np.arange(self.count, self.count + len(lines))
+        self.count += len(lines)
+        self.roles.append(np.full(len(lines), role))
+        self.use(new, lines, weights)
+        return new
+
+    def use(self, rows: Ints, lines: Any, weights: Any) -> None:
+        self.uses.append([rows, np.full(len(rows), lines), np.full(len(rows), weights, float)])
+
+
+class Lowered(ConeForm):
+    """The form at these monomials, and its numbers as polynomials."""
+
+    def __init__(self, flat: Flat, monomials: Floats) -> None:
+        self.flat, self._monomials, lines = flat, monomials, flat.lines
+        self._single, self._coefficient = lines.singletons()
+        constants = lines.constants()
+        self._offset = constants.at(monomials, lines.size)
+        self._has_offset = np.bincount(constants.entry, minlength=lines.size) > 0
+        self._offset_varies = sums(constants.entry, constants.monomial, lines.size) > 0
+        objective = lines.where(lines.line == 0)
+        self._prices = Numbers(objective.column, objective.monomial, objective.value)
+        self._find_uses()
+
+        is_smooth = flat.kind >= POWER
+        self._is_on_column = (self._single != ONE)[flat.argument]
+        self._is_on_column &= ~self._offset_varies[flat.argument]
+        self._gets_column = is_smooth & ~self._is_priced & ~self._is_on_column
+        is_kept = np.ones(flat.n + np.count_nonzero(self._gets_column), bool)
+        is_kept[flat.column[self._is_priced & (is_smooth | (flat.kind == SQUARE))]] = False
+        is_kept[flat.column[self._row_of >= 0]] = False
+        self.n = int(is_kept.sum())
+        self.place = np.append(np.where(is_kept, np.cumsum(is_kept) - 1, ONE), ONE)
+        # After the program's lines come each term's column, each new argument, and the number 1.
+        self._own = lines.size + np.arange(len(flat.column))
+        self._lines = lines.extended(np.r_[flat.column, flat.n : len(is_kept), ONE])
+
+        rows = self._rows = _Rows()
+        is_row = self._offset[1 : 1 + flat.rows] > -INFINITE
+        is_row[self._row_of[self._row_of >= 0] - 1] = False
+        rows.add(flat.is_equality[is_row] * _EQUAL, 1 + is_row.nonzero()[0])
+        cone_rows, curved, terms = self._add_cones(), self._add_squares(), self._add_smooth()
+        self._add_kinks()
+        self._assemble(is_kept, cone_rows[0])
+        self.cone_row, self.cone_start = self.node_of[cone_rows[0]] - self.n, cone_rows[1]
+        self._set_costs(curved, *terms)
+
+    def _find_uses(self) -> None:
+        """Which terms count only in the objective, and which only in a row with no other term."""
+        flat, lines = self.flat, self.flat.lines
+        term_of = np.full(flat.n + 1, -1)
+        term_of[flat.column] = np.arange(len(flat.column))
+        at = (term_of[lines.column] >= 0).nonzero()[0]
+        term, line, count = term_of[lines.column[at]], lines.line[at], len(flat.column)
+        self._is_priced: Flags = sums(term, line > 0, count) == 0
+        is_inequality = np.zeros(lines.size, bool)
+        is_inequality[1 : 1 + flat.rows] = ~flat.is_equality
+        is_alone = (np.bincount(term)[term] == 1) & (np.bincount(line)[line] == 1)
+        is_alone &= (lines.monomial[at] == 0) & (lines.value[at] > 0) & (flat.kind[term] < POWER)
+        is_alone &= is_inequality[line] & (self._offset[line] > -INFINITE)
+        self._row_of, self._weight_in_row = np.full(count, -1), np.ones(count)
+        self._row_of[term[is_alone]] = line[is_alone]
+        self._weight_in_row[term[is_alone]] = lines.value[at[is_alone]]
+
+    def _add_term(self, rows: Ints, terms: Ints, weights: Any) -> None:
+        """Add these multiples of the terms' columns to the rows."""
+        is_replaced = self._row_of[terms] >= 0
+        lines = np.where(is_replaced, self._row_of[terms], self._own[terms])
+        self._rows.use(rows, lines, weights / np.where(is_replaced, -self._weight_in_row[terms], 1))
+
+    def _add_cones(self) -> tuple[Ints, Ints]:
+        """Their rows, cone after cone, and where each cone starts."""
+        flat, rows, one = self.flat, self._rows, self._lines.size - 1
+        is_square = (flat.kind == SQUARE) & ~self._is_priced
+        norms, squares = (flat.kind == NORM).nonzero()[0], is_square.nonzero()[0]
+        made = [rows.add(_FREE, np.full(len(norms), one), 0.0)]
+        self._add_term(made[0], norms, 1.0)
+        if len(squares):
+            unit = self._typical_roots()[squares]
+            for sign in (1.0, -1.0):
+                made.append(rows.add(_FREE, np.full(len(squares), one), sign * unit / 2))
+                self._add_term(made[-1], squares, 1 / (2 * unit))
+        is_member = (is_square | (flat.kind == NORM))[flat.owner]
+        made.append(rows.add(_FREE, flat.body[is_member]))
+        cone = np.concatenate([norms, squares, squares, flat.owner[is_member]])
+        order = cone.argsort(kind="stable")
+        starts = np.diff(cone[order], prepend=-1).nonzero()[0]
+        return np.concatenate(made)[order], np.append(starts, len(cone))
+
+    def _typical_roots(self) -> Floats:
+        """Of each square: that of its limit, or else of its value at an x of length one."""
+        flat, lines = self.flat, self.flat.lines
+        sizes = (lines.value * self._monomials[lines.monomial]) ** 2
+        squares = sums(lines.line, sizes / np.where(lines.column == ONE, 1, flat.n), lines.size)
+        limit = (self._row_of >= 0) * np.abs(self._offset[self._row_of]) / self._weight_in_row
+        size = np.where(limit > 0, limit, sums(flat.owner, squares[flat.body], len(limit)))
+        return np.sqrt(np.where(size > 0, size, 1.0))
+
+    def _add_squares(self) -> Ints:
+        """The rows with curvature. A line that is a multiple of one column needs none."""
+        flat = self.flat
+        self._is_curved = ((flat.kind == SQUARE) & self._is_priced)[flat.owner]
+        self.is_folded = self._is_curved & ((self._single != ONE) & ~self._has_offset)[flat.body]
+        return self._rows.add(_FREE, flat.body[self._is_curved & ~self.is_folded])
+
+    def _add_kinks(self) -> None:
+        flat, kinks = self.flat, (self.flat.kind == KINK).nonzero()[0]
+        for slope in (flat.up[kinks], -flat.down[kinks]) if len(kinks) else ():
+            self._add_term(self._rows.add(_AT_MOST, flat.argument[kinks], slope), kinks, -1.0)
+
+    def _add_smooth(self) -> tuple[Ints, Ints, Ints]:
+        """The terms, the row of each one's argument, and the row that it counts in. Or -1."""
+        flat, rows = self.flat, self._rows
+        terms = (flat.kind >= POWER).nonzero()[0]
+        of_argument, counts_in = np.full((2, len(terms)), -1)
+        if len(terms):
+            line, is_new = flat.argument[terms], self._gets_column[terms]
+            has_row, is_limited = ~self._is_on_column[terms], ~self._is_priced[terms]
+            of_argument[has_row] = rows.add(np.where(is_new, _EQUAL, _FREE)[has_row], line[has_row])
+            rows.use(of_argument[is_new], self._own[-1] + 1 + np.arange(is_new.sum()), -1.0)
+            counts_in[is_limited] = rows.add(_AT_MOST, self._own[terms[is_limited]], -1.0)
+            is_closed = np.isin(flat.function[terms], (smooth.ROOT, smooth.ENTROPY))
+            rows.add(_AT_MOST, line[is_closed], -1.0)  # an optimum may be on this end of its domain
+        self._is_needed = np.concatenate([of_argument, counts_in])
+        return terms, of_argument, counts_in
+
+    def _assemble(self, is_kept: Flags, cone_rows: Ints) -> None:
+        """G, h and the sides. `node_of` has each row's node, or ONE if it is left out."""
+        flat, n, role = self.flat, self.n, np.concatenate(self._rows.roles)
+        uses = [np.concatenate(part) for part in zip(*self._rows.uses, strict=True)]
+        order = uses[0].argsort(kind="stable")
+        order = order[uses[2][order] != 0]
+        self.uses: tuple[Ints, Ints, Floats] = uses[0][order], uses[1][order], uses[2][order]
+        lines = self._lines.where(np.append(is_kept, True)[self._lines.column])
+        lines = Lines(lines.size, lines.line, self.place[lines.column], lines.monomial, lines.value)
+        rows = lines.combined(len(role), *self.uses)
+        self.lo, self.hi = np.full((2, n), [[-np.inf], [np.inf]])
+        own = is_kept[: flat.n].nonzero()[0]
+        self.lo[: len(own)], self.hi[: len(own)] = flat.lo[own], flat.hi[own]
+
+        is_needed = np.zeros(len(role) + 1, bool)
+        is_needed[cone_rows] = is_needed[self._is_needed] = True
+        is_needed, constants = is_needed[:-1], rows.constants()
+        self._fold_bounds(rows, constants, (role == _AT_MOST) & ~is_needed)
+        is_row = is_needed | (sums(rows.line, rows.column != ONE, len(role)) > 0)
+        is_row[self.bound_rows] = False
+        self.node_of = np.where(is_row, n + np.cumsum(is_row) - 1, ONE)
+        self.lo = np.append(self.lo, np.where(role[is_row] == _EQUAL, 0.0, -np.inf))
+        self.hi = np.append(self.hi, np.where(role[is_row] == _FREE, np.inf, 0.0))
+
+        kept = is_row[constants.entry]
+        self.offsets = Numbers(
+            self.node_of[constants.entry[kept]], *(p[kept] for p in constants[1:])
+        )
+        self.h = self.offsets.at(self._monomials, len(self.lo))[n:]
+        rows = rows.where(is_row[rows.line] & (rows.column != ONE))
+        keys = (self.node_of[rows.line] - n) * max(n, 1) + rows.column
+        order = keys.argsort(kind="stable")
+        is_first = np.diff(keys[order], prepend=-1) > 0
+        self.edges = Numbers(np.cumsum(is_first) - 1, rows.monomial[order], rows.value[order])
+        row, column = np.divmod(keys[order[is_first]], max(n, 1))
+        self.entries = row, column, self.edges.at(self._monomials, len(row))
+
+    def _fold_bounds(self, rows: Lines, constants: Numbers, is_inequality: Flags) -> None:
+        """a x + b <= 0 becomes a bound where x has none on that side, if that leaves a range."""
+        column, a = rows.singletons()
+        at = (is_inequality & (column != ONE)).nonzero()[0]
+        at = at[np.isinf(np.where(a[at] > 0, self.hi[column[at]], self.lo[column[at]]))]
+        at = at[np.unique(2 * column[at] + (a[at] > 0), return_index=True)[1]]
+        side, is_upper = -constants.at(self._monomials, rows.size)[at] / a[at], a[at] > 0
+        lo, hi = self.lo.copy(), self.hi.copy()
+        lo[column[at][~is_upper]], hi[column[at][is_upper]] = side[~is_upper], side[is_upper]
+        has_range = lo < hi
+        self.lo, self.hi = np.where(has_range, lo, self.lo), np.where(has_range, hi, self.hi)
+        self.bound_rows = at = at[has_range[column[at]]]
+        self.bound_columns, self.bound_slopes = column[at], a[at]
+        self.sides = constants.copied(np.arange(len(at)), at, -1 / a[at])
+
+    def _set_costs(self, curved: Ints, terms: Ints, of_argument: Ints, counts_in: Ints) -> None:
+        flat, prices, monomials, n = self.flat, self._prices, self._monomials, self.n
+        kept = self.place[prices.entry] != ONE
+        self.costs = Numbers(self.place[prices.entry[kept]], *(part[kept] for part in prices[1:]))
+        self.cost = self.costs.at(monomials, n)
+
+        folded, has_row = flat.body[self.is_folded], self._is_curved & ~self.is_folded
+        nodes = np.append(self.place[self._single[folded]], self.node_of[curved])
+        owners = np.append(flat.owner[self.is_folded], flat.owner[has_row])
+        weights = 2 * np.append(self._coefficient[folded] ** 2, np.ones(len(curved)))
+        at = nodes != ONE
+        self.curvatures = prices.copied(nodes[at], flat.column[owners[at]], weights[at])
+        self.curvature = self.curvatures.at(monomials, len(self.lo))
+        self.curvature[nodes[at]] = np.maximum(self.curvature[nodes[at]], LEAST_CURVATURE)
+
+        line, is_on_column = flat.argument[terms], self._is_on_column[terms]
+        node = np.where(is_on_column, self.place[self._single[line]], self.node_of[of_argument])
+        node[self._gets_column[terms]] = np.arange(n - self._gets_column.sum(), n)
+        priced = self._is_priced[terms].nonzero()[0]
+        self.weights = prices.copied(priced, flat.column[terms[priced]], np.ones(len(priced)))
+        self.term_lines = np.where(is_on_column, line, ONE)  # whose multiplier is the term's slope
+        self.smooth = SmoothTerms(
+            node,
+            flat.function[terms],
+            flat.exponent[terms],
+            np.where(is_on_column, self._coefficient[line], 1.0),
+            np.where(is_on_column, self._offset[line], 0.0),
+            flat.up[terms],
+            flat.down[terms],
+            self.weights.at(monomials, len(terms)),
+            np.where(counts_in >= 0, self.node_of[counts_in] - n, IN_OBJECTIVE),
+        )
