@@ -76,6 +76,11 @@ class Monitor:
         finally:
             self._hides_values = before
 
+    def interrupt(self) -> None:
+        """Ctrl-C ends the search, and whatever loop it is part of."""
+        self.stopped = self.was_interrupted = True
+        self.note("Interrupted.")
+
     def check(self) -> None:
         if self.must_stop:
             raise LimitReached

@@ -67,8 +67,8 @@ def _search(
         if planner.form and not incumbent and monitor.work_limit == math.inf:
             incumbent = _from_simpler_model(model, planner.form, options, monitor)
         plan, kept = planner.plan()
-    except (KeyboardInterrupt, LimitReached):
-        monitor.stopped = True
+    except (KeyboardInterrupt, LimitReached) as stop:
+        monitor.stopped, monitor.was_interrupted = True, isinstance(stop, KeyboardInterrupt)
         return Result(Status.LIMIT, incumbent.x if incumbent else None)
     if isinstance(plan, Result):
         if plan.status != Status.UNBOUNDED:
@@ -158,8 +158,7 @@ def _drive(pool: Threads, options: Options, monitor: Monitor) -> Result:
                 t = float(model.risks.values(best.x)[0]) if best else math.nan
                 monitor.report(model, t, value, bound)
     except KeyboardInterrupt:
-        monitor.stopped = True
-        monitor.note("Interrupted.")
+        monitor.interrupt()
     finally:
         pool.close()
         partner.close()

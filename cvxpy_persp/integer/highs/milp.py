@@ -55,7 +55,7 @@ def solve(model: Model, options: Options, monitor: Monitor, start: Floats | None
     except NumericalError as error:
         raise UnprovedError(str(error), undone(Result(Status.LIMIT, search.best_point)).x) from None
     except KeyboardInterrupt:
-        monitor.note("Interrupted.")
+        monitor.interrupt()
         return undone(Result(Status.LIMIT, search.best_point, bound=search.bound))
 
 
@@ -122,8 +122,7 @@ class _Search:
             except KeyboardInterrupt:
                 if monitor.stopped:
                     raise  # a second Ctrl-C does not wait for HiGHS to notice the first
-                monitor.note("Interrupted.")
-                monitor.stopped = True
+                monitor.interrupt()
             run.must_stop = monitor.must_stop
 
     def _offer(self, guess: Floats, clock: Monitor) -> None:

@@ -100,7 +100,7 @@ def forward(p: Plan, change: Floats, dx: Floats) -> None:
 
 @entry
 def backward(p: Plan, k: int, gradients: Floats, out: Floats, scratch: Floats) -> None:
-    """From row k of the gradients in x to row k of those in the inputs. `scratch` is by monomial."""
+    """Row k of the gradients in the inputs, from that in x. `scratch` is by monomial."""
     f, m, first, n = p.search.it.factor, p.monomials, 1 + p.inputs, p.check.n
     clear(f.right, f.structure.size)
     for j in range(n):
