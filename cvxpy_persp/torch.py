@@ -70,7 +70,7 @@ class _Solve(torch.autograd.Function):
         context.run, context.layer = run, layer
         context.kinds = [{"dtype": t.dtype, "device": t.device} for t in tensors]
         floats = [kind for kind in context.kinds if kind["dtype"].is_floating_point]
-        kind = max(floats, key=lambda own: own["dtype"].itemsize, default={})
+        kind: Any = max(floats, key=lambda own: own["dtype"].itemsize, default={})
         return tuple(torch.tensor(run.result[variable], **kind) for variable in layer.outputs)
 
     @staticmethod

@@ -1,5 +1,6 @@
 """`solve_batch`: one solve for each of many values of the Parameters."""
 
+import contextlib
 import math
 import os
 import pickle
@@ -14,15 +15,18 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from cvxpy_persp.api import method
+from cvxpy_persp.api.call import Call
 from cvxpy_persp.api.instances import Instances, Twin
 from cvxpy_persp.api.session import MOST_WORK, allows_plan
 from cvxpy_persp.api.user_errors import as_solver_errors
 from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.errors import OutsideClassError
 from cvxpy_persp.reduction import cvxpy_internals as cvx
-from cvxpy_persp.reduction.compiled_problem import CompiledProblem, has_kernels
-from cvxpy_persp.reduction.linear_atoms import dense
+from cvxpy_persp.reduction.compiled_problem import CompiledProblem
+from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 from cvxpy_persp.solver.as_read import plan as plans
 
 _SLICE = 20_000_000  # of work, between looks at Ctrl-C
@@ -40,10 +44,13 @@ class BatchResult:
     An instance with no point has NaN for each variable.
     """
 
-    def __init__(self, count: int, shapes: dict[int, tuple[int, ...]]) -> None:
+    def __init__(self, count: int, variables: list[Any]) -> None:
         self.value = np.full(count, math.nan)
         self.status = np.full(count, _UNFINISHED, "<U24")
-        self._solutions = {key: np.full((count, *own), math.nan) for key, own in shapes.items()}
+        self._solutions = {
+            v.id: np.full((count, *v.shape), math.nan, complex if v.is_complex() else float)
+            for v in variables
+        }
 
     def __len__(self) -> int:
         return len(self.value)
@@ -84,10 +91,15 @@ class BatchRun:
         self, problem: Any, instances: Instances, given: dict[str, Any], keeps_states: bool = False
     ) -> None:
         self.problem, self.instances, self._keeps_states = problem, instances, keeps_states
-        self._options = method.read_options(given).options
+        call = Call.of(given)
+        if error := call.misspelling:
+            with contextlib.suppress(OutsideClassError):
+                PerspectiveReduction().read(problem, instances.at(0) if instances.count else None)
+                raise error
+        self._options, self._may_plan = call.options, not call.modes
         shared = {"threads": 1, "executor": None, "verbose": False}
         self._given = given | shared if instances.count > 1 else given
-        self.result = BatchResult(instances.count, {v.id: v.shape for v in problem.variables()})
+        self.result = BatchResult(instances.count, problem.variables())
         self.errors: dict[int, str] = {}
         self.planned: tuple[CompiledProblem, plans.Batch] | None = None
         self._done, self._stop = np.zeros(instances.count, bool), threading.Event()
@@ -133,7 +145,7 @@ class BatchRun:
     def _solve_planned(self) -> None:
         options = replace(self._options, verbose=False, warm_start=True)
         has_callbacks = any(map(cvx.is_callback, self.problem.parameters()))
-        if not (allows_plan(options) and has_kernels()) or has_callbacks:
+        if not (self._may_plan and allows_plan(options) and plans.has_kernels()) or has_callbacks:
             return
         held = _compiled.pop(self.problem, None)  # taken out while in use
         compiled = held[0] if held else self._compile()
@@ -209,7 +221,8 @@ class BatchRun:
                     result.value[k], result.status[k] = problem.value, problem.status
                     for key, solutions in result._solutions.items():
                         value = cvx.parameter_value(twin.leaves[key])
-                        solutions[k] = math.nan if value is None else dense(value)
+                        value = value.toarray() if sp.issparse(value) else value
+                        solutions[k] = math.nan if value is None else value
                 self._done[k] = True
                 self._report()
                 if method.was_interrupted(problem):

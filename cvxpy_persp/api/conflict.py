@@ -13,7 +13,7 @@ from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.errors import PerspectiveError
 from cvxpy_persp.core.groups import sums
 from cvxpy_persp.presolve.program import Program
-from cvxpy_persp.reduction.program_reader import ProgramReader
+from cvxpy_persp.reduction.perspective_reduction import first_reading
 from cvxpy_persp.solver import infeasibility, row_switches
 
 _FEW = 8  # scalar suspects, which presolve alone often decides
@@ -36,13 +36,12 @@ class System:
     def __init__(self, constraints: list[Any]) -> None:
         self.constraints = list({id(constraint): constraint for constraint in constraints}.values())
         self.members = list(range(len(self.constraints)))
-        reader = ProgramReader(cp.Minimize(0), self.constraints)
-        with np.errstate(all="ignore"):
-            self.program: Program = reader.read()
+        reader, self.program = first_reading(cp.Minimize(0), self.constraints)
         self._first_rows = reader.first_rows
-        # Rows that define atoms come after the user's own. They may restrict the atoms' arguments.
+        # Rows that define atoms come after the user's own. They may restrict the atoms' arguments,
+        # as a smooth term does.
         self._own = self._first_rows[len(self.constraints)]
-        self._has_definitions = self._own < self.program.rows.map.size
+        self._has_definitions = self._own < self.program.rows.map.size or not self.program.has_model
 
     def rows_of(self, member: int) -> Ints:
         return np.arange(self._first_rows[member], self._first_rows[member + 1])

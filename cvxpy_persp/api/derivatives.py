@@ -50,7 +50,10 @@ def _given(leaf: Any, name: str, default: float) -> Floats:
 def _last_solve(problem: cp.Problem, name: str) -> "Solved":
     session = sessions.get(problem)
     if session is None or session.values is None or not cvx.holds(problem, session.answer):
-        raise InputError(f'cvxpy-persp: {name} comes after solve(method="perspective").')
+        raise InputError(
+            f'cvxpy-persp: {name} comes after solve(method="perspective"), on a real model '
+            "that was not handed over."
+        )
     if problem.status not in cp.settings.SOLUTION_PRESENT:
         raise InputError(
             f"cvxpy-persp: {name} needs a solution, and the model is {problem.status}."

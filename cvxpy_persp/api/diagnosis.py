@@ -8,9 +8,13 @@ import numpy as np
 from cvxpy_persp.api.conflict import System
 from cvxpy_persp.core.arrays import Ints, peak
 from cvxpy_persp.core.errors import PerspectiveError
-from cvxpy_persp.reduction.program_reader import ProgramReader
+from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.core.options import Options
+from cvxpy_persp.presolve.program import NORM, SQUARE, Program
+from cvxpy_persp.reduction.perspective_reduction import first_reading
 from cvxpy_persp.reduction.quoting import quote
 from cvxpy_persp.solver import auxiliary_programs, infeasibility
+from cvxpy_persp.solver.verdict import Verdict
 
 _MOST_CONSTRAINTS, _MOST_ENTRIES = 20, 8  # that are listed
 _NOISE = 1e-3  # of a ray's largest entry: an interior point is good to about the root of its gap
@@ -50,7 +54,8 @@ def _infeasible(prob: cp.Problem) -> list[str]:
             if excess is None:
                 others, excess = "the others in this list", culprits.least_excess(k)
             if excess is not None:
-                lines.append(f"    under {others}, {_least_risk(constraint, excess)}")
+                kind = _measure(culprits.program, own[0])
+                lines.append(f"    under {others}, {_least_risk(constraint, excess, kind)}")
     if len(members) > _MOST_CONSTRAINTS:
         lines.append(
             f"  and {len(members) - _MOST_CONSTRAINTS:,} more; `conflict` returns them all"
@@ -58,22 +63,27 @@ def _infeasible(prob: cp.Problem) -> list[str]:
     return lines
 
 
-def _least_risk(constraint: Any, excess: float) -> str:
+def _measure(program: Program, row: int) -> str:
+    """A limit on a square is in other units than one on a norm."""
+    used = program.rows.map.taken(np.array([row])).used_columns()
+    kinds = {terms.kind for terms in program.terms if np.isin(terms.columns, used).any()}
+    return "variance (the squared risk)" if SQUARE in kinds and NORM not in kinds else "risk"
+
+
+def _least_risk(constraint: Any, excess: float, measure: str) -> str:
     limit = constraint.args[0 if isinstance(constraint, cp.SOC) else -1]
     if limit.is_constant():
-        return f"the least risk is {float(np.sum(limit.value)) + excess:.6g}"
-    return f"the risk passes its limit by at least {excess:.6g}"
+        return f"the least {measure} is {float(np.sum(limit.value)) + excess:.6g}"
+    return f"the {measure} passes its limit by at least {excess:.6g}"
 
 
 def _unbounded(prob: cp.Problem) -> list[str]:
-    reader = ProgramReader(prob.objective, prob.constraints)
-    with np.errstate(all="ignore"):
-        program = reader.read()
+    reader, program = first_reading(prob.objective, prob.constraints)
     columns = reader.walker.columns.of_variable
     owned = [columns[v.id] for v in prob.variables() if v.id in columns]
     variables = np.unique(np.concatenate([own[own >= 0] for _, own in owned]))
     ray = np.zeros(len(program.c) + 1)  # the last stands for entries that are always zero
-    cone = auxiliary_programs.recession_cone(program)
+    cone = Verdict(program, Options(), Monitor()).recession_cone()
     if (
         found := infeasibility.solve(auxiliary_programs.steepest_ray(cone, variables)).x
     ) is not None:

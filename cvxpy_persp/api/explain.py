@@ -6,20 +6,25 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxpy_persp.api import hand_over
+from cvxpy_persp.api.call import PLAIN_CALL
 from cvxpy_persp.api.diagnosis import diagnose
 from cvxpy_persp.core.errors import OutsideClassError, PerspectiveError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.engines import selection
+from cvxpy_persp.presolve.presolver import Presolved
+from cvxpy_persp.presolve.program import Program
+from cvxpy_persp.reduction.cvxpy_chains import RealForm, default_solver
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 from cvxpy_persp.reduction.quoting import quote
 from cvxpy_persp.reduction.user_names import UserNames
 
 _ACCEPTED = (
-    "The method takes what CVXPY can write with linear rows and second-order cones: piecewise "
-    "linear terms (abs, pos, max, norm1, ...), norms, squares, huber and powers. Rewrite the term "
-    'with those, or name a fallback: solve(method="perspective", solver="CLARABEL").'
+    "The method takes piecewise linear terms (abs, pos, max, norm1, ...), norms, squares, huber, "
+    "powers, logarithms and exponentials, and a gain divided by a risk."
 )
+_FUNCTIONS = ("power", "root", "inverse", "log", "entropy", "exp", "logistic")  # of `core.smooth`
 _MOST_LISTED = 8  # risks
 
 
@@ -36,11 +41,48 @@ def explain(prob: cp.Problem) -> str:
     After a solve that ended infeasible or unbounded it also says why, which takes a few solves.
     """
     try:
-        model, presolved = (reduction := PerspectiveReduction()).apply(prob)
+        program = (reduction := PerspectiveReduction()).read(prob)
+        presolved = reduction.presolve() if program.has_model else None
     except OutsideClassError as error:
-        return _Text(f"Not recognised: {error}.\n{_ACCEPTED}")
+        return _Text(_outside(prob, str(error)))
     except (PerspectiveError, cp.error.ParameterError) as error:
         return _Text(f"Cannot be solved as it stands: {str(error).rstrip('.')}.")
+    lines = _of_model(reduction, presolved) if presolved else _of_program(program)
+    return _Text("\n".join(lines + diagnose(prob)))
+
+
+def _outside(prob: cp.Problem, reason: str) -> str:
+    if real := RealForm.of(prob):
+        return f"Complex numbers are split into their two parts.\n{explain(real.problem)}"
+    fate = hand_over.cvxpy_refusal(prob, PLAIN_CALL)
+    if fate is None and hand_over.needs_other_cones(prob):
+        fate = "Its exponential or power cones go to Clarabel."
+    fate = fate or f"`solve` hands it to {default_solver(prob)}, or to the `solver` that you name."
+    return f"Not recognised: {reason}.\n{_ACCEPTED}\n{fate}"
+
+
+def _of_program(program: Program) -> list[str]:
+    """One with a ratio or with smooth terms, which presolve does not see as a whole."""
+    rows, smooth = program.rows, program.smooth_terms
+    kind = " with ".join(
+        ["a ratio" if program.ratio else "a model"] + ["smooth terms"] * bool(smooth)
+    )
+    lines = [f"Recognised: {kind}."]
+    for terms in smooth[:_MOST_LISTED]:
+        name = _FUNCTIONS[terms.function]
+        lines.append(f"  {name:11}{len(terms.columns):,} from {quote(terms.source)}")
+    lines.append(f"  variables  {len(program.variables):,} ({len(rows.integer):,} integer)")
+    lines.append(f"  rows       {rows.map.size:,} ({rows.is_equality.sum():,} with equality)")
+    if program.ratio:
+        lines.append("  method     Dinkelbach's: a few warm solves of  risk - gain / ratio")
+    if smooth:
+        tree = ", and branch and bound on tangents" * bool(len(rows.integer))
+        lines.append(f"  engine     interior (it takes smooth terms as they are){tree}")
+    return lines
+
+
+def _of_model(reduction: PerspectiveReduction, presolved: Presolved) -> list[str]:
+    model = presolved.model
     p = model.polyhedron
     lines = [f"Recognised: {_kind(model)}.", f"  objective  {_objective(model)}"]
     lines += _risks(model, presolved.sources()) + _column_costs(model)
@@ -51,8 +93,7 @@ def explain(prob: cp.Problem) -> str:
         f"  rows       {len(p.row_lo):,} ({equalities:,} with equality)",
     ]
     names = UserNames(reduction.reader, presolved)
-    lines += [f"  {heading:11}{line}" for heading, line in _method(model, names)]
-    return _Text("\n".join(lines + diagnose(prob)))
+    return lines + [f"  {heading:11}{line}" for heading, line in _method(model, names)]
 
 
 def _method(model: Model, names: UserNames) -> list[tuple[str, str]]:

@@ -77,7 +77,7 @@ def _checked(parameter: Any, given: Any) -> Floats:
     is_suspect = np.full(len(values), bool(attributes - {"nonneg", "nonpos", "pos", "neg"}))
     is_suspect |= (flat < 0).any(axis=1) if parameter.is_nonneg() else False
     is_suspect |= (flat > 0).any(axis=1) if parameter.is_nonpos() else False
-    for k in is_suspect.nonzero()[0]:
+    for k in is_suspect.nonzero()[0].tolist():
         try:
             cvx.validate(parameter, values[k])
         except ValueError as error:

@@ -1,52 +1,29 @@
 """`prob.solve(method="perspective")`: from the call to the values in the user's variables."""
 
-import functools
+import contextlib
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_persp.api.fallback import translate_limits
+from cvxpy_persp.api.call import PLAIN_CALL, Call
+from cvxpy_persp.api.hand_over import hand_over
 from cvxpy_persp.api.log import Log
 from cvxpy_persp.api.session import Session, allows_plan, sessions
 from cvxpy_persp.api.user_errors import as_solver_errors
 from cvxpy_persp.core import deadline, tolerances
-from cvxpy_persp.core.errors import BadDataError, OutsideClassError, PerspectiveError
+from cvxpy_persp.core.errors import OutsideClassError, PerspectiveError
 from cvxpy_persp.core.monitor import Monitor
-from cvxpy_persp.core.options import OWN_ENGINES, Options, parse_options, suggest
+from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Status
 from cvxpy_persp.reduction import cvxpy_internals as cvx
+from cvxpy_persp.reduction.cvxpy_chains import RealForm
+from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 from cvxpy_persp.reduction.user_names import UserNames
 from cvxpy_persp.result import Stats
-from cvxpy_persp.solver.model_solver import wants_start
-from cvxpy_persp.solver.program_solver import ProgramSolver
-
-SOLVER_NAME = "PERSPECTIVE"
-
-# Arguments of CVXPY's own solve. The first ask for problems that we do not take. The others steer
-# a compilation that we skip, and matter only to a fallback solver.
-_OTHER_MODES = ("gp", "qcp", "nlp", "requires_grad")
-_STANDARD = (
-    *_OTHER_MODES,
-    "enforce_dpp",
-    "ignore_dpp",
-    "canon_backend",
-    "solver_verbose",
-    "bibtex",
-)
-
-
-class Call(NamedTuple):
-    """The arguments of one solve."""
-
-    options: Options
-    fallback: Any
-    standard: dict[str, Any]
-
-
-_PLAIN_CALL = Call(Options(), None, {})
+from cvxpy_persp.solver.dispatch import Solver
 
 
 def solve(
@@ -57,31 +34,20 @@ def solve(
     **given: Any,
 ) -> float:
     with as_solver_errors():
-        options, fallback, standard = _PLAIN_CALL
+        call = PLAIN_CALL
         if given or solver is not None or verbose or not warm_start:
-            given.update(solver=solver, warm_start=warm_start, verbose=verbose)
-            options, fallback, standard = read_options(given)
-        if standard.get("enforce_dpp") and not problem.is_dpp():
+            call = Call.of(dict(given, solver=solver, warm_start=warm_start, verbose=verbose))
+        if call.standard.get("enforce_dpp") and not problem.is_dpp():
             raise cp.error.DPPError("enforce_dpp is set, and the problem is not DPP.")
         try:
-            for mode in _OTHER_MODES:
-                if standard.get(mode):
-                    raise OutsideClassError(f"{mode}=True is not supported")
-            return _solve(problem, options)
+            return _solve(problem, call)
         except OutsideClassError as error:
-            if fallback is None:
-                raise OutsideClassError(f"{error}. Name a fallback with solver=...") from None
-            warnings.warn(f"cvxpy-persp hands this problem to {fallback}: {error}.", stacklevel=3)
-    limits, lost = translate_limits(fallback, given, problem.is_mixed_integer())
-    if lost:
-        warnings.warn(
-            f"cvxpy-persp cannot pass {' or '.join(lost)} on to {fallback}, which runs without.",
-            stacklevel=3,
-        )
-    value: float = problem.solve(
-        solver=fallback, warm_start=warm_start, verbose=verbose, **standard, **limits
-    )
-    return value
+            reason = str(error)
+        if not call.modes and (real := RealForm.of(problem)):
+            with contextlib.suppress(OutsideClassError):
+                _solve(real.problem, call)
+                return real.unpack()
+        return hand_over(problem, call, reason)
 
 
 def was_interrupted(problem: cp.Problem) -> bool:
@@ -89,68 +55,65 @@ def was_interrupted(problem: cp.Problem) -> bool:
     return problem in sessions and sessions[problem].was_interrupted
 
 
-@functools.cache
-def _installed_solvers() -> list[str]:
-    return list(cp.installed_solvers())
-
-
-def read_options(given: dict[str, Any]) -> Call:
-    given = dict(given)
-    solver = given.pop("solver", None)
-    standard = {name: given.pop(name) for name in _STANDARD if name in given}
-    name = given.get("qp_solver")
-    if isinstance(solver, str) and cvx.solves_only_qps(solver.upper()):
-        if name not in (None, "auto") and str(name).upper() != solver.upper():
-            raise BadDataError(f"solver={solver!r} and qp_solver={name!r} both name the QP solver")
-        name, solver = solver, None
-    if name is not None:
-        name = str(name).lower() if str(name).lower() in OWN_ENGINES else str(name).upper()
-        if name not in OWN_ENGINES and name not in _installed_solvers():
-            known = [*OWN_ENGINES, *_installed_solvers()]
-            raise BadDataError(f"qp_solver {name!r} is not installed{suggest(name, known)}")
-    options = parse_options(dict(given, qp_solver=name), ("solver", *_STANDARD))
-    return Call(options, solver, standard)
-
-
-def _solve(problem: cp.Problem, options: Options) -> float:
+def _solve(problem: cp.Problem, call: Call) -> float:
+    if call is not PLAIN_CALL:
+        _require_fit(problem, call)
     # Taken out while in use, so that an interrupted solve leaves no half-updated state.
     session = sessions.pop(problem, None)
     if session is None or not session.is_of(problem):
         session = Session(problem)
-    if allows_plan(options) and (answer := session.solve_compiled()):
-        cvx.store_solution(problem, answer, SOLVER_NAME)
+    if allows_plan(call.options) and (answer := session.solve_compiled()):
+        cvx.store_solution(problem, answer)
     else:
-        answer = _solve_the_long_way(problem, session, options)
+        answer = _solve_the_long_way(problem, session, call.options)
     sessions[problem], session.answer = session, answer
     value: float = answer.opt_val
     return value
+
+
+def _require_fit(problem: cp.Problem, call: Call) -> None:
+    """CVXPY's users write qcp=True for a gain over a norm, which is ours all the same."""
+    if call.modes:
+        with contextlib.suppress(PerspectiveError):
+            if call.modes == ["qcp"] and call.fallback is None and not call.foreign:
+                if PerspectiveReduction().read(problem).is_gain_over_norm:
+                    return
+        raise OutsideClassError(f"{call.modes[0]}=True is not supported")
+    if error := call.misspelling:
+        PerspectiveReduction().read(problem)  # for another solver, the option may be right
+        raise error
 
 
 def _solve_the_long_way(problem: cp.Problem, session: Session, options: Options) -> cvx.Answer:
     log = Log() if options.verbose else None
     monitor = Monitor(options.time_limit, options.callback, log)
     if not options.warm_start:
-        session.solver = ProgramSolver()
-    reduction, solver = session.reduction, session.solver
+        session.solver = Solver()
+    reduction, solver, start = session.reduction, session.solver, None
     with deadline.enforced(monitor if _may_stop_reading(problem, options) else None):
-        model, presolved = reduction.apply(problem)
-    monitor.names, start = UserNames(reduction.reader, presolved), None
-    if options.warm_start and wants_start(model, options):
+        program = reduction.read(problem)
+        presolved = reduction.presolve() if program.has_model else None
+    has_integers, recognised = len(program.rows.integer) > 0, monitor.seconds
+    # A supplied point matters only where the search may stop short of the optimum.
+    if options.warm_start and (has_integers or options.time_limit < math.inf or options.callback):
         start = reduction.reader.walker.columns.current_values()
-    recognised = monitor.seconds
-    outcome = solver.solve(reduction.program, presolved, options, monitor, start)
+    if presolved:
+        monitor.names = UserNames(reduction.reader, presolved)
+        outcome = solver.of_models.solve(program, presolved, options, monitor, start)
+    else:
+        outcome = solver.solve(program, options, monitor, start)
     result, stats = outcome.result, outcome.stats
     session.note_long_way(outcome, allows_plan(options))
     session.was_interrupted = monitor.was_interrupted
     if result.status == Status.LIMIT and result.x is None:
-        raise PerspectiveError(_no_point(stats, monitor.seconds, len(model.integer) > 0))
+        raise PerspectiveError(_no_point(stats, monitor.seconds, has_integers))
     solution = reduction.invert(outcome)
     solution.attr = cvx.solver_attributes(
         recognised, monitor.seconds - recognised, stats.qps, stats
     )
-    cvx.store_solution(problem, solution, SOLVER_NAME)
+    cvx.store_solution(problem, solution)
     if result.residuals and result.residuals.loss > tolerances.OPTIMAL * abs(solution.opt_val):
-        _take_out_slack(problem, solution, solution.opt_val - model.sense * result.residuals.loss)
+        _take_out_slack(problem, solution, solution.opt_val - program.sense * result.residuals.loss)
     if log:
         log.summary(solution.status, solution.opt_val, stats, monitor.seconds)
     if result.status == Status.INACCURATE:
@@ -181,7 +144,7 @@ def _take_out_slack(problem: cp.Problem, solution: cvx.Answer, bound: float) -> 
         own = np.float64(problem.objective.value)
     if min(bound, solution.opt_val) < own < max(bound, solution.opt_val):
         solution.opt_val = own
-        cvx.store_solution(problem, solution, SOLVER_NAME)
+        cvx.store_solution(problem, solution)
 
 
 def _may_stop_reading(problem: cp.Problem, options: Options) -> bool:

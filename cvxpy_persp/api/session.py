@@ -19,11 +19,13 @@ from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Status
 from cvxpy_persp.reduction import cvxpy_internals as cvx
-from cvxpy_persp.reduction.compiled_problem import CompiledProblem, has_kernels
+from cvxpy_persp.reduction.compiled_problem import CompiledProblem
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 from cvxpy_persp.reduction.sources import Values
 from cvxpy_persp.result import Progress, Stats, relative_gap
-from cvxpy_persp.solver.program_solver import Outcome, ProgramSolver
+from cvxpy_persp.solver.as_read.plan import has_kernels
+from cvxpy_persp.solver.dispatch import Solver
+from cvxpy_persp.solver.outcome import Outcome
 
 # The work of one step of a plan, at which its solve takes as long as the long way's Python: a fixed
 # part, and a part for each expression that a Parameter changes.
@@ -44,13 +46,14 @@ class Session:
     def __init__(self, problem: Any) -> None:
         """It holds the problem's parts and not the problem, which is its weak key."""
         self.parts = SimpleNamespace(objective=problem.objective, constraints=problem.constraints)
-        self.reduction, self.solver = PerspectiveReduction(), ProgramSolver()
+        self.reduction, self.solver = PerspectiveReduction(), Solver()
         self.values: Values | None = None  # at the last solve
         self.answer: Any = None  # that the problem got
         self.was_interrupted = False
         self.compiled: CompiledProblem | None = None
         self.is_compiled_answer = False  # the last answer came from it
-        self._ids, self._parameters = list(map(id, self.parts.constraints)), []
+        self._ids = list(map(id, self.parts.constraints))
+        self._parameters: list[Any] = []
         self._wait, self._next_wait, self._most_work = math.inf, 0, 0.0
 
     def is_of(self, problem: Any) -> bool:
@@ -101,9 +104,9 @@ class Session:
         walker, program = self.reduction.reader.walker, self.reduction.program
         is_first, self.values, self.is_compiled_answer = self.values is None, walker.values, False
         self._parameters = walker.parameters
-        if is_first and self._parameters and not len(program.rows.integer):
+        if is_first and self._parameters and not (len(program.rows.integer) or program.ratio):
             self._most_work = MOST_WORK + _WORK_PER_EXPRESSION * walker.changing_expressions
-            if outcome.stats.qp_solver == "interior":
+            if outcome.stats.qp_solver == "interior" or program.smooth_terms:
                 self._most_work = math.inf
             self._wait = 0 if _WORK_PER_ENTRY * program.entries < self._most_work else math.inf
         if could_be_compiled and self.compiled and outcome.status == Status.OPTIMAL:
@@ -111,9 +114,8 @@ class Session:
 
     def _risks(self, values: Values) -> tuple[float, ...]:
         """Only presolve can tell which terms are one risk, so they are found the long way."""
-        reduction = PerspectiveReduction()
-        _, presolved = reduction.apply(self.parts, values)
-        return ProgramSolver().solve(reduction.program, presolved, Options(), Monitor()).stats.risks
+        program = PerspectiveReduction().read(self.parts, values)
+        return Solver().solve(program, Options(), Monitor()).stats.risks
 
 
 # They are kept beside the problems, which can then still be copied.

@@ -12,6 +12,10 @@ class InputError(cp.SolverError, ValueError):
     """Bad data or a bad option. CVXPY itself raises either kind for these."""
 
 
+class RefusalError(cp.SolverError, cp.error.DCPError):
+    """A model that neither we nor CVXPY can take."""
+
+
 @contextmanager
 def as_solver_errors() -> Iterator[None]:
     try:

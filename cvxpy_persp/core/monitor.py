@@ -68,6 +68,21 @@ class Monitor:
         return other
 
     @contextmanager
+    def part(self, watch: Callable[[Progress], None] | None = None) -> Iterator["Monitor"]:
+        """A quiet monitor for one solve out of several, whose counts then become this one's."""
+        own = self.quiet()
+        own.stopped = self.stopped
+        if watch and (self.callback or self.log):
+            own.callback = lambda now: watch(now) or self.stopped
+        try:
+            yield own
+        finally:
+            self.qps, self.pivots = self.qps + own.qps, self.pivots + own.pivots
+            self.nodes += own.nodes
+            if own.was_interrupted:
+                self.interrupt()
+
+    @contextmanager
     def hiding_values(self) -> Iterator[None]:
         """For a search on another objective than the user's, who may still watch and stop it."""
         before, self._hides_values = self._hides_values, True
@@ -92,7 +107,10 @@ class Monitor:
     def report(self, model: Model, t: float, value: float, bound: float) -> None:
         if self._hides_values:
             t, value, bound = math.nan, math.inf, -math.inf
-        value, bound = model.as_user_sees(value), model.as_user_sees(bound)
+        self.record(t, model.as_user_sees(value), model.as_user_sees(bound))
+
+    def record(self, t: float, value: float, bound: float) -> None:
+        """Of values in the user's sense."""
         gap = relative_gap(value, bound)
         progress = Progress(self.seconds, self.qps, self.nodes, t, value, bound, gap)
         self.history.append(progress)

@@ -4,7 +4,7 @@ import difflib
 import math
 import numbers
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 from cvxpy_persp.core.errors import BadDataError
@@ -45,12 +45,9 @@ class Options:
     verbose: bool = False
 
 
-def parse_options(given: dict[str, Any], others: Iterable[str]) -> Options:
-    """None stands for an option's default. `others` are names that are valid but not ours."""
-    names = [field.name for field in fields(Options)]
+def parse_options(given: dict[str, Any]) -> Options:
+    """None stands for an option's default."""
     for name, value in given.items():
-        if name not in names:
-            raise BadDataError(f"unknown option {name!r}{suggest(name, [*names, *others])}")
         if value is None:
             continue
         if name in _CHOICES and value not in _CHOICES[name]:

@@ -2,7 +2,7 @@
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -80,23 +80,32 @@ def _solve(
     curvature = (program.curvature * scale**2)[np.append(np.arange(n), soft)]
     worth = (max(peak(cost), peak(curvature)) or 1.0) if is_rescaled else 1.0
 
+    hessian = sp.diags_array(curvature / worth, format="csc")
+    found = run(
+        (hessian, cost / worth, a.tocsc(), b, cones),
+        monitor,
+        lambda value: monitor.report(program.model, np.nan, value * worth, -np.inf),
+    )
+    y = np.bincount(taken, sign * np.array(found.z), n + m) * worth / scale
+    return str(found.status), np.array(found.x)[:n] * units, y[n:]
+
+
+def run(data: tuple[Any, ...], monitor: Monitor, report: Callable[[float], None]) -> Any:
+    """Clarabel's solution for P, q, A, b and the cones. `report` gets each iterate's cost."""
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
     settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = 0.0, _TOLERANCE, _TOLERANCE
-    hessian = sp.diags_array(curvature / worth, format="csc")
-    solver = clarabel.DefaultSolver(hessian, cost / worth, a.tocsc(), b, cones, settings)
+    solver = clarabel.DefaultSolver(*data, settings)
 
     def watch(info: Any) -> bool:
         monitor.qps += 1
         if monitor.reports_qps:
-            monitor.report(program.model, np.nan, info.cost_primal * worth, -np.inf)
+            report(info.cost_primal)
         return monitor.must_stop
 
     with _deferring_errors(watch) as callback:
         solver.set_termination_callback(callback)
-        found = solver.solve()
-    y = np.bincount(taken, sign * np.array(found.z), n + m) * worth / scale
-    return str(found.status), np.array(found.x)[:n] * units, y[n:]
+        return solver.solve()
 
 
 @contextmanager

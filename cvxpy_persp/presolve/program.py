@@ -1,12 +1,12 @@
 """What presolve starts from: linear rows, and a column for each convex term."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvxpy_persp.core import smooth
-from cvxpy_persp.core.affine import Affine
+from cvxpy_persp.core.affine import Affine, stack
 from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.core.groups import sums
 
@@ -38,8 +38,16 @@ class Terms:
 
     @property
     def degree(self) -> float:
-        """Each term that is a power is a |r|^degree."""
+        """Each term that is a power is a |r|^degree. It is one only for a norm or a kink."""
         return self.exponent if self.kind >= POWER else 2.0 if self.kind == SQUARE else 1.0
+
+    @property
+    def needs_positive(self) -> bool:
+        return bool(smooth.needs_positive(self.function))
+
+    @property
+    def has_open_domain(self) -> bool:
+        return self.function in (smooth.LOG, smooth.INVERSE)
 
     def slopes(self, r: Floats) -> Any:
         """The a of each term, on the side where its body has the sign of r."""
@@ -51,7 +59,8 @@ class Terms:
     def of_body(self, r: Floats) -> Floats:
         if self.kind == PLAIN:
             return r
-        if self.kind >= KINK:
+        if self.kind >= KINK:  # outside its domain, a function is taken at the end of it
+            r = np.maximum(r, 0.0) if self.needs_positive else r
             return np.asarray(self.slopes(r) * smooth.value(self.function, self.degree, r))
         squares = sums(self.owner, r * r, len(self.columns))
         return squares if self.kind == SQUARE else np.sqrt(squares)
@@ -67,20 +76,54 @@ class Rows:
     hi: Floats
     integer: Ints
 
+    def allows_integers(self, x: Floats) -> bool:
+        """Whether x has whole numbers within their bounds for all the integer columns."""
+        z, at = x[self.integer], self.integer
+        return bool(((z % 1 == 0) & (self.lo[at] <= z) & (z <= self.hi[at])).all())
+
     def has_impossible_constant(self) -> bool:
         offset = self.map.offset
         return bool((np.where(self.is_equality, np.abs(offset), offset) == np.inf).any())
 
 
+class Ratio(NamedTuple):
+    """Minimise  constant - gain / risk,  or if it is inverted  constant + risk / gain.
+
+    The risk is d'x + offset. The gain is minus the program's own objective.
+    """
+
+    d: Floats
+    offset: float
+    constant: float
+    is_inverted: bool
+    is_nonnegative: bool  # whether the risk is known to be
+
+
 @dataclass(frozen=True, eq=False)
 class Program:
-    """Minimise c'x + offset."""
+    """Minimise c'x + offset, or else the ratio."""
 
     c: Floats
     offset: float
     rows: Rows
     terms: tuple[Terms, ...]
     sense: float = 1.0  # -1 if the user maximises the negative of this objective
+    ratio: Ratio | None = None
+
+    @property
+    def smooth_terms(self) -> list[Terms]:
+        return [terms for terms in self.terms if terms.kind == SMOOTH]
+
+    @property
+    def has_model(self) -> bool:
+        """Whether presolve can take it."""
+        return not (self.ratio or self.smooth_terms)
+
+    @property
+    def is_gain_over_norm(self) -> bool:
+        norms = (terms.columns for terms in self.terms if terms.kind == NORM)
+        ratio = self.ratio
+        return bool(ratio and not ratio.is_inverted and any(ratio.d[own].any() for own in norms))
 
     @property
     def is_term(self) -> Flags:
@@ -109,6 +152,21 @@ class Program:
         lo, hi = self.rows.lo.copy(), self.rows.hi.copy()
         lo[columns] = hi[columns] = x[columns]
         return replace(self, rows=replace(self.rows, lo=lo, hi=hi))
+
+    def with_rows(self, inequalities: Affine) -> "Program":
+        """With further rows, which are at most zero."""
+        is_equality = np.append(self.rows.is_equality, np.zeros(inequalities.size, bool))
+        joined = stack([self.rows.map, inequalities])
+        return replace(self, rows=replace(self.rows, map=joined, is_equality=is_equality))
+
+    def with_columns(self, cost: Floats, lo: float = -np.inf, hi: float = np.inf) -> "Program":
+        """With further variables, at these costs."""
+        rows, ones = self.rows, np.ones(len(cost))
+        rows = replace(rows, lo=np.append(rows.lo, lo * ones), hi=np.append(rows.hi, hi * ones))
+        return replace(self, c=np.append(self.c, cost), rows=rows)
+
+    def without_objective(self) -> "Program":
+        return replace(self, c=np.zeros(len(self.c)), offset=0.0, ratio=None)
 
     def with_sides_moved(self, amounts: Floats) -> "Program":
         """Each row less its amount."""

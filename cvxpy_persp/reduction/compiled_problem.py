@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from cvxpy_persp.compiled import parts
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import PerspectiveError
 from cvxpy_persp.reduction.program_reader import ProgramReader
@@ -17,12 +16,6 @@ from cvxpy_persp.solver.as_read.flat import Flat
 from cvxpy_persp.solver.as_read.lowering import Lowered
 from cvxpy_persp.solver.as_read.plan import Plan
 
-KERNELS = ("solver.as_read", "engines.interior", "linalg.ldl")
-
-
-def has_kernels() -> bool:
-    return all([parts.is_at_hand(part) for part in KERNELS])  # noqa: C419 - each is requested
-
 
 class CompiledProblem:
     def __init__(self, problem: Any, values: Values, held: dict[int, Any] | None = None) -> None:
@@ -30,13 +23,14 @@ class CompiledProblem:
         walker = SymbolicWalker(values)
         reader = ProgramReader(problem.objective, problem.constraints, walker)
         program = reader.read()
-        if len(program.rows.integer) and held is None:
-            raise PerspectiveError("a plan does not search over integers")
+        if program.ratio or (len(program.rows.integer) and held is None):
+            raise PerspectiveError("a plan searches neither for a ratio nor over integers")
         symbolic, inputs = walker.symbolic(program)
         monomials = symbolic.monomials(inputs)
         if not np.isfinite(monomials).all():
             raise PerspectiveError("a plan needs finite numbers")
-        flat = Flat(symbolic, held and walker.columns.current_values(lambda v: held.get(v.id)))
+        fixed = walker.columns.current_values(lambda v: held.get(v.id)) if held else None
+        flat = Flat(symbolic, fixed)
         self.plan = Plan(symbolic, Lowered(flat, monomials), monomials)
         self.sources, self.unpacker = walker.sources, Unpacker(reader, flat.place)
         self.sense = reader.sense

@@ -1,10 +1,11 @@
-"""Everything that we use of CVXPY beyond its public interface, so that one file tracks it."""
+"""What we use of CVXPY's expressions and solutions, beyond its public interface."""
 
 import inspect
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from fractions import Fraction
 from typing import Any
 
 import cvxpy as cp
@@ -59,6 +60,8 @@ __all__ = [
     "Zero",
 ]
 
+SOLVER_NAME = "PERSPECTIVE"
+
 AffineAtom = affine_atom.AffAtom
 Add = add_expr.AddExpression
 Negate = unary_operators.NegExpression
@@ -82,7 +85,14 @@ Power: Any = next(
 )
 Huber: Any = type(cp.huber(cp.Constant(2.0)))
 LINEAR_CONSTRAINTS = (Equality, Zero, Inequality, NonPos, NonNeg)
-_SECOND_ORDER = (Power, Huber, Pnorm, QuadOverLin, type(cp.geo_mean(cp.Variable(2))))
+_SECOND_ORDER = (
+    Power,
+    Huber,
+    Pnorm,
+    QuadOverLin,
+    cp.perspective,
+    type(cp.geo_mean(cp.Variable(2))),
+)
 _private_ids = itertools.count(-1, -1)
 
 # Atoms that only rearrange, repeat or drop the entries of their arguments.
@@ -112,6 +122,28 @@ def may_be_second_order(atom: Any) -> bool:
     return isinstance(atom, _SECOND_ORDER) and type(atom) in _CONIC
 
 
+def is_general_power(atom: Any) -> bool:
+    return isinstance(atom, Power) and isinstance(atom.p, cp.Constant) and atom.p.value != 0
+
+
+def is_rational_power(atom: Any) -> bool:
+    """Whether CVXPY writes it in second-order cones, as it does unless `approx` is false."""
+    return type(atom) is type(atom.args[0] ** 2)
+
+
+def is_even_power(atom: Any) -> bool:
+    """Whether CVXPY's form of a power above one takes a negative base, by its magnitude."""
+    if not is_rational_power(atom):
+        return bool(atom.p.value % 2 == 0)
+    return (
+        Fraction(float(atom.p.value)).limit_denominator(atom.max_denom).numerator.bit_count() == 1
+    )
+
+
+def is_logic(atom: Any) -> bool:
+    return type(atom).__module__.endswith(".logic")  # 1.7 has none
+
+
 def is_plain_constant(node: Any) -> bool:
     return isinstance(node, cp.Constant) and isinstance(node.value, np.ndarray)
 
@@ -129,10 +161,12 @@ def reserve_id(leaf: Any) -> None:
     ID_COUNTER.count = max(ID_COUNTER.count, leaf.id + 1)
 
 
-def give_private_ids(nodes: list[Any]) -> None:
+def give_private_ids(nodes: list[Any], users: Iterable[Any] = ()) -> None:
     """To the variables that we have made. A user's may have any positive id, met yet or not."""
+    kept = set(map(id, users))
     for variable in {id(v): v for node in nodes for v in node.variables()}.values():
-        variable.id = next(_private_ids)
+        if id(variable) not in kept:
+            variable.id = next(_private_ids)
 
 
 def data_expressions(atom: Any) -> list[Any]:
@@ -320,7 +354,7 @@ def holds(problem: Any, solution: Any) -> bool:
     return problem._solution is solution
 
 
-def store_solution(problem: Any, solution: Answer, solver_name: str) -> None:
+def store_solution(problem: Any, solution: Answer) -> None:
     """What `Problem.unpack_results` does, but with our value of the objective.
 
     CVXPY's own would be NaN for the square root of a variance that rounds to -1e-20.
@@ -334,6 +368,6 @@ def store_solution(problem: Any, solution: Answer, solver_name: str) -> None:
             for dual in constraint.dual_variables:
                 dual.save_value(None)
     problem._value, problem._status, problem._solution = solution.opt_val, solution.status, solution
-    problem._solver_stats = SolverStats.from_dict(solution.attr, solver_name)
+    problem._solver_stats = SolverStats.from_dict(solution.attr, SOLVER_NAME)
     problem._compilation_time = solution.attr[cp.settings.SETUP_TIME]
     problem._solve_time = solution.attr[cp.settings.SOLVE_TIME]

@@ -3,19 +3,30 @@
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from cvxpy_persp.core.errors import OutsideClassError
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.quoting import quote
 
 
-def epigraph(atom: Any) -> tuple[Any, list[Any]]:
+def epigraph(atom: Any, takes_powers: bool) -> tuple[Any, list[Any]]:
     """CVXPY's form of the atom. It is built on stand-ins, since values can make it raise."""
     arguments = [e if cvx.is_plain_constant(e) else cvx.StandIn(e) for e in atom.args]
-    if cvx.is_piecewise_linear(atom):
+    if cvx.is_piecewise_linear(atom) or cvx.is_logic(atom):
         return cvx.canonical_form(atom, arguments)
+    if isinstance(atom, cp.rel_entr | cp.kl_div) and any(e.is_constant() for e in atom.args):
+        x, y = arguments
+        entropy = -cp.entr(x) - cp.multiply(x, cp.log(y))
+        return entropy - x + y if isinstance(atom, cp.kl_div) else entropy, []
+    if isinstance(atom, cp.log_sum_exp):
+        return _log_sum_exp(cvx.with_arguments(atom, arguments))
     if isinstance(atom, cvx.Power) and isinstance(atom.p, cp.Parameter):
         raise OutsideClassError(f"the exponent of {quote(atom)} is a Parameter")
+    if cvx.is_general_power(atom) and (takes_powers or not cvx.is_rational_power(atom)):
+        return type(atom)(cp.pos(arguments[0]), atom.p), [arguments[0] >= 0]
+    if isinstance(atom, cp.perspective) and atom.f.parameters():  # CVXPY would freeze them
+        raise OutsideClassError(f"{quote(atom)} has a Parameter in its function")
     if cvx.may_be_second_order(atom):
         # Cones take affine arguments, so a variable stands above each convex one.
         links = []
@@ -30,8 +41,17 @@ def epigraph(atom: Any) -> tuple[Any, list[Any]]:
         if all(isinstance(c, (*cvx.LINEAR_CONSTRAINTS, cp.SOC)) for c in constraints):
             return expression, constraints + links
     raise OutsideClassError(
-        f"{quote(atom)} is neither piecewise linear nor made of second-order cones"
+        f"{quote(atom)} is not piecewise linear, made of second-order cones, or a smooth function "
+        "of one number"
     )
+
+
+def _log_sum_exp(atom: Any) -> tuple[Any, list[Any]]:
+    """The least t for which the sum of exp(x - t) is at most one."""
+    x = atom.args[0]
+    level = cp.Variable(np.sum(np.zeros(x.shape), atom.axis, keepdims=True).shape)
+    limit = cp.sum(cp.exp(x - level), axis=atom.axis) <= 1
+    return cp.reshape(level, atom.shape, order="F"), [limit]
 
 
 def _huber(atom: Any, arguments: list[Any]) -> tuple[Any, list[Any]]:

@@ -1,20 +1,21 @@
 """The CVXPY reduction: a Problem becomes a Model, and its Outcome becomes a Solution."""
 
-from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_persp.core import debug
-from cvxpy_persp.core.errors import PerspectiveError
+from cvxpy_persp.core import debug, smooth
+from cvxpy_persp.core.errors import OutsideClassError, PerspectiveError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.presolve.presolver import Presolved, presolve
+from cvxpy_persp.presolve.program import Program
 from cvxpy_persp.reduction.cvxpy_internals import Answer, Reduction
 from cvxpy_persp.reduction.program_reader import ProgramReader
+from cvxpy_persp.reduction.quoting import quote
 from cvxpy_persp.reduction.unpacking import Unpacker
 from cvxpy_persp.reduction.walker import Walker
-from cvxpy_persp.solver.program_solver import Outcome
+from cvxpy_persp.solver.outcome import Outcome
 
 
 class PerspectiveReduction(Reduction):
@@ -39,33 +40,62 @@ class PerspectiveReduction(Reduction):
 
     def accepts(self, problem: Any) -> bool:
         try:
-            self.apply(problem)
+            self.read(problem)
         except (PerspectiveError, cp.error.ParameterError):
             return False
         return True
 
-    def apply(self, problem: Any, values: dict[int, Any] | None = None) -> tuple[Model, Presolved]:
+    @np.errstate(all="ignore")
+    def read(self, problem: Any, values: dict[int, Any] | None = None) -> Program:
         """`values`, by id, stand in for those that Parameters hold, on a first reading."""
-        reader, before = self._reader, self._presolved
-        constraints = problem.constraints
-        same_constraints = reader and list(map(id, reader.constraints)) == list(
-            map(id, constraints)
-        )
-        if reader is None or reader.objective is not problem.objective or not same_constraints:
-            reader, before = (
-                ProgramReader(problem.objective, constraints, Walker(self._direct)),
-                None,
-            )
-            reader.walker.given = values or {}
-        self._reader = self._presolved = None  # a walk that fails half way leaves nothing behind
-        with np.errstate(all="ignore"):
-            self.program = replace(reader.read(), sense=reader.sense)
-            if watch := debug.current():
-                watch.in_program = reader.walker.columns.current_values(watch.solution.get)
-            presolved = presolve(self.program, before, self._keep_variables)
-        self._reader, self._presolved = reader, presolved
+        reader, self._reader = self._reader, None  # a walk that fails leaves nothing behind
+        parts = [problem.objective, *problem.constraints]
+        if reader and list(map(id, parts)) == list(
+            map(id, [reader.objective, *reader.constraints])
+        ):
+            self.program = reader.read()
+        else:
+            self._presolved = None
+            reader, self.program = first_reading(parts[0], parts[1:], self._direct, values)
+        if watch := debug.current():
+            watch.in_program = reader.walker.columns.current_values(watch.solution.get)
+        self._reader = reader
+        return self.program
+
+    @np.errstate(all="ignore")
+    def presolve(self) -> Presolved:
+        """Of the program that was last read."""
+        require_model(self.program)
+        before, self._presolved = self._presolved, None
+        self._presolved = presolve(self.program, before, self._keep_variables)
+        return self._presolved
+
+    def apply(self, problem: Any) -> tuple[Model, Presolved]:
+        self.read(problem)
+        presolved = self.presolve()
         return presolved.model, presolved
 
     def invert(self, solution: Outcome, inverse_data: Any = None) -> Answer:
         own = solution.status.value, solution.value, solution.x, solution.multipliers
         return Unpacker(self.reader).answer(*own)
+
+
+@np.errstate(all="ignore")
+def first_reading(
+    objective: Any, constraints: list[Any], direct: bool = True, values: Any = None
+) -> tuple[ProgramReader, Program]:
+    """A model that turns out to have integers and general powers is read again, for cones."""
+    for takes_powers in (True, False):
+        reader = ProgramReader(objective, constraints, Walker(direct, takes_powers))
+        reader.walker.given = values or {}
+        program = reader.read()
+        has_powers = any(terms.function <= smooth.INVERSE for terms in program.smooth_terms)
+        if not (has_powers and len(program.rows.integer)):
+            break
+    return reader, program
+
+
+def require_model(program: Program) -> None:
+    if not program.has_model:
+        what = "a ratio" if program.ratio else quote(program.smooth_terms[0].source)
+        raise OutsideClassError(f"a model with {what} is no family of QPs. `solve` takes it")

@@ -7,10 +7,14 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpy_persp.core.affine import Affine, stack, total
+from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import OutsideClassError
-from cvxpy_persp.presolve.program import NORM, Program, Rows, Terms
+from cvxpy_persp.core.groups import sums
+from cvxpy_persp.presolve.program import NORM, Program, Ratio, Rows, Terms
 from cvxpy_persp.reduction import cvxpy_internals as cvx
+from cvxpy_persp.reduction.constraint_forms import Form, form_of
 from cvxpy_persp.reduction.linear_atoms import reduction_targets
+from cvxpy_persp.reduction.quotient import quotient_of
 from cvxpy_persp.reduction.quoting import quote
 from cvxpy_persp.reduction.walker import Walker
 
@@ -24,7 +28,9 @@ class ProgramReader:
         self.objective, self.constraints = objective, constraints
         self.sense = -1.0 if isinstance(objective, cp.Maximize) else 1.0
         self.walker = walker or Walker()
-        self.first_rows: list[int] = []  # of each of the user's constraints
+        self.forms: list[Form] = []  # of each of the user's constraints
+        self._quotient = quotient_of(objective.expr)
+        self.first_rows: list[int] = []  # likewise
         self._sources: list[Any] = []
         self._rows: Rows | None = None
         self._checked: set[Terms] = set()
@@ -32,25 +38,48 @@ class ProgramReader:
     def read(self) -> Program:
         walker = self.walker
         walker.notice_changes()
-        goal = walker.affine(self.objective.expr)
-        walker.require_convex(goal, self.sense, self.objective.expr)
+        goal, risk, outside = self._read_objective()
         rows = self._read_rows()
-        _, columns, values = goal.entries
-        c = np.bincount(columns, self.sense * values, walker.columns.count).astype(float)
-        offset = self.sense * float(goal.offset[0])
+        c, offset = self._as_cost(goal)
+        ratio = None if risk is None else Ratio(*self._as_cost(risk), *outside)
         terms = tuple(walker.table.terms)
         bodies = [own.body for own in terms if own not in self._checked]
         is_finite = all(
             body.has_finite_coefficients() and np.isfinite(body.offset.sum()) for body in bodies
         )
-        if not (is_finite and np.isfinite(c.sum() + offset)):
+        numbers = c.sum() + offset + (ratio.d.sum() + ratio.offset + ratio.constant if ratio else 0)
+        if not (is_finite and np.isfinite(numbers)):
             raise walker.blame_bad_number()
         self._checked = set(terms)
-        return Program(c, offset, rows, terms)
+        return Program(c, offset, rows, terms, self.sense, ratio)
+
+    def _read_objective(self) -> tuple[Affine, Affine | None, tuple[Any, ...]]:
+        """What is to be minimised. For a ratio: minus its gain, its risk, and the rest of it."""
+        walker, quotient = self.walker, self._quotient
+        if quotient is None:
+            goal = walker.affine(self.objective.expr)
+            walker.require_convex(goal, self.sense, self.objective.expr)
+            return goal.scaled(self.sense), None, ()
+        above, below = walker.affine(quotient.numerator), walker.affine(quotient.denominator)
+        walker.require_convex(above, self.sense, quotient.numerator)
+        above, constant = above.scaled(self.sense), self.sense * walker.value(quotient.constant)
+        # Minimising a risk over a gain is maximising that gain over that risk.
+        is_inverted = _keeps_sign(quotient.numerator, self.sense)
+        walker.require_convex(below, -1.0 if is_inverted else 1.0, quotient.denominator)
+        if is_inverted:
+            return below.scaled(-1.0), above, (constant.item(), True, True)
+        return above, below, (constant.item(), False, _keeps_sign(quotient.denominator, 1.0))
+
+    def _as_cost(self, function: Affine) -> tuple[Floats, float]:
+        _, columns, values = function.entries
+        return sums(columns, values, self.walker.columns.count), float(function.offset[0])
 
     def _read_rows(self) -> Rows:
         walker = self.walker
-        sources = [walker.value(e) for c in self.constraints for e in _expressions(c)]
+        if not self.forms:
+            self.forms = [form_of(constraint) for constraint in self.constraints]
+            walker.epigraph_constraints += [c for form in self.forms for c in form.others]
+        sources = [walker.value(e) for form in self.forms for e in _expressions(form.main)]
         # Reading an epigraph's constraints can append more of them.
         sources += [walker.value(e) for c in walker.epigraph_constraints for e in _expressions(c)]
         for variable, _ in list(walker.columns.of_variable.values()):
@@ -65,7 +94,7 @@ class ProgramReader:
 
     def _build_rows(self) -> Rows:
         walker = self.walker
-        constraints = self.constraints + walker.epigraph_constraints
+        constraints = [form.main for form in self.forms] + walker.epigraph_constraints
         parts = [_forgiven(self._row_map(constraint)) for constraint in constraints]
         equalities = [isinstance(c, cvx.Equality | cvx.Zero) for c in constraints]
         for constraint, part, is_equality in zip(self.constraints, parts, equalities, strict=False):
@@ -109,12 +138,9 @@ def _forgiven(rows: Affine) -> Affine:
     return replace(rows, offset=np.where(is_rounding, 0.0, rows.offset))
 
 
+def _keeps_sign(expression: Any, sign: float) -> bool:
+    return bool(expression.is_nonneg() if sign > 0 else expression.is_nonpos())
+
+
 def _expressions(constraint: Any) -> list[Any]:
-    if isinstance(constraint, cvx.LINEAR_CONSTRAINTS):
-        return [constraint.expr]
-    if not isinstance(constraint, cp.SOC):
-        kind = type(constraint).__name__
-        raise OutsideClassError(
-            f"{quote(constraint)} is a {kind} constraint, neither linear nor a second-order cone"
-        )
-    return list(constraint.args)
+    return list(constraint.args) if isinstance(constraint, cp.SOC) else [constraint.expr]

@@ -126,7 +126,7 @@ class SymbolicWalker(Walker):
             return self._times(parts[data], parts[1 - data])
         if not (isinstance(atom, cvx.MatrixProduct) and all(1 <= e.ndim <= 2 for e in atom.args)):
             raise OutsideClassError(f"{quote(atom)} is no plain product")
-        return self._matrix_product(*arguments, atom.args[0].shape[-1], data)
+        return self._matrix_product(arguments[0], arguments[1], atom.args[0].shape[-1], data)
 
     def _matrix_product(self, left: Affine, right: Affine, inner: int, data: int) -> Affine:
         rows, columns = left.size // inner, right.size // inner

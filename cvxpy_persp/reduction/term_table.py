@@ -26,8 +26,12 @@ class TermTable:
         body: Affine,
         owner: Ints | None = None,
         slopes: tuple[Any, Any] = (1.0, 1.0),
+        **shape: Any,
     ) -> Affine:
-        """The terms' columns. With no `owner` the whole body is one term's."""
+        """The terms' columns. With no `owner` the whole body is one term's.
+
+        A smooth term's `shape` is its function and its exponent.
+        """
         count = 1 if owner is None else int(owner.max(initial=0)) + 1
         owner = np.zeros(body.size, np.int64) if owner is None else owner
         at = self._places.setdefault((id(source), kind, count), len(self.terms))
@@ -36,7 +40,7 @@ class TermTable:
         else:
             columns = self.columns.allocate(count, kind)
             self.columns.bend(columns, 1.0)
-        self.terms[at : at + 1] = [Terms(kind, columns, owner, body, *slopes, source)]
+        self.terms[at : at + 1] = [Terms(kind, columns, owner, body, *slopes, source, **shape)]
         return Affine.of_columns(columns)
 
     def holder(self, column: int) -> Terms | None:

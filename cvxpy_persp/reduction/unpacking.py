@@ -5,7 +5,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxpy_persp.core import smooth
 from cvxpy_persp.core.arrays import Floats, Ints
+from cvxpy_persp.core.tolerances import TINY
 from cvxpy_persp.reduction.columns import shaped
 from cvxpy_persp.reduction.cvxpy_internals import Answer, dual_shape
 from cvxpy_persp.reduction.program_reader import ProgramReader
@@ -36,6 +38,7 @@ class Unpacker:
             first += terms.body.size
         self._rows: dict[Any, tuple[slice, tuple[int, ...]]] = {}
         self._cones: dict[Any, tuple[Ints, Floats]] = {}
+        self._logarithms: dict[Any, slice | None] = {}  # the body's multipliers, for an ExpCone
         self._repeats: list[tuple[slice, slice]] = []  # a constraint may be listed twice
         for at, constraint in enumerate(reader.constraints):
             own = slice(*reader.first_rows[at : at + 2])
@@ -45,7 +48,11 @@ class Unpacker:
                 self._rows[constraint] = own, (-1,)
                 if id(constraint) in bodies:
                     self._cones[constraint] = _cone_places(own, *bodies[id(constraint)])
-            else:
+            elif (logarithm := reader.forms[at].logarithm) is not None:
+                self._rows[constraint] = own, (-1,)
+                body = bodies.get(id(logarithm))  # a constant z has none, and the cone no dual
+                self._logarithms[constraint] = body and slice(body[0], body[0] + logarithm.size)
+            elif not isinstance(constraint, cp.FiniteSet):
                 self._rows[constraint] = own, dual_shape(constraint)
 
     def answer(self, status: str, value: float, x: Floats | None, y: Floats | None) -> Answer:
@@ -69,7 +76,17 @@ class Unpacker:
         }
         for constraint, (places, signs) in self._cones.items():
             duals[constraint] = signs * y[places]
+        for constraint, body in self._logarithms.items():
+            price = duals.pop(constraint)
+            if body:
+                duals[constraint] = _exponential_dual(price, y[body])
         return duals
+
+
+def _exponential_dual(price: Floats, u: Floats) -> Floats:
+    """Minus the price times the gradient of  x + y log y - y log z,  where u = -price y / z."""
+    logarithm = smooth.value(smooth.ENTROPY, 0.0, price) - price * np.log(TINY - np.minimum(u, 0))
+    return np.column_stack([-price, logarithm - price, -u]).ravel()
 
 
 def _cone_places(rows: slice, first: int, owner: Ints) -> tuple[Ints, Floats]:

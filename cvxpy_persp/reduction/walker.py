@@ -10,7 +10,7 @@ from cvxpy_persp.core import deadline
 from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.arrays import peak
 from cvxpy_persp.core.errors import BadDataError, OutsideClassError, PerspectiveError
-from cvxpy_persp.reduction import constants, epigraph_atoms, kink_atoms, linear_atoms
+from cvxpy_persp.reduction import constants, epigraph_atoms, kink_atoms, linear_atoms, smooth_atoms
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.columns import Columns
 from cvxpy_persp.reduction.definitions import LARGE_FACTOR
@@ -35,7 +35,9 @@ class Walker:
     their columns, so that the model keeps its shape.
     """
 
-    def __init__(self, direct: bool = True) -> None:
+    def __init__(self, direct: bool = True, takes_powers: bool = True) -> None:
+        """Unless it `takes_powers` as smooth terms, it writes them in cones, which suit a tree."""
+        self._takes_powers = takes_powers
         self.columns = Columns()
         self.table = TermTable(self.columns)
         self._euclidean = EuclideanAtoms(self.columns, self.table)
@@ -221,6 +223,9 @@ class Walker:
                 self._require_composition(atom, at, arguments[at])
             value = kink_atoms.apply(self.table, atom, arguments, is_bent)
         if value is None:
+            value = smooth_atoms.apply(self.table, atom, arguments[0], self._takes_powers)
+        if value is None:
+            _require_positive_prior(atom, arguments[-1])
             return self.affine(self._epigraph(atom).expression)
         if stale := self._epigraphs.pop(id(atom), None):  # a Parameter has changed its form
             gone = set(map(id, stale.constraints))
@@ -238,15 +243,16 @@ class Walker:
 
     def _epigraph(self, atom: Any) -> _Epigraph:
         if id(atom) not in self._epigraphs:
-            expression, constraints = epigraph_atoms.epigraph(atom)
-            cvx.give_private_ids([expression, *constraints])
+            expression, constraints = epigraph_atoms.epigraph(atom, self._takes_powers)
+            cvx.give_private_ids([expression, *constraints], atom.args)
             first, users = self.columns.count, len(self.variables)
             _, columns, values = self.affine(expression).entries
             del self.variables[users:]
             self.epigraph_constraints += constraints
             own = range(first, self.columns.count)
             self._epigraphs[id(atom)] = _Epigraph(atom, expression, constraints, own)
-            fresh, sign = (columns >= first) & (values != 0), 1.0 if atom.is_atom_convex() else -1.0
+            fresh = (columns >= first) & (values != 0) & (not cvx.is_logic(atom))
+            sign = 1.0 if atom.is_atom_convex() else -1.0
             self.columns.bend(columns[fresh], sign * np.sign(values[fresh]))
         return self._epigraphs[id(atom)]
 
@@ -266,6 +272,13 @@ class Walker:
         if isinstance(node, cp.Constant):
             place = "a constant in " + quote(next(users, node))
         return BadDataError(f"{place} holds {'an infinite value' if is_infinite else 'NaN'}")
+
+
+def _require_positive_prior(atom: Any, prior: Any) -> None:
+    """x log(x / 0) is finite at x = 0 alone, which only a cone can say."""
+    is_data = isinstance(atom, cp.rel_entr | cp.kl_div) and not isinstance(prior, Affine)
+    if is_data and (linear_atoms.dense(prior) <= 0).any():
+        raise OutsideClassError(f"{quote(atom)} is relative to a number that is not positive")
 
 
 def _same(now: Any, before: Any) -> bool:

@@ -19,14 +19,16 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxpy_persp.core import tolerances
+from cvxpy_persp.core import smooth, tolerances
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.groups import sums
 from cvxpy_persp.core.rounding import noise_of_whole_rows
-from cvxpy_persp.presolve.program import INFINITE, KINK, Program, Terms
+from cvxpy_persp.presolve.program import INFINITE, KINK, SMOOTH, Program, Terms
 from cvxpy_persp.solver.typical_sizes import typical_sizes
 
 _AT_ZERO = 1e3  # times the allowance for rounding: a search only nears an optimum of zero
+_AT_ONE = 1e-6  # of a smooth term's argument, which counts for its rounding
+LEAST_PRICE = 1e-100  # of a smooth term. With none at all, it still confines its argument
 
 
 @dataclass(frozen=True)
@@ -43,9 +45,12 @@ class Point:
     def __init__(self, program: Program, values: Floats) -> None:
         self.program, self.x = program, values[: len(program.c)].copy()
         self.bodies: list[Floats] = []
+        self.is_in_domain = True
         for terms in program.terms:  # an inner term comes before the one that holds it
             self.bodies.append(terms.body.at(self.x))
             self.x[terms.columns] = terms.of_body(self.bodies[-1])
+            if terms.kind == SMOOTH:
+                self.is_in_domain &= _is_defined(terms, self.x, self.bodies[-1])
 
     @cached_property
     def sizes(self) -> Floats:
@@ -83,7 +88,7 @@ class Point:
     def is_feasible(self, tolerance: Tolerance) -> bool:
         rows, x, violations = self.program.rows, self.x, np.abs(self.violations)
         is_in_box = ((rows.lo <= x) & (x <= rows.hi)).all() and not (x[rows.integer] % 1).any()
-        if not (is_in_box and np.isfinite(violations).all()):
+        if not (is_in_box and self.is_in_domain and np.isfinite(violations).all()):
             return False
         if (violations <= tolerance.relative * self.rows[1]).all():
             return True
@@ -118,21 +123,24 @@ class Lagrangian:
             self.gradient += terms.body.adjoint(self.u[-1], n)
             self.magnitudes += terms.body.adjoint_magnitudes(self.u[-1], n)
 
-    def proves_optimal(self, tolerance: Tolerance) -> bool:
-        """Whether the duality gap,  sum |y_i R_i(x)| + the descent,  is negligible."""
+    def proved_gap(self, tolerance: Tolerance) -> float | None:
+        """The duality gap,  sum |y_i R_i(x)| + the descent,  if it is negligible."""
         point, used = self.point, self.y != 0
         slackness = float(np.abs(self.y[used] * point.rows[0][used]).sum())
         size = float(np.abs(self.c) @ np.abs(point.x))
-        for terms in point.program.terms:
-            size += float(np.abs(self.gradient[terms.columns]) @ point.x[terms.columns])
-        allowed = tolerance.relative * size
-        if slackness + self._descent(np.full(len(self.c), math.inf), tolerance) <= allowed:
-            return True
+        for terms, r, u in zip(point.program.terms, point.bodies, self.u, strict=True):
+            size += float(np.abs(self.gradient[terms.columns]) @ np.abs(point.x[terms.columns]))
+            if terms.kind == SMOOTH:  # it may be zero where its slope is not
+                size += float(np.abs(u) @ (np.abs(r - terms.body.offset) + _AT_ONE * np.abs(r)))
+        allowed, anywhere = tolerance.relative * size, np.full(len(self.c), math.inf)
+        if (gap := slackness + self._descent(anywhere, tolerance)) <= allowed:
+            return gap
         rows = point.program.rows  # a variable that a large cost holds on its bound has no error
         is_held = np.where(self.gradient > 0, rows.lo, rows.hi) == point.x
         is_held &= np.abs(self.gradient) > 0.5 * self.magnitudes
         allowed += _AT_ZERO * tolerance.rounding * float(self.magnitudes @ (point.sizes * ~is_held))
-        return slackness + self._descent(point.sizes, tolerance) <= allowed
+        gap = slackness + self._descent(point.sizes, tolerance)
+        return gap if gap <= allowed else None
 
     def proves_infeasible(self, tolerance: Tolerance) -> bool:
         """Farkas's lemma, for c = 0:  y'R is above what any feasible point allows, everywhere."""
@@ -147,31 +155,58 @@ class Lagrangian:
         """
         program, x, g, total = self.point.program, self.point.x, self.gradient.copy(), 0.0
         for terms, r, u in zip(program.terms, self.point.bodies, self.u, strict=True):
-            price = np.maximum(g[terms.columns], _least_price(terms, u, reach[terms.columns]))
-            total += _fenchel_gap(terms, x[terms.columns], r, u, price)
+            own = g[terms.columns], reach[terms.columns]
+            gap, price = (_of_smooth if terms.kind == SMOOTH else _of_power)(terms, x, r, u, *own)
+            total += gap
             g[terms.columns] -= price  # what is left counts as a variable's gradient does
         distance = np.minimum(np.where(g > 0, x - program.rows.lo, program.rows.hi - x), reach)
         counts = ~(np.abs(g) <= tolerance.relative * self.magnitudes)
         return total + float(np.abs(g[counts]) @ distance[counts])
 
 
-def _least_price(terms: Terms, u: Floats, largest_value: Floats) -> Floats:
-    """The price p at which  p a |r|^q  has the slope |u| by the time that it reaches this value."""
-    a, q = terms.slopes(u), terms.degree
-    slope = q * a ** (1 / q) * largest_value ** (1 - 1 / q)
-    return np.asarray(_norms(terms, u) / np.where(slope > 0, slope, math.inf))
+def _is_defined(terms: Terms, x: Floats, r: Floats) -> bool:
+    """An argument may pass the closed end of a domain by its own rounding, and no more."""
+    if terms.needs_positive and (r < 0).any():
+        rounding = tolerances.ROUNDING * (terms.body.magnitudes(x) + np.abs(terms.body.offset))
+        if (r < -rounding).any():
+            return False
+    return bool(np.isfinite(x[terms.columns]).all())
 
 
-def _fenchel_gap(terms: Terms, values: Floats, r: Floats, u: Floats, price: Floats) -> float:
-    """The sum of  p f(r) + (p f)*(u) - u'r,  which is zero where u is a subgradient of p f.
+# A term with the price p has the Fenchel gap  p f(r) + (p f)*(u) - u'r,  which is zero where u is a
+# subgradient of p f. The next two functions return the sum of those gaps, and the prices.
 
-    For f = a |r|^q the conjugate is  (1 - 1/q) |u| (|u| / (q p a))^(1 / (q - 1)),  or 0 if q = 1.
+
+def _of_power(
+    terms: Terms, x: Floats, r: Floats, u: Floats, gradient: Floats, reach: Floats
+) -> tuple[float, Floats]:
+    """a |r|^q has the conjugate  (1 - 1/q) |u| (|u| / (q p a))^(1 / (q - 1)),  or 0 if q = 1.
+
+    The price is at least that at which p f has the slope |u| by the time that f is at its reach.
     """
-    gaps, q = price * values - sums(terms.owner, u * r, len(price)), terms.degree
+    a, q, size = terms.slopes(u), terms.degree, _norms(terms, u)
+    slope = q * a ** (1 / q) * reach ** (1 - 1 / q)
+    price = np.maximum(gradient, size / np.where(slope > 0, slope, math.inf))
+    gaps = price * x[terms.columns] - sums(terms.owner, u * r, len(price))
     if q > 1:
-        size, weight = _norms(terms, u), q * price * terms.slopes(u)
-        gaps += (1 - 1 / q) * size * (size / np.maximum(weight, tolerances.TINY)) ** (1 / (q - 1))
-    return float(np.abs(gaps).sum())
+        weight = np.maximum(q * price * a, tolerances.TINY)
+        gaps += (1 - 1 / q) * size * (size / weight) ** (1 / (q - 1))
+    return float(np.abs(gaps).sum()), price
+
+
+def _of_smooth(
+    terms: Terms, x: Floats, r: Floats, u: Floats, gradient: Floats, reach: Floats
+) -> tuple[float, Floats]:
+    """At the price u / f'(r) there is no gap. That is taken if it leaves less of a gradient."""
+    function, q, price = terms.function, terms.exponent, np.maximum(gradient, LEAST_PRICE)
+    weight = price * np.where(u != 0, terms.slopes(u), 1.0)
+    gaps = np.abs(
+        price * x[terms.columns] + weight * smooth.conjugate(function, q, u / weight) - u * r
+    )
+    gaps[np.isnan(gaps)] = math.inf
+    exact = np.where(u != 0, u / (terms.slopes(r) * smooth.slope(function, q, r)), 0.0)
+    is_exact = (exact >= 0) & (np.abs(gradient - exact) * reach < gaps)
+    return float(gaps[~is_exact].sum()), np.where(is_exact, exact, price)
 
 
 def _norms(terms: Terms, u: Floats) -> Floats:

@@ -17,11 +17,6 @@ from cvxpy_persp.engines.protocol import EXACT
 from cvxpy_persp.result import Stats, relative_gap
 
 
-def wants_start(model: Model, options: Options) -> bool:
-    """A supplied point matters only where the search may stop short of the optimum."""
-    return bool(len(model.integer) or options.time_limit < math.inf or options.callback)
-
-
 class ModelSolver:
     def __init__(self) -> None:
         self._route = ContinuousRoute()

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cvxpy_persp.core import smooth
 from cvxpy_persp.core.arrays import Floats, peak
 from cvxpy_persp.core.equilibration import equilibrate
 from cvxpy_persp.presolve.program import Program
@@ -39,5 +40,8 @@ def typical_sizes(program: Program, x: Floats) -> Floats:
     typical = np.minimum(typical, _MOST * max(peak(x[is_continuous]), 1.0))
     for terms in program.terms:
         body = terms.body.magnitudes(np.maximum(typical, np.abs(x))) + np.abs(terms.body.offset)
-        typical[terms.columns] = np.maximum(terms.of_body(body), terms.of_body(-body))
+        if terms.function == smooth.POWER:
+            typical[terms.columns] = np.maximum(terms.of_body(body), terms.of_body(-body))
+        else:  # these do not scale with their argument
+            typical[terms.columns] = 1.0 + np.nan_to_num(np.abs(x[terms.columns]), posinf=0.0)
     return typical

@@ -75,6 +75,8 @@ def start(t: Terms, k: int) -> None:
 @kernel
 def settle(t: Terms, k: int, s: float) -> None:
     """Put s here, and v on the curve."""
+    if t.function[k] == smooth.LOG or t.function[k] == smooth.INVERSE:
+        t.weight[k] = max(t.weight[k], _LEAST_BEND)  # with none, it still keeps its domain
     t.s[k] = s
     t.v[k] = _side(t, k, s) * smooth.slope(t.function[k], t.exponent[k], s)
     _linearise(t, k)

@@ -15,6 +15,7 @@ from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.presolve.program import KINK, NORM, SQUARE
 from cvxpy_persp.solver.as_read.flat import Flat
 from cvxpy_persp.solver.as_read.symbolic import ONE
+from cvxpy_persp.solver.last_check import LEAST_PRICE
 
 _RELATIVE, _ROUNDING = tolerances.OPTIMAL, tolerances.ROUNDING
 _LEAST_SIZE = 1e-3  # in the variables' units, for a point at which everything is zero
@@ -63,12 +64,13 @@ class Check(Record):
         self.n, self.rows, self.lines, self.start = n, flat.rows, lines.size, lines.starts
         self.column = np.where(lines.column == ONE, n, lines.column)
         self.monomial, self.coefficient = lines.monomial, lines.value
-        self.is_equality, self.lo, self.hi, self.unit = flat.is_equality, flat.lo, flat.hi, unit
+        self.is_equality = flat.is_equality.astype(np.int64)
+        self.lo, self.hi, self.unit = flat.lo, flat.hi, unit
         self.terms, self.term_column, self.kind = len(flat.column), flat.column, flat.kind
         self.function, self.exponent = flat.function, flat.exponent
         self.up, self.down, self.body = flat.up, flat.down, flat.body[order]
         self.body_start = flat.owner[order].searchsorted(np.arange(self.terms + 1))
-        self.is_derived = np.append(np.zeros(1 + flat.rows, bool), is_derived)
+        self.is_derived = np.append(np.zeros(1 + flat.rows, np.int64), is_derived)
         self.x, self.size, self.gradient, self.gradient_terms = np.zeros((4, n + 1))
         self.y, self.at_x, self.magnitude, self.reach = np.zeros((4, lines.size))
         self.x[n] = self.y[0] = 1.0
@@ -76,10 +78,12 @@ class Check(Record):
 
 @kernel
 def proves_optimal(c: Check, monomials: Floats) -> bool:
-    """It first moves x into its bounds, and onto each kink that it misses only by rounding."""
+    """It first moves x into its bounds, and onto a kink or a domain that it misses by rounding."""
     _set_sizes(c, monomials)
     for t in range(c.terms):
         _evaluate_term(c, t, monomials)
+        if not abs(c.x[c.term_column[t]]) < math.inf:
+            return False
     for line in range(1 + c.rows):
         _evaluate_line(c, line, monomials)
     c.value, c.gap = c.at_x[0], 0.0
@@ -93,7 +97,7 @@ def proves_optimal(c: Check, monomials: Floats) -> bool:
     _set_gradient(c, monomials)
     worth = c.magnitude[0] - abs(_constant(c, 0, monomials))
     for t in range(c.terms):
-        worth += _add_fenchel_gap(c, t)
+        worth += _add_smooth_gap(c, t, monomials) if c.kind[t] > KINK else _add_fenchel_gap(c, t)
     allowed = _RELATIVE * worth
     for j in range(c.n):
         g = c.gradient[j]
@@ -110,12 +114,14 @@ def _set_sizes(c: Check, monomials: Floats) -> None:
     for j in range(c.n):
         largest = max(largest, abs(c.x[j]) / c.unit[j]) if c.unit[j] > 0.0 else largest
     for t in range(c.terms):
-        line = c.body[c.body_start[t]] if c.kind[t] == KINK else 0
+        has_end = c.function[t] == smooth.ROOT or c.function[t] == smooth.ENTROPY
+        line = c.body[c.body_start[t]] if c.kind[t] == KINK or has_end else 0
         at, end = c.start[line], c.start[line + 1]
         if line > 0 and at < end and (at + 1 == end or c.column[at + 1] == c.n):
             j, slope = c.column[at], c.coefficient[at] * monomials[c.monomial[at]]
             point = 0.0 - _constant(c, line, monomials) / slope
-            if j < c.n and abs(c.x[j] - point) < _ON_KINK * largest * c.unit[j]:
+            is_near = j < c.n and abs(c.x[j] - point) < _ON_KINK * largest * c.unit[j]
+            if is_near and not (has_end and slope * (c.x[j] - point) > 0.0):
                 c.x[j] = point
     for j in range(c.n):
         c.x[j], c.size[j] = min(max(c.x[j], c.lo[j]), c.hi[j]), largest * c.unit[j]
@@ -153,6 +159,11 @@ def _evaluate_term(c: Check, t: int, monomials: Floats) -> None:
     elif c.kind[t] <= KINK:
         c.x[j], c.size[j] = side * math.sqrt(square), math.sqrt(max(square, reach))
     else:
+        if (
+            smooth.needs_positive(function)
+            and r >= -_ROUNDING * c.magnitude[c.body[c.body_start[t]]]
+        ):
+            r = max(r, 0.0)
         c.x[j] = side * smooth.value(function, q, r)
         c.size[j] = abs(c.x[j]) + (reach ** (q / 2) if function == smooth.POWER else 1.0)
 
@@ -194,10 +205,23 @@ def _add_fenchel_gap(c: Check, t: int) -> float:
     price, conjugate, side = max(c.gradient[j], 0.0), 0.0, _side(c, t, u)
     if square > 0.0 and (c.kind[t] == NORM or c.kind[t] == KINK):
         price = max(price, math.sqrt(square) / side)
-    elif square > 0.0 and c.kind[t] == SQUARE:
+    elif square > 0.0:
         conjugate = square / (4 * price)
-    elif square > 0.0 or (price > 0.0 and c.kind[t] > KINK and side > 0.0):
-        conjugate = price * side * smooth.conjugate(c.function[t], c.exponent[t], u / price / side)
     c.gap += abs(price * c.x[j] + conjugate - product)
     c.gradient[j] -= price  # what is left counts as a variable's gradient does
     return max(abs(price * c.x[j]), abs(product))
+
+
+@kernel
+def _add_smooth_gap(c: Check, t: int, monomials: Floats) -> float:
+    """Likewise. At the price u / f'(r) there is no gap, and that is taken if it does better."""
+    j, line, function, q = c.term_column[t], c.body[c.body_start[t]], c.function[t], c.exponent[t]
+    r, u, price = c.at_x[line], c.y[line], max(c.gradient[j], LEAST_PRICE)
+    weight = price * _side(c, t, u) if u != 0.0 else price
+    gap = abs(price * c.x[j] + weight * smooth.conjugate(function, q, u / weight) - u * r)
+    exact = u / (_side(c, t, r) * smooth.slope(function, q, r)) if u != 0.0 else 0.0
+    if 0.0 <= exact < math.inf and not abs(c.gradient[j] - exact) * c.size[j] >= gap:
+        price, gap = exact, 0.0
+    c.gap, c.gradient[j] = c.gap + gap, c.gradient[j] - price
+    moving = abs(r - _constant(c, line, monomials)) + _ROUNDING / _RELATIVE * abs(r)
+    return max(abs(price * c.x[j]), abs(u) * moving)

@@ -185,10 +185,7 @@ class Lowered(ConeForm):
         self.lo = np.append(self.lo, np.where(role[is_row] == _EQUAL, 0.0, -np.inf))
         self.hi = np.append(self.hi, np.where(role[is_row] == _FREE, np.inf, 0.0))
 
-        kept = is_row[constants.entry]
-        self.offsets = Numbers(
-            self.node_of[constants.entry[kept]], *(p[kept] for p in constants[1:])
-        )
+        self.offsets = constants.where(is_row[constants.entry], self.node_of)
         self.h = self.offsets.at(self._monomials, len(self.lo))[n:]
         rows = rows.where(is_row[rows.line] & (rows.column != ONE))
         keys = (self.node_of[rows.line] - n) * max(n, 1) + rows.column
@@ -215,8 +212,7 @@ class Lowered(ConeForm):
 
     def _set_costs(self, curved: Ints, terms: Ints, of_argument: Ints, counts_in: Ints) -> None:
         flat, prices, monomials, n = self.flat, self._prices, self._monomials, self.n
-        kept = self.place[prices.entry] != ONE
-        self.costs = Numbers(self.place[prices.entry[kept]], *(part[kept] for part in prices[1:]))
+        self.costs = prices.where(self.place[prices.entry] != ONE, self.place)
         self.cost = self.costs.at(monomials, n)
 
         folded, has_row = flat.body[self.is_folded], self._is_curved & ~self.is_folded

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from cvxpy_persp.compiled import parts
 from cvxpy_persp.compiled.jit import entry, kernel
 from cvxpy_persp.compiled.record import Record
 from cvxpy_persp.core.arrays import Floats, Ints
@@ -26,6 +27,11 @@ SOLVED, FAILED = ON_FACE, ENDED  # beside FACTORISE
 _CHEAP = 200_000  # the work of a factorisation that is worth risking on a face early
 _WORK_PER_NODE = 100
 _LONGEST_REST = 15  # solves for which the last face is not tried, after it has led nowhere
+
+
+def has_kernels() -> bool:
+    needed = "solver.as_read", "engines.interior", "linalg.ldl"
+    return all([parts.is_at_hand(part) for part in needed])  # noqa: C419 - each is requested
 
 
 class Sums(Record):
@@ -81,6 +87,7 @@ class Plan(Record):
     node: Ints  # of each of the program's columns, or ONE
     forces: Floats  # the engine's multipliers: of the nodes, the bounds and the smooth terms
     multipliers: Sums
+    worth: float  # the unit of the engine's objective
     check: Check
 
     def __init__(
@@ -98,7 +105,7 @@ class Plan(Record):
         self.edges = Sums.of(form.edges, unit[columns] / unit[n + rows])
         self.edge_column, self.edge_row = columns[self.edges.target], n + rows[self.edges.target]
         self.edges.target = structure.place[self.edges.target]
-        constants = Numbers(*map(np.append, form.costs, form.offsets))
+        constants = form.costs.joined(form.offsets)
         self.constants = Sums.of(constants, np.append(unit[:n] / worth, 1 / unit[n:]))
         self.curvatures = Sums.of(form.curvatures, unit**2 / worth)
         self.weights = Sums.of(form.weights, np.full(it.terms.count, 1 / worth))
@@ -107,7 +114,7 @@ class Plan(Record):
         bounds = bound_of[1 * (form.bound_slopes > 0), form.bound_columns]
         self.sides = Sums.of(form.sides, 1 / unit[form.bound_columns], bounds)
 
-        self.node = form.place[: form.flat.n]
+        self.node, self.worth = form.place[: form.flat.n], worth
         self.forces = np.zeros(it.total + it.bounds + it.terms.count)
         self.multipliers = _multipliers(form, it, bounds, worth / unit, worth)
         sizes = np.append(unit[:n], 0.0)[self.node]

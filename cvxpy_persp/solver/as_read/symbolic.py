@@ -4,7 +4,7 @@ The monomials are numbered: 1 itself, then the inputs, and then products of two 
 """
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,6 +54,14 @@ class Numbers(NamedTuple):
 
     def at(self, monomials: Floats, size: int) -> Floats:
         return sums(self.entry, self.value * monomials[self.monomial], size)
+
+    def where(self, is_kept: np.ndarray, place: Ints) -> "Numbers":
+        """Those that are kept, with each entry moved to its place."""
+        return Numbers(place[self.entry[is_kept]], self.monomial[is_kept], self.value[is_kept])
+
+    def joined(self, other: "Numbers") -> "Numbers":
+        parts: Any = map(np.append, self, other)
+        return Numbers(*parts)
 
     def copied(self, targets: Ints, sources: Ints, weights: Floats) -> "Numbers":
         """Each source entry, times its weight, as a target entry."""

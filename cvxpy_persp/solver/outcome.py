@@ -1,0 +1,60 @@
+"""The end of one solve, in the terms of the program as it was read."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.core.solution import Result, Status
+from cvxpy_persp.presolve.program import NORM, SQUARE, Program
+from cvxpy_persp.result import Stats, relative_gap
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """`result` is the presolved model's, where there is one."""
+
+    result: Result
+    stats: Stats
+    value: float  # with the offset, to be minimised
+    x: Floats | None = None
+    multipliers: Floats | None = None  # of the rows, and then of the terms' bodies
+
+    @classmethod
+    def of(
+        cls,
+        program: Program,
+        status: Status,
+        engine: str,
+        monitor: Monitor,
+        x: Floats | None = None,
+        value: float = math.nan,
+        bound: float = -math.inf,
+        multipliers: Floats | None = None,
+    ) -> "Outcome":
+        """For a program with no Model. x has the values of its terms too."""
+        risks, gap = [math.nan], math.nan
+        if x is None:
+            value = math.inf if status == Status.INFEASIBLE else -math.inf
+            bound = bound if status == Status.LIMIT else value
+        else:
+            own = (terms for terms in program.terms if terms.kind in (NORM, SQUARE))
+            risks = np.concatenate([x[:0], *(x[t.columns] ** (1 / t.degree) for t in own)]).tolist()
+            risks, bound = risks or [0.0], min(bound, value)
+            gap = relative_gap(value, bound)
+        counts, history = (monitor.qps, monitor.pivots, monitor.nodes), tuple(monitor.history)
+        bound *= program.sense
+        stats = Stats(engine, "exact", risks[0], *counts, bound, gap, history, tuple(risks))
+        return cls(Result(status, x), stats, value, x, multipliers)
+
+    @property
+    def status(self) -> Status:
+        return self.result.status
+
+    def flagged(self, value: float, sense: float) -> "Outcome":
+        """Its point is nearly feasible, and nothing else is known."""
+        status = Status.LIMIT if self.status == Status.LIMIT else Status.INACCURATE
+        stats = replace(self.stats, bound=-sense * math.inf, gap=math.inf)
+        return replace(self, result=Result(status, self.result.x), stats=stats, value=value)

@@ -1,0 +1,216 @@
+"""The best ratio of a gain to a risk, by Dinkelbach's iteration.
+
+No point has a ratio above Ω if and only if the least of  risk - gain / Ω  is nonnegative. That is
+a mean-risk model. A point at which it is negative has a better ratio, which becomes the next Ω.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from cvxpy_persp.core import debug
+from cvxpy_persp.core.affine import Affine
+from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.errors import NumericalError, PerspectiveError
+from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.core.options import Options
+from cvxpy_persp.core.solution import Status
+from cvxpy_persp.presolve.program import Program
+from cvxpy_persp.solver.last_check import Point
+from cvxpy_persp.solver.outcome import Outcome
+
+Solve = Callable[[Program, Options, Monitor, Floats | None], Outcome]
+
+_MAX_ROUNDS = 100
+_LEAST_GAP = 1e-9  # relative
+_ZERO = 1e-9  # of a gain or a risk at typical sizes
+_TREE_GAP = 0.5  # only the sign of its bound matters, and a better point need not be the best
+_WIDER, _MOST_CAPS = 100.0, 4  # from one cap on the risk to the next
+_INSIDE = 0.999  # of the gap that was asked for
+_NO_RISK = "a positive gain can be had at no risk, so the ratio has no limit"
+
+
+def solve(
+    program: Program, solver: Solve, options: Options, monitor: Monitor, start: Floats | None
+) -> Outcome:
+    """`solver` takes programs that have no ratio."""
+    monitor.note("The objective is a ratio. Each line is for one solve of  risk - gain / ratio.")
+    monitor.reports_qps = not len(program.rows.integer)
+    search = _Search(program, solver, options, monitor)
+    try:
+        with debug.suspended(), np.errstate(all="ignore"):
+            status = search.run(start)
+    except KeyboardInterrupt:
+        monitor.interrupt()
+        status = Status.LIMIT
+    duals = search.multipliers if status == Status.OPTIMAL else None
+    x = None if status == Status.INFEASIBLE else search.best
+    answer = x, search.cost(search.ratio), search.cost(search.bound), duals
+    outcome = Outcome.of(program, status, search.engine, monitor, *answer)
+    return replace(outcome, stats=replace(outcome.stats, algorithm=options.algorithm))
+
+
+class _Search:
+    def __init__(self, program: Program, solver: Solve, options: Options, monitor: Monitor) -> None:
+        assert program.ratio is not None
+        self._program, self._form = replace(program, ratio=None), program.ratio
+        self._solver, self._options, self._monitor = solver, options, monitor
+        self.best: Floats | None = None
+        self.multipliers: Floats | None = None
+        self.ratio, self.bound, self.engine = 0.0, math.inf, "simplex"
+        self._least_risk, self._sizes, self._caps = 0.0, np.zeros(0), 0
+        self._start: Floats | None = None
+
+    def cost(self, ratio: float) -> float:
+        """The objective that is minimised."""
+        with np.errstate(divide="ignore"):
+            own = 1 / np.float64(ratio) if self._form.is_inverted else -ratio
+        return float(self._form.constant + own)
+
+    def run(self, start: Floats | None) -> Status:
+        program, options, omega = self._program, self._options, 1.0
+        integer, self._start = program.rows.integer, start
+        is_limited = min(options.time_limit, options.node_limit) < math.inf or options.callback
+        if not self._form.is_nonnegative or (len(integer) and is_limited):
+            self._find_least_risk()
+        if len(integer):
+            if start is not None and program.rows.allows_integers(start):
+                self._polish(start, omega)
+            relaxation = self._climb_aside(program.relaxed(), omega)
+            self.bound, omega = relaxation.bound, relaxation.ratio or omega
+        return self._climb(omega)
+
+    def _climb(self, omega: float) -> Status:
+        """From this Ω, or from the best point if there is one. At Ω = 0 the gain is maximised."""
+        monitor, has_integers = self._monitor, len(self._program.rows.integer) > 0
+        for _ in range(_MAX_ROUNDS):
+            omega = self._target() if self.ratio else omega
+            if self.ratio and self.bound <= omega:
+                return Status.OPTIMAL
+            found = self._solve_at(omega, self._program)
+            if is_capped := found.status == Status.UNBOUNDED:
+                found = self._solve_under_cap(omega)
+            elif omega and self._least_risk:  # risk - gain / Ω >= least, for every point
+                least = min(self._program.sense * found.stats.bound, 0.0)
+                self.bound = min(self.bound, omega * (1 - least / self._least_risk))
+            if found.x is None:
+                return found.status
+            if self._offer(found.x) and has_integers and self.ratio < math.inf:
+                self._polish(found.x, self.ratio)
+            has_passed = self.ratio > omega
+            if found.status == Status.OPTIMAL and not (is_capped or has_passed):
+                self._note_proof(omega, found)
+            self._report()
+            if self.ratio == math.inf:
+                return Status.OPTIMAL
+            if found.status == Status.LIMIT or monitor.must_stop:
+                return Status.OPTIMAL if self.ratio and self.bound <= omega else Status.LIMIT
+            if found.status == Status.INACCURATE and self.ratio and not has_passed:
+                return Status.INACCURATE
+            if not (self.ratio or omega):
+                raise PerspectiveError("no feasible point has a positive gain, so no ratio is best")
+            omega = 0.0
+        raise NumericalError("the ratio did not converge")
+
+    def _target(self) -> float:
+        """The highest ratio that is within the allowed gap of the best."""
+        options, cost, gap = self._options, self.cost(self.ratio), 0.0
+        if len(self._program.rows.integer):
+            gap = _INSIDE * max(options.mip_gap * abs(cost), options.mip_abs_gap)
+        if self._form.is_inverted:
+            gap = gap * self.ratio**2 / max(1 - gap * self.ratio, 0.5)
+        return self.ratio + max(gap, _LEAST_GAP * self.ratio)
+
+    def _note_proof(self, omega: float, found: Outcome) -> None:
+        """The subproblem's objective has the gradient of the ratio's, but for a factor."""
+        self.bound = min(self.bound, omega)
+        if self.best is not None and found.multipliers is not None:
+            gain, risk = self._parts(self.best)
+            scale = 1 / gain if self._form.is_inverted else self.ratio / risk
+            self.multipliers = scale * found.multipliers
+
+    def _solve_at(self, omega: float, program: Program) -> Outcome:
+        form, monitor, options = self._form, self._monitor, self._options
+        if omega:
+            c, offset = form.d + program.c / omega, form.offset + program.offset / omega
+            program = replace(program, c=c, offset=offset)
+        nodes = max(options.node_limit - monitor.nodes, 0)
+        options = replace(options, mip_gap=_TREE_GAP, mip_abs_gap=0.0, node_limit=nodes)
+        with monitor.part(lambda _: self._report()) as own:
+            found = self._solver(program, options, own, self._start)
+        self.engine = found.stats.qp_solver
+        return found
+
+    def _solve_under_cap(self, omega: float) -> Outcome:
+        """The gain outruns Ω times the risk along a ray, and a cap on the risk ends that ray."""
+        if not self._caps:
+            self._find_least_risk()
+        elif self._caps == _MOST_CAPS:
+            raise PerspectiveError(
+                f"the ratio nears {self.ratio:.6g} only as the variables grow without end, so no "
+                "point is best. Give them bounds"
+            )
+        cap, used = _WIDER**self._caps * (10 * self._least_risk or 1.0), self._form.d.nonzero()[0]
+        row = Affine(np.array([self._form.offset - cap]), 0 * used, used, self._form.d[used])
+        found, self._caps = self._solve_at(omega, self._program.with_rows(row)), self._caps + 1
+        if found.status == Status.UNBOUNDED:
+            raise PerspectiveError(_NO_RISK)
+        if found.status == Status.INFEASIBLE:  # the integers need more risk than their relaxation
+            return self._solve_under_cap(omega)
+        return found
+
+    def _find_least_risk(self) -> None:
+        program = replace(self._program.relaxed(), c=self._form.d, offset=self._form.offset)
+        with self._monitor.part() as own:
+            found = self._solver(program, Options(), own, None)
+        zero = 0.0 if found.x is None else self._zeros(found.x)[1]
+        if found.status == Status.UNBOUNDED or (found.x is not None and found.value < -zero):
+            raise PerspectiveError("the ratio's denominator can be negative. Keep it positive")
+        if found.status == Status.OPTIMAL and found.value > zero:
+            self._least_risk = found.value
+
+    def _climb_aside(self, program: Program, omega: float) -> "_Search":
+        """On a relaxation or a restriction, whose troubles need not be the model's."""
+        with self._monitor.part() as own, contextlib.suppress(PerspectiveError):
+            search = _Search(replace(program, ratio=self._form), self._solver, Options(), own)
+            search._climb(omega)
+        return search
+
+    def _polish(self, x: Floats, omega: float) -> None:
+        """The best ratio with these integers, which spares the tree one round."""
+        fixed = self._program.with_fixed(self._program.rows.integer, x).relaxed()
+        if (best := self._climb_aside(fixed, omega).best) is not None:
+            self._offer(best)
+
+    def _parts(self, x: Floats) -> tuple[float, float]:
+        """The gain and the risk."""
+        program, form = self._program, self._form
+        return -float(program.c @ x + program.offset), float(form.d @ x + form.offset)
+
+    def _zeros(self, x: Floats) -> tuple[float, float]:
+        """A gain and a risk that are no more than rounding. Their ratio means nothing."""
+        if not len(self._sizes):
+            self._sizes = Point(self._program, x).sizes
+        sizes = _ZERO * np.maximum(self._sizes, np.abs(x[: len(self._sizes)]))
+        return float(np.abs(self._program.c) @ sizes), float(np.abs(self._form.d) @ sizes)
+
+    def _offer(self, x: Floats) -> bool:
+        """Whether this point has become the best."""
+        x = Point(self._program, x).x
+        (gain, risk), (no_gain, no_risk) = self._parts(x), self._zeros(x)
+        if gain <= no_gain or gain < self.ratio * risk:
+            return False
+        if risk <= no_risk and not self._form.is_inverted:
+            raise PerspectiveError(_NO_RISK)
+        self._start = self.best = x
+        self.ratio = gain / risk if risk > no_risk else math.inf
+        return True
+
+    def _report(self) -> None:
+        sense, value = self._program.sense, self.cost(self.ratio) if self.ratio else math.inf
+        self._monitor.record(
+            math.nan, sense * value, sense * self.cost(max(self.bound, self.ratio))
+        )

@@ -1,0 +1,70 @@
+"""A continuous program with smooth terms, until an answer or a proof passes the last check."""
+
+import contextlib
+from dataclasses import replace
+
+import numpy as np
+
+from cvxpy_persp.core import debug, tolerances
+from cvxpy_persp.core.errors import NumericalError, TooLargeError
+from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.core.options import Options
+from cvxpy_persp.core.solution import Result, Status
+from cvxpy_persp.presolve.presolver import presolve
+from cvxpy_persp.presolve.program import Program
+from cvxpy_persp.solver import verdict
+from cvxpy_persp.solver.last_check import Lagrangian, Point
+from cvxpy_persp.solver.outcome import Outcome
+from cvxpy_persp.solver.program_solver import ProgramSolver
+from cvxpy_persp.solver.smooth import domain, engines
+
+
+@np.errstate(all="ignore")
+def solve(program: Program, options: Options, monitor: Monitor) -> Outcome:
+    rows, tolerance = program.rows, verdict.tolerance_of(options.tol)
+    if (rows.lo > rows.hi).any() or rows.has_impossible_constant():
+        return Outcome.of(program, Status.INFEASIBLE, "interior", monitor)
+    best: Outcome | None = None
+    for count, found in enumerate(engines.attempts(program, options.qp_solver, monitor)):
+        if found.status == Status.OPTIMAL:
+            return found
+        assert found.x is not None and found.multipliers is not None
+        point, engine = Point(program, found.x), found.stats.qp_solver
+        if is_feasible := point.is_feasible(tolerance):
+            gap = Lagrangian(point, program.c, found.multipliers).proved_gap(tolerance)
+            if gap is not None:
+                answer = point.x, point.value, point.value - gap, found.multipliers
+                return Outcome.of(program, Status.OPTIMAL, engine, monitor, *answer)
+        if found.status == Status.LIMIT:
+            if is_feasible:
+                return replace(found, multipliers=None)
+            return Outcome.of(program, Status.LIMIT, engine, monitor)
+        if count == 0 and (status := _why_no_optimum(program, options, monitor, is_feasible)):
+            return Outcome.of(program, status, engine, monitor)
+        if point.is_feasible(verdict.INACCURATE) and not (best and best.value < found.value):
+            best = found
+    if best is None:
+        raise NumericalError("no reliable answer: no engine found a feasible point")
+    return replace(best, result=Result(Status.INACCURATE, best.x))
+
+
+def _why_no_optimum(
+    program: Program, options: Options, monitor: Monitor, has_point: bool
+) -> Status | None:
+    proofs = verdict.Verdict(program, options, monitor)
+    with contextlib.suppress(NumericalError, TooLargeError):
+        if not has_point and (_has_no_domain(program, monitor) or proofs.is_infeasible()):
+            return Status.INFEASIBLE
+    with contextlib.suppress(NumericalError, TooLargeError):
+        if proofs.is_unbounded():
+            return Status.UNBOUNDED
+    return None
+
+
+def _has_no_domain(program: Program, monitor: Monitor) -> bool:
+    """Whether the other constraints leave no point at which every term is finite."""
+    margin = domain.widest_margin(program)
+    with debug.suspended():
+        found = ProgramSolver().solve(margin, presolve(margin), Options(), monitor.quiet())
+    is_closed = found.status == Status.OPTIMAL and -found.value <= tolerances.NOUGHT
+    return found.status == Status.INFEASIBLE or is_closed

@@ -1,0 +1,67 @@
+"""A relaxation in which each smooth term is a variable above some of its tangents."""
+
+import numpy as np
+
+from cvxpy_persp.core import smooth
+from cvxpy_persp.core.affine import Affine, stack, total
+from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.presolve.program import Program, Terms
+from cvxpy_persp.solver.last_check import Point
+from cvxpy_persp.solver.smooth import domain
+
+_NEW = 1e-9  # of a term's size: by this much it must rise above its tangents to get another
+_SHRINK = 0.01  # a tangent is this much nearer to the end of the domain than any before, at most
+_LONGEST_RISE = 5.0  # of an exponential's argument, past those of its earlier tangents
+_SPREAD = (0.25, 0.5, 1.0, 2.0)  # of the first tangents, as multiples of the first argument
+
+
+class Tangents:
+    def __init__(self, program: Program, x: Floats) -> None:
+        """x is the optimum of the continuous relaxation."""
+        self._program, self._terms = program, program.smooth_terms
+        self._cuts: list[Affine] = []
+        # For each term, the arguments of its tangents so far, one round to a row.
+        self._arguments = [np.zeros((0, len(terms.columns))) for terms in self._terms]
+        for k, terms in enumerate(self._terms):
+            r, unit = terms.body.at(x), terms.body.magnitudes(x) + np.abs(terms.body.offset)
+            if terms.needs_positive:
+                r = np.maximum(r, _NEW * (unit.max() or 1.0))
+            moving = r - terms.body.offset if terms.function == smooth.LOG else r
+            for multiple in _SPREAD:
+                other = r + (multiple - 1) * moving
+                self._add(k, np.maximum(other, r / 4) if terms.needs_positive else other)
+
+    @property
+    def relaxation(self) -> Program:
+        return domain.without_terms(self._program).with_rows(stack(self._cuts))
+
+    def add_at(self, x: Floats) -> bool:
+        """Whether any term was above its tangents at these values of the variables."""
+        count, bodies = len(self._cuts), Point(self._program, x).bodies
+        own = [r for t, r in zip(self._program.terms, bodies, strict=True) if t in self._terms]
+        for k, (terms, r) in enumerate(zip(self._terms, own, strict=True)):
+            # A tangent that is nearly vertical would spoil the relaxation's numbers.
+            if terms.needs_positive:
+                r = np.fmax(r, _SHRINK * self._arguments[k].min(axis=0))
+            elif terms.function == smooth.EXP:
+                r = np.fmin(r, self._arguments[k].max(axis=0) + _LONGEST_RISE)
+            self._add(k, r)
+        return len(self._cuts) > count
+
+    def _add(self, k: int, s: Floats) -> None:
+        """f(s) + f'(s) (r - s) <= t,  where that is higher at s than the tangents so far."""
+        terms, earlier = self._terms[k], self._arguments[k]
+        value, slope = terms.of_body(s), _slope(terms, s)
+        heights = terms.of_body(earlier) + _slope(terms, earlier) * (s - earlier)
+        excess = value - heights.max(axis=0, initial=-np.inf)
+        is_new = np.isfinite(slope) & (excess > _NEW * (np.abs(value) + np.abs(slope * s)))
+        if is_new.any():
+            at, t = is_new.nonzero()[0], Affine.of_columns(terms.columns).scaled(-1.0)
+            tangent = [terms.body.scaled(slope), Affine.constant(value - slope * s), t]
+            self._cuts.append(total(tangent).taken(at))
+            row = np.where(is_new, s, earlier[-1]) if len(earlier) else s
+            self._arguments[k] = np.vstack([earlier, row])
+
+
+def _slope(terms: Terms, r: Floats) -> Floats:
+    return np.asarray(terms.slopes(r) * smooth.slope(terms.function, terms.exponent, r))
