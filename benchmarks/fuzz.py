@@ -61,6 +61,7 @@ FAMILIES: dict[str, Callable[[int], Trial]] = {
     "cones": _seeded(cones.trial),
     "cones_in_units": _seeded(cones.trial_in_units),
     "composed": composed.trial,
+    "smooth": composed.smooth_trial,
 }
 MIX = {"plain": 0.15, "units": 0.3, "fits": 0.43, "integers": 0.12}
 
@@ -94,6 +95,8 @@ def _judge(trial: Trial, **options: Any) -> Outcome:
                 method="perspective", mip_gap=trial.mip_gap, time_limit=30, **options
             )
     except cp.SolverError as error:
+        if math.isnan(expected) and "ratio" in str(error):  # it may well have no best
+            return Outcome(UNDECIDED)
         return Outcome(REFUSED, f"{wanted}, but {error}")
     except Exception as error:
         return Outcome(WRONG, f"{wanted}, but {type(error).__name__}: {error}")

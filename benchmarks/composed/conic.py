@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from benchmarks.composed.affine import Affine
-from benchmarks.composed.model import HUBER_THRESHOLD, Atom, Model, Row, Sense, Term
+from benchmarks.composed.model import HUBER_THRESHOLD, SMOOTH_ATOMS, Atom, Model, Row, Sense, Term
 from cvxpy_persp.core.arrays import Floats
 
 TARGET_ACCURACY = 1e-11
@@ -29,6 +29,7 @@ class Relaxation:
         self._model, self._lifted = model, model.copy()
         self._zeros, self._nonnegatives, self._squared = ([Affine.of([])] for _ in range(3))
         self._cones: list[Affine] = []
+        self._others: list[tuple[Any, Affine]] = []  # exponential and power cones
         self._waivers: list[tuple[slice, Affine, Any]] = []  # rows, waiver, which have no M
         linear = sum((self._cost(term) for term in model.terms), model.linear)
         for row in model.rows:
@@ -42,8 +43,9 @@ class Relaxation:
             clarabel.NonnegativeConeT(count),
             clarabel.ZeroConeT(sum(map(len, self._zeros))),
             *(clarabel.SecondOrderConeT(len(cone)) for cone in self._cones),
+            *(kind for kind, _ in self._others),
         ]
-        slacks = Affine.stack([*groups, *self._zeros, *self._cones])
+        slacks = Affine.stack([*groups, *self._zeros, *self._cones, *(c for _, c in self._others)])
         self._matrix, self._sides = sp.csc_array(-slacks.matrix), slacks.constant
         squared = Affine.stack(self._squared)
         factor, shift = squared.padded(width), squared.constant
@@ -127,9 +129,25 @@ class Relaxation:
                 for i in range(len(argument)):
                     self._add_rotated_cone(size[i], above[i], root[i])
                     self._add_rotated_cone(root[i], size[i], Affine.of(1))
+            case _ if term.atom in SMOOTH_ATOMS:
+                for i in range(len(argument)):
+                    self._add_smooth(term, argument[i], above[i])
             case _:
                 raise NotImplementedError(f"{term.atom.value} in a row")
         return (term.weight * above).sum()
+
+    def _add_smooth(self, term: Term, r: Affine, t: Affine) -> None:
+        kind, one, q = clarabel.ExponentialConeT(), Affine.of(1), term.exponent
+        if term.atom == Atom.LOGISTIC:  # exp(-t) + exp(r - t) <= 1
+            share = self._new(1)
+            cones = [[-t, one, share], [r - t, one, 1 - share]]
+        elif term.atom != Atom.GENERAL_POWER:
+            forms = {Atom.LOG: [-t, one, r], Atom.ENTROPY: [-t, r, one], Atom.EXP: [r, one, t]}
+            cones = [forms[term.atom]]
+        else:
+            kind = clarabel.PowerConeT(1 / q if q > 1 else q if q > 0 else 1 / (1 - q))
+            cones = [[t, one, r] if q > 1 else [r, one, t] if q > 0 else [t, r, one]]
+        self._others += [(kind, Affine.stack(cone)) for cone in cones]
 
     def _add_rotated_cone(self, vector: Affine, first: Affine, second: Affine) -> None:
         """‖vector‖² <= first·second"""

@@ -6,11 +6,13 @@ from enum import Enum
 from typing import Any
 
 import numpy as np
+from scipy.special import xlogy
 
 from benchmarks.composed.affine import Affine
 from cvxpy_persp.core.arrays import Floats
 
 HUBER_THRESHOLD = 0.1
+_NOISE = 1e-10  # by which Clarabel may pass the end of a domain
 
 
 class Atom(Enum):
@@ -20,6 +22,14 @@ class Atom(Enum):
     POS = "pos"
     POWER = "3/2 power"
     HUBER = "huber"
+    LOG = "minus log"
+    ENTROPY = "r log r"
+    EXP = "exp"
+    LOGISTIC = "logistic"
+    GENERAL_POWER = "power"  # of |r| above 1, and with a minus sign between 0 and 1
+
+
+SMOOTH_ATOMS = (Atom.LOG, Atom.ENTROPY, Atom.EXP, Atom.LOGISTIC, Atom.GENERAL_POWER)
 
 
 class Sense(Enum):
@@ -45,11 +55,13 @@ class Term:
     parts: tuple[Affine, ...]
     weight: Any = 1.0
     quadratic_form: tuple[Affine, Floats] | None = None  # (x, Σ), if the squares add up to x'Σx
+    exponent: float = 1.0
 
     @property
     def argument(self) -> Affine:
         return Affine.stack(self.parts)
 
+    @np.errstate(all="ignore")
     def entries(self, point: Floats) -> Floats:
         """Before they are weighted."""
         size = np.abs(value := np.concatenate([part.at(point) for part in self.parts]))
@@ -66,6 +78,17 @@ class Term:
                 return size**1.5
             case Atom.HUBER:
                 return size**2 - np.maximum(size - HUBER_THRESHOLD, 0) ** 2
+            case Atom.LOG:
+                return -np.log(np.maximum(value, 0))
+            case Atom.ENTROPY:
+                return np.where(value > -_NOISE, xlogy(size, size), math.inf)
+            case Atom.EXP:
+                return np.exp(value)
+            case Atom.LOGISTIC:
+                return np.logaddexp(0, value)
+            case Atom.GENERAL_POWER:
+                power = math.copysign(1, self.exponent * (self.exponent - 1)) * size**self.exponent
+                return np.where((self.exponent > 1) | (value > -_NOISE), power, math.inf)
 
     def at(self, point: Floats) -> float:
         return float(np.sum(self.weight * self.entries(point)))
@@ -83,6 +106,10 @@ class Row:
     right: Affine
     terms: tuple[Term, ...] = ()
     waiver: Affine | None = None
+
+    @property
+    def may_have_negative_terms(self) -> bool:
+        return any(term.atom in SMOOTH_ATOMS for term in self.terms)
 
     def sides(self) -> list[Affine]:
         """Without the terms and the waiver, the row says that none of these is positive."""

@@ -1,19 +1,21 @@
 """A model's answer, by enumeration with pruning. It shares no code with the solver on trial."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks.composed.affine import Affine
 from benchmarks.composed.conic import ACCEPTED_RESIDUAL, SURELY_INFEASIBLE, Relaxation, Relaxed
-from benchmarks.composed.model import Model
+from benchmarks.composed.model import Model, Term
 from cvxpy_persp.core.arrays import Floats
 
 MOST_SOLVES = 500
 GAP = 3e-8  # relative to the value, or to 1 if that is more
 LARGEST_ENTRY = 100  # an optimum beyond this is not at unit scale, where the tolerances apply
 NEARLY_WHOLE = 1e-5
+MOST_RATIOS, LEAST_RISK = 20, 0.03
 
 
 class Answer(NamedTuple):
@@ -39,6 +41,23 @@ def answer(model: Model) -> Answer:
     return found
 
 
+def best_ratio(model: Model, risk: Term) -> Answer:
+    """The least cost / risk. Each better point gives a ratio that the next must beat."""
+    best = Answer(0.0)
+    for _ in range(MOST_RATIOS):
+        priced = model.copy()
+        priced.terms.append(replace(risk, weight=-best.value or 0.1))
+        if (found := answer(priced)).point is None:
+            return found if found.value == math.inf else UNDECIDED
+        if risk.at(found.point) < LEAST_RISK:
+            return UNDECIDED
+        ratio = model.value(found.point) / risk.at(found.point)
+        if ratio > best.value * (1 + GAP):
+            return best if best.value else UNDECIDED
+        best = Answer(ratio, found.point)
+    return UNDECIDED
+
+
 def _needs_an_m(model: Model) -> bool:
     """Whether some switched row could stop a ray, however large its M."""
     switched = (row for row in model.rows if row.waiver is not None)
@@ -48,7 +67,9 @@ def _needs_an_m(model: Model) -> bool:
 class _Enumeration:
     def __init__(self, model: Model) -> None:
         self._model, self._relaxation, self._integers = model, Relaxation(model), model.integers
-        plain = (row for row in model.rows if row.waiver is None)
+        plain = (
+            row for row in model.rows if row.waiver is None and not row.may_have_negative_terms
+        )
         self._slacks = -Affine.stack([Affine.of(0), *(s for row in plain for s in row.sides())])
         self._best = Answer(math.inf)
         self._doubt = math.inf  # the least bound of a leaf that Clarabel could not settle

@@ -9,6 +9,7 @@ from benchmarks.composed.costs import COSTS
 from benchmarks.composed.model import Atom, Model, Term
 from benchmarks.composed.risks import RISKS
 from benchmarks.composed.rules import RULES
+from benchmarks.composed.smooth_costs import SMOOTH_COSTS
 
 Part = Callable[[Book], None]
 
@@ -19,13 +20,14 @@ COST_COUNTS = (0.25, 0.35, 0.25, 0.15)
 MOST_NAMES = (8, 6, 5, 4)  # by the number of rules, so that enumeration stays cheap
 
 
-def draw(rng: np.random.Generator) -> Model:
+def draw(rng: np.random.Generator, smooth_costs: int = 0) -> Model:
     rules = _some(rng, RULES, RULE_COUNTS)
     whole_shares = len(rules) < 2 and rng.random() < 0.06
     n = int(rng.integers(3, MOST_NAMES[len(rules) + 2 * whole_shares] + 1))
     book = Book(rng, n, whole_shares)
     book.model.linear -= rng.normal(0.2, 0.3, n) @ book.weights
-    for add in (*rules, *_some(rng, RISKS, RISK_COUNTS), *_some(rng, COSTS, COST_COUNTS)):
+    parts = [*rules, *_some(rng, RISKS, RISK_COUNTS), *_some(rng, COSTS, COST_COUNTS)]
+    for add in (*parts, *(book.pick(SMOOTH_COSTS) for _ in range(smooth_costs))):
         book.note(add.__name__.replace("_", " "))
         add(book)
     if rules and book.may_short and not book.is_capped:  # or else M would decide the answer

@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.composed import changes
 from benchmarks.composed.affine import Affine
 from benchmarks.composed.changes import Change
-from benchmarks.composed.model import HUBER_THRESHOLD, Atom, Model, Row, Sense, Term
+from benchmarks.composed.model import HUBER_THRESHOLD, SMOOTH_ATOMS, Atom, Model, Row, Sense, Term
 from benchmarks.composed.oracle import Answer
 from benchmarks.composed.variables import declare, product, times
 from benchmarks.trial import TOLERANCE
@@ -18,6 +18,7 @@ from cvxpy_persp.core.arrays import Floats
 
 ROUNDING_ERRORS = (1 - 0.9 - 0.1, 0.3 - 0.1 - 0.2, 0.1 + 0.2 - 0.3)
 DEGREES = {Atom.SQUARES: 2, Atom.HUBER: 2, Atom.POWER: 1.5}  # of homogeneity; the others have 1
+DEGREES |= dict.fromkeys(SMOOTH_ATOMS, 0)  # their arguments have no unit
 
 
 class Writer:
@@ -58,11 +59,14 @@ class Writer:
         changed = [change.value for change in self._changed]
         return changed + [name for name, is_drawn in spellings.items() if is_drawn]
 
-    def problem(self, worth: float, constant: float, maximize: bool) -> cp.Problem:
-        """With the cost worth·(the model's cost + constant)."""
+    def problem(
+        self, worth: float, constant: float, maximize: bool, risk: Term | None = None
+    ) -> cp.Problem:
+        """With the cost worth·(the model's cost + constant), divided by any risk."""
         parts = [self._affine(self._model.linear + constant, worth)]
         parts += [self._term(term, worth) for term in self._model.terms]
         cost = cp.sum(_total(self._ordered(parts)))
+        cost = cost if risk is None else self._quotient(cost, risk)
         for row in self._model.rows:
             self._add_row(row)
         constraints = [bound for declared in self._declared for bound in declared.bounds]
@@ -84,6 +88,12 @@ class Writer:
                     return False
                 variable.save_value(np.round(value))
         return all(np.max(c.residual / scale) <= TOLERANCE for c, scale in self._constraints)
+
+    def _quotient(self, cost: Any, risk: Term) -> Any:
+        below = self._term(risk, self._money)
+        if self._chance(0.2):
+            return self._money * cost * cp.inv_pos(below)
+        return self._money * (cost / below) if self._chance(0.5) else cost / (below / self._money)
 
     def _ordered(self, items: list[Any]) -> list[Any]:
         if Change.PERMUTE not in self._changed:
@@ -119,7 +129,10 @@ class Writer:
 
     def _term(self, term: Term, scale: float) -> Any:
         size = self._money ** DEGREES.get(term.atom, 1)
-        entries, optimum = self._atom(term), size * term.entries(self._point)
+        entries, optimum = (
+            self._atom(term),
+            size * np.nan_to_num(term.entries(self._point), posinf=0),
+        )
         if self._has_epigraphs and self._chance(0.7):
             above = self._auxiliary("epigraph", optimum)
             self._constraints.append((entries <= above, np.maximum(size, optimum)))
@@ -133,6 +146,8 @@ class Writer:
         if term.atom == Atom.SQUARES and term.quadratic_form and self._chance(0.6):
             vector, covariance = term.quadratic_form
             return cp.quad_form(self._argument(vector, self._money), covariance)
+        if term.atom in SMOOTH_ATOMS:
+            return self._smooth(term, self._argument(term.argument, 1.0))
         parts = [self._argument(part, self._money) for part in term.parts]
         is_usual = self._chance(0.7)
         if term.atom == Atom.SQUARES and is_usual:
@@ -149,8 +164,20 @@ class Writer:
                 return cp.pos(argument) if is_usual else cp.neg(-argument)
             case Atom.POWER:
                 return cp.abs(argument) ** 1.5
-            case Atom.HUBER:
-                return cp.huber(argument, HUBER_THRESHOLD * self._money)
+        return cp.huber(argument, HUBER_THRESHOLD * self._money)
+
+    def _smooth(self, term: Term, r: Any) -> Any:
+        is_usual, q = self._chance(0.6), term.exponent
+        match term.atom:
+            case Atom.LOG:
+                return -cp.log(r) if is_usual else cp.rel_entr(1, r)
+            case Atom.ENTROPY:
+                return -cp.entr(r) if is_usual else cp.kl_div(r, 2) + (1 + np.log(2)) * r - 2
+            case Atom.EXP:
+                return cp.exp(r)
+            case Atom.LOGISTIC:
+                return cp.logistic(r)
+        return cp.abs(r) ** q if q > 1 else -(r**q) if q > 0 else r**q
 
     def _add_row(self, row: Row) -> None:
         used = np.flatnonzero((row.left - row.right).matrix.any(axis=0))
@@ -175,7 +202,7 @@ class Writer:
             written = [cp.abs(left) <= right]
         else:
             written = [left <= right, left >= -right]
-        size = max([1.0, *(term.at(self._point) for term in row.terms)])
+        size = max([1.0, *(np.nan_to_num(term.at(self._point), posinf=0) for term in row.terms)])
         self._constraints += [(constraint, scale * size) for constraint in written]
 
     def _m(self, row: Row, scale: float) -> Floats:

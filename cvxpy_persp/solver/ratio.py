@@ -19,8 +19,10 @@ from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Status
 from cvxpy_persp.presolve.program import Program
+from cvxpy_persp.solver.fixing import with_integers_of
 from cvxpy_persp.solver.last_check import Point
 from cvxpy_persp.solver.outcome import Outcome
+from cvxpy_persp.solver.verdict import tolerance_of
 
 Solve = Callable[[Program, Options, Monitor, Floats | None], Outcome]
 
@@ -181,8 +183,9 @@ class _Search:
 
     def _polish(self, x: Floats, omega: float) -> None:
         """The best ratio with these integers, which spares the tree one round."""
-        fixed = self._program.with_fixed(self._program.rows.integer, x).relaxed()
-        if (best := self._climb_aside(fixed, omega).best) is not None:
+        fixed = with_integers_of(self._program, x[: len(self._program.c)])
+        best = self._climb_aside(fixed, omega).best
+        if best is not None and Point(self._program, best).is_feasible(tolerance_of(None)):
             self._offer(best)
 
     def _parts(self, x: Floats) -> tuple[float, float]:

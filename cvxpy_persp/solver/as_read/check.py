@@ -15,7 +15,7 @@ from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.presolve.program import KINK, NORM, SQUARE
 from cvxpy_persp.solver.as_read.flat import Flat
 from cvxpy_persp.solver.as_read.symbolic import ONE
-from cvxpy_persp.solver.last_check import LEAST_PRICE
+from cvxpy_persp.solver.last_check import CANCELLATION, LEAST_PRICE
 
 _RELATIVE, _ROUNDING = tolerances.OPTIMAL, tolerances.ROUNDING
 _LEAST_SIZE = 1e-3  # in the variables' units, for a point at which everything is zero
@@ -98,14 +98,16 @@ def proves_optimal(c: Check, monomials: Floats) -> bool:
     worth = c.magnitude[0] - abs(_constant(c, 0, monomials))
     for t in range(c.terms):
         worth += _add_smooth_gap(c, t, monomials) if c.kind[t] > KINK else _add_fenchel_gap(c, t)
-    allowed = _RELATIVE * worth
+    allowed, terms = _RELATIVE * worth, 0.0
     for j in range(c.n):
         g = c.gradient[j]
         distance = min(c.x[j] - c.lo[j] if g > 0.0 else c.hi[j] - c.x[j], c.size[j])
         if not abs(g) <= _RELATIVE * c.gradient_terms[j]:
             c.gap += abs(g) * distance
         allowed += _ROUNDING * c.gradient_terms[j] * distance
-    return c.gap <= allowed and abs(c.value) < math.inf
+        terms += c.gradient_terms[j] * abs(c.x[j])
+    is_sound = terms <= CANCELLATION * (worth + c.reach[0])
+    return c.gap <= allowed and is_sound and abs(c.value) < math.inf
 
 
 @kernel

@@ -1,0 +1,32 @@
+"""The continuous program that is left once the integers are known."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cvxpy_persp.core.affine import Affine
+from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.presolve.program import Program
+
+
+def with_integers_of(program: Program, x: Floats) -> Program:
+    """They become constants, so that no big M remains, and a row of one variable becomes a bound.
+
+    The rest of x is NaN or satisfies those rows. It settles bounds that cross by rounding.
+    """
+    rows, lines = program.rows, program.rows.map.with_blocks_if(lambda block: False).tidied()
+    lo, hi, held = rows.lo.copy(), rows.hi.copy(), np.zeros(len(x))
+    lo[rows.integer] = hi[rows.integer] = held[rows.integer] = x[rows.integer]
+    is_free = ~np.isin(lines.columns, rows.integer)
+    row, column, a = lines.rows[is_free], lines.columns[is_free], lines.values[is_free]
+    constants, counts = lines.at(held), np.bincount(row, minlength=lines.size)
+    is_bound = (counts[row] == 1) & ~program.is_term[column]
+    for end, tighten, is_own in ((hi, np.minimum, a > 0), (lo, np.maximum, a < 0)):
+        at = is_bound & (is_own | rows.is_equality[row])
+        tighten.at(end, column[at], 0.0 - constants[row[at]] / a[at])
+    is_settled = (lo > hi) & np.isfinite(x)
+    lo[is_settled] = hi[is_settled] = x[is_settled]
+    kept = np.setdiff1d(counts.nonzero()[0], row[is_bound])
+    rest = Affine(constants, row, column, a).taken(kept)
+    rows = replace(rows, map=rest, is_equality=rows.is_equality[kept], lo=lo, hi=hi)
+    return replace(program, rows=rows).relaxed()
