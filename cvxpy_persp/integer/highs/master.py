@@ -4,6 +4,7 @@ Each row r of a risk has an epigraph variable e >= r^2 / z, where z is the norm'
 variable, or in a sum of squares r's indicator or 1. Its tangents are  e >= 2 a r - a^2 z.
 """
 
+import contextlib
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -70,7 +71,8 @@ class Master:
         return len(self._terms)
 
     def close(self) -> None:
-        self._thread.submit(reset_scheduler, False)
+        with contextlib.suppress(RuntimeError):  # as in `_run`
+            self._thread.submit(reset_scheduler, False)
         self._thread.shutdown()
 
     def as_model(self, cutoff: float) -> Model:
@@ -132,7 +134,7 @@ class Master:
         while True:
             self._monitor.check()
             lp.setOptionValue("time_limit", lp.getRunTime() + max(self._monitor.seconds_left, 0.0))
-            self._thread.submit(lp.run).result()
+            self._run()
             pivots = max(lp.getInfo().simplex_iteration_count, 0)
             self.work += _WORK_PER_SOLVE + _WORK_PER_PIVOT * pivots * (lp.getNumRow() + len(f.cost))
             if lp.getModelStatus() != highspy.HighsModelStatus.kOptimal:
@@ -140,6 +142,13 @@ class Master:
             x, rounds = np.array(lp.getSolution().col_value) * self._unit, rounds - 1
             if rounds < 0 or not self.separate(x):
                 return x
+
+    def _run(self) -> None:
+        try:
+            running = self._thread.submit(self._lp.run)
+        except RuntimeError as error:  # once the main thread has ended, Python refuses new tasks
+            raise NumericalError("the program is ending, so the tree goes on alone") from error
+        running.result()
 
     def _spread_tangents(self) -> None:
         """Over the range of a = r / z: from -1 to 1 under a norm, and else that of r."""

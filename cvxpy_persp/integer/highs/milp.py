@@ -81,8 +81,13 @@ class _Search:
         run = HighsRun(self._linear, options, monitor.seconds_left, self.best_point)
         try:
             self._follow(run)
-        finally:
-            run.must_stop = True
+        except KeyboardInterrupt:
+            run.stop()  # a second Ctrl-C does not wait for HiGHS to notice the first
+            raise
+        except BaseException:
+            run.close()
+            raise
+        run.close()
         monitor.pivots += run.pivots
         if run.status == ModelStatus.kTimeLimit and not monitor.must_stop:
             return self.run(None)  # its clock ran on while ours stood still for the compiler
@@ -121,9 +126,10 @@ class _Search:
                     self._report()
             except KeyboardInterrupt:
                 if monitor.stopped:
-                    raise  # a second Ctrl-C does not wait for HiGHS to notice the first
+                    raise
                 monitor.interrupt()
-            run.must_stop = monitor.must_stop
+            if monitor.must_stop:
+                run.stop()
 
     def _offer(self, guess: Floats, clock: Monitor) -> None:
         with contextlib.suppress(NumericalError, LimitReached):

@@ -78,9 +78,11 @@ class OuterApproximation:
         return self._root.gap.allowed(self._best.x, self._best.value) if self._best else 0.0
 
     def close(self) -> None:
-        self._end_search()
-        if self._master:
-            self._master.close()
+        try:
+            self._end_search()
+        finally:
+            if self._master:
+                self._master.close()
 
     def _end_search(self) -> None:
         if run := self._run:

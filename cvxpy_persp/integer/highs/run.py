@@ -16,6 +16,7 @@ from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.engines.scaling import Scaling, choose_scaling
+from cvxpy_persp.integer.highs import shutdown
 from cvxpy_persp.integer.structure import tightening
 
 ModelStatus = highspy.HighsModelStatus
@@ -69,8 +70,9 @@ class HighsRun:
         self._work_per_call = _WORK_PER_CALL + _WORK_PER_ENTRY * model.polyhedron.matrix.csr.nnz
         self._at_root = _WITH_HEURISTICS if more.get("mip_heuristic_run_rins", True) else _AT_ROOT
         self._thread = threading.Thread(target=self._run, name="HiGHS", daemon=True)
+        self._caller = threading.current_thread()
         self.status: Any = ModelStatus.kNotset
-        self.must_stop, self.has_ended, self.has_news = False, threading.Event(), threading.Event()
+        self._must_stop, self.has_ended, self.has_news = False, threading.Event(), threading.Event()
 
         self._highs = highs = highspy.Highs()
         settings = {
@@ -108,12 +110,17 @@ class HighsRun:
         while not (self.has_ended.is_set() or self.has_news.wait(POLL_SECONDS)):
             monitor.check()
 
-    def close(self) -> None:
-        """Stop it. A process that exits while HiGHS runs would abort."""
-        self.must_stop, self._work_limit = True, math.inf
+    def stop(self) -> None:
+        """Ask it to end, which it does when it next calls back. Any thread may ask."""
+        self._must_stop = True
         self._may_go_on.set()
+
+    def close(self) -> None:
+        """Stop it, and wait."""
+        self.stop()
         if self._thread.ident is not None:
             self._thread.join()
+        shutdown.abandon_if_exiting(self._caller)  # the exit may have cut it short
 
     def is_trusted(self, allowed_gap: float) -> bool:
         """Whether its tolerance resolves this gap, and the least of the costs."""
@@ -124,6 +131,14 @@ class HighsRun:
         return _LEAKS * TOLERANCE * self.least_cost
 
     def _run(self) -> None:
+        try:
+            with shutdown.searching(self._caller, self.stop):
+                self._search()
+        finally:
+            self.has_ended.set()
+            self.has_news.set()
+
+    def _search(self) -> None:
         highs = self._highs
         try:
             highs.cbMipInterrupt.subscribe(self._on_progress)
@@ -139,8 +154,6 @@ class HighsRun:
             self.status = highs.getModelStatus()
         finally:
             del self._highs  # its callbacks hold this object, and the cycle would hold the tree
-            self.has_ended.set()
-            self.has_news.set()
             # As highspy's own solver thread does, or it may deadlock on Windows as it ends.
             reset_scheduler(False)
 
@@ -152,11 +165,11 @@ class HighsRun:
     def _on_progress(self, event: Any) -> None:
         self._record(event.data_out)
         self.work += self._work_per_call * (1 if self.nodes else self._at_root)
-        if self.work >= self._work_limit:
+        if self.work >= self._work_limit and not self._must_stop:
             self.has_news.set()
             self._may_go_on.wait()
             self._may_go_on.clear()
-        event.data_in.user_interrupt = self.must_stop
+        event.data_in.user_interrupt = self._must_stop
 
     def _on_point(self, event: Any) -> None:
         self.point = np.array(event.data_out.mip_solution) * self._column

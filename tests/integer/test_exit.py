@@ -1,0 +1,59 @@
+"""A program may end while HiGHS is running. It does so with its own exit code, and in silence."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+PRELUDE = """
+import atexit, sys, threading, time
+
+class Teardown:
+    # Lets other threads run while Python shuts down, which a large program does by itself.
+    def __del__(self, sleep=time.sleep):
+        sleep(0.3)
+
+sys.modules["teardown"] = Teardown()
+atexit.register(lambda: last_words())  # before the package's handler, so it runs after that
+last_words = lambda: None
+
+import cvxpy as cp, numpy as np
+from benchmarks.gallery import operations
+from cvxpy_persp.integer.highs import run, sharing
+
+sharing.suits, sharing._HEAD_START = lambda plan: True, -(10**15)
+shares, x = np.random.default_rng(0).integers(0, 100, (6, 50)), cp.Variable(50, boolean=True)
+market_split = cp.Problem(cp.Minimize(cp.norm1(shares @ x - shares.sum(axis=1) // 2) + 1))
+
+def exit_during(problem):
+    is_searching, record = threading.Event(), run.HighsRun._record
+    run.HighsRun._record = lambda *given: is_searching.set() or record(*given)
+    threading.Thread(target=lambda: problem.solve(method="perspective"), daemon=True).start()
+    is_searching.wait()
+    sys.exit(3)
+"""
+ENDINGS = {
+    "a callback exits": 'market_split.solve(method="perspective", callback=lambda _: sys.exit(3))',
+    "a daemon solves an integer LP": """
+def last_words():
+    problem = cp.Problem(cp.Maximize(shares[0] @ x), [cp.sum(x) <= 1])
+    assert problem.solve(method="perspective") == shares[0].max()
+    assert problem.solver_stats.extra_stats.qp_solver == "HIGHS"
+
+exit_during(market_split)
+""",
+    "a daemon approximates": "exit_during(operations.lot_sizing(0))",
+}
+
+
+@pytest.mark.parametrize("ending", ENDINGS)
+def test_the_process_does_not_abort(ending):
+    done = subprocess.run(
+        [sys.executable, "-c", PRELUDE + ENDINGS[ending]],
+        cwd=Path(__file__).parents[2],
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert (done.returncode, done.stderr) == (3, "")
