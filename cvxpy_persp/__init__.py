@@ -12,10 +12,12 @@ from cvxpy_persp.api.conflict import conflict
 from cvxpy_persp.api.derivatives import backward, derivative
 from cvxpy_persp.api.explain import explain
 from cvxpy_persp.api.frontier import frontier
+from cvxpy_persp.api.method_name import METHOD
 from cvxpy_persp.api.on_off import on_off
 from cvxpy_persp.api.reformulate import reformulate
 
 __all__ = [
+    "METHOD",
     "backward",
     "conflict",
     "derivative",

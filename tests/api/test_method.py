@@ -218,7 +218,17 @@ def test_import_loads_no_compiler_and_exports_only_the_interface():
     heavy = "{'numba', 'matplotlib', 'distributed'}"
     code = f"import sys, cvxpy_persp; assert not {heavy} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
-    assert cvxpy_persp.__all__ == ["conflict", "explain", "frontier", "on_off", "reformulate"]
+    assert cvxpy_persp.__all__ == [
+        "METHOD",
+        "backward",
+        "conflict",
+        "derivative",
+        "explain",
+        "frontier",
+        "on_off",
+        "reformulate",
+        "solve_batch",
+    ]
     assert not hasattr(cvxpy_persp, "perspective")
 
 

@@ -21,7 +21,7 @@ class _Searches:
         self._stops: set[Callable[[], None]] = set()
 
     def abandon_if_exiting(self, solver: threading.Thread) -> None:
-        """Silently ends a daemon thread's solve. The program's own exit handlers may still solve."""
+        """Silently ends a daemon thread's solve. The program's exit handlers may still solve."""
         if self._is_exiting and solver.daemon:
             raise SystemExit
 
