@@ -1,124 +1,107 @@
-"""A child process that fills the cache while this one works, and never outlives it.
+"""Starts the process that fills the cache. It is detached, so that no program waits for it."""
 
-A short script ends before the child has done much. So from its second run on it gives the child a
-little time at exit, and more each run, until the entries that it missed are cached. A first run
-does not wait, since its cache may well be thrown away with its container.
-"""
-
-import atexit
 import contextlib
+import functools
+import math
 import os
 import subprocess
 import sys
-import threading
 import time
-from collections.abc import Iterator
-from pathlib import Path
+from typing import Any
 
-from cvxpy_persp.compiled import cache
+from cvxpy_persp.compiled import cache, failure, fingerprint
+from cvxpy_persp.compiled.lease import Lease
 
-# The seconds that each further run adds to the wait at exit. Since the wait grows, even the
-# largest kernel on the slowest machine is finished in the end.
-_GRACE = 3.0
-_POLL = 0.05
-_RUNS = "unfinished-runs"  # a file with a byte for each
+_LOOK_SECONDS = 1.0  # between looks at the lease
+_LAUNCH_SECONDS = 20.0
+# This go-between ends at once, which leaves the program no child to reap or to be warned about.
+_LAUNCHER = """
+import os, subprocess, sys
+if hasattr(os, "nice"):
+    os.nice(10)
+child = subprocess.Popen(sys.argv[1:])
+os._exit(0)
+"""
 
 
-class _Child:
+class _Requests:
     def __init__(self) -> None:
-        self._lock = threading.RLock()
-        self._process: subprocess.Popen[bytes] | None = None
-        self._wanted: dict[str, str] = {}  # the file of each entry that this process missed
-        self._told: set[str] = set()
+        self._sent: set[str] = set()
+        self._next_look, self._has_launched = -math.inf, False
 
-    def request(self, entry: str, file_name: str) -> None:
-        """Have "module:function" compiled before the entries that nobody asked for."""
-        with self._lock:
-            if entry not in self._wanted:
-                self._wanted[entry] = file_name
-                self._send(entry)
-
-    @contextlib.contextmanager
-    def suspended(self) -> Iterator[None]:
-        """While this process compiles for itself, from the kernels that the child has left."""
-        self._tell("waiting for the compiler. This happens once, and may take a minute.")
-        self._stop()
-        yield
-        with self._lock:
-            for entry in self._missing():
-                self._send(entry)
-
-    def finish(self) -> None:
+    def request(self, file_name: str) -> None:
+        """Have this entry compiled before those that nobody asked for."""
+        if file_name in self._sent and time.monotonic() < self._next_look:
+            return
+        is_new, self._next_look = file_name not in self._sent, time.monotonic() + _LOOK_SECONDS
+        self._sent.add(file_name)
+        folder = cache.writable_folder()
+        if folder is None or getattr(sys, "frozen", False) or not sys.executable:
+            tell("no cache can be filled, so small models run slower. Set NUMBA_CACHE_DIR.")
+            return
         try:
-            if self._process and (folder := cache.writable_folder()):
-                self._await(self._process, folder / _RUNS)
-        except (KeyboardInterrupt, OSError):
-            pass  # the script's own work is done, and the next run carries on from here
-        finally:
-            self._stop()
+            self._send(Lease(folder), file_name if is_new else None)
+        except (OSError, subprocess.SubprocessError) as error:
+            failure.report(f"the background compiler could not be started: {error}")
 
-    def _await(self, process: "subprocess.Popen[bytes]", runs: Path) -> None:
-        for stream in filter(None, (sys.stdout, sys.stderr)):
-            with contextlib.suppress(ValueError):  # it may be closed
-                stream.flush()
-        with runs.open("ab") as tally:
-            deadline = time.monotonic() + _GRACE * tally.tell()
-            tally.write(b".")
-        while process.poll() is None and self._missing():
-            if time.monotonic() > deadline:
-                return
-            time.sleep(_POLL)
-        runs.unlink(missing_ok=True)
-
-    def _missing(self) -> list[str]:
-        return [entry for entry, name in self._wanted.items() if cache.read(name) is None]
-
-    def _send(self, entry: str) -> None:
-        # Without a child, kernels run as Python until the process compiles them for itself.
-        with contextlib.suppress(OSError):
-            self._process = self._process or self._start()
-            if self._process and self._process.stdin:
-                self._process.stdin.write(f"{entry}\n".encode())
-
-    def _start(self) -> "subprocess.Popen[bytes] | None":
-        if getattr(sys, "frozen", False) or not sys.executable or not cache.writable_folder():
-            self._tell("no cache can be filled, so small models run slower. Set NUMBA_CACHE_DIR.")
-            return None
-        self._tell(
-            "compiling in the background, and briefly at exit; until then solves are slower. "
-            "`python -m cvxpy_persp --compile` does it all at once."
+    def _send(self, lease: Lease, file_name: str | None) -> None:
+        if error := lease.last_error():
+            failure.report(f"the background compiler failed. From {lease.log}:\n{error}")
+            return
+        tell(
+            "compiling in the background, which goes on if this program ends; until then solves "
+            "are slower. `python -m cvxpy_persp --compile` does it all at once."
         )
-        return subprocess.Popen(
-            [sys.executable, "-P", str(Path(__file__).with_name("child.py"))],
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
-            bufsize=0,
-            stdin=subprocess.PIPE,
+        if file_name:
+            # The file may be another user's. It only sets the order.
+            with contextlib.suppress(OSError), lease.wanted.open("a", encoding="utf-8") as wanted:
+                wanted.write(f"{file_name}\n")
+        # One launch at most: a child that ended without this entry would do so again.
+        if not self._has_launched and lease.take():
+            self._has_launched = True
+            try:
+                _launch(lease)
+            except (OSError, subprocess.SubprocessError):
+                lease.release()
+                raise
+
+
+def _launch(lease: Lease) -> None:
+    """The child gets none of this process's pipes, nor its working folder, nor its Ctrl-C."""
+    paths = [os.path.abspath(path) for path in sys.path]
+    if (root := str(fingerprint.PACKAGE.parent)) not in paths:
+        paths.insert(0, root)
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths), "PYTHONIOENCODING": "utf-8"}
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        environment["NUMBA_CACHE_DIR"] = os.path.abspath(chosen)
+    apart: dict[str, Any]
+    if sys.platform == "win32":
+        flags = subprocess.CREATE_NO_WINDOW | subprocess.CREATE_NEW_PROCESS_GROUP
+        apart = {"creationflags": flags | subprocess.BELOW_NORMAL_PRIORITY_CLASS}
+    else:
+        apart = {"process_group": 0}  # in a session of its own, Linux would ignore its priority
+    child = [sys.executable, "-P", "-Wignore", "-Xfaulthandler", "-m", f"{__package__}.child"]
+    lease.log.unlink(missing_ok=True)
+    with lease.log.open("ab") as log:
+        subprocess.run(
+            [sys.executable, "-I", "-S", "-c", _LAUNCHER, *child, str(lease.folder)],
+            env=environment,
+            cwd=fingerprint.PACKAGE.anchor,
+            # A pipe would also risk a deadlock in NumPy's import on Windows (NumPy issue 24290).
+            stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
+            stderr=log,
+            timeout=_LAUNCH_SECONDS,
+            check=True,
+            **apart,
         )
 
-    def _stop(self) -> None:
-        with self._lock:
-            if process := self._process:
-                self._process = None
-                with process:  # which closes the pipe and reaps it
-                    process.kill()
 
-    def _tell(self, message: str) -> None:
-        if message not in self._told and sys.stderr:
-            self._told.add(message)
-            print(f"cvxpy-persp: {message}", file=sys.stderr)
-
-    def disown(self) -> None:
-        """In a fork, the child is another process's. It must still see that one's pipe close."""
-        if self._process and self._process.stdin:
-            self._process.stdin.close()
-            self._process.returncode = 0
-        self._lock, self._process, self._wanted = threading.RLock(), None, {}
+@functools.cache
+def tell(message: str) -> None:
+    """Once in a process."""
+    if sys.stderr:
+        print(f"cvxpy-persp: {message}", file=sys.stderr)
 
 
-_child = _Child()
-request, suspended = _child.request, _child.suspended
-atexit.register(_child.finish)
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_child.disown)
+request = _Requests().request

@@ -1,25 +1,15 @@
-"""Machine code on disk, filed under a fingerprint of everything that went into it.
+"""Machine code on disk, in folders that processes and environments may share.
 
-numba's own cache watches only a function's own file. Kernels work on raw pointers, so stale code
-in a callee would corrupt memory, and not merely give an old answer.
+`tempfile` is avoided. On Windows it takes a refusal for a clash of names, and tries two billion
+more (CPython issue 66305).
 """
 
 import contextlib
-import functools
-import hashlib
-import importlib.util
 import os
-import sys
-import tempfile
 import zlib
-from collections.abc import Iterable, Iterator
 from pathlib import Path
-from types import ModuleType
-from typing import Any
 
-_HERE = Path(__file__).parent
 _CHECKSUM_BYTES = 4
-_NUMBA_SETTINGS = ("BOUNDSCHECK", "CPU_FEATURES", "CPU_NAME", "ENABLE_AVX", "OPT")
 
 
 def folders() -> list[Path]:
@@ -27,22 +17,18 @@ def folders() -> list[Path]:
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         return [Path(chosen) / "cvxpy_persp"]
     home = os.environ.get("LOCALAPPDATA") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
-    return [_HERE / "__pycache__", Path(os.path.expanduser(home)) / "cvxpy_persp"]
+    return [Path(__file__).with_name("__pycache__"), Path(os.path.expanduser(home), "cvxpy_persp")]
 
 
 def writable_folder() -> Path | None:
     for folder in folders():
         with contextlib.suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryFile(dir=folder):
-                return folder
+            probe = _scratch_file(folder)
+            probe.touch(exist_ok=False)
+            probe.unlink()
+            return folder.absolute()
     return None
-
-
-def file_name(function: Any, argument_types: Iterable[str]) -> str:
-    """A record's layout is part of the name of its type."""
-    contents = repr([_toolchain(), *argument_types, *_ingredients(function, set())])
-    return f"{function.__name__}-{hashlib.sha256(contents.encode()).hexdigest()[:24]}.kernel"
 
 
 def read(name: str) -> bytes | None:
@@ -57,47 +43,24 @@ def read(name: str) -> bytes | None:
 
 
 def write(name: str, payload: bytes) -> None:
-    if (folder := writable_folder()) is None:
-        return
-    # A full disk costs only another compilation.
-    with contextlib.suppress(OSError), tempfile.TemporaryDirectory(dir=folder) as staging:
-        # Renamed into place, so that another process sees the whole file or none.
-        Path(staging, name).write_bytes(_checksum(payload) + payload)
-        Path(staging, name).replace(folder / name)
+    if folder := writable_folder():
+        with contextlib.suppress(OSError):  # a full disk costs only another compilation
+            replace(folder / name, _checksum(payload) + payload)
+
+
+def replace(path: Path, contents: bytes) -> None:
+    """Another process sees the whole file or none."""
+    scratch = _scratch_file(path.parent)
+    try:
+        scratch.write_bytes(contents)
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def _scratch_file(folder: Path) -> Path:
+    return folder / f"{os.urandom(8).hex()}.scratch"
 
 
 def _checksum(payload: bytes) -> bytes:
     return zlib.crc32(payload).to_bytes(_CHECKSUM_BYTES)
-
-
-def _ingredients(function: Any, seen: set[Any]) -> Iterator[object]:
-    """The code of the function and of each kernel that it reaches, with their constants."""
-    seen.add(function)
-    code, scope = function.__code__, function.__globals__
-    yield function.__module__, function.__qualname__, function.__defaults__
-    yield code.co_code, code.co_consts, code.co_names
-    values = [scope.get(name) for name in code.co_names]
-    modules = [value for value in values if isinstance(value, ModuleType)]
-    values += [vars(module).get(name) for module in modules for name in code.co_names]
-    values += [cell.cell_contents for cell in function.__closure__ or ()]
-    for value in values:
-        if isinstance(value, int | float | tuple):
-            yield value
-        elif (callee := getattr(value, "py_func", None)) and callee not in seen:
-            yield from _ingredients(callee, seen)
-
-
-@functools.cache
-def _toolchain() -> str:
-    """The compiler, our use of it, and the processor, all without importing numba."""
-    import llvmlite.binding as llvm
-
-    numba = importlib.util.find_spec("numba")
-    assert numba and numba.origin
-    sources = Path(numba.origin).with_name("_version.py"), _HERE / "lowering.py"
-    settings = [os.environ.get(f"NUMBA_{name}") for name in _NUMBA_SETTINGS]
-    parts = [sys.version_info[:2], llvm.get_process_triple(), settings]
-    if os.environ.get("NUMBA_CPU_NAME") != "generic":
-        with contextlib.suppress(RuntimeError):  # LLVM cannot list the features of every processor
-            parts += [llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()]
-    return repr([parts, *(zlib.crc32(source.read_bytes()) for source in sources)])

@@ -1,57 +1,70 @@
-"""The script that `background` runs: compile the entries named on stdin, and then all others.
+"""The process that `background` starts: it compiles the entries that are wanted, and then the rest.
 
-It ends when stdin closes, which also happens if its parent is killed.
+It holds the lease that was taken for it. What it leaves on standard error counts as a failure.
 """
 
 import contextlib
-import importlib
 import os
-import signal
 import sys
 import threading
-from collections import deque
+import time
+import traceback
 from pathlib import Path
-from types import ModuleType
+from typing import NoReturn
+
+from cvxpy_persp.compiled import failure, parts, pruning
+from cvxpy_persp.compiled.lease import Lease
+
+_LIFE_SECONDS = 1800.0  # what is left by then falls to the next child
+_RENEW_SECONDS = 0.5
 
 
-def _listen(wanted: deque[str]) -> None:
-    # Unbuffered, since a daemon thread must hold no lock of sys.stdin when Python shuts down.
-    with open(0, "rb", buffering=0, closefd=False) as pipe:
-        for line in pipe:
-            wanted.append(line.decode().strip())
-    os._exit(0)
+def _fill_cache(lease: Lease) -> str | None:
+    """Returns the reason if an entry is still missing."""
+    entries = {entry.file_name: entry for entry in parts.entries()}
+    pruning.prune(lease.folder, entries)
+    while entries:
+        wanted = []
+        with contextlib.suppress(OSError, ValueError):
+            wanted = lease.wanted.read_text(encoding="utf-8").split()
+        entry = entries.pop(next(name for name in [*wanted, *entries] if name in entries))
+        if not entry.is_cached():
+            entry.load()
+            if not (entry.has_failed or entry.is_cached()):  # nor would the others be kept
+                return failure.reason or f"{entry.file_name} could not be written"
+    return failure.reason
 
 
-def _take_turn(folder: Path) -> None:
-    """Wait for other processes' children, whose work would only be repeated."""
-    with contextlib.suppress(ImportError, OSError):
-        import fcntl
+def _renew(lease: Lease) -> None:
+    """Ends the process when its time is up, or when somebody deletes the lease or the cache."""
+    deadline = time.monotonic() + _LIFE_SECONDS
+    with contextlib.suppress(OSError):
+        while time.monotonic() < deadline:
+            os.utime(lease.path)
+            time.sleep(_RENEW_SECONDS)
+    _end(lease, None)
 
-        fcntl.flock(os.open(folder / "lock", os.O_CREAT | os.O_RDWR, 0o666), fcntl.LOCK_EX)
+
+def _end(lease: Lease, error: str | None) -> NoReturn:
+    with contextlib.suppress(OSError):
+        os.ftruncate(sys.stderr.fileno(), 0)  # other packages may have written notices
+        os.lseek(sys.stderr.fileno(), 0, os.SEEK_SET)
+        print(error or "", end="", file=sys.stderr, flush=True)
+        if not error:
+            lease.log.unlink()  # Windows refuses, since it is open
+    lease.release()
+    os._exit(bool(error))
 
 
-def main() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # a Ctrl-C is meant for the parent's solve
-    wanted: deque[str] = deque()
-    threading.Thread(target=_listen, args=[wanted], daemon=True).start()
-    # The package's __init__ imports CVXPY, which would take all of a short script's time.
-    package = sys.modules["cvxpy_persp"] = ModuleType("cvxpy_persp")
-    package.__path__ = [str(Path(__file__).parents[1])]
-    from cvxpy_persp.compiled import cache, parts
-
-    def compile_wanted() -> None:
-        while wanted:
-            module, name = wanted.popleft().split(":")
-            getattr(importlib.import_module(module), name).load()
-
-    if folder := cache.writable_folder():
-        _take_turn(folder)
-        compile_wanted()
-        for entry in parts.entries():
-            if not entry.is_cached():
-                entry.load()
-            compile_wanted()
+def main(folder: str) -> None:
+    lease = Lease(Path(folder))
+    threading.Thread(target=_renew, args=[lease], daemon=True).start()
+    try:
+        error = _fill_cache(lease)
+    except Exception:
+        error = traceback.format_exc()
+    _end(lease, error)
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1])

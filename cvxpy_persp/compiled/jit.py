@@ -2,19 +2,19 @@
 
 import inspect
 import os
+import sys
 import threading
+import traceback
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import cached_property, partial, update_wrapper
 from typing import Any, TypeVar, cast
 
-from cvxpy_persp.compiled import background, cache, interpreter
+from cvxpy_persp.compiled import background, cache, failure, fingerprint, interpreter
 from cvxpy_persp.compiled.record import ARRAYS, INTEGERS, NUMBERS, type_name, wrong_type
 from cvxpy_persp.compiled.stopwatch import compilation
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-IS_DISABLED = os.environ.get("NUMBA_DISABLE_JIT", "0") != "0"
 # Seconds of plain Python after which a process waits for the compiler. Python is some hundred
 # times slower, so a model that needs longer would not finish much before the compiler does.
 PATIENCE = 8.0
@@ -22,6 +22,19 @@ PATIENCE = 8.0
 # Every kernel and entry that `compiler` has not yet made known to numba.
 unregistered: list[Any] = []
 _without_machine_code = threading.RLock()
+
+
+def is_disabled() -> bool:
+    """Whether numba's JIT is off. It is slow to import, so it is asked only if it may say yes."""
+    has_settings = "NUMBA_DISABLE_JIT" in os.environ or os.path.exists(".numba_config.yaml")
+    if not has_settings and "numba" not in sys.modules:
+        return False
+    try:
+        from numba import config
+
+        return bool(config.DISABLE_JIT)
+    except Exception:  # `Entry.load` will say why
+        return False
 
 
 def waits_for_compiler() -> bool:
@@ -56,7 +69,8 @@ class Entry:
             for at, kind in enumerate(self.kinds)
             if kind is int or not (kind in NUMBERS or kind in ARRAYS)
         ]
-        self._ready: Any = partial(interpreter.run, function) if IS_DISABLED else None
+        self._ready: Any = None
+        self.has_failed = False  # to compile, so that it stays plain Python
         unregistered.append(self)
 
     def __call__(self, *arguments: Any) -> Any:
@@ -76,23 +90,44 @@ class Entry:
 
     @cached_property
     def file_name(self) -> str:
-        return cache.file_name(self.py_func, self._type_names)
+        return fingerprint.file_name(self.py_func, self._type_names)
 
     def is_cached(self) -> bool:
         return cache.read(self.file_name) is not None
 
     def is_at_hand(self) -> bool:
-        return self._ready is not None or waits_for_compiler() or self.is_cached()
+        if self._ready is not None:
+            return not self.has_failed
+        return waits_for_compiler() or self.is_cached() or is_disabled()
 
     def request(self) -> None:
         """Have it compiled in the background."""
-        background.request(f"{self.py_func.__module__}:{self.py_func.__name__}", self.file_name)
+        if not self.has_failed:
+            background.request(self.file_name)
 
     def load(self) -> None:
         """Get the machine code from the cache, or else wait for the compiler."""
         if self._ready is None:
             with _without_machine_code, compilation.running():
-                from cvxpy_persp.compiled import compiler
+                if self._ready is None and (fault := self._compile()):
+                    failure.report(fault)
 
-                with nullcontext() if self.is_cached() else background.suspended():
-                    self._ready = compiler.machine_code(self)
+    def _compile(self) -> str | None:
+        """Leaves the entry ready to run, whatever happens. Returns what went wrong."""
+        as_python = partial(interpreter.run, self.py_func)
+        if is_disabled():
+            self._ready = as_python
+            return None
+        try:
+            from cvxpy_persp.compiled import compiler
+
+            if not self.is_cached():
+                background.tell(
+                    "waiting for the compiler. This happens once, and may take a minute."
+                )
+            self._ready = compiler.machine_code(self)
+        except Exception as error:  # a new numba may break us in any way
+            self._ready, self.has_failed = as_python, True
+            details = "".join(traceback.format_exception_only(error))
+            return f"numba could not compile {self.py_func.__name__}: {details}"
+        return next(iter(compiler.cache_faults), None)

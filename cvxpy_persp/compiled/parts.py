@@ -2,23 +2,36 @@
 
 import functools
 import importlib
-from pathlib import Path
+import pkgutil
+from collections.abc import Iterator
+from types import ModuleType
 
+from cvxpy_persp.compiled import failure
 from cvxpy_persp.compiled.jit import Entry
 
-_PACKAGE = Path(__file__).parents[1]
+_PACKAGE = "cvxpy_persp"
 
 
 @functools.cache
 def entries(part: str = "") -> tuple[Entry, ...]:
     """Those that the part defines, and by default all."""
-    root, found = _PACKAGE.joinpath(*part.split(".")), []
-    for path in sorted(root.rglob("*.py")) if root.is_dir() else [root.with_suffix(".py")]:
-        if b"\n@entry" in path.read_bytes():  # other modules may need packages that are optional
-            name = ".".join(path.relative_to(_PACKAGE.parent).with_suffix("").parts)
-            values = vars(importlib.import_module(name)).values()
-            found += [v for v in values if isinstance(v, Entry) and v.py_func.__module__ == name]
-    return tuple(found)
+    return tuple(
+        value
+        for module in _modules(f"{_PACKAGE}.{part}" if part else _PACKAGE)
+        for value in vars(module).values()
+        if isinstance(value, Entry) and value.py_func.__module__ == module.__name__
+    )
+
+
+def _modules(name: str) -> Iterator[ModuleType]:
+    if name == __package__:  # it defines no kernels, and some of its modules import numba
+        return
+    module = importlib.import_module(name)
+    yield module
+    for inner in pkgutil.iter_modules(getattr(module, "__path__", []), f"{name}."):
+        # Kernels live in folders. A module at the top, such as `torch`, may need an extra.
+        if inner.ispkg or name != _PACKAGE:
+            yield from _modules(inner.name)
 
 
 _known_at_hand: set[str] = set()
@@ -27,9 +40,9 @@ _known_at_hand: set[str] = set()
 def is_at_hand(part: str) -> bool:
     """Whether the part would run at full speed. If not, it is compiled in the background.
 
-    This neither compiles nor imports numba.
+    This neither compiles nor, as a rule, imports numba.
     """
-    if part not in _known_at_hand:
+    if part not in _known_at_hand or failure.reason:
         missing = [entry for entry in entries(part) if not entry.is_at_hand()]
         for entry in missing:
             entry.request()

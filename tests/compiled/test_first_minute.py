@@ -1,79 +1,17 @@
-"""New processes on an empty cache: no wait, progress from run to run, and nothing left behind."""
+"""A process on an empty cache: what runs until the machine code is there."""
 
-import json
 import math
-import os
-import subprocess
-import sys
-import time
+import re
 
 import pytest
 
 from benchmarks import families
-from cvxpy_persp.compiled import cache, interpreter, jit, parts
+from cvxpy_persp.compiled import cache, fingerprint, interpreter, jit, parts
 from cvxpy_persp.compiled.record import Record
 from cvxpy_persp.compiled.stopwatch import compilation
 from tests.support import clarabel, solve, stats
 
-pytestmark = pytest.mark.skipif(jit.IS_DISABLED, reason="nothing is compiled")
-
-# One small entry stands for all, and the package's __init__ is skipped, to keep these quick.
-PRELUDE = f"""
-import json, sys, time, types
-sys.modules["cvxpy_persp"] = package = types.ModuleType("cvxpy_persp")
-package.__path__ = [{os.path.dirname(os.path.dirname(jit.__file__))!r}]
-from cvxpy_persp.compiled import background, jit, parts
-def report(*values):
-    child = background._child._process
-    print(json.dumps([child and child.pid, "numba" in sys.modules, *values]), flush=True)
-"""
-ASK = "report(parts.is_at_hand('engines.simplex.hessian'))"
-
-
-def start(script, folder):
-    environment = {k: v for k, v in os.environ.items() if k != "CVXPY_PERSP_COMPILE"}
-    return subprocess.Popen(
-        [sys.executable, "-c", PRELUDE + script],
-        env=environment | {"NUMBA_CACHE_DIR": str(folder)},
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-    )
-
-
-def finish(process):
-    out, err = process.communicate(timeout=300)
-    assert process.returncode == 0, err
-    return json.loads(out), err.splitlines()
-
-
-def is_running(pid):
-    state = subprocess.run(["ps", "-o", "stat=", "-p", str(pid)], capture_output=True).stdout
-    return bool(state.strip()) and not state.strip().startswith(b"Z")
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="asks ps")
-def test_short_scripts_fill_the_cache_two_at_a_time_and_leave_no_process(tmp_path):
-    runs, is_full = 0, False
-    while not is_full and runs < 20:
-        outcomes = [finish(process) for process in [start(ASK, tmp_path), start(ASK, tmp_path)]]
-        for (child, has_numba, at_hand), notices in outcomes:
-            assert not has_numba and len(notices) == (not at_hand)
-            assert child is None if at_hand else not is_running(child)
-        runs, is_full = runs + 1, all(at_hand for (_, _, at_hand), _ in outcomes)
-    assert is_full and runs > 1
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="asks ps")
-def test_the_child_ends_when_its_parent_is_killed(tmp_path):
-    with start(ASK + "; time.sleep(300)", tmp_path) as parent:
-        child = json.loads(parent.stdout.readline())[0]
-        parent.kill()
-    for _ in range(200):
-        if not is_running(child):
-            return
-        time.sleep(0.05)
-    pytest.fail("the child is still running")
+pytestmark = pytest.mark.skipif(jit.is_disabled(), reason="nothing is compiled")
 
 
 @pytest.fixture
@@ -82,7 +20,7 @@ def empty_cache(tmp_path, monkeypatch):
     requested = []
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     monkeypatch.delenv("CVXPY_PERSP_COMPILE")
-    monkeypatch.setattr(jit.background, "request", lambda name, file: requested.append(name))
+    monkeypatch.setattr(jit.background, "request", requested.append)
     monkeypatch.setattr(compilation, "seconds", 0.0)
     return requested
 
@@ -103,6 +41,13 @@ def test_python_gives_way_to_machine_code_as_soon_as_that_is_cached(empty_cache)
     assert marked(2**62) == 3 * 2**62
     jit.entry(triple).load()
     assert marked(2**62) == -(2**62)  # a machine word wraps around
+
+
+def test_numba_is_asked_whether_its_jit_is_off(empty_cache, monkeypatch):
+    monkeypatch.setattr("numba.config.DISABLE_JIT", True)
+    marked = jit.entry(triple)
+    assert marked.is_at_hand() and marked(2**62) == 3 * 2**62
+    assert not empty_cache and not marked.is_cached()
 
 
 class Pair(Record):
@@ -164,6 +109,12 @@ def test_a_filled_cache_is_used_when_it_cannot_be_written(empty_cache, tmp_path,
 
 def test_every_entry_of_the_package_is_found():
     names = {(entry.py_func.__module__, entry.py_func.__name__) for entry in parts.entries()}
+    package = fingerprint.PACKAGE
+    assert names == {
+        (".".join(path.relative_to(package.parent).with_suffix("").parts), name)
+        for path in package.rglob("*.py")
+        for name in re.findall(r"^@entry\ndef (\w+)", path.read_text(encoding="utf-8"), re.M)
+    }
     assert ("cvxpy_persp.engines.simplex.driver", "optimise") in names
     assert set(parts.entries("integer")) < set(parts.entries())
 
