@@ -1,7 +1,7 @@
 """Machine code on disk, in folders that processes and environments may share.
 
-`tempfile` is avoided. On Windows it takes a refusal for a clash of names, and tries two billion
-more (CPython issue 66305).
+`tempfile` is avoided. On Windows it takes a refusal for a clash of names, and retries almost
+without end (CPython issue 66305).
 """
 
 import contextlib

@@ -1,7 +1,7 @@
 """The machine code of a part of the package: a folder or a module, such as "engines.simplex"."""
 
 import functools
-import importlib
+import importlib.util
 import pkgutil
 from collections.abc import Iterator
 from types import ModuleType
@@ -28,7 +28,12 @@ def _modules(name: str) -> Iterator[ModuleType]:
         return
     module = importlib.import_module(name)
     yield module
-    for inner in pkgutil.iter_modules(getattr(module, "__path__", []), f"{name}."):
+    if not hasattr(module, "__path__"):
+        return
+    # From Python 3.13, `invalidate_caches` drops a zip file's index, and `pkgutil` fails until a
+    # search has read it again.
+    importlib.util.find_spec(f"{name}.__init__")
+    for inner in pkgutil.iter_modules(module.__path__, f"{name}."):
         # Kernels live in folders. A module at the top, such as `torch`, may need an extra.
         if inner.ispkg or name != _PACKAGE:
             yield from _modules(inner.name)

@@ -41,9 +41,11 @@ if sys.argv[0] != "-c":  # the child says how it was started, and waits at the g
         time.sleep(0.02)
 """
 SCRIPT = """
-import sys
-from cvxpy_persp.compiled import background
+import importlib.metadata, sys  # or else `invalidate_caches` would, and so search the archive
+from cvxpy_persp.compiled import background, parts
 from cvxpy_persp.tiny.kernels import triple
+importlib.invalidate_caches()
+assert triple in parts.entries("tiny")
 background._LOOK_SECONDS = 0
 print(triple.is_at_hand(), "numba" in sys.modules, triple(2), triple(3))
 """
