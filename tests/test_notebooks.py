@@ -6,7 +6,7 @@ import pytest
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 MOST_BYTES = 150_000
 # A warning, a message of the compiler, a local path, an address in memory or a timing.
-NOISE = re.compile(r"Warning|cvxpy-persp:|(?<!\w)/\w+/|[A-Z]:\\|\b0x[0-9a-f]+|\d ?(s|ms|seconds)$")
+NOISE = re.compile(r"Warning|cvxpy-persp:|(?<!\w)/\w+/|[A-Z]:\\|\b0x[0-9a-f]+|\d(s| ms| seconds)\b")
 
 each_lesson = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
