@@ -33,6 +33,8 @@ def test_a_notebook_runs_from_any_folder_and_draws(path, tmp_path, monkeypatch):
     notebook = read(path)
     stored = figures(outputs_of(notebook.cells))
     nbclient.execute(notebook, cwd=tmp_path, timeout=300)
+    for lease in tmp_path.rglob("*.lease"):  # which ends the compiler in the background
+        lease.unlink()
     outputs = outputs_of(notebook.cells)
     assert figures(outputs) == stored >= 2
     assert not [output for output in outputs if "Warning" in output.get("text", "")]

@@ -108,7 +108,8 @@ class Row:
     waiver: Affine | None = None
 
     @property
-    def may_have_negative_terms(self) -> bool:
+    def has_smooth_terms(self) -> bool:
+        """Unlike the others, these may be negative."""
         return any(term.atom in SMOOTH_ATOMS for term in self.terms)
 
     def sides(self) -> list[Affine]:

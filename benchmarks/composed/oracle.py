@@ -67,9 +67,7 @@ def _needs_an_m(model: Model) -> bool:
 class _Enumeration:
     def __init__(self, model: Model) -> None:
         self._model, self._relaxation, self._integers = model, Relaxation(model), model.integers
-        plain = (
-            row for row in model.rows if row.waiver is None and not row.may_have_negative_terms
-        )
+        plain = (row for row in model.rows if row.waiver is None and not row.has_smooth_terms)
         self._slacks = -Affine.stack([Affine.of(0), *(s for row in plain for s in row.sides())])
         self._best = Answer(math.inf)
         self._doubt = math.inf  # the least bound of a leaf that Clarabel could not settle

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpy_persp.compiled import parts
+from cvxpy_persp.compiled import failure, parts
 from cvxpy_persp.core.errors import TooLargeError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.options import Options
@@ -102,7 +102,7 @@ def without_waiting(ranked: list[Candidate]) -> list[Candidate]:
         return ranked
     if best.seconds <= _NEGLIGIBLE_SECONDS or _PYTHON_SLOWDOWN * best.seconds < clarabel.seconds:
         return ranked
-    if clarabel.seconds >= _COMPILE_SECONDS:
+    if clarabel.seconds >= _COMPILE_SECONDS and not failure.reason:
         return ranked
     return [clarabel._replace(reason=f"the {best.name} engine is not compiled yet"), *ranked[:-1]]
 

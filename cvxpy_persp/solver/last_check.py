@@ -28,7 +28,6 @@ from cvxpy_persp.solver.typical_sizes import typical_sizes
 
 _AT_ZERO = 1e3  # times the allowance for rounding: a search only nears an optimum of zero
 _AT_ONE = 1e-6  # of a smooth term's argument, which counts for its rounding
-CANCELLATION = 1e9  # the most that the Lagrangian's terms may be, over the objective's
 LEAST_PRICE = 1e-100  # of a smooth term. With none at all, it still confines its argument
 
 
@@ -124,18 +123,22 @@ class Lagrangian:
             self.gradient += terms.body.adjoint(self.u[-1], n)
             self.magnitudes += terms.body.adjoint_magnitudes(self.u[-1], n)
 
-    def proved_gap(self, tolerance: Tolerance) -> float | None:
-        """The duality gap,  sum |y_i R_i(x)| + the descent,  if it is negligible."""
-        point, used = self.point, self.y != 0
-        slackness = float(np.abs(self.y[used] * point.rows[0][used]).sum())
+    @cached_property
+    def worth(self) -> float:
+        """The size of the objective's terms, and of the convex terms at their prices."""
+        point = self.point
         size = float(np.abs(self.c) @ np.abs(point.x))
         for terms, r, u in zip(point.program.terms, point.bodies, self.u, strict=True):
             size += float(np.abs(self.gradient[terms.columns]) @ np.abs(point.x[terms.columns]))
             if terms.kind == SMOOTH:  # it may be zero where its slope is not
                 size += float(np.abs(u) @ (np.abs(r - terms.body.offset) + _AT_ONE * np.abs(r)))
-        if not self._has_sound_multipliers(size):
-            return None
-        allowed, anywhere = tolerance.relative * size, np.full(len(self.c), math.inf)
+        return size
+
+    def proved_gap(self, tolerance: Tolerance) -> float | None:
+        """The duality gap,  sum |y_i R_i(x)| + the descent,  if it is negligible."""
+        point, used = self.point, self.y != 0
+        slackness = float(np.abs(self.y[used] * point.rows[0][used]).sum())
+        allowed, anywhere = tolerance.relative * self.worth, np.full(len(self.c), math.inf)
         if (gap := slackness + self._descent(anywhere, tolerance)) <= allowed:
             return gap
         rows = point.program.rows  # a variable that a large cost holds on its bound has no error
@@ -144,13 +147,6 @@ class Lagrangian:
         allowed += _AT_ZERO * tolerance.rounding * float(self.magnitudes @ (point.sizes * ~is_held))
         gap = slackness + self._descent(point.sizes, tolerance)
         return gap if gap <= allowed else None
-
-    def _has_sound_multipliers(self, size: float) -> bool:
-        """Errors are forgiven beside the multipliers' terms, so vast ones that cancel prove nothing."""
-        point, terms = self.point, self.magnitudes @ np.abs(self.point.x)
-        if terms <= CANCELLATION * size or not self.c.any():
-            return True
-        return bool(terms <= CANCELLATION * (np.abs(self.c) @ point.sizes))
 
     def proves_infeasible(self, tolerance: Tolerance) -> bool:
         """Farkas's lemma, for c = 0:  y'R is above what any feasible point allows, everywhere."""

@@ -11,9 +11,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxpy_persp.core import debug
+from cvxpy_persp.core import debug, smooth
 from cvxpy_persp.core.affine import Affine
-from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.arrays import Floats, peak
 from cvxpy_persp.core.errors import NumericalError, PerspectiveError
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
@@ -22,6 +22,7 @@ from cvxpy_persp.presolve.program import Program
 from cvxpy_persp.solver.fixing import with_integers_of
 from cvxpy_persp.solver.last_check import Point
 from cvxpy_persp.solver.outcome import Outcome
+from cvxpy_persp.solver.typical_sizes import typical_sizes
 from cvxpy_persp.solver.verdict import tolerance_of
 
 Solve = Callable[[Program, Options, Monitor, Floats | None], Outcome]
@@ -29,6 +30,7 @@ Solve = Callable[[Program, Options, Monitor, Floats | None], Outcome]
 _MAX_ROUNDS = 100
 _LEAST_GAP = 1e-9  # relative
 _ZERO = 1e-9  # of a gain or a risk at typical sizes
+_FADED = 1e-6  # of the best point's gain: what a subproblem leaves where it holds nothing
 _TREE_GAP = 0.5  # only the sign of its bound matters, and a better point need not be the best
 _WIDER, _MOST_CAPS = 100.0, 4  # from one cap on the risk to the next
 _INSIDE = 0.999  # of the gap that was asked for
@@ -63,7 +65,7 @@ class _Search:
         self.best: Floats | None = None
         self.multipliers: Floats | None = None
         self.ratio, self.bound, self.engine = 0.0, math.inf, "simplex"
-        self._least_risk, self._sizes, self._caps = 0.0, np.zeros(0), 0
+        self._least_risk, self._units, self._caps = 0.0, np.zeros(0), 0
         self._start: Floats | None = None
 
     def cost(self, ratio: float) -> float:
@@ -195,10 +197,20 @@ class _Search:
 
     def _zeros(self, x: Floats) -> tuple[float, float]:
         """A gain and a risk that are no more than rounding. Their ratio means nothing."""
-        if not len(self._sizes):
-            self._sizes = Point(self._program, x).sizes
-        sizes = _ZERO * np.maximum(self._sizes, np.abs(x[: len(self._sizes)]))
-        return float(np.abs(self._program.c) @ sizes), float(np.abs(self._form.d) @ sizes)
+        program, integer = self._program, self._program.rows.integer
+        if not len(self._units):
+            self._units = typical_sizes(program, np.zeros(len(program.c)))
+        x, whole = x[: len(program.c)], np.zeros(len(program.c))
+        whole[integer], variables = x[integer], (self._units > 0) & ~program.is_term
+        sizes = self._units * max(peak((x / self._units)[variables]), 1.0)
+        sizes = np.minimum(sizes, np.maximum(self._units, peak(x[variables])))
+        for terms in program.terms:
+            body = terms.body.magnitudes(sizes) + np.abs(terms.body.at(whole))
+            is_power = terms.function == smooth.POWER
+            sizes[terms.columns] = np.abs(terms.of_body(body) if is_power else x[terms.columns])
+        of_best = _FADED * self._parts(self.best)[0] if self.best is not None else 0.0
+        gain = _ZERO * (np.abs(program.c) @ sizes + abs(program.c @ whole + program.offset))
+        return max(float(gain), of_best), _ZERO * float(np.abs(self._form.d) @ sizes)
 
     def _offer(self, x: Floats) -> bool:
         """Whether this point has become the best."""

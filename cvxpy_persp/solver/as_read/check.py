@@ -15,10 +15,11 @@ from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.presolve.program import KINK, NORM, SQUARE
 from cvxpy_persp.solver.as_read.flat import Flat
 from cvxpy_persp.solver.as_read.symbolic import ONE
-from cvxpy_persp.solver.last_check import CANCELLATION, LEAST_PRICE
+from cvxpy_persp.solver.last_check import LEAST_PRICE
 
 _RELATIVE, _ROUNDING = tolerances.OPTIMAL, tolerances.ROUNDING
 _LEAST_SIZE = 1e-3  # in the variables' units, for a point at which everything is zero
+DIVERGED = 1e7  # likewise. Beside such a variable, any error would pass for rounding
 _ON_KINK = 1e-12  # of a variable's size
 
 
@@ -79,7 +80,8 @@ class Check(Record):
 @kernel
 def proves_optimal(c: Check, monomials: Floats) -> bool:
     """It first moves x into its bounds, and onto a kink or a domain that it misses by rounding."""
-    _set_sizes(c, monomials)
+    if not _set_sizes(c, monomials) < DIVERGED:
+        return False
     for t in range(c.terms):
         _evaluate_term(c, t, monomials)
         if not abs(c.x[c.term_column[t]]) < math.inf:
@@ -98,20 +100,19 @@ def proves_optimal(c: Check, monomials: Floats) -> bool:
     worth = c.magnitude[0] - abs(_constant(c, 0, monomials))
     for t in range(c.terms):
         worth += _add_smooth_gap(c, t, monomials) if c.kind[t] > KINK else _add_fenchel_gap(c, t)
-    allowed, terms = _RELATIVE * worth, 0.0
+    allowed = _RELATIVE * worth
     for j in range(c.n):
         g = c.gradient[j]
         distance = min(c.x[j] - c.lo[j] if g > 0.0 else c.hi[j] - c.x[j], c.size[j])
         if not abs(g) <= _RELATIVE * c.gradient_terms[j]:
             c.gap += abs(g) * distance
         allowed += _ROUNDING * c.gradient_terms[j] * distance
-        terms += c.gradient_terms[j] * abs(c.x[j])
-    is_sound = terms <= CANCELLATION * (worth + c.reach[0])
-    return c.gap <= allowed and is_sound and abs(c.value) < math.inf
+    return c.gap <= allowed and abs(c.value) < math.inf
 
 
 @kernel
-def _set_sizes(c: Check, monomials: Floats) -> None:
+def _set_sizes(c: Check, monomials: Floats) -> float:
+    """Returns the largest variable, in its unit."""
     largest = _LEAST_SIZE
     for j in range(c.n):
         largest = max(largest, abs(c.x[j]) / c.unit[j]) if c.unit[j] > 0.0 else largest
@@ -127,6 +128,7 @@ def _set_sizes(c: Check, monomials: Floats) -> None:
                 c.x[j] = point
     for j in range(c.n):
         c.x[j], c.size[j] = min(max(c.x[j], c.lo[j]), c.hi[j]), largest * c.unit[j]
+    return largest
 
 
 @kernel

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxpy_persp.core import debug, tolerances
+from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import NumericalError, TooLargeError
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
@@ -13,15 +14,18 @@ from cvxpy_persp.core.solution import Result, Status
 from cvxpy_persp.presolve.presolver import presolve
 from cvxpy_persp.presolve.program import Program
 from cvxpy_persp.solver import verdict
-from cvxpy_persp.solver.last_check import Lagrangian, Point
+from cvxpy_persp.solver.last_check import Lagrangian, Point, Tolerance
 from cvxpy_persp.solver.outcome import Outcome
 from cvxpy_persp.solver.program_solver import ProgramSolver
 from cvxpy_persp.solver.smooth import domain, engines
+from cvxpy_persp.solver.typical_sizes import typical_sizes
+
+_CANCELLATION = 1e7  # errors are forgiven beside the multipliers, so vast ones prove nothing
 
 
 @np.errstate(all="ignore")
 def solve(program: Program, options: Options, monitor: Monitor) -> Outcome:
-    rows, tolerance = program.rows, verdict.tolerance_of(options.tol)
+    rows, tolerance = program.rows, tolerance_of(options.tol)
     if (rows.lo > rows.hi).any() or rows.has_impossible_constant():
         return Outcome.of(program, Status.INFEASIBLE, "interior", monitor)
     best: Outcome | None = None
@@ -31,8 +35,7 @@ def solve(program: Program, options: Options, monitor: Monitor) -> Outcome:
         assert found.x is not None and found.multipliers is not None
         point, engine = Point(program, found.x), found.stats.qp_solver
         if is_feasible := point.is_feasible(tolerance):
-            gap = Lagrangian(point, program.c, found.multipliers).proved_gap(tolerance)
-            if gap is not None:
+            if (gap := _proved_gap(point, found.multipliers, tolerance)) is not None:
                 answer = point.x, point.value, point.value - gap, found.multipliers
                 return Outcome.of(program, Status.OPTIMAL, engine, monitor, *answer)
         if found.status == Status.LIMIT:
@@ -46,6 +49,23 @@ def solve(program: Program, options: Options, monitor: Monitor) -> Outcome:
     if best is None:
         raise NumericalError("no reliable answer: no engine found a feasible point")
     return replace(best, result=Result(Status.INACCURATE, best.x))
+
+
+def tolerance_of(tol: float | None) -> Tolerance:
+    """An interior point does not land exactly on a row whose terms are all zero."""
+    return replace(verdict.tolerance_of(tol), rounding=tolerances.PRIMAL)
+
+
+def _proved_gap(point: Point, multipliers: Floats, tolerance: Tolerance) -> float | None:
+    """No engine vouches for this point, so its own size may not excuse a gap."""
+    program = point.program
+    lagrangian = Lagrangian(point, program.c, multipliers)
+    if (gap := lagrangian.proved_gap(tolerance)) is None:
+        return None
+    least = np.abs(program.c) @ typical_sizes(program, np.zeros(len(program.c)))
+    is_small = gap <= tolerance.relative * lagrangian.worth + tolerance.rounding * least
+    is_sound = lagrangian.magnitudes @ np.abs(point.x) <= _CANCELLATION * (lagrangian.worth + least)
+    return gap if is_small and is_sound else None
 
 
 def _why_no_optimum(

@@ -7,6 +7,7 @@ import numpy as np
 from cvxpy_persp.core.affine import Affine, stack, total
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.presolve.program import SMOOTH, Program
+from cvxpy_persp.solver.fixing import with_integers_of
 
 
 def without_terms(program: Program) -> Program:
@@ -25,10 +26,7 @@ def widest_margin(program: Program) -> Program:
 
 
 def clipped(program: Program, x: Floats) -> Floats:
-    """x within its bounds, and within the closed domain of each term on a single variable."""
-    lo, hi = program.rows.lo.copy(), program.rows.hi.copy()
-    for body in (t.body for t in program.smooth_terms if t.needs_positive and t.body.one_per_row):
-        end, a = 0.0 - body.offset / body.values, body.values
-        np.maximum.at(lo, body.columns[a > 0], end[a > 0])
-        np.minimum.at(hi, body.columns[a < 0], end[a < 0])
-    return np.minimum(np.maximum(x, lo), hi)
+    """x within its bounds, and those of each row and closed domain on a single variable."""
+    box = with_integers_of(without_terms(program).relaxed(), np.full(len(x), np.nan)).rows
+    x = np.maximum(np.minimum(x, box.hi), box.lo)
+    return np.minimum(np.maximum(x, program.rows.lo), program.rows.hi)

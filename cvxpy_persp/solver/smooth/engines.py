@@ -5,13 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.arrays import Floats, peak
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.solution import Status
 from cvxpy_persp.engines.interior.search import FACTORISE
 from cvxpy_persp.engines.selection import CLARABEL
 from cvxpy_persp.presolve.program import Program
 from cvxpy_persp.solver.as_read import plan as plans
+from cvxpy_persp.solver.as_read.check import DIVERGED
 from cvxpy_persp.solver.as_read.flat import Flat
 from cvxpy_persp.solver.as_read.lowering import Lowered
 from cvxpy_persp.solver.as_read.symbolic import Symbolic
@@ -20,7 +21,8 @@ from cvxpy_persp.solver.outcome import Outcome
 from cvxpy_persp.solver.smooth import conic, domain
 from cvxpy_persp.solver.typical_sizes import typical_sizes
 
-_MARGINS = (0.0, 1e-9)  # inside an open domain, as a share of the argument's typical size
+# Whether to take the units of the last point, and the margin inside an open domain.
+_ON_CLARABEL = ((False, 0.0), (True, 0.0), (True, 1e-9))
 
 
 def attempts(program: Program, qp_solver: str, monitor: Monitor) -> Iterator[Outcome]:
@@ -29,9 +31,11 @@ def attempts(program: Program, qp_solver: str, monitor: Monitor) -> Iterator[Out
     if not is_clarabel_first:
         yield from _on_interior(program, monitor)
     monitor.note(f"QP engine: {CLARABEL} (on exponential and power cones)")
-    for margin in _MARGINS:
+    x = np.zeros(len(program.c))
+    for is_rescaled, margin in _ON_CLARABEL:
         with np.errstate(all="ignore"):
-            x, y = conic.solve(program, margin, monitor)
+            sizes = typical_sizes(program, np.nan_to_num(x)) if is_rescaled else None
+            x, y = conic.solve(program, sizes, margin, monitor)
             outcome = _unproved(program, CLARABEL, monitor, domain.clipped(program, x), y)
         yield outcome
     if is_clarabel_first:
@@ -67,7 +71,8 @@ def _run(program: Program, plan: plans.Plan, monitor: Monitor) -> Outcome:
             monitor.record(math.nan, program.sense * value, -program.sense * math.inf)
     if event != plans.SOLVED:
         plans.read_point(plan)
-        x = domain.clipped(program, found.x[:-1])
+        has_diverged = not peak(it.point[: it.n]) < DIVERGED
+        x = domain.clipped(program, found.x[:-1] * (math.nan if has_diverged else 1.0))
         return _unproved(program, "interior", monitor, x, found.y[1:].copy())
     bound = found.value - found.gap
     if monitor.reports_qps:

@@ -25,9 +25,9 @@ from cvxpy_persp.solver.outcome import Outcome
 from cvxpy_persp.solver.program_solver import ProgramSolver
 from cvxpy_persp.solver.smooth import continuous
 from cvxpy_persp.solver.smooth.tangents import Tangents
-from cvxpy_persp.solver.verdict import tolerance_of
 
 _SHARE = 0.5  # of the gap that is allowed, for the tree. The tangents get the rest
+_FINEST = 5 * tolerances.OPTIMAL  # relative: the tree and the subproblem each leave some
 _LEAST_SIZE = 1e-3  # of the least cost, for an objective whose terms are all zero
 
 
@@ -58,14 +58,16 @@ class _Search:
         program, monitor = self._program, self._monitor
         if start is not None and program.rows.allows_integers(start):
             self._complete(start)
-        root = self._solve_continuous(program.relaxed())
-        if root.status == Status.UNBOUNDED:
-            status = _Search(program.without_objective(), self._options, monitor).run(start)
-            return Status.UNBOUNDED if status == Status.OPTIMAL else status
-        if root.x is None or root.status == Status.LIMIT:
-            return root.status
-        self.bound = program.sense * root.stats.bound
-        tangents, self._size = Tangents(program, root.x), self._size or _size(program, root.x)
+        x = np.zeros(len(program.c))
+        with contextlib.suppress(NumericalError):  # a big M can spoil the relaxation
+            root = self._solve_continuous(program.relaxed())
+            if root.status == Status.UNBOUNDED:
+                status = _Search(program.without_objective(), self._options, monitor).run(start)
+                return Status.UNBOUNDED if status == Status.OPTIMAL else status
+            if root.x is None or root.status == Status.LIMIT:
+                return root.status
+            x, self.bound = root.x, program.sense * root.stats.bound
+        tangents, self._size = Tangents(program, x), self._size or _size(program, x)
         while not self._is_closed():
             if monitor.must_stop or monitor.nodes >= self._options.node_limit:
                 return Status.LIMIT
@@ -85,7 +87,7 @@ class _Search:
 
     def _least_gap(self) -> float:
         """What is allowed whatever the relative gap is. No constant can widen it."""
-        finest = tolerances.OPTIMAL * min(abs(self.value), self._size)
+        finest = _FINEST * min(abs(self.value), 10 * self._size)
         return max(self._options.mip_abs_gap, finest, tolerances.NODE_GAP * self._size)
 
     def _is_closed(self) -> bool:
@@ -125,7 +127,7 @@ class _Search:
 
     def _offer(self, x: Floats) -> None:
         point = Point(self._program, x)
-        if point.value < self.value and point.is_feasible(tolerance_of(None)):
+        if point.value < self.value and point.is_feasible(continuous.tolerance_of(None)):
             self.best, self.value, self._size = point.x, point.value, _size(self._program, point.x)
 
     def _complete(self, x: Floats) -> Outcome | None:
