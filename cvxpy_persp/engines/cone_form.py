@@ -14,8 +14,8 @@ IN_OBJECTIVE = -1
 class SmoothTerms:
     """With r = scale v[node] + shift, a term is f(r) times `up` where r > 0, and else `down`.
 
-    It counts in the objective, times its weight, or else in one row. Then its node is a column
-    that has no entry in that row.
+    Times its weight, it counts in the objective or else in one row. Then its node is a column
+    that has no entry and no other term in that row.
     """
 
     node: Ints

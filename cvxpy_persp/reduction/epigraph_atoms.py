@@ -51,7 +51,8 @@ def _log_sum_exp(atom: Any) -> tuple[Any, list[Any]]:
     x = atom.args[0]
     level = cp.Variable(np.sum(np.zeros(x.shape), atom.axis, keepdims=True).shape)
     limit = cp.sum(cp.exp(x - level), axis=atom.axis) <= 1
-    return cp.reshape(level, atom.shape, order="F"), [limit]
+    above = cp.Variable(atom.shape)  # it will count as convex, which the level must not
+    return above, [limit, cp.reshape(level, atom.shape, order="F") <= above]
 
 
 def _huber(atom: Any, arguments: list[Any]) -> tuple[Any, list[Any]]:

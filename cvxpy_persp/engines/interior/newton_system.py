@@ -31,6 +31,7 @@ _ZERO = 1e-300  # a diagonal entry of zero, with a sign
 def measure(it: Iterate) -> None:
     multiplier, products, t = it.shift, it.residual, it.terms
     clear(multiplier, it.total)
+    clear(it.value, it.total)
     for b in range(it.constraints):
         multiplier[it.node[b]] -= it.sign[b] * it.dual[b]
     objective = terms = primal_error = dual_error = 0.0
@@ -42,9 +43,8 @@ def measure(it: Iterate) -> None:
             terms += t.weight[k] * (abs(t.value[k]) + abs(t.slope[k] * t.anchor[k]))
         else:  # the row holds the tangent at the anchor
             it.factor.matrix[t.place[k]] = slope
-            it.constant[t.row[k]] = t.weight[k] * (
-                t.value[k] + t.slope[k] * (t.shift[k] - t.anchor[k])
-            )
+            height = t.value[k] + t.slope[k] * (t.shift[k] - t.anchor[k])
+            it.value[t.row[k]] += t.weight[k] * height
     for i in range(it.n, it.total):
         if it.kind[i] >= BOUNDED:
             it.point[i] = multiplier[i]
@@ -57,7 +57,7 @@ def measure(it: Iterate) -> None:
         objective, terms = objective + cost, terms + abs(cost)
         dual_error = max(dual_error, abs(it.residual[j]))
     for i in range(it.n, it.total):
-        v = it.value[i] = products[i] + it.constant[i]
+        v = it.value[i] = it.value[i] + products[i] + it.constant[i]
         it.residual[i] = 0.0
         if it.kind[i] == EQUALITY:
             it.residual[i] = v - it.equal_to[i]

@@ -4,6 +4,7 @@ import math
 
 from cvxpy_persp.compiled.jit import kernel
 from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.engines.cone_form import IN_OBJECTIVE
 from cvxpy_persp.engines.interior import cones, newton_system, smooth_terms
 from cvxpy_persp.engines.interior.iterate import Iterate
 from cvxpy_persp.linalg.vectors import add_multiple, clear, copy
@@ -22,7 +23,8 @@ def prepare_start(it: Iterate) -> None:
     clear(it.slack, it.constraints)
     clear(it.dual, it.constraints)
     for k in range(it.terms.count):
-        smooth_terms.start(it.terms, k)
+        node = it.terms.node[k]
+        smooth_terms.start(it.terms, k, it.constant[node] if node >= it.n else 0.0)
     for b in range(it.bounds):
         it.slack[b] = max(-it.sign[b] * it.side[b], 1.0)
         it.dual[b] = 1.0 / it.slack[b]
@@ -93,7 +95,11 @@ def _lengths(it: Iterate, share: float) -> tuple[float, float]:
 def move(it: Iterate, primal: float, dual: float) -> None:
     for k in range(it.terms.count):
         change = newton_system.change(it, it.terms.node[k])
-        smooth_terms.move(it.terms, k, change + it.terms.lag[k], primal)
+        row, price = it.terms.row[k], 1.0
+        if row != IN_OBJECTIVE:
+            it.terms.price[k] = it.point[row]
+            price = it.point[row] + dual * it.factor.solution[row]
+        smooth_terms.move(it.terms, k, change + it.terms.lag[k], primal, price)
     add_multiple(it.point, 0, primal, it.factor.solution, 0, it.n)
     add_multiple(it.point, it.n, dual, it.factor.solution, it.n, it.total - it.n)
     add_multiple(it.slack, 0, primal, it.slack_step, 0, it.constraints)

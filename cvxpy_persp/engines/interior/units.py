@@ -6,11 +6,13 @@ import numpy as np
 
 from cvxpy_persp.compiled.jit import entry
 from cvxpy_persp.compiled.record import Record
-from cvxpy_persp.core.arrays import Floats, Ints, peak
-from cvxpy_persp.core.smooth import ENTROPY, INVERSE
-from cvxpy_persp.engines.cone_form import ConeForm
+from cvxpy_persp.core.arrays import Flags, Floats, Ints, peak
+from cvxpy_persp.core.groups import sums
+from cvxpy_persp.core.smooth import ENTROPY, INVERSE, LOG, POWER
+from cvxpy_persp.engines.cone_form import IN_OBJECTIVE, ConeForm
 
 _PASSES = 4
+_FAR = 20.0  # a logarithm beyond this belongs to a limit that cannot bind
 
 
 class Units(Record):
@@ -42,27 +44,60 @@ class Units(Record):
         at_zero = np.append(np.zeros(n), program.h)
         lo, hi = (program.lo - at_zero) / self.of_node, (program.hi - at_zero) / self.of_node
         is_free = np.isinf(lo) & np.isinf(hi)
-        size = peak(np.where(is_free, at_zero / self.of_node, np.clip(0.0, lo, hi)))
-        if not size:
-            sides = np.abs(np.append(lo, hi))
+        asked = np.where(is_free, at_zero / self.of_node, np.clip(0.0, lo, hi))
+        is_unitless = _unitless(program)
+        if not (size := peak(asked[~is_unitless])):
+            sides = np.abs(np.append(lo[~is_unitless], hi[~is_unitless]))
             sides = sides[(sides > 0) & (sides < math.inf)]
-            size = float(np.median(sides)) if len(sides) else 1.0
+            size = float(np.median(sides)) if len(sides) else self._of_arguments(program, at_zero)
         self.of_node = np.exp2(np.rint(np.log2(self.of_node * size)))  # so that no bound rounds
-        curvature = max(peak(program.curvature * self.of_node**2), self._smooth_size(program))
+        changes, rows = self._changes(program), program.smooth.row
+        in_objective = changes[rows == IN_OBJECTIVE]
+        if len(at := np.unique(rows[(rows != IN_OBJECTIVE) & (changes > 0)])):
+            of_terms = np.sqrt(sums(rows + 1, changes**2, 0))[at + 1]
+            of_entries = self.of_node[n + at] * np.isin(at, self.row)
+            self.of_node[n + at] = np.maximum(of_entries, of_terms)
+        curvature = max(peak(program.curvature * self.of_node**2), peak(in_objective))
         self.objective = max(peak(program.cost * self.of_node[:n]), curvature) or 1.0
 
-    def _smooth_size(self, program: ConeForm) -> float:
-        """The most that a smooth cost changes over one unit of its node."""
+    def _of_arguments(self, program: ConeForm, at_zero: Floats) -> float:
+        """The size at which the usual argument of a smooth term is its constant, or else one.
+
+        A row  h - sum w log(r) <= 0  asks for  r = exp(h / sum w).
+        """
+        terms, is_own = program.smooth, program.smooth.function > POWER
+        weights = sums(terms.row + 1, terms.weight * (terms.function == LOG), 1)[terms.row + 1]
+        is_asked = (terms.row != IN_OBJECTIVE) & (weights > 0)
+        logarithm = at_zero[self.n + terms.row] * is_asked / np.where(is_asked, weights, 1.0)
+        sizes = np.abs(terms.shift + terms.scale * at_zero[terms.node])
+        sizes = np.where(sizes > 0, sizes, np.exp(np.clip(logarithm, -_FAR, _FAR)))
+        sizes /= np.abs(terms.scale * self.of_node[terms.node])
+        return float(np.median(sizes[is_own])) if is_own.any() else 1.0
+
+    def _changes(self, program: ConeForm) -> Floats:
+        """Of each smooth term, over one unit of its node."""
         terms = program.smooth
         reach, is_power = np.abs(terms.scale) * self.of_node[terms.node], terms.function <= INVERSE
         sizes = np.where(is_power, reach**terms.exponent, reach / (reach + np.abs(terms.shift)))
         sizes = np.where(terms.function >= ENTROPY, reach, sizes)
-        return peak(terms.weight * np.maximum(terms.up, terms.down) * sizes)
+        return np.asarray(terms.weight * np.maximum(terms.up, terms.down) * sizes)
 
     def solution(self, point: Floats) -> tuple[Floats, Floats]:
         """x and y, unscaled."""
         x, y = point[: self.n], point[self.n : self.total]
         return x * self.of_node[: self.n], y * (self.objective / self.of_node[self.n :])
+
+
+def _unitless(program: ConeForm) -> Flags:
+    """The nodes whose constants say nothing of the size of x: those of and on smooth terms."""
+    (row, column, _), n, terms = program.entries, len(program.cost), program.smooth
+    is_unitless, is_own = np.zeros(len(program.lo), bool), terms.function > POWER
+    is_unitless[terms.node[is_own & (terms.node >= n)]] = True
+    if len(limited := terms.row[is_own & (terms.row >= 0)]):
+        is_unitless[n + limited] = True
+        alone = limited[np.bincount(row, minlength=len(is_unitless))[limited] == 1]  # f(r) <= t
+        is_unitless[n + row[np.isin(column, column[np.isin(row, alone)])]] = True
+    return is_unitless
 
 
 @entry

@@ -42,11 +42,12 @@ class Structure(Record):
     mark: Ints
     cursor: Ints
 
-    def __init__(self, size: int, first: Ints, second: Ints) -> None:
-        """Enough to tell the cost. `lay_out` does the rest."""
+    def __init__(self, size: int, first: Ints, second: Ints, is_dense: bool = False) -> None:
+        """Enough to tell the cost. `lay_out` does the rest. A dense factor pivots freely."""
         super().__init__()
         self.graph = graph = Graph(size, first, second)
-        self.size, self.lead, self.tail = size, graph.lead, size - graph.lead
+        self.size, self.lead = size, 0 if is_dense else graph.lead
+        self.tail = size - self.lead
         self.order, self.rank = graph.order, np.empty(size, np.int64)
         self.rank[graph.order] = np.arange(size)
         self.parent, self.mark = np.full((2, self.lead), -1)

@@ -4,7 +4,7 @@
     norm             (t, r) in a cone
     square           curvature on r                ((t/u + u) / 2, (t/u - u) / 2, r) in a cone
     kink             up r <= t,  -down r <= t
-    power, smooth    a smooth term on r            f(r) <= t
+    power, smooth    a smooth term on r            a smooth term in the row  f(r) <= t
 
 Where a row is the only use of t, the rest of that row stands in for t. What concerns a single
 column becomes its bound, its curvature or its smooth term.
@@ -57,15 +57,15 @@ class Lowered(ConeForm):
         self._offset_varies = sums(constants.entry, constants.monomial, lines.size) > 0
         objective = lines.where(lines.line == 0)
         self._prices = Numbers(objective.column, objective.monomial, objective.value)
-        self._find_uses()
-
         is_smooth = flat.kind >= POWER
         self._is_on_column = (self._single != ONE)[flat.argument]
         self._is_on_column &= ~self._offset_varies[flat.argument]
+        self._find_uses()
+
         self._gets_column = is_smooth & ~self._is_priced & ~self._is_on_column
         is_kept = np.ones(flat.n + np.count_nonzero(self._gets_column), bool)
         is_kept[flat.column[self._is_priced & (is_smooth | (flat.kind == SQUARE))]] = False
-        is_kept[flat.column[self._row_of >= 0]] = False
+        is_kept[flat.column[(self._row_of >= 0) | (self._counts_in >= 0)]] = False
         self.n = int(is_kept.sum())
         self.place = np.append(np.where(is_kept, np.cumsum(is_kept) - 1, ONE), ONE)
         # After the program's lines come each term's column, each new argument, and the number 1.
@@ -76,6 +76,7 @@ class Lowered(ConeForm):
         is_row = self._offset[1 : 1 + flat.rows] > -INFINITE
         is_row[self._row_of[self._row_of >= 0] - 1] = False
         rows.add(flat.is_equality[is_row] * _EQUAL, 1 + is_row.nonzero()[0])
+        self._row_of_line = np.append(-1, np.cumsum(is_row) - 1)
         cone_rows, curved, terms = self._add_cones(), self._add_squares(), self._add_smooth()
         self._add_kinks()
         self._assemble(is_kept, cone_rows[0])
@@ -92,12 +93,28 @@ class Lowered(ConeForm):
         self._is_priced: Flags = sums(term, line > 0, count) == 0
         is_inequality = np.zeros(lines.size, bool)
         is_inequality[1 : 1 + flat.rows] = ~flat.is_equality
-        is_alone = (np.bincount(term)[term] == 1) & (np.bincount(line)[line] == 1)
-        is_alone &= (lines.monomial[at] == 0) & (lines.value[at] > 0) & (flat.kind[term] < POWER)
-        is_alone &= is_inequality[line] & (self._offset[line] > -INFINITE)
+        is_inequality &= self._offset > -INFINITE
+        is_only_use = (np.bincount(term)[term] == 1) & is_inequality[line]
+        self._find_smooth_in_rows(at[is_only_use], term[is_only_use])
+        is_alone = is_only_use & (np.bincount(line)[line] == 1) & (flat.kind[term] < POWER)
+        is_alone &= (lines.monomial[at] == 0) & (lines.value[at] > 0)
         self._row_of, self._weight_in_row = np.full(count, -1), np.ones(count)
         self._row_of[term[is_alone]] = line[is_alone]
         self._weight_in_row[term[is_alone]] = lines.value[at[is_alone]]
+
+    def _find_smooth_in_rows(self, at: Ints, term: Ints) -> None:
+        """Of these entries, the smooth terms whose slopes would have a place of their own in G."""
+        flat, lines, is_smooth = self.flat, self.flat.lines, self.flat.kind[term] >= POWER
+        at, term = at[is_smooth], term[is_smooth]
+        if (on := self._is_on_column[term]).any():
+            own = lines.line[at[on]] * flat.n + self._single[flat.argument[term[on]]]
+            is_entry = (lines.line <= flat.rows) & (lines.column != ONE)
+            places = np.sort(np.append(own, lines.line[is_entry] * flat.n + lines.column[is_entry]))
+            on[on] = places.searchsorted(own, "right") - places.searchsorted(own) > 1
+        at, term = at[~on], term[~on]
+        self._counts_in = np.full(len(flat.column), -1)
+        self._counts_in[term] = lines.line[at]
+        self._weights_in_rows = Numbers(flat.column[term], lines.monomial[at], lines.value[at])
 
     def _add_term(self, rows: Ints, terms: Ints, weights: Any) -> None:
         """Add these multiples of the terms' columns to the rows."""
@@ -152,7 +169,9 @@ class Lowered(ConeForm):
         of_argument, counts_in = np.full((2, len(terms)), -1)
         if len(terms):
             line, is_new = flat.argument[terms], self._gets_column[terms]
-            has_row, is_limited = ~self._is_on_column[terms], ~self._is_priced[terms]
+            has_row, is_in_row = ~self._is_on_column[terms], self._counts_in[terms] >= 0
+            is_limited = ~self._is_priced[terms] & ~is_in_row
+            counts_in[is_in_row] = self._row_of_line[self._counts_in[terms[is_in_row]]]
             of_argument[has_row] = rows.add(np.where(is_new, _EQUAL, _FREE)[has_row], line[has_row])
             rows.use(of_argument[is_new], self._own[-1] + 1 + np.arange(is_new.sum()), -1.0)
             counts_in[is_limited] = rows.add(_AT_MOST, self._own[terms[is_limited]], -1.0)
@@ -218,17 +237,20 @@ class Lowered(ConeForm):
         folded, has_row = flat.body[self.is_folded], self._is_curved & ~self.is_folded
         nodes = np.append(self.place[self._single[folded]], self.node_of[curved])
         owners = np.append(flat.owner[self.is_folded], flat.owner[has_row])
-        weights = 2 * np.append(self._coefficient[folded] ** 2, np.ones(len(curved)))
+        twice = 2 * np.append(self._coefficient[folded] ** 2, np.ones(len(curved)))
         at = nodes != ONE
-        self.curvatures = prices.copied(nodes[at], flat.column[owners[at]], weights[at])
+        self.curvatures = prices.copied(nodes[at], flat.column[owners[at]], twice[at])
         self.curvature = self.curvatures.at(monomials, len(self.lo))
         self.curvature[nodes[at]] = np.maximum(self.curvature[nodes[at]], LEAST_CURVATURE)
 
         line, is_on_column = flat.argument[terms], self._is_on_column[terms]
         node = np.where(is_on_column, self.place[self._single[line]], self.node_of[of_argument])
         node[self._gets_column[terms]] = np.arange(n - self._gets_column.sum(), n)
-        priced = self._is_priced[terms].nonzero()[0]
-        self.weights = prices.copied(priced, flat.column[terms[priced]], np.ones(len(priced)))
+        has_own_row = ~self._is_priced[terms] & (self._counts_in[terms] < 0)
+        own, at = has_own_row.nonzero()[0], (~has_own_row).nonzero()[0]
+        weights = prices.joined(self._weights_in_rows)
+        weights = weights.copied(at, flat.column[terms[at]], np.ones(len(at)))
+        self.weights = weights.joined(Numbers(own, 0 * own, np.ones(len(own))))
         self.term_lines = np.where(is_on_column, line, ONE)  # whose multiplier is the term's slope
         self.smooth = SmoothTerms(
             node,

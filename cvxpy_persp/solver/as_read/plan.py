@@ -25,6 +25,7 @@ from cvxpy_persp.solver.as_read.symbolic import ONE, Numbers, Symbolic
 SOLVED, FAILED = ON_FACE, ENDED  # beside FACTORISE
 
 _CHEAP = 200_000  # the work of a factorisation that is worth risking on a face early
+_MOST_DENSE = 500  # nodes. A second try, in natural units, gets the stabler factor
 _WORK_PER_NODE = 100
 _LONGEST_REST = 15  # solves for which the last face is not tried, after it has led nowhere
 
@@ -97,7 +98,8 @@ class Plan(Record):
         self.inputs, self.monomials = symbolic.inputs, monomials
         self.products, self.factors = symbolic.factors.shape[1], symbolic.factors
         self.guards, self.signs = symbolic.signs.shape[1], symbolic.signs
-        structure, units, n = Structure(*edges(form)), Units(form, natural), form.n
+        is_dense = natural is not None and len(form.lo) <= _MOST_DENSE
+        structure, units, n = Structure(*edges(form), is_dense), Units(form, natural), form.n
         it, unit, worth = Iterate(form, structure, units), units.of_node, units.objective
         self.search = Search(it, tries_early=structure.work < _CHEAP)
 
@@ -108,7 +110,8 @@ class Plan(Record):
         constants = form.costs.joined(form.offsets)
         self.constants = Sums.of(constants, np.append(unit[:n] / worth, 1 / unit[n:]))
         self.curvatures = Sums.of(form.curvatures, unit**2 / worth)
-        self.weights = Sums.of(form.weights, np.full(it.terms.count, 1 / worth))
+        in_row = it.terms.row != IN_OBJECTIVE
+        self.weights = Sums.of(form.weights, 1 / np.where(in_row, unit[it.terms.row], worth))
         bound_of = np.zeros((2, it.total), np.int64)
         bound_of[1 * (it.sign[: it.bounds] < 0), it.node[: it.bounds]] = np.arange(it.bounds)
         bounds = bound_of[1 * (form.bound_slopes > 0), form.bound_columns]

@@ -12,6 +12,7 @@ import numpy as np
 
 from cvxpy_persp.compiled.jit import entry, kernel
 from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.engines.cone_form import IN_OBJECTIVE
 from cvxpy_persp.engines.interior import search
 from cvxpy_persp.engines.interior.search import ENDED, ON_FACE
 from cvxpy_persp.linalg.compressed import gather, scatter
@@ -81,6 +82,9 @@ def _through_conditions(p: Plan, w: Floats, m: Floats, is_forward: bool) -> None
     for k in range(p.weights.count):
         h = p.weights.target[k]
         rate = t.scale[h] * t.slope[h] * (1.0 if t.node[h] < it.n else -diagonal[t.node[h]])
+        if t.row[h] != IN_OBJECTIVE:
+            rate *= it.point[t.row[h]]
+            _couple(p.weights, k, t.row[h], t.value[h], w, m, is_forward)
         _couple(p.weights, k, t.node[h], rate, w, m, is_forward)
 
 
