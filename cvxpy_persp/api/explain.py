@@ -19,6 +19,8 @@ from cvxpy_persp.reduction.cvxpy_chains import RealForm, default_solver
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 from cvxpy_persp.reduction.quoting import quote
 from cvxpy_persp.reduction.user_names import UserNames
+from cvxpy_persp.solver.smooth import engines
+from cvxpy_persp.solver.smooth.separable import Separable
 
 _ACCEPTED = (
     "The method takes piecewise linear terms (abs, pos, max, norm1, ...), norms, squares, huber, "
@@ -77,7 +79,11 @@ def _of_program(program: Program) -> list[str]:
         lines.append("  method     Dinkelbach's: a few warm solves of  risk - gain / ratio")
     if smooth:
         tree = ", and branch and bound on tangents" * bool(len(rows.integer))
-        lines.append(f"  engine     interior (it takes smooth terms as they are){tree}")
+        form = None if program.ratio or tree else Separable.of(program)
+        engine = (
+            f"newton ({engines.describe(form)})" if form else f"interior ({engines.ON_INTERIOR})"
+        )
+        lines.append(f"  engine     {engine}{tree}")
     return lines
 
 

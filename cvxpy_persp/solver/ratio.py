@@ -30,6 +30,7 @@ Solve = Callable[[Program, Options, Monitor, Floats | None], Outcome]
 _MAX_ROUNDS = 100
 _LEAST_GAP = 1e-9  # relative
 _ZERO = 1e-9  # of a gain or a risk at typical sizes
+_CANCELLED = 1e-12  # of a gain's terms
 _FADED = 1e-6  # of the best point's gain: what a subproblem leaves where it holds nothing
 _TREE_GAP = 0.5  # only the sign of its bound matters, and a better point need not be the best
 _WIDER, _MOST_CAPS = 100.0, 4  # from one cap on the risk to the next
@@ -105,7 +106,7 @@ class _Search:
             if self._offer(found.x) and has_integers and self.ratio < math.inf:
                 self._polish(found.x, self.ratio)
             has_passed = self.ratio > omega
-            if found.status == Status.OPTIMAL and not (is_capped or has_passed):
+            if found.status == Status.OPTIMAL and omega and not (is_capped or has_passed):
                 self._note_proof(omega, found)
             self._report()
             if self.ratio == math.inf:
@@ -130,6 +131,10 @@ class _Search:
 
     def _note_proof(self, omega: float, found: Outcome) -> None:
         """The subproblem's objective has the gradient of the ratio's, but for a factor."""
+        assert found.x is not None
+        no_gain, no_risk = self._zeros(found.x)
+        if found.value < -(no_risk + no_gain / omega):
+            raise NumericalError("no reliable answer: a gain is lost in rounding")
         self.bound = min(self.bound, omega)
         if self.best is not None and found.multipliers is not None:
             gain, risk = self._parts(self.best)
@@ -209,7 +214,7 @@ class _Search:
             is_power = terms.function == smooth.POWER
             sizes[terms.columns] = np.abs(terms.of_body(body) if is_power else x[terms.columns])
         of_best = _FADED * self._parts(self.best)[0] if self.best is not None else 0.0
-        gain = _ZERO * (np.abs(program.c) @ sizes + abs(program.c @ whole + program.offset))
+        gain = np.abs(program.c) @ (_ZERO * self._units + _CANCELLED * np.abs(x))
         return max(float(gain), of_best), _ZERO * float(np.abs(self._form.d) @ sizes)
 
     def _offer(self, x: Floats) -> bool:

@@ -1,6 +1,7 @@
 """A continuous program with smooth terms, until an answer or a proof passes the last check."""
 
 import contextlib
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -29,7 +30,8 @@ def solve(program: Program, options: Options, monitor: Monitor) -> Outcome:
     if (rows.lo > rows.hi).any() or rows.has_impossible_constant():
         return Outcome.of(program, Status.INFEASIBLE, "interior", monitor)
     best: Outcome | None = None
-    for count, found in enumerate(engines.attempts(program, options.qp_solver, monitor)):
+    has_sought_proof = False
+    for found in engines.attempts(program, options.qp_solver, monitor):
         if found.status == Status.OPTIMAL:
             return found
         assert found.x is not None and found.multipliers is not None
@@ -37,13 +39,16 @@ def solve(program: Program, options: Options, monitor: Monitor) -> Outcome:
         if is_feasible := point.is_feasible(tolerance):
             if (gap := _proved_gap(point, found.multipliers, tolerance)) is not None:
                 answer = point.x, point.value, point.value - gap, found.multipliers
+                if monitor.reports_qps:
+                    monitor.record(math.nan, *(program.sense * own for own in answer[1:3]))
                 return Outcome.of(program, Status.OPTIMAL, engine, monitor, *answer)
         if found.status == Status.LIMIT:
             if is_feasible:
                 return replace(found, multipliers=None)
             return Outcome.of(program, Status.LIMIT, engine, monitor)
-        if count == 0 and (status := _why_no_optimum(program, options, monitor, is_feasible)):
+        if not has_sought_proof and (status := _why_none(program, options, monitor, is_feasible)):
             return Outcome.of(program, status, engine, monitor)
+        has_sought_proof = True
         if point.is_feasible(verdict.INACCURATE) and not (best and best.value < found.value):
             best = found
     if best is None:
@@ -62,13 +67,14 @@ def _proved_gap(point: Point, multipliers: Floats, tolerance: Tolerance) -> floa
     lagrangian = Lagrangian(point, program.c, multipliers)
     if (gap := lagrangian.proved_gap(tolerance)) is None:
         return None
+    terms = lagrangian.magnitudes @ np.abs(point.x) / _CANCELLATION
+    if gap <= tolerance.relative * lagrangian.worth and terms <= lagrangian.worth:
+        return gap
     least = np.abs(program.c) @ typical_sizes(program, np.zeros(len(program.c)))
-    is_small = gap <= tolerance.relative * lagrangian.worth + tolerance.rounding * least
-    is_sound = lagrangian.magnitudes @ np.abs(point.x) <= _CANCELLATION * (lagrangian.worth + least)
-    return gap if is_small and is_sound else None
+    return gap if gap <= tolerance.rounding * least and terms <= least else None
 
 
-def _why_no_optimum(
+def _why_none(
     program: Program, options: Options, monitor: Monitor, has_point: bool
 ) -> Status | None:
     proofs = verdict.Verdict(program, options, monitor)

@@ -1,4 +1,4 @@
-"""Our interior engine and Clarabel, one after the other, on a continuous program."""
+"""Newton's method, our interior engine and Clarabel, in turn, on a continuous program."""
 
 import math
 from collections.abc import Iterator
@@ -19,14 +19,19 @@ from cvxpy_persp.solver.as_read.symbolic import Symbolic
 from cvxpy_persp.solver.last_check import Point
 from cvxpy_persp.solver.outcome import Outcome
 from cvxpy_persp.solver.smooth import conic, domain
+from cvxpy_persp.solver.smooth.newton import DualNewton
+from cvxpy_persp.solver.smooth.separable import Separable
 from cvxpy_persp.solver.typical_sizes import typical_sizes
 
+ON_INTERIOR = "it takes smooth terms as they are"
 # Whether to take the units of the last point, and the margin inside an open domain.
 _ON_CLARABEL = ((False, 0.0), (True, 0.0), (True, 1e-9))
 
 
 def attempts(program: Program, qp_solver: str, monitor: Monitor) -> Iterator[Outcome]:
     """One that is `optimal` has passed the compiled check. One that is inaccurate may yet be."""
+    if qp_solver not in ("interior", CLARABEL) and (outcome := _by_newton(program, monitor)):
+        yield outcome
     is_clarabel_first = qp_solver == CLARABEL or (qp_solver == "auto" and not plans.has_kernels())
     if not is_clarabel_first:
         yield from _on_interior(program, monitor)
@@ -42,9 +47,22 @@ def attempts(program: Program, qp_solver: str, monitor: Monitor) -> Iterator[Out
         yield from _on_interior(program, monitor)
 
 
+@np.errstate(all="ignore")
+def _by_newton(program: Program, monitor: Monitor) -> Outcome | None:
+    if (form := Separable.of(program)) is None:
+        return None
+    monitor.note(f"QP engine: newton ({describe(form)})")
+    found = DualNewton(form).solve(monitor)
+    return found and _unproved(program, "newton", monitor, *found)
+
+
+def describe(form: Separable) -> str:
+    return f"a cost on each variable leaves a system of order {len(form.couplings):,}"
+
+
 def _on_interior(program: Program, monitor: Monitor) -> Iterator[Outcome]:
     """In the units of its own equilibration, and then in those that the last check uses."""
-    monitor.note("QP engine: interior (it takes smooth terms as they are)")
+    monitor.note(f"QP engine: interior ({ON_INTERIOR})")
     symbolic, monomials = Symbolic.of(program), np.ones(1)
     form = Lowered(Flat(symbolic), monomials)
     for is_natural in (False, True):

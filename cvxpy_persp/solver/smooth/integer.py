@@ -27,7 +27,7 @@ from cvxpy_persp.solver.smooth import continuous
 from cvxpy_persp.solver.smooth.tangents import Tangents
 
 _SHARE = 0.5  # of the gap that is allowed, for the tree. The tangents get the rest
-_FINEST = 5 * tolerances.OPTIMAL  # relative: the tree and the subproblem each leave some
+_FINEST = 8 * tolerances.OPTIMAL  # relative: the tree and the subproblem each leave some
 _LEAST_SIZE = 1e-3  # of the least cost, for an objective whose terms are all zero
 
 
@@ -76,9 +76,10 @@ class _Search:
             if found.status == Status.INFEASIBLE and self.best is None:
                 return Status.INFEASIBLE
             self.bound = max(self.bound, min(program.sense * found.stats.bound, self.value))
-            if found.status == Status.UNBOUNDED or (
-                found.x is not None and not self._cut_off(found.x[: len(program.c)], tangents)
-            ):
+            is_stuck = found.status == Status.UNBOUNDED
+            if found.x is not None:
+                is_stuck = not self._cut_off(found.x[: len(program.c)], tangents)
+            if is_stuck and not self._is_closed():
                 if self.best is None:
                     raise NumericalError("no reliable answer: the tangents make no progress")
                 return Status.INACCURATE
@@ -114,7 +115,7 @@ class _Search:
         options = replace(
             options,
             mip_gap=_SHARE * options.mip_gap,
-            mip_abs_gap=_SHARE * self._least_gap(),
+            mip_abs_gap=_SHARE * options.mip_abs_gap,
             node_limit=options.node_limit - self._monitor.nodes,
         )
         for extra in (rows[1:], rows):
