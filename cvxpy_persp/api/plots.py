@@ -51,12 +51,12 @@ def plot_tree(stats: Stats) -> Any:
 
 
 def plot_frontier(
-    risks: Floats, returns: Floats, holdings: Floats, corners: list[int], label: str
+    risks: Floats, returns: Floats, holdings: Floats, corners: list[int], axes: tuple[str, str]
 ) -> Any:
     figure, (left, right) = _two_panels()
     left.plot(risks, returns)
     left.plot(risks[corners], returns[corners], ".", color="C1", label="breakpoints")
-    left.set(xlabel="risk", ylabel=label, title="The frontier")
+    left.set(xlabel=axes[0], ylabel=axes[1], title="The frontier")
     left.legend()
 
     sizes = np.abs(holdings).max(axis=0)
@@ -68,7 +68,7 @@ def plot_frontier(
     for part, is_long in ((np.maximum(holdings, 0), True), (np.minimum(holdings, 0), False)):
         layers = [*part[:, named].T, part[:, others].sum(axis=1)]
         right.stackplot(risks, layers, colors=colours, labels=labels if is_long else ())
-    right.set(xlabel="risk", ylabel="holding", title="Holdings along it")
+    right.set(xlabel=axes[0], ylabel="holding", title="Holdings along it")
     right.margins(0)
     right.legend(title="entry", fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
     return figure

@@ -18,7 +18,7 @@ from cvxpy_persp.core.solution import Status
 
 _FIRST_OVERSHOOT = 1e-9  # how far past a face's end the next QP is solved, relative to tau
 _RANGE = 1e11  # a face that reaches further than this factor from the first tau never ends
-_MAX_ENTRIES = 200_000_000  # of all segments together: 3.2 GB
+MAX_ENTRIES = 200_000_000  # of all segments together: 3.2 GB
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +97,7 @@ def trace(model: Model) -> list[Segment]:
                     float(moving @ moving),
                 ),
             )
-            if len(segments) * model.n > _MAX_ENTRIES:
+            if len(segments) * model.n > MAX_ENTRIES:
                 raise TooLargeError("the frontier has too many breakpoints to keep in memory")
             overshoot = _FIRST_OVERSHOOT if room > overshoot * tau else 2 * overshoot
             reached, tau = end, end * (1 + sign * overshoot)

@@ -150,6 +150,8 @@ COVERED = {
     "norm beside a square": lambda w, r, g: (w * cp.norm(r) / 9 + 0.01 * cp.sum_squares(r), []),
     "two squares": lambda w, r, g: (w * cp.sum_squares(r) / 9 + 0.2 * cp.sum_squares(r), []),
     "norm and square": lambda w, r, g: (w * (cp.norm(r) + cp.sum_squares(r)) / 99, []),
+    "limit on a row": lambda w, r, g: (0.01 * cp.norm(r), [r[0] <= w]),
+    "squared limit on a row": lambda w, r, g: (0.01 * cp.norm(r), [r[0] <= w**2]),
     "risk tolerance": lambda w, r, g: (cp.norm(r) / w, []),
     "product": lambda w, r, g: (w * w * cp.norm(r) / 50, []),
 }
@@ -161,7 +163,6 @@ REFUSED = {
     "late second use": lambda w, r, g: (w * cp.norm(r) + cp.pos(w - 5) * r[2], []),
     "weight and limit": lambda w, r, g: (w * cp.norm(r), [cp.norm(r) <= 100 * w]),
     "two limits": lambda w, r, g: (0, [cp.norm(r) <= w, cp.norm(r) <= 3 + w / 4]),
-    "limit on a row": lambda w, r, g: (cp.norm(r), [r[0] <= w]),
     "inside the risk": lambda w, r, g: (cp.norm(w * r), []),
     "constant": lambda w, r, g: (w * cp.norm(r) + w, []),
     "equality": lambda w, r, g: (0, [cp.norm(r) <= g, g == w]),

@@ -125,6 +125,11 @@ class SimplexEngine:
         driver.cancel_gradient(s)
         return self._step(), self._multipliers(s.rate)
 
+    def edge(self, column: int) -> Floats:
+        """The step that moves this nonbasic variable by one, and otherwise only basic ones."""
+        sensitivity.along_edge(self.state, column)
+        return self._step() / self.scaling.column[column]
+
     def follow_face(self, sign: float) -> tuple[Floats, float]:
         """The tangent, and how far tau can move this way along it."""
         return self.tangent(), sensitivity.face_end(self.state, sign)

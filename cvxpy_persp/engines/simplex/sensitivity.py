@@ -56,6 +56,11 @@ def compliances(s: State, forces: Floats, count: int, out: Floats) -> None:
 
 
 @entry
+def along_edge(s: State, j: int) -> None:
+    nullspace.step_along_edge(s, j, 1.0)
+
+
+@entry
 def face_end(s: State, sign: float) -> float:
     """How far tau can move this way before the face changes. The step must hold the tangent."""
     for at in range(s.count):
