@@ -16,7 +16,7 @@ def epigraph(atom: Any, takes_powers: bool) -> tuple[Any, list[Any]]:
     if cvx.is_piecewise_linear(atom) or cvx.is_logic(atom):
         return cvx.canonical_form(atom, arguments)
     if isinstance(atom, cp.rel_entr | cp.kl_div) and any(e.is_constant() for e in atom.args):
-        x, y = arguments
+        x, y = (e if e.is_constant() else own for e, own in zip(atom.args, arguments, strict=True))
         entropy = -cp.entr(x) - cp.multiply(x, cp.log(y))
         return entropy - x + y if isinstance(atom, cp.kl_div) else entropy, []
     if isinstance(atom, cp.log_sum_exp):

@@ -8,6 +8,8 @@ K is symmetric. F is linear in the data, and the data are polynomials in the inp
 unique K is singular, and the solution of least norm is taken.
 """
 
+import math
+
 import numpy as np
 
 from cvxpy_persp.compiled.jit import entry, kernel
@@ -17,7 +19,7 @@ from cvxpy_persp.engines.interior import search
 from cvxpy_persp.engines.interior.search import ENDED, ON_FACE
 from cvxpy_persp.linalg.compressed import gather, scatter
 from cvxpy_persp.linalg.ldl import factor, solves
-from cvxpy_persp.linalg.vectors import clear, copy, largest
+from cvxpy_persp.linalg.vectors import add_multiple, clear, copy, largest
 from cvxpy_persp.solver.as_read.plan import Batch, Plan, Sums, set_numbers
 from cvxpy_persp.solver.as_read.symbolic import ONE
 
@@ -98,6 +100,15 @@ def forward(p: Plan, change: Floats, dx: Floats) -> None:
     clear(f.right, f.structure.size)
     _through_conditions(p, f.right, change, True)
     _solve(p)
+    # A bound that moves has a vast right side, beside which the others' errors go unseen.
+    first_part, product = p.search.it.shift, p.search.it.residual
+    copy(first_part, 0, f.solution, 0, f.structure.size)
+    solves.multiply_edges(f, first_part, product)
+    for i in range(f.structure.size):
+        rest = f.right[i] - product[i] - f.diagonal[i] * first_part[i]
+        f.right[i] = rest if abs(f.diagonal[i]) < math.inf else 0.0
+    solves.solve(f, 0.0)
+    add_multiple(f.solution, 0, 1.0, first_part, 0, f.structure.size)
     for j in range(p.check.n):
         dx[j] = f.solution[p.node[j]] * p.check.unit[j] if p.node[j] != ONE else 0.0
 

@@ -79,15 +79,15 @@ def _add_piece(h: Hull, at: int, piece: int, is_risk: bool) -> None:
 @kernel
 def respond(h: Hull, block: int, length: float) -> tuple[float, float]:
     """The block's value this far along the step, and its slope. It leaves each t and share."""
-    b, width, best, count = h.blocks, h.smoothing, math.inf, 0
+    b, width, best = h.blocks, h.smoothing, math.inf
     first, end = b.first[block], b.first[block + 1]
     for at in range(first, end):
         _minimise(h, b, at, length)
         best = min(best, b.value[at])
 
     # share = max(level - value, 0) / width, and Michelot's iteration finds the level.
-    level, before = width, -1
-    while count != before:
+    level, count, before = width, end - first + 1, end - first + 2
+    while count < before:  # rounding can make the count swing for ever
         before, count, total = count, 0, width
         for at in range(first, end):
             if b.value[at] - best < level:
