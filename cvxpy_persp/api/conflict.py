@@ -13,7 +13,7 @@ from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.errors import PerspectiveError
 from cvxpy_persp.core.groups import sums
 from cvxpy_persp.presolve.program import Program
-from cvxpy_persp.reduction.perspective_reduction import first_reading
+from cvxpy_persp.reduction.program_reader import ProgramReader
 from cvxpy_persp.solver import infeasibility, row_switches
 
 _FEW = 8  # scalar suspects, which presolve alone often decides
@@ -36,7 +36,8 @@ class System:
     def __init__(self, constraints: list[Any]) -> None:
         self.constraints = list({id(constraint): constraint for constraint in constraints}.values())
         self.members = list(range(len(self.constraints)))
-        reader, self.program = first_reading(cp.Minimize(0), self.constraints)
+        reader = ProgramReader(cp.Minimize(0), self.constraints)
+        self.program: Program = reader.read()
         self._first_rows = reader.first_rows
         # Rows that define atoms come after the user's own. They may restrict the atoms' arguments,
         # as a smooth term does.

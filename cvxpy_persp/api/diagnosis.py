@@ -11,7 +11,7 @@ from cvxpy_persp.core.errors import PerspectiveError
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.presolve.program import NORM, SQUARE, Program
-from cvxpy_persp.reduction.perspective_reduction import first_reading
+from cvxpy_persp.reduction.program_reader import ProgramReader
 from cvxpy_persp.reduction.quoting import quote
 from cvxpy_persp.solver import auxiliary_programs, infeasibility
 from cvxpy_persp.solver.verdict import Verdict
@@ -78,7 +78,8 @@ def _least_risk(constraint: Any, excess: float, measure: str) -> str:
 
 
 def _unbounded(prob: cp.Problem) -> list[str]:
-    reader, program = first_reading(prob.objective, prob.constraints)
+    reader = ProgramReader(prob.objective, prob.constraints)
+    program = reader.read()
     columns = reader.walker.columns.of_variable
     owned = [columns[v.id] for v in prob.variables() if v.id in columns]
     variables = np.unique(np.concatenate([own[own >= 0] for _, own in owned]))

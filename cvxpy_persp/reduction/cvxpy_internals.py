@@ -126,14 +126,9 @@ def is_general_power(atom: Any) -> bool:
     return isinstance(atom, Power) and isinstance(atom.p, cp.Constant) and atom.p.value != 0
 
 
-def is_rational_power(atom: Any) -> bool:
-    """Whether CVXPY writes it in second-order cones, as it does unless `approx` is false."""
-    return type(atom) is type(atom.args[0] ** 2)
-
-
 def is_even_power(atom: Any) -> bool:
     """Whether CVXPY's form of a power above one takes a negative base, by its magnitude."""
-    if not is_rational_power(atom):
+    if type(atom) is not type(atom.args[0] ** 2):  # `approx` is false
         return bool(atom.p.value % 2 == 0)
     return (
         Fraction(float(atom.p.value)).limit_denominator(atom.max_denom).numerator.bit_count() == 1

@@ -10,7 +10,7 @@ from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.quoting import quote
 
 
-def epigraph(atom: Any, takes_powers: bool) -> tuple[Any, list[Any]]:
+def epigraph(atom: Any) -> tuple[Any, list[Any]]:
     """CVXPY's form of the atom. It is built on stand-ins, since values can make it raise."""
     arguments = [e if cvx.is_plain_constant(e) else cvx.StandIn(e) for e in atom.args]
     if cvx.is_piecewise_linear(atom) or cvx.is_logic(atom):
@@ -23,7 +23,7 @@ def epigraph(atom: Any, takes_powers: bool) -> tuple[Any, list[Any]]:
         return _log_sum_exp(cvx.with_arguments(atom, arguments))
     if isinstance(atom, cvx.Power) and isinstance(atom.p, cp.Parameter):
         raise OutsideClassError(f"the exponent of {quote(atom)} is a Parameter")
-    if cvx.is_general_power(atom) and (takes_powers or not cvx.is_rational_power(atom)):
+    if cvx.is_general_power(atom):  # of a base that must be kept nonnegative
         return type(atom)(cp.pos(arguments[0]), atom.p), [arguments[0] >= 0]
     if isinstance(atom, cp.perspective) and atom.f.parameters():  # CVXPY would freeze them
         raise OutsideClassError(f"{quote(atom)} has a Parameter in its function")

@@ -5,7 +5,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_persp.core import debug, smooth
+from cvxpy_persp.core import debug
 from cvxpy_persp.core.errors import OutsideClassError, PerspectiveError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.presolve.presolver import Presolved, presolve
@@ -49,14 +49,12 @@ class PerspectiveReduction(Reduction):
     def read(self, problem: Any, values: dict[int, Any] | None = None) -> Program:
         """`values`, by id, stand in for those that Parameters hold, on a first reading."""
         reader, self._reader = self._reader, None  # a walk that fails leaves nothing behind
+        read = reader and [reader.objective, *reader.constraints]
         parts = [problem.objective, *problem.constraints]
-        if reader and list(map(id, parts)) == list(
-            map(id, [reader.objective, *reader.constraints])
-        ):
-            self.program = reader.read()
-        else:
-            self._presolved = None
-            reader, self.program = first_reading(parts[0], parts[1:], self._direct, values)
+        if reader is None or list(map(id, parts)) != list(map(id, read or ())):
+            reader, self._presolved = ProgramReader(parts[0], parts[1:], Walker(self._direct)), None
+            reader.walker.given = values or {}
+        self.program = reader.read()
         if watch := debug.current():
             watch.in_program = reader.walker.columns.current_values(watch.solution.get)
         self._reader = reader
@@ -78,21 +76,6 @@ class PerspectiveReduction(Reduction):
     def invert(self, solution: Outcome, inverse_data: Any = None) -> Answer:
         own = solution.status.value, solution.value, solution.x, solution.multipliers
         return Unpacker(self.reader).answer(*own)
-
-
-@np.errstate(all="ignore")
-def first_reading(
-    objective: Any, constraints: list[Any], direct: bool = True, values: Any = None
-) -> tuple[ProgramReader, Program]:
-    """A model that turns out to have integers and general powers is read again, for cones."""
-    for takes_powers in (True, False):
-        reader = ProgramReader(objective, constraints, Walker(direct, takes_powers))
-        reader.walker.given = values or {}
-        program = reader.read()
-        has_powers = any(terms.function <= smooth.INVERSE for terms in program.smooth_terms)
-        if not (has_powers and len(program.rows.integer)):
-            break
-    return reader, program
 
 
 def require_model(program: Program) -> None:

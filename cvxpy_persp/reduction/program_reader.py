@@ -35,6 +35,7 @@ class ProgramReader:
         self._rows: Rows | None = None
         self._checked: set[Terms] = set()
 
+    @np.errstate(all="ignore")
     def read(self) -> Program:
         walker = self.walker
         walker.notice_changes()

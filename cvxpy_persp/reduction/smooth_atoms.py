@@ -22,16 +22,13 @@ _ATOMS = {
 }
 
 
-def apply(table: TermTable, atom: Any, argument: Any, takes_powers: bool) -> Affine | None:
-    """The atom in terms of columns of its own, or None if the table has no row for it.
-
-    A power that second-order cones can express is left to those, unless it `takes_powers`.
-    """
+def apply(table: TermTable, atom: Any, argument: Any) -> Affine | None:
+    """The atom in terms of columns of its own, or None if the table has no row for it."""
     if type(atom) in _ATOMS:
         function, sign, shift = _ATOMS[type(atom)]
         body, each = replace(argument, offset=argument.offset + shift), np.arange(atom.size)
         return table.add(atom, SMOOTH, body, each, function=function).scaled(sign)
-    if not cvx.is_general_power(atom) or (cvx.is_rational_power(atom) and not takes_powers):
+    if not cvx.is_general_power(atom):
         return None
     q, each = float(atom.p.value), np.arange(atom.size)
     if q < 1:

@@ -35,9 +35,7 @@ class Walker:
     their columns, so that the model keeps its shape.
     """
 
-    def __init__(self, direct: bool = True, takes_powers: bool = True) -> None:
-        """Unless it `takes_powers` as smooth terms, it writes them in cones, which suit a tree."""
-        self._takes_powers = takes_powers
+    def __init__(self, direct: bool = True) -> None:
         self.columns = Columns()
         self.table = TermTable(self.columns)
         self._euclidean = EuclideanAtoms(self.columns, self.table)
@@ -223,7 +221,7 @@ class Walker:
                 self._require_composition(atom, at, arguments[at])
             value = kink_atoms.apply(self.table, atom, arguments, is_bent)
         if value is None:
-            value = smooth_atoms.apply(self.table, atom, arguments[0], self._takes_powers)
+            value = smooth_atoms.apply(self.table, atom, arguments[0])
         if value is None:
             _require_positive_prior(atom, arguments[-1])
             return self.affine(self._epigraph(atom).expression)
@@ -243,7 +241,7 @@ class Walker:
 
     def _epigraph(self, atom: Any) -> _Epigraph:
         if id(atom) not in self._epigraphs:
-            expression, constraints = epigraph_atoms.epigraph(atom, self._takes_powers)
+            expression, constraints = epigraph_atoms.epigraph(atom)
             cvx.give_private_ids([expression, *constraints], atom.args)
             first, users = self.columns.count, len(self.variables)
             _, columns, values = self.affine(expression).entries

@@ -19,7 +19,7 @@ from cvxpy_persp.solver.last_check import LEAST_PRICE
 
 _RELATIVE, _ROUNDING = tolerances.OPTIMAL, tolerances.ROUNDING
 _LEAST_SIZE = 1e-3  # in the variables' units, for a point at which everything is zero
-DIVERGED = 1e7  # likewise. Beside such a variable, any error would pass for rounding
+_USUAL, DIVERGED = 10.0, 1e7  # likewise. Beside the second, any error would pass for rounding
 _ON_KINK = 1e-12  # of a variable's size
 
 
@@ -80,7 +80,8 @@ class Check(Record):
 @kernel
 def proves_optimal(c: Check, monomials: Floats) -> bool:
     """It first moves x into its bounds, and onto a kink or a domain that it misses by rounding."""
-    if not _set_sizes(c, monomials) < DIVERGED:
+    largest = _set_sizes(c, monomials)
+    if not largest < DIVERGED:
         return False
     for t in range(c.terms):
         _evaluate_term(c, t, monomials)
@@ -100,13 +101,14 @@ def proves_optimal(c: Check, monomials: Floats) -> bool:
     worth = c.magnitude[0] - abs(_constant(c, 0, monomials))
     for t in range(c.terms):
         worth += _add_smooth_gap(c, t, monomials) if c.kind[t] > KINK else _add_fenchel_gap(c, t)
-    allowed = _RELATIVE * worth
+    # A point that runs away must not earn its allowance, which grows with the square of its size.
+    allowed, rounding = _RELATIVE * worth, _ROUNDING * min(_USUAL / largest, 1.0) ** 2
     for j in range(c.n):
         g = c.gradient[j]
         distance = min(c.x[j] - c.lo[j] if g > 0.0 else c.hi[j] - c.x[j], c.size[j])
         if not abs(g) <= _RELATIVE * c.gradient_terms[j]:
             c.gap += abs(g) * distance
-        allowed += _ROUNDING * c.gradient_terms[j] * distance
+        allowed += rounding * c.gradient_terms[j] * distance
     return c.gap <= allowed and abs(c.value) < math.inf
 
 

@@ -243,8 +243,9 @@ class Lowered(ConeForm):
         self.curvature = self.curvatures.at(monomials, len(self.lo))
         self.curvature[nodes[at]] = np.maximum(self.curvature[nodes[at]], LEAST_CURVATURE)
 
+        node_of = np.append(self.node_of, ONE)
         line, is_on_column = flat.argument[terms], self._is_on_column[terms]
-        node = np.where(is_on_column, self.place[self._single[line]], self.node_of[of_argument])
+        node = np.where(is_on_column, self.place[self._single[line]], node_of[of_argument])
         node[self._gets_column[terms]] = np.arange(n - self._gets_column.sum(), n)
         has_own_row = ~self._is_priced[terms] & (self._counts_in[terms] < 0)
         own, at = has_own_row.nonzero()[0], (~has_own_row).nonzero()[0]
@@ -261,5 +262,5 @@ class Lowered(ConeForm):
             flat.up[terms],
             flat.down[terms],
             self.weights.at(monomials, len(terms)),
-            np.where(counts_in >= 0, self.node_of[counts_in] - n, IN_OBJECTIVE),
+            np.where(counts_in >= 0, node_of[counts_in] - n, IN_OBJECTIVE),
         )

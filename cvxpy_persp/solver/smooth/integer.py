@@ -79,11 +79,13 @@ class _Search:
             is_stuck = found.status == Status.UNBOUNDED
             if found.x is not None:
                 is_stuck = not self._cut_off(found.x[: len(program.c)], tangents)
-            if is_stuck and not self._is_closed():
+            if is_stuck and found.status != Status.LIMIT and not self._is_closed():
                 if self.best is None:
                     raise NumericalError("no reliable answer: the tangents make no progress")
                 return Status.INACCURATE
             self._report()
+            if found.status == Status.LIMIT and not self._is_closed():
+                return Status.LIMIT
         return Status.OPTIMAL
 
     def _least_gap(self) -> float:

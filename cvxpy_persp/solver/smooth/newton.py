@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from cvxpy_persp.core import smooth
-from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.arrays import Flags, Floats
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.solver.smooth.separable import Separable
 
@@ -20,6 +20,7 @@ _MAX_STEPS, _MAX_HALVINGS = 60, 30
 _SUFFICIENT = 1e-4  # of the rise that the gradient promises
 _SHORT, _LONGER = 0.58, 2.5  # a step that rises by more of that, and its factor. A parabola: half
 _SOLVED, _NEARLY = 1e-14, 1e-8  # a line's residual over its terms. One more step squares the last
+_HELD = 0.1
 _RIDGE = 1e-13  # relative, for rows that depend on each other
 _NOISE = 1e-13  # of the dual's terms
 
@@ -28,7 +29,7 @@ class _Point(NamedTuple):
     y: Floats
     x: Floats
     g: Floats
-    inverse_curvature: Floats
+    curvature: Floats
     value: float  # NaN or infinite where some variable's part has no minimum
     terms: float
 
@@ -57,13 +58,15 @@ class DualNewton:
                 x = np.zeros(len(form.program.c))
                 x[form.variables] = point.x
                 return x, form.multipliers(point.x, point.y, point.g)
-            point, is_last = self._step(point, gradient, is_free), error <= _NEARLY
+            point, is_last = self._step(point, gradient, is_free, error), error <= _NEARLY
             monitor.pivots += 1
         return None
 
-    def _step(self, point: _Point, gradient: Floats, is_free: np.ndarray) -> _Point:
+    def _step(self, point: _Point, gradient: Floats, is_free: Flags, error: float) -> _Point:
+        """A variable on its bound counts a little while the error lasts, in case all of them are."""
+        is_inside = (self._form.lo < point.x) & (point.x < self._form.hi)
         rows = self._matrix if is_free.all() else self._matrix[is_free]
-        scaled = rows * np.sqrt(point.inverse_curvature)
+        scaled = rows * np.sqrt(np.where(is_inside, 1.0, min(error, _HELD) ** 2) / point.curvature)
         hessian = scaled @ scaled.T
         diagonal = hessian.diagonal() + self._softness[is_free]
         np.fill_diagonal(hessian, diagonal + _RIDGE * (diagonal + _RIDGE * diagonal.max()))
@@ -114,6 +117,5 @@ class DualNewton:
             value += w @ smooth.value(function, exponent, r)
             curvature[at] += w * a * a * smooth.curvature(function, exponent, r)
         x = np.minimum(np.maximum(x, form.lo), form.hi)
-        inverse = np.where((form.lo < x) & (x < form.hi), 1 / curvature, 0.0)
         parts = value, x @ (g + form.q * x / 2), y @ (form.h - self._softness * y / 2)
-        return _Point(y, x, g, inverse, float(sum(parts)), float(sum(map(abs, parts))))
+        return _Point(y, x, g, curvature, float(sum(parts)), float(sum(map(abs, parts))))

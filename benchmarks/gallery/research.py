@@ -1,0 +1,153 @@
+"""Models that are solved many times, models with logarithms, and ratios."""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from benchmarks.gallery.common import Group, among, deviation, market
+from cvxpy_persp import on_off
+from cvxpy_persp.core.arrays import Floats
+
+Loop = tuple[cp.Problem, dict[cp.Parameter, Floats]]  # with the values along the first axis
+LOOPS: dict[str, Callable[..., Any]] = {}
+LOGS: Group = {}
+RATIOS: Group = {}
+INSTANCES = 128
+
+
+@among(LOOPS)
+def forecasts(seed: int, n: int = 50) -> Loop:
+    rng = np.random.default_rng(seed)
+    mean, G, specific = market(rng, n, max(3, n // 25))
+    weights, alpha = cp.Variable(n), cp.Parameter(n)
+    utility = alpha @ weights - deviation(G, specific, weights) / 2
+    problem = cp.Problem(cp.Maximize(utility), _capped(weights, 0.3))
+    return problem, {alpha: rng.normal(mean, 0.01, (INSTANCES, n))}
+
+
+@among(LOOPS)
+def resampled(seed: int, n: int = 10, days: int = 260) -> Loop:
+    """A bootstrap of the history, so that the covariance changes too."""
+    rng = np.random.default_rng(seed)
+    history = rng.normal(0.002, 0.02, (days, n))
+    samples = [rng.choice(history, days) for _ in range(INSTANCES)]
+    weights, mean, root = cp.Variable(n), cp.Parameter(n), cp.Parameter((n, n))
+    utility = mean @ weights - 20 * cp.sum_squares(root @ weights)
+    roots = [np.linalg.cholesky(np.cov(sample, rowvar=False)).T for sample in samples]
+    values = {mean: np.mean(samples, axis=1), root: np.array(roots)}
+    return cp.Problem(cp.Maximize(utility), _capped(weights, 0.3)), values
+
+
+@among(LOOPS)
+def accounts(seed: int, n: int = 300) -> Loop:
+    """Each client has holdings and a limit on tracking error of their own."""
+    rng = np.random.default_rng(seed)
+    mean, G, specific = market(rng, n)
+    weights, held, limit = cp.Variable(n, nonneg=True), cp.Parameter(n), cp.Parameter(nonneg=True)
+    rows = [cp.sum(weights) == 1, deviation(G, specific, weights - 1 / n) <= limit]
+    problem = cp.Problem(cp.Maximize(mean @ weights - cp.norm1(weights - held) / 200), rows)
+    holdings = rng.dirichlet(np.ones(n), INSTANCES)
+    return problem, {held: holdings, limit: rng.uniform(0.02, 0.05, INSTANCES)}
+
+
+@among(LOOPS)
+def tracking_control(seed: int, horizon: int = 20) -> Loop:
+    """A mass in the plane is steered to rest, from a state that wanders."""
+    drift, push = np.eye(4) + np.diag([0.1, 0, 0.1], 1), 0.1 * np.eye(4)[:, [1, 3]]
+    state, force, now = cp.Variable((4, horizon + 1)), cp.Variable((2, horizon)), cp.Parameter(4)
+    rows, costs = [state[:, 0] == now], []
+    for k in range(horizon):
+        rows.append(state[:, k + 1] == drift @ state[:, k] + push @ force[:, k])
+        rows.append(cp.abs(force[:, k]) <= 1)
+        costs.append(cp.sum_squares(state[:, k + 1]) + cp.sum_squares(force[:, k]) / 10)
+    states = np.random.default_rng(seed).normal(0, 0.05, (INSTANCES, 4)).cumsum(axis=0)
+    states += np.array([3, 0, -1, 1])
+    return cp.Problem(cp.Minimize(sum(costs)), rows), {now: states}
+
+
+@among(LOOPS)
+def inner_ball(seed: int, faces: int = 30, n: int = 5) -> Loop:
+    """A small LP, of which only the matrix changes."""
+    normals, centre, radius = cp.Parameter((faces, n)), cp.Variable(n), cp.Variable()
+    rows = [normals @ centre + radius <= np.linspace(1, 2, faces, endpoint=False), radius <= 3]
+    values = np.random.default_rng(seed).normal(size=(INSTANCES, faces, n))
+    return cp.Problem(cp.Maximize(radius), rows), {normals: values}
+
+
+def _capped(weights: cp.Variable, cap: float) -> list[Any]:
+    return [cp.sum(weights) == 1, weights >= 0, weights <= cap]
+
+
+def _daily_returns(rng: np.random.Generator, days: int, n: int) -> Floats:
+    """With fat tails."""
+    mean, G, specific = market(rng, n)
+    common, own = rng.standard_t(5, (days, len(G))) @ G, rng.standard_t(5, (days, n)) * specific
+    return np.asarray(mean / 252 + (common + own) / 16)
+
+
+@among(LOGS)
+def risk_parity(seed: int, n: int = 2000) -> cp.Problem:
+    _, G, specific = market(np.random.default_rng(seed), n)
+    x = cp.Variable(n)
+    variance = cp.sum_squares(G @ x) + cp.sum_squares(cp.multiply(specific, x))
+    return cp.Problem(cp.Minimize(variance / 2 - cp.sum(cp.log(x)) / n))
+
+
+@among(LOGS)
+def risk_budgets(seed: int, n: int = 200) -> cp.Problem:
+    """A sample covariance, and the budgets in a constraint."""
+    rng, x = np.random.default_rng(seed), cp.Variable(n)
+    root = np.linalg.cholesky(252 * np.cov(_daily_returns(rng, 750, n), rowvar=False)).T
+    budgets = rng.dirichlet(np.full(n, 5))
+    return cp.Problem(cp.Minimize(cp.norm(root @ x)), [budgets @ cp.log(x) >= np.log(1 / n)])
+
+
+@among(LOGS)
+def kelly(seed: int, n: int = 100, days: int = 1500) -> cp.Problem:
+    stakes = cp.Variable(n, nonneg=True)
+    growth = cp.log(1 + _daily_returns(np.random.default_rng(seed), days, n) @ stakes)
+    return cp.Problem(cp.Maximize(252 / days * cp.sum(growth)), [cp.sum(stakes) == 1])
+
+
+@among(LOGS)
+def entropy_pooling(seed: int, scenarios: int = 5000, views: int = 10) -> cp.Problem:
+    outcomes, chance = (
+        np.random.default_rng(seed).normal(size=(views, scenarios)),
+        cp.Variable(scenarios),
+    )
+    rows = [cp.sum(chance) == 1, outcomes @ chance == 0.15]
+    return cp.Problem(cp.Maximize(cp.sum(cp.entr(chance))), rows)
+
+
+@among(LOGS)
+def default_model(seed: int, loans: int = 2000, n: int = 60) -> cp.Problem:
+    """A sparse logistic regression, in which five features matter."""
+    rng, beta = np.random.default_rng(seed), cp.Variable(n)
+    features = rng.normal(size=(loans, n))
+    outcome = np.sign(features[:, :5].sum(axis=1) + rng.logistic(size=loans))
+    loss = cp.sum(cp.logistic(-cp.multiply(outcome, features @ beta)))
+    return cp.Problem(cp.Minimize(loss + 10 * cp.norm1(beta)))
+
+
+def _sharpe(seed: int, x: cp.Variable, rows: list[Any], omega: float | None) -> cp.Problem:
+    """With an Ω, it is the mean-risk model that the ratio is timed against."""
+    mean, G, specific = market(np.random.default_rng(seed), x.size)
+    gain, risk = mean @ x - 0.02, deviation(G, specific, x)
+    return cp.Problem(
+        cp.Maximize(gain / risk if omega is None else gain + 0.02 - omega * risk), rows
+    )
+
+
+@among(RATIOS)
+def sharpe(seed: int, omega: float | None = None) -> cp.Problem:
+    x = cp.Variable(1000)
+    return _sharpe(seed, x, _capped(x, 0.05), omega)
+
+
+@among(RATIOS)
+def sharpe_of_few(seed: int, omega: float | None = None) -> cp.Problem:
+    x = cp.Variable(200, nonneg=True)
+    held, rows = on_off(x, 0.3, least=0.02)
+    return _sharpe(seed, x, [cp.sum(x) == 1, cp.sum(held) <= 10, *rows], omega)

@@ -1,0 +1,66 @@
+import itertools
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from benchmarks import fuzz
+from tests.smooth.test_models import COSTS, N
+from tests.support import clarabel, long_only, market, solve, stats
+
+
+def few(cost, support=None):
+    (mean, root), x, held = market(N), cp.Variable(N), cp.Variable(N, boolean=True)
+    objective = cp.Maximize(30 * mean @ x - 5 * cp.norm(root @ x) - COSTS[cost](x))
+    rows = [x <= held, cp.sum(held) <= 2] if support is None else [x <= np.isin(range(N), support)]
+    return cp.Problem(objective, long_only(x) + rows)
+
+
+@pytest.mark.parametrize(
+    "cost", ["log of rows", "log1p", "exp", "entr", "logistic", "power of pos"]
+)
+def test_few_holdings_agree_with_enumeration(cost):
+    expected = max(clarabel(few(cost, pair)) for pair in itertools.combinations(range(N), 2))
+    problem = few(cost)
+    assert solve(problem, mip_gap=0) == pytest.approx(expected, abs=2e-5)
+    assert problem.status == cp.OPTIMAL and stats(problem).gap < 1e-6
+    assert problem.objective.value == pytest.approx(problem.value)
+
+
+def test_a_logarithm_of_a_name_that_must_be_dropped():
+    problem = few("log")
+    solve(problem)
+    assert problem.status == cp.INFEASIBLE
+
+
+def test_general_integers_stay_inside_the_domain():
+    n, price = cp.Variable(3, integer=True), np.array([3, 5, 20])
+    problem = cp.Problem(cp.Maximize([1, 2, 0.01] @ cp.log(n)), [price @ n <= 60])
+    points = (p for p in itertools.product(range(1, 21), repeat=3) if price @ p <= 60)
+    assert solve(problem) == pytest.approx(max([1, 2, 0.01] @ np.log(p) for p in points))
+
+
+def test_unbounded_and_infeasible():
+    x, n = cp.Variable(), cp.Variable(integer=True)
+    for rows, status in (([n >= 1], cp.UNBOUNDED), ([2 * n == 1], cp.INFEASIBLE)):
+        problem = cp.Problem(cp.Maximize(cp.log(x + n)), rows)
+        solve(problem)
+        assert problem.status == status
+
+
+def test_a_limit_leaves_a_point_and_a_bound():
+    expected, problem = solve(few("log1p"), mip_gap=0), few("log1p")
+    value = solve(problem, callback=lambda now: now.value > -np.inf)
+    assert problem.status == cp.USER_LIMIT
+    assert value - 1e-9 <= expected <= stats(problem).bound < np.inf
+
+
+def test_a_slice_of_the_fuzzer():
+    outcomes = {seed: fuzz.judge(fuzz.build("smooth", seed)) for seed in range(15, 165)}
+    assert not {seed: o.detail for seed, o in outcomes.items() if o.detail}
+    assert {o.kind for o in outcomes.values()} >= set(fuzz.RIGHT)
+
+
+@pytest.mark.parametrize("seed", [297, 331, 334, 483, 555, 652, 669, 712, 715])
+def test_seeds_that_exposed_faults(seed):
+    assert fuzz.judge(fuzz.build("smooth", seed)).kind == cp.OPTIMAL
