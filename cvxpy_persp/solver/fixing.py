@@ -1,4 +1,4 @@
-"""The continuous program that is left once the integers are known."""
+"""Continuous programs in place of an integer one: a restriction, and a relaxation."""
 
 from dataclasses import replace
 
@@ -7,6 +7,8 @@ import numpy as np
 from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.presolve.program import Program
+
+_BIG_M = 1e5  # times the other coefficients of its row
 
 
 def with_integers_of(program: Program, x: Floats) -> Program:
@@ -29,4 +31,14 @@ def with_integers_of(program: Program, x: Floats) -> Program:
     kept = np.setdiff1d(counts.nonzero()[0], row[is_bound])
     rest = Affine(constants, row, column, a).taken(kept)
     rows = replace(rows, map=rest, is_equality=rows.is_equality[kept], lo=lo, hi=hi)
+    return replace(program, rows=rows).relaxed()
+
+
+def without_big_m(program: Program) -> Program:
+    """The continuous relaxation, less the rows whose big M would only spoil its numbers."""
+    rows, (row, column, value) = program.rows, program.rows.map.entries
+    peaks = np.zeros((2, rows.map.size))
+    np.maximum.at(peaks, (1 * np.isin(column, rows.integer), row), np.abs(value))
+    kept = np.flatnonzero((peaks[0] == 0) | (peaks[1] <= _BIG_M * peaks[0]))
+    rows = replace(rows, map=rows.map.taken(kept), is_equality=rows.is_equality[kept])
     return replace(program, rows=rows).relaxed()

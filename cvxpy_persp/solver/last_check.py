@@ -28,6 +28,7 @@ from cvxpy_persp.solver.typical_sizes import typical_sizes
 
 _AT_ZERO = 1e3  # times the allowance for rounding: a search only nears an optimum of zero
 _AT_ONE = 1e-6  # of a smooth term's argument, which counts for its rounding
+MOST_WORTH = 10.0  # of the convex terms at their prices, over the objective's, where it is capped
 LEAST_PRICE = 1e-100  # of a smooth term. With none at all, it still confines its argument
 
 
@@ -82,7 +83,13 @@ class Point:
         rows = self.program.rows
         row, column, value = rows.map.entries
         noise = noise_of_whole_rows(row, value, np.isin(column, rows.integer), rows.map.size)
-        noise += tolerance.rounding * rows.map.magnitudes(self.sizes)
+        sizes = self.sizes.copy()
+        for terms in self.program.terms:
+            if terms.function == smooth.POWER and (q := terms.degree) > 1:
+                # An error in r moves |r|^q by its slope, which is small where r is.
+                at = terms.columns
+                sizes[at] *= q * (self.x[at] / sizes[at] + tolerance.rounding) ** (1 - 1 / q)
+        noise += tolerance.rounding * rows.map.magnitudes(np.fmin(sizes, self.sizes))
         return tolerance.relative * self.rows[1] + noise
 
     def is_feasible(self, tolerance: Tolerance) -> bool:

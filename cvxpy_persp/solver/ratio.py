@@ -19,7 +19,7 @@ from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Status
 from cvxpy_persp.presolve.program import Program
-from cvxpy_persp.solver.fixing import with_integers_of
+from cvxpy_persp.solver.fixing import with_integers_of, without_big_m
 from cvxpy_persp.solver.last_check import Point
 from cvxpy_persp.solver.outcome import Outcome
 from cvxpy_persp.solver.typical_sizes import typical_sizes
@@ -84,7 +84,7 @@ class _Search:
         if len(integer):
             if start is not None and program.rows.allows_integers(start):
                 self._polish(start, omega)
-            relaxation = self._climb_aside(program.relaxed(), omega)
+            relaxation = self._climb_aside(without_big_m(program), omega)
             self.bound, omega = relaxation.bound, relaxation.ratio or omega
         return self._climb(omega)
 
@@ -103,7 +103,8 @@ class _Search:
                 self.bound = min(self.bound, omega * (1 - least / self._least_risk))
             if found.x is None:
                 return found.status
-            if self._offer(found.x) and has_integers and self.ratio < math.inf:
+            is_sure = found.status != Status.INACCURATE or self._is_feasible(found.x)
+            if is_sure and self._offer(found.x) and has_integers and self.ratio < math.inf:
                 self._polish(found.x, self.ratio)
             has_passed = self.ratio > omega
             if found.status == Status.OPTIMAL and omega and not (is_capped or has_passed):
@@ -115,6 +116,8 @@ class _Search:
                 return Status.OPTIMAL if self.ratio and self.bound <= omega else Status.LIMIT
             if found.status == Status.INACCURATE and self.ratio and not has_passed:
                 return Status.INACCURATE
+            if not (self.ratio or omega or is_sure):
+                raise NumericalError("no reliable answer: no point with a positive gain was found")
             if not (self.ratio or omega):
                 raise PerspectiveError("no feasible point has a positive gain, so no ratio is best")
             omega = 0.0
@@ -192,8 +195,11 @@ class _Search:
         """The best ratio with these integers, which spares the tree one round."""
         fixed = with_integers_of(self._program, x[: len(self._program.c)])
         best = self._climb_aside(fixed, omega).best
-        if best is not None and Point(self._program, best).is_feasible(tolerance_of(None)):
+        if best is not None and self._is_feasible(best):
             self._offer(best)
+
+    def _is_feasible(self, x: Floats) -> bool:
+        return Point(self._program, x).is_feasible(tolerance_of(None))
 
     def _parts(self, x: Floats) -> tuple[float, float]:
         """The gain and the risk."""

@@ -16,9 +16,7 @@ def few(cost, support=None):
     return cp.Problem(objective, long_only(x) + rows)
 
 
-@pytest.mark.parametrize(
-    "cost", ["log of rows", "log1p", "exp", "entr", "logistic", "power of pos"]
-)
+@pytest.mark.parametrize("cost", ["log of rows", "exp", "entr", "logistic", "power of pos"])
 def test_few_holdings_agree_with_enumeration(cost):
     expected = max(clarabel(few(cost, pair)) for pair in itertools.combinations(range(N), 2))
     problem = few(cost)

@@ -15,11 +15,12 @@ from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.presolve.program import KINK, NORM, SQUARE
 from cvxpy_persp.solver.as_read.flat import Flat
 from cvxpy_persp.solver.as_read.symbolic import ONE
-from cvxpy_persp.solver.last_check import LEAST_PRICE
+from cvxpy_persp.solver.last_check import LEAST_PRICE, MOST_WORTH
 
 _RELATIVE, _ROUNDING = tolerances.OPTIMAL, tolerances.ROUNDING
 _LEAST_SIZE = 1e-3  # in the variables' units, for a point at which everything is zero
 _USUAL, DIVERGED = 10.0, 1e7  # likewise. Beside the second, any error would pass for rounding
+_AT_ZERO = 1e-3  # of the objective at the variables' sizes, for one that is zero at the point
 _ON_KINK = 1e-12  # of a variable's size
 
 
@@ -98,17 +99,20 @@ def proves_optimal(c: Check, monomials: Floats) -> bool:
             return False
         c.gap += abs(c.y[line] * violation) if c.y[line] != 0.0 else 0.0
     _set_gradient(c, monomials)
-    worth = c.magnitude[0] - abs(_constant(c, 0, monomials))
+    worth = of_objective = c.magnitude[0] - abs(_constant(c, 0, monomials))
     for t in range(c.terms):
         worth += _add_smooth_gap(c, t, monomials) if c.kind[t] > KINK else _add_fenchel_gap(c, t)
-    # A point that runs away must not earn its allowance, which grows with the square of its size.
-    allowed, rounding = _RELATIVE * worth, _ROUNDING * min(_USUAL / largest, 1.0) ** 2
+    noise = 0.0
     for j in range(c.n):
         g = c.gradient[j]
         distance = min(c.x[j] - c.lo[j] if g > 0.0 else c.hi[j] - c.x[j], c.size[j])
         if not abs(g) <= _RELATIVE * c.gradient_terms[j]:
             c.gap += abs(g) * distance
-        allowed += rounding * c.gradient_terms[j] * distance
+        noise += _ROUNDING * c.gradient_terms[j] * distance
+    # Neither vast multipliers nor a point that runs away may earn their own allowance.
+    typical = c.reach[0] * min(_USUAL / largest, 1.0) ** 2
+    most = _RELATIVE * (MOST_WORTH * of_objective + _AT_ZERO * typical)
+    allowed = min(_RELATIVE * worth + noise, most)
     return c.gap <= allowed and abs(c.value) < math.inf
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxpy_persp.core import debug, tolerances
-from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.arrays import Floats, peak
 from cvxpy_persp.core.errors import NumericalError, TooLargeError
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
@@ -15,7 +15,7 @@ from cvxpy_persp.core.solution import Result, Status
 from cvxpy_persp.presolve.presolver import presolve
 from cvxpy_persp.presolve.program import Program
 from cvxpy_persp.solver import verdict
-from cvxpy_persp.solver.last_check import Lagrangian, Point, Tolerance
+from cvxpy_persp.solver.last_check import MOST_WORTH, Lagrangian, Point, Tolerance
 from cvxpy_persp.solver.outcome import Outcome
 from cvxpy_persp.solver.program_solver import ProgramSolver
 from cvxpy_persp.solver.smooth import domain, engines
@@ -49,7 +49,7 @@ def solve(program: Program, options: Options, monitor: Monitor) -> Outcome:
         if not has_sought_proof and (status := _why_none(program, options, monitor, is_feasible)):
             return Outcome.of(program, status, engine, monitor)
         has_sought_proof = True
-        if point.is_feasible(verdict.INACCURATE) and not (best and best.value < found.value):
+        if is_feasible and not (best and best.value < found.value):
             best = found
     if best is None:
         raise NumericalError("no reliable answer: no engine found a feasible point")
@@ -67,8 +67,9 @@ def _proved_gap(point: Point, multipliers: Floats, tolerance: Tolerance) -> floa
     lagrangian = Lagrangian(point, program.c, multipliers)
     if (gap := lagrangian.proved_gap(tolerance)) is None:
         return None
+    worth = min(lagrangian.worth, MOST_WORTH * np.abs(program.c) @ np.abs(point.x))
     terms = lagrangian.magnitudes @ np.abs(point.x) / _CANCELLATION
-    if gap <= tolerance.relative * lagrangian.worth and terms <= lagrangian.worth:
+    if gap <= tolerance.relative * worth and terms <= worth:
         return gap
     least = np.abs(program.c) @ typical_sizes(program, np.zeros(len(program.c)))
     return gap if gap <= tolerance.rounding * least and terms <= least else None
@@ -92,5 +93,8 @@ def _has_no_domain(program: Program, monitor: Monitor) -> bool:
     margin = domain.widest_margin(program)
     with debug.suspended():
         found = ProgramSolver().solve(margin, presolve(margin), Options(), monitor.quiet())
-    is_closed = found.status == Status.OPTIMAL and -found.value <= tolerances.NOUGHT
-    return found.status == Status.INFEASIBLE or is_closed
+    if found.x is None or found.status != Status.OPTIMAL:
+        return found.status == Status.INFEASIBLE
+    bodies = (terms.body for terms in program.smooth_terms if terms.has_open_domain)
+    size = max((peak(body.magnitudes(found.x)) for body in bodies), default=0.0)
+    return -found.value <= tolerances.NOUGHT * (1 + size)

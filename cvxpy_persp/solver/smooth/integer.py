@@ -19,7 +19,8 @@ from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Status
 from cvxpy_persp.presolve.presolver import presolve
 from cvxpy_persp.presolve.program import Program
-from cvxpy_persp.solver.fixing import with_integers_of
+from cvxpy_persp.solver import verdict
+from cvxpy_persp.solver.fixing import with_integers_of, without_big_m
 from cvxpy_persp.solver.last_check import Point
 from cvxpy_persp.solver.outcome import Outcome
 from cvxpy_persp.solver.program_solver import ProgramSolver
@@ -59,8 +60,10 @@ class _Search:
         if start is not None and program.rows.allows_integers(start):
             self._complete(start)
         x = np.zeros(len(program.c))
-        with contextlib.suppress(NumericalError):  # a big M can spoil the relaxation
-            root = self._solve_continuous(program.relaxed())
+        with contextlib.suppress(NumericalError):  # tangents elsewhere will do
+            root = self._solve_continuous(without_big_m(program))
+            if root.status == Status.UNBOUNDED:
+                root = self._solve_continuous(program.relaxed())
             if root.status == Status.UNBOUNDED:
                 status = _Search(program.without_objective(), self._options, monitor).run(start)
                 return Status.UNBOUNDED if status == Status.OPTIMAL else status
@@ -128,9 +131,11 @@ class _Search:
                 break
         return found
 
-    def _offer(self, x: Floats) -> None:
+    def _offer(self, x: Floats, is_sure: bool = False) -> None:
+        """A point from a solve that has failed is held to the stricter tolerance."""
+        tolerance = (continuous.tolerance_of if is_sure else verdict.tolerance_of)(None)
         point = Point(self._program, x)
-        if point.value < self.value and point.is_feasible(continuous.tolerance_of(None)):
+        if point.value < self.value and point.is_feasible(tolerance):
             self.best, self.value, self._size = point.x, point.value, _size(self._program, point.x)
 
     def _complete(self, x: Floats) -> Outcome | None:
@@ -138,7 +143,7 @@ class _Search:
         with contextlib.suppress(NumericalError):
             found = self._solve_continuous(with_integers_of(self._program, x))
             if found.x is not None:
-                self._offer(found.x)
+                self._offer(found.x, found.status == Status.OPTIMAL)
             return found
         return None
 

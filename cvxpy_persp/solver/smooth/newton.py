@@ -63,7 +63,7 @@ class DualNewton:
         return None
 
     def _step(self, point: _Point, gradient: Floats, is_free: Flags, error: float) -> _Point:
-        """A variable on its bound counts a little while the error lasts, in case all of them are."""
+        """A variable on its bound counts a little while the error lasts, in case all are."""
         is_inside = (self._form.lo < point.x) & (point.x < self._form.hi)
         rows = self._matrix if is_free.all() else self._matrix[is_free]
         scaled = rows * np.sqrt(np.where(is_inside, 1.0, min(error, _HELD) ** 2) / point.curvature)

@@ -11,6 +11,7 @@ from cvxpy_persp.solver.smooth import domain
 
 _NEW = 1e-9  # of a term's size: by this much it must rise above its tangents to get another
 _SHRINK = 0.01  # a tangent is this much nearer to the end of the domain than any before, at most
+_NEAREST = 1e-9  # and than the first
 _LONGEST_RISE = 5.0  # of an exponential's argument, past those of its earlier tangents
 _SPREAD = (0.25, 0.5, 1.0, 2.0)  # of the first tangents, as multiples of the first argument
 
@@ -42,7 +43,8 @@ class Tangents:
         for k, (terms, r) in enumerate(zip(self._terms, own, strict=True)):
             # A tangent that is nearly vertical would spoil the relaxation's numbers.
             if terms.needs_positive:
-                r = np.fmax(r, _SHRINK * self._arguments[k].min(axis=0))
+                earlier = self._arguments[k]
+                r = np.fmax(r, np.maximum(_SHRINK * earlier.min(axis=0), _NEAREST * earlier[0]))
             elif terms.function == smooth.EXP:
                 r = np.fmin(r, self._arguments[k].max(axis=0) + _LONGEST_RISE)
             self._add(k, r)
