@@ -28,7 +28,7 @@ from cvxpy_persp.solver.typical_sizes import typical_sizes
 
 _AT_ZERO = 1e3  # times the allowance for rounding: a search only nears an optimum of zero
 _AT_ONE = 1e-6  # of a smooth term's argument, which counts for its rounding
-MOST_WORTH = 10.0  # of the convex terms at their prices, over the objective's, where it is capped
+MOST_WORTH = 3.0  # of the convex terms at their prices, over the objective's, where it is capped
 LEAST_PRICE = 1e-100  # of a smooth term. With none at all, it still confines its argument
 
 

@@ -28,7 +28,7 @@ from cvxpy_persp.solver.verdict import tolerance_of
 Solve = Callable[[Program, Options, Monitor, Floats | None], Outcome]
 
 _MAX_ROUNDS = 100
-_LEAST_GAP = 1e-9  # relative
+_LEAST_GAP, _LEAST_IN_TREE = 1e-9, 2e-7  # relative
 _ZERO = 1e-9  # of a gain or a risk at typical sizes
 _CANCELLED = 1e-12  # of a gain's terms
 _FADED = 1e-6  # of the best point's gain: what a subproblem leaves where it holds nothing
@@ -92,9 +92,9 @@ class _Search:
         """From this Ω, or from the best point if there is one. At Ω = 0 the gain is maximised."""
         monitor, has_integers = self._monitor, len(self._program.rows.integer) > 0
         for _ in range(_MAX_ROUNDS):
-            omega = self._target() if self.ratio else omega
-            if self.ratio and self.bound <= omega:
+            if self._is_closed():
                 return Status.OPTIMAL
+            omega = self._target() if self.ratio else omega
             found = self._solve_at(omega, self._program)
             if is_capped := found.status == Status.UNBOUNDED:
                 found = self._solve_under_cap(omega)
@@ -113,7 +113,7 @@ class _Search:
             if self.ratio == math.inf:
                 return Status.OPTIMAL
             if found.status == Status.LIMIT or monitor.must_stop:
-                return Status.OPTIMAL if self.ratio and self.bound <= omega else Status.LIMIT
+                return Status.OPTIMAL if self._is_closed() else Status.LIMIT
             if found.status == Status.INACCURATE and self.ratio and not has_passed:
                 return Status.INACCURATE
             if not (self.ratio or omega or is_sure):
@@ -123,14 +123,17 @@ class _Search:
             omega = 0.0
         raise NumericalError("the ratio did not converge")
 
+    def _is_closed(self) -> bool:
+        return self.ratio > 0 and self.bound <= self._target()
+
     def _target(self) -> float:
         """The highest ratio that is within the allowed gap of the best."""
         options, cost, gap = self._options, self.cost(self.ratio), 0.0
-        if len(self._program.rows.integer):
+        if has_integers := len(self._program.rows.integer) > 0:
             gap = _INSIDE * max(options.mip_gap * abs(cost), options.mip_abs_gap)
         if self._form.is_inverted:
             gap = gap * self.ratio**2 / max(1 - gap * self.ratio, 0.5)
-        return self.ratio + max(gap, _LEAST_GAP * self.ratio)
+        return self.ratio + max(gap, (_LEAST_IN_TREE if has_integers else _LEAST_GAP) * self.ratio)
 
     def _note_proof(self, omega: float, found: Outcome) -> None:
         """The subproblem's objective has the gradient of the ratio's, but for a factor."""

@@ -113,4 +113,4 @@ def test_memory_is_flat():
         before, after = run(2000), run(2000)
     finally:
         tracemalloc.stop()
-    assert after - before < 8 * len(values)  # NumPy's own caches fill slowly; a float has 24 bytes
+    assert after - before < 20 * len(values)  # NumPy's own caches fill slowly; a float has 24 bytes

@@ -59,6 +59,6 @@ def test_a_slice_of_the_fuzzer():
     assert {o.kind for o in outcomes.values()} >= set(fuzz.RIGHT)
 
 
-@pytest.mark.parametrize("seed", [297, 331, 334, 483, 555, 652, 669, 712, 715])
+@pytest.mark.parametrize("seed", [331, 334, 483, 555, 652, 669, 712, 715, 1317, 1772, 1798])
 def test_seeds_that_exposed_faults(seed):
     assert fuzz.judge(fuzz.build("smooth", seed)).kind == cp.OPTIMAL

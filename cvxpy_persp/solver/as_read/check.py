@@ -21,6 +21,7 @@ _RELATIVE, _ROUNDING = tolerances.OPTIMAL, tolerances.ROUNDING
 _LEAST_SIZE = 1e-3  # in the variables' units, for a point at which everything is zero
 _USUAL, DIVERGED = 10.0, 1e7  # likewise. Beside the second, any error would pass for rounding
 _AT_ZERO = 1e-3  # of the objective at the variables' sizes, for one that is zero at the point
+_UNEVEN = 10.0  # times the largest variable: no size is more, whatever the units say
 _ON_KINK = 1e-12  # of a variable's size
 
 
@@ -119,9 +120,12 @@ def proves_optimal(c: Check, monomials: Floats) -> bool:
 @kernel
 def _set_sizes(c: Check, monomials: Floats) -> float:
     """Returns the largest variable, in its unit."""
-    largest = _LEAST_SIZE
+    largest, peak, least_unit = _LEAST_SIZE, 0.0, math.inf
     for j in range(c.n):
-        largest = max(largest, abs(c.x[j]) / c.unit[j]) if c.unit[j] > 0.0 else largest
+        if c.unit[j] > 0.0:
+            largest, peak = max(largest, abs(c.x[j]) / c.unit[j]), max(peak, abs(c.x[j]))
+            least_unit = min(least_unit, c.unit[j])
+    most = max(_UNEVEN * peak, _LEAST_SIZE * least_unit)
     for t in range(c.terms):
         has_end = c.function[t] == smooth.ROOT or c.function[t] == smooth.ENTROPY
         line = c.body[c.body_start[t]] if c.kind[t] == KINK or has_end else 0
@@ -129,11 +133,11 @@ def _set_sizes(c: Check, monomials: Floats) -> float:
         if line > 0 and at < end and (at + 1 == end or c.column[at + 1] == c.n):
             j, slope = c.column[at], c.coefficient[at] * monomials[c.monomial[at]]
             point = 0.0 - _constant(c, line, monomials) / slope
-            is_near = j < c.n and abs(c.x[j] - point) < _ON_KINK * largest * c.unit[j]
+            is_near = j < c.n and abs(c.x[j] - point) < _ON_KINK * min(largest * c.unit[j], most)
             if is_near and not (has_end and slope * (c.x[j] - point) > 0.0):
                 c.x[j] = point
     for j in range(c.n):
-        c.x[j], c.size[j] = min(max(c.x[j], c.lo[j]), c.hi[j]), largest * c.unit[j]
+        c.x[j], c.size[j] = min(max(c.x[j], c.lo[j]), c.hi[j]), min(largest * c.unit[j], most)
     return largest
 
 

@@ -84,7 +84,7 @@ class _Builder:
 def solve(
     program: Program, sizes: Floats | None, margin: float, monitor: Monitor
 ) -> tuple[Floats, Floats]:
-    """A point and multipliers, whatever their quality, or NaN.
+    """A point and multipliers, for the last check to judge. NaN if Clarabel did not converge.
 
     `sizes` are units for the columns. A `margin` is a share of an argument's size.
     """
@@ -124,5 +124,5 @@ def solve(
     data = sp.csc_array((n, n)), cost, -matrix.tocsc(), slacks.offset, builder.cones
     found = engine.run(data, monitor, report)
     y = sums(line + 1, -worth * weight * np.array(found.z), builder.lines.size + 1)[1:]
-    is_certificate = "Infeasible" in str(found.status)
-    return np.array(found.x)[: len(units)] * (math.nan if is_certificate else units), y
+    has_point = "Solved" in str(found.status) or monitor.must_stop
+    return np.array(found.x)[: len(units)] * (units if has_point else math.nan), y

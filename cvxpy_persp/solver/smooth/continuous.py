@@ -21,6 +21,7 @@ from cvxpy_persp.solver.program_solver import ProgramSolver
 from cvxpy_persp.solver.smooth import domain, engines
 from cvxpy_persp.solver.typical_sizes import typical_sizes
 
+_STRICTER = 0.1  # as strict as the compiled check
 _CANCELLATION = 1e7  # errors are forgiven beside the multipliers, so vast ones prove nothing
 
 
@@ -69,7 +70,7 @@ def _proved_gap(point: Point, multipliers: Floats, tolerance: Tolerance) -> floa
         return None
     worth = min(lagrangian.worth, MOST_WORTH * np.abs(program.c) @ np.abs(point.x))
     terms = lagrangian.magnitudes @ np.abs(point.x) / _CANCELLATION
-    if gap <= tolerance.relative * worth and terms <= worth:
+    if gap <= _STRICTER * tolerance.relative * worth and terms <= worth:
         return gap
     least = np.abs(program.c) @ typical_sizes(program, np.zeros(len(program.c)))
     return gap if gap <= tolerance.rounding * least and terms <= least else None

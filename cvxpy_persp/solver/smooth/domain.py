@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxpy_persp.core.affine import Affine, stack, total
 from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.groups import sums
 from cvxpy_persp.presolve.program import SMOOTH, Program
 from cvxpy_persp.solver.fixing import with_integers_of
 
@@ -15,6 +16,16 @@ def without_terms(program: Program) -> Program:
     rows = stack([t.body.scaled(-1.0) for t in program.smooth_terms if t.needs_positive])
     others = tuple(terms for terms in program.terms if terms.kind != SMOOTH)
     return replace(program, terms=others).with_rows(rows)
+
+
+def whole_arguments(program: Program) -> Affine:
+    """Rows for the arguments that must be positive and move in whole steps: they take the first."""
+    bodies = stack([terms.body for terms in program.smooth_terms if terms.has_open_domain])
+    row, column, value = bodies.entries
+    is_fraction = ~np.isin(column, program.rows.integer) | (value % 1 != 0)
+    at = np.flatnonzero(sums(row, is_fraction, bodies.size) == 0)
+    first = np.where(bodies.offset % 1 > 0, bodies.offset % 1, 1.0)
+    return total([Affine.constant(first), bodies.scaled(-1.0)]).taken(at)
 
 
 def widest_margin(program: Program) -> Program:

@@ -23,6 +23,7 @@ from cvxpy_persp.solver.smooth.newton import DualNewton
 from cvxpy_persp.solver.smooth.separable import Separable
 from cvxpy_persp.solver.typical_sizes import typical_sizes
 
+_NEARLY = 1e-6  # feasible, in the engine's units
 ON_INTERIOR = "it takes smooth terms as they are"
 # Whether to take the units of the last point, and the margin inside an open domain.
 _ON_CLARABEL = ((False, 0.0), (True, 0.0), (True, 1e-9))
@@ -89,7 +90,8 @@ def _run(program: Program, plan: plans.Plan, monitor: Monitor) -> Outcome:
             monitor.record(math.nan, program.sense * value, -program.sense * math.inf)
     if event != plans.SOLVED:
         plans.read_point(plan)
-        has_diverged = not peak(it.point[: it.n]) < DIVERGED
+        is_near = it.primal_error < _NEARLY or monitor.must_stop
+        has_diverged = not (is_near and peak(it.point[: it.n]) < DIVERGED)
         x = domain.clipped(program, found.x[:-1] * (math.nan if has_diverged else 1.0))
         return _unproved(program, "interior", monitor, x, found.y[1:].copy())
     bound = found.value - found.gap

@@ -20,7 +20,7 @@ class Tangents:
     def __init__(self, program: Program, x: Floats) -> None:
         """x is the optimum of the continuous relaxation."""
         self._program, self._terms = program, program.smooth_terms
-        self._cuts: list[Affine] = []
+        self._cuts = [domain.whole_arguments(program)]
         # For each term, the arguments of its tangents so far, one round to a row.
         self._arguments = [np.zeros((0, len(terms.columns))) for terms in self._terms]
         for k, terms in enumerate(self._terms):
