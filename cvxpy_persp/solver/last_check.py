@@ -82,7 +82,7 @@ class Point:
     def allowed_violations(self, tolerance: Tolerance) -> Floats:
         rows = self.program.rows
         row, column, value = rows.map.entries
-        noise = noise_of_whole_rows(row, value, np.isin(column, rows.integer), rows.map.size)
+        noise = noise_of_whole_rows(row, value, self.sizes[column] == 0, rows.map.size)
         sizes = self.sizes.copy()
         for terms in self.program.terms:
             if terms.function == smooth.POWER and (q := terms.degree) > 1:

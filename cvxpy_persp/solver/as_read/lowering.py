@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from cvxpy_persp.core import smooth
-from cvxpy_persp.core.arrays import Flags, Floats, Ints
+from cvxpy_persp.core.arrays import Flags, Floats, Ints, peak
 from cvxpy_persp.core.groups import sums
 from cvxpy_persp.engines.cone_form import IN_OBJECTIVE, ConeForm, SmoothTerms
 from cvxpy_persp.presolve.program import INFINITE, KINK, NORM, POWER, SQUARE
@@ -65,7 +65,7 @@ class Lowered(ConeForm):
         self._gets_column = is_smooth & ~self._is_priced & ~self._is_on_column
         is_kept = np.ones(flat.n + np.count_nonzero(self._gets_column), bool)
         is_kept[flat.column[self._is_priced & (is_smooth | (flat.kind == SQUARE))]] = False
-        is_kept[flat.column[(self._row_of >= 0) | (self._counts_in >= 0)]] = False
+        is_kept[flat.column[(self._row_of >= 0) | (self._counts_in >= 0) | self._is_idle]] = False
         self.n = int(is_kept.sum())
         self.place = np.append(np.where(is_kept, np.cumsum(is_kept) - 1, ONE), ONE)
         # After the program's lines come each term's column, each new argument, and the number 1.
@@ -91,6 +91,8 @@ class Lowered(ConeForm):
         at = (term_of[lines.column] >= 0).nonzero()[0]
         term, line, count = term_of[lines.column[at]], lines.line[at], len(flat.column)
         self._is_priced: Flags = sums(term, line > 0, count) == 0
+        # Such as the abs in  abs(r)^q.  With no cost and no limit, its column would drift away.
+        self._is_idle = (np.bincount(term, minlength=count) == 0) & (flat.kind <= KINK)
         is_inequality = np.zeros(lines.size, bool)
         is_inequality[1 : 1 + flat.rows] = ~flat.is_equality
         is_inequality &= self._offset > -INFINITE
@@ -126,7 +128,8 @@ class Lowered(ConeForm):
         """Their rows, cone after cone, and where each cone starts."""
         flat, rows, one = self.flat, self._rows, self._lines.size - 1
         is_square = (flat.kind == SQUARE) & ~self._is_priced
-        norms, squares = (flat.kind == NORM).nonzero()[0], is_square.nonzero()[0]
+        is_norm = (flat.kind == NORM) & ~self._is_idle
+        norms, squares = is_norm.nonzero()[0], is_square.nonzero()[0]
         made = [rows.add(_FREE, np.full(len(norms), one), 0.0)]
         self._add_term(made[0], norms, 1.0)
         if len(squares):
@@ -134,7 +137,7 @@ class Lowered(ConeForm):
             for sign in (1.0, -1.0):
                 made.append(rows.add(_FREE, np.full(len(squares), one), sign * unit / 2))
                 self._add_term(made[-1], squares, 1 / (2 * unit))
-        is_member = (is_square | (flat.kind == NORM))[flat.owner]
+        is_member = (is_square | is_norm)[flat.owner]
         made.append(rows.add(_FREE, flat.body[is_member]))
         cone = np.concatenate([norms, squares, squares, flat.owner[is_member]])
         order = cone.argsort(kind="stable")
@@ -142,12 +145,26 @@ class Lowered(ConeForm):
         return np.concatenate(made)[order], np.append(starts, len(cone))
 
     def _typical_roots(self) -> Floats:
-        """Of each square: that of its limit, or else of its value at an x of length one."""
-        flat, lines = self.flat, self.flat.lines
-        sizes = (lines.value * self._monomials[lines.monomial]) ** 2
-        squares = sums(lines.line, sizes / np.where(lines.column == ONE, 1, flat.n), lines.size)
-        limit = (self._row_of >= 0) * np.abs(self._offset[self._row_of]) / self._weight_in_row
-        size = np.where(limit > 0, limit, sums(flat.owner, squares[flat.body], len(limit)))
+        """Of each square: that of its share of a limit, or else of its value at a typical x."""
+        flat, lines, count = self.flat, self.flat.lines, len(self.flat.column)
+        values = lines.value * self._monomials[lines.monomial]
+        term_of = np.full(flat.n + 1, -1)
+        term_of[flat.column] = np.arange(count)
+        term, is_row = term_of[lines.column], (lines.line > 0) & (lines.line <= flat.rows)
+        is_linear = (term < 0) & (lines.column != ONE)
+        norms = np.sqrt(sums(lines.line, is_linear * values**2, lines.size))
+        weights = sums(lines.line, (term >= 0) * np.abs(values), lines.size)
+        # x is at least as long as each linear row that excludes zero asks.
+        own = slice(1, 1 + flat.rows)
+        asked = np.where(flat.is_equality, np.abs(self._offset[own]), self._offset[own])
+        at = (asked > 0) & (norms[own] > 0) & (weights[own] == 0)
+        length = peak(asked[at] / norms[own][at]) or 1.0
+        squares = (norms * length) ** 2 / flat.n + self._offset**2
+        size = sums(flat.owner, squares[flat.body], count)
+        at = is_row & (term >= 0) & (values > 0) & (norms[lines.line] == 0)
+        shares = -self._offset[lines.line[at]] / weights[lines.line[at]]
+        is_limit = (shares > 0) & (shares < INFINITE)
+        size[term[at][is_limit]] = shares[is_limit]
         return np.sqrt(np.where(size > 0, size, 1.0))
 
     def _add_squares(self) -> Ints:
@@ -158,7 +175,7 @@ class Lowered(ConeForm):
         return self._rows.add(_FREE, flat.body[self._is_curved & ~self.is_folded])
 
     def _add_kinks(self) -> None:
-        flat, kinks = self.flat, (self.flat.kind == KINK).nonzero()[0]
+        flat, kinks = self.flat, ((self.flat.kind == KINK) & ~self._is_idle).nonzero()[0]
         for slope in (flat.up[kinks], -flat.down[kinks]) if len(kinks) else ():
             self._add_term(self._rows.add(_AT_MOST, flat.argument[kinks], slope), kinks, -1.0)
 
