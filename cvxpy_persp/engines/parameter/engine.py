@@ -1,6 +1,8 @@
 """The family as a CVXPY problem with Parameters, for any CVXPY solver that takes QPs."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -9,12 +11,13 @@ import numpy as np
 
 from cvxpy_persp.core import certificates, feasibility, kkt, tolerances
 from cvxpy_persp.core.arrays import Floats, length, peak
-from cvxpy_persp.core.errors import NumericalError, PerspectiveError
+from cvxpy_persp.core.errors import NumericalError, PerspectiveError, TooLargeError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.penalty import HALF_SQUARE, Penalty
 from cvxpy_persp.core.solution import Duals, Status
 from cvxpy_persp.engines.parameter.auxiliary import nearest_point_model, steepest_ray_model
+from cvxpy_persp.engines.parameter.polish import Polished, Polisher
 from cvxpy_persp.engines.parameter.programs import Program
 from cvxpy_persp.engines.parameter.warm_problem import WarmProblem
 from cvxpy_persp.engines.protocol import ITERATIVE, Abilities, QPSolution
@@ -36,12 +39,12 @@ def _settings(solver: str, eps: float, effort: int, seconds: float) -> dict[str,
             "eps_prim_inf": 1e-6 / effort,
             "eps_dual_inf": 1e-6 / effort,
             "max_iter": 10_000 * effort,
-            "polishing": True,
+            "polishing": eps < _TOLERANCES[1],  # ours comes first
             "polish_refine_iter": 10,
             "time_limit": seconds,
         }
     if solver == "SCS":
-        return {"eps": min(eps, 1e-9), "max_iters": 20_000 * effort, "time_limit_secs": seconds}
+        return {"eps": eps / 10, "max_iters": 20_000 * effort, "time_limit_secs": seconds}
     if solver == "CLARABEL":
         eps = min(eps, 1e-11)
         return {"tol_gap_abs": eps, "tol_gap_rel": eps, "tol_feas": eps, "time_limit": seconds}
@@ -64,6 +67,8 @@ class ParameterEngine:
         self._programs: dict[bytes, tuple[Program, WarmProblem]] = {}
         self._elastic: ParameterEngine | None = None
         self._x = point
+        self._polisher: Polisher | None = None
+        self._tangent: Floats | None = None
 
     def load(self, model: Model) -> None:
         before, self.model = self.model, model
@@ -73,8 +78,8 @@ class ParameterEngine:
     def rough_point(self, monitor: Monitor) -> Floats | None:
         return self._x
 
-    def tangent(self) -> None:
-        return None
+    def tangent(self) -> Floats | None:
+        return self._tangent
 
     def refine(self, gradient: Floats, y: Floats) -> None:
         return None
@@ -107,7 +112,7 @@ class ParameterEngine:
     def solve(self, tau: float, monitor: Monitor) -> QPSolution:
         program, warm = self._program(bool(tau < math.inf))
         program.set_values(self.model, tau)
-        self._last = warm
+        self._last, self._tangent = warm, None
         best, least_error = None, math.inf
         tried = None
         for eps in _TOLERANCES:
@@ -126,10 +131,14 @@ class ParameterEngine:
             x, y = program.read(found, self.model)
             if tau == math.inf and not self.model.c.any():
                 y = np.zeros_like(y)  # any feasible point is optimal, and the solver's y is noise
-            y = certificates.usable_multipliers(self.model.polyhedron, y)
-            error_size = self._error(tau, x, y)
-            if error_size < least_error or least_error > tolerances.INACCURATE:
-                best, least_error = QPSolution(Status.OPTIMAL, x, y), error_size
+            for point in self._candidates(program, tau, x, y):
+                y = certificates.usable_multipliers(self.model.polyhedron, point.y)
+                error_size = self._error(tau, point.x, y)
+                if error_size < least_error or least_error > tolerances.INACCURATE:
+                    best, least_error = QPSolution(Status.OPTIMAL, point.x, y), error_size
+                    self._tangent = point.tangent
+                if least_error <= _GOOD_ENOUGH:
+                    break
             if least_error <= _GOOD_ENOUGH or found.status == cp.USER_LIMIT:
                 break
         if monitor.seconds_left < 0:
@@ -141,6 +150,15 @@ class ParameterEngine:
             raise NumericalError(f"{self.name} did not converge")
         self._x = best.x
         return best
+
+    def _candidates(self, program: Program, tau: float, x: Floats, y: Floats) -> Iterator[Polished]:
+        """The exact solution on the face that the solver has found, and then the solver's own."""
+        if tau < math.inf:
+            self._polisher = self._polisher or Polisher(self.model, self._scaling, program.unit)
+            with contextlib.suppress(TooLargeError):
+                if polished := self._polisher.polish(self.model, tau, x, y):
+                    yield polished
+        yield Polished(x, y, None)
 
     def _error(self, tau: float, x: Floats, y: Floats) -> float:
         """How far the point is from solving the QP."""

@@ -75,7 +75,7 @@ class Program:
         self._pull = np.zeros(model.n)
         # The objective is divided by this, so that a typical column of L has length one.
         norms = model.risk.column_norms * scaling.column
-        self._unit = float(np.mean(norms[norms > 0] ** 2)) if norms.any() else 1.0
+        self.unit = float(np.mean(norms[norms > 0] ** 2)) if norms.any() else 1.0
         if curved and norms.any():
             objective += self._half_square(model.risk)
         # OSQP prints a remark whenever no constraint is active, so one always is.
@@ -83,9 +83,9 @@ class Program:
         self.problem = cp.Problem(cp.Minimize(objective), constraints)
 
     def _half_square(self, risk: RiskMap) -> Any:
-        scale = self._scaling.column / math.sqrt(self._unit)
+        scale = self._scaling.column / math.sqrt(self.unit)
         coupling = risk.coupling_matrix() @ sp.diags_array(scale)
-        offset = risk.offset[: risk.coupling_rows] / math.sqrt(self._unit)
+        offset = risk.offset[: risk.coupling_rows] / math.sqrt(self.unit)
         hessian = sp.diags_array(risk.diagonal_squares * scale**2)
         self._pull = risk.diagonal_pull * self._scaling.column
         factors: Any = 0
@@ -104,8 +104,8 @@ class Program:
     def set_values(self, model: Model, tau: float) -> None:
         cost = model.c * self._scaling.column
         if tau == math.inf:
-            self._unit = peak(cost) or 1.0
-        self._linear.value = (cost if tau == math.inf else tau * cost + self._pull) / self._unit
+            self.unit = peak(cost) or 1.0
+        self._linear.value = (cost if tau == math.inf else tau * cost + self._pull) / self.unit
         scale = np.concatenate([self._scaling.row, 1 / self._scaling.column])
         sides = _sides(model.polyhedron)
         for parameter, entries, is_upper in self._sides:
@@ -124,5 +124,5 @@ class Program:
                     'without them; use "auto", or a solver that has them, such as "CLARABEL"'
                 )
             multipliers[entries] += sign * np.reshape(dual, -1)
-        y = multipliers[: len(p.row_lo)] * self._scaling.row * self._unit
+        y = multipliers[: len(p.row_lo)] * self._scaling.row * self.unit
         return np.clip(x, p.lo, p.hi), y

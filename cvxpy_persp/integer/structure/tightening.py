@@ -17,6 +17,7 @@ _PROGRESS = 0.01  # a round counts if some range loses this share
 _WORTH_CUTTING = 0.9  # a coefficient is changed only if it falls below this share of itself
 _LEAST_COEFFICIENT = 1e-4  # of the row's continuous terms at a typical point
 _DUST = 1e-10  # of a variable's size: what another solver leaves in yesterday's holdings
+_SLIVER = 0.01  # of the noise in a side: so little room is none
 _BIG = 1e5  # times a typical variable: a further bound says nothing of a variable's size
 _MARGIN = 1 + 1e-12  # for rounding
 
@@ -92,12 +93,14 @@ def tightened(model: Model) -> Model | None:
     """With whole, implied bounds on its integers, and no big M that those of the others make
     needless. None if it is infeasible.
     """
-    p, whole = model.polyhedron, model.integer
-    if (p.lo > p.hi).any() or (p.row_lo > p.row_hi).any() or (model.risks.sigma < 0).any():
+    if (model.risks.sigma < 0).any():
         return None
     noise = _noise(model)
     model = _without_noise(model, *noise)
-    p, implied = model.polyhedron, implied_bounds(model)
+    p, whole = model.polyhedron, model.integer
+    if (p.lo > p.hi).any() or (p.row_lo > p.row_hi).any():
+        return None
+    implied = implied_bounds(model)
     lo, hi = p.lo.copy(), p.hi.copy()
     lo[whole], hi[whole] = implied[0][whole], implied[1][whole]
     if (lo > hi).any():
@@ -115,13 +118,13 @@ def tightened(model: Model) -> Model | None:
 def _without_noise(model: Model, of_rows: Floats, of_columns: Floats) -> Model:
     """A side that is what rounding left of zero, as in x <= Mz - 3e-17, must forbid nothing.
 
-    No inequality is tightened here, so a side that is mistaken for noise fails the last check.
+    A side that is mistaken for noise fails the last check. Only the very least are tightened.
     """
     p, sides = model.polyhedron, []
     for lo, hi, noise in ((p.row_lo, p.row_hi, of_rows), (p.lo, p.hi, of_columns)):
         demands = np.maximum(lo, -hi)
-        is_noise = (0 < demands) & (demands < noise)
-        sides += [np.where(is_noise & (abs(side) == demands), 0.0, side) for side in (lo, hi)]
+        is_noise = (-_SLIVER * noise < demands) & (demands < noise)
+        sides += [np.where(is_noise & (abs(side) == abs(demands)), 0.0, side) for side in (lo, hi)]
     if all(map(np.array_equal, sides, (p.row_lo, p.row_hi, p.lo, p.hi))):
         return model
     return replace(model, polyhedron=Polyhedron(p.matrix, *sides))
@@ -133,13 +136,16 @@ def _noise(model: Model) -> tuple[Floats, Floats]:
     is_whole, peaks = np.isin(csr.indices, model.integer), np.zeros(len(p.row_lo))
     np.maximum.at(peaks, rows, np.abs(csr.data) * ~is_whole)
     demanded = np.maximum(p.row_lo, -p.row_hi)[peaks > 0] / peaks[peaks > 0]
-    typical = max(demanded.max(initial=0), p.plain_sizes[0] or 1.0)
+    is_budget = (peaks > 0) & (sums(rows, is_whole, len(peaks)) == 0) & (p.row_hi < _BIG * peaks)
+    permitted = (p.row_hi[is_budget] / peaks[is_budget]).max(initial=1.0)
+    typical = max(demanded.max(initial=0), p.plain_sizes[0] or permitted)
     reach = np.abs(implied_bounds(model)).max(axis=0)
     sizes = np.where(reach < np.inf, np.clip(reach, typical, _BIG * max(typical, 1.0)), typical)
     sizes = np.maximum(sizes, _DUST / tolerances.NOUGHT * np.minimum(reach, typical))
     sizes[model.integer] = 0.0
     noise = rounding.noise_of_whole_rows(rows, csr.data, is_whole, len(peaks))
-    return noise + tolerances.NOUGHT * (p.matrix.magnitudes @ sizes), tolerances.NOUGHT * sizes
+    of_rows, sizes[model.integer] = noise + tolerances.NOUGHT * (p.matrix.magnitudes @ sizes), 1.0
+    return of_rows, tolerances.NOUGHT * sizes
 
 
 @np.errstate(invalid="ignore")
