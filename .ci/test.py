@@ -2,7 +2,7 @@
 
 python .ci/test.py           the test suite in two processes; or pytest with these arguments
 python .ci/test.py lint      ruff, mypy, import-linter and a strict build of the manual
-python .ci/test.py hosts     the portfolio libraries, which bring their own CVXPY
+python .ci/test.py hosts     the portfolio libraries, which bring their own CVXPY, and PyTorch
 python .ci/test.py oldest    the core tests, on the lowest versions that we declare
 """
 
@@ -15,6 +15,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 HOSTS = ("cvxportfolio", "pyportfolioopt", "riskfolio-lib", "skfolio")
+TORCH = "torch==2.13.0"
+HOST_TESTS = ROOT / "tests" / "hosts"
 SLOW_OR_OPTIONAL = (
     "tests/test_notebooks.py",
     "tests/test_docs.py",
@@ -50,8 +52,8 @@ def main(arguments: list[str]) -> None:
     # Many tests start a process, and each would spend seconds on SciPy's bytecode.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     if arguments == ["hosts"]:
-        python = environment("hosts", "-e", ".", "pytest", *HOSTS)
-        run(python, "pytest", "-q", "--noconftest", "tests/hosts/test_hosts.py")
+        python = environment("hosts", "-e", ".", "pytest", *HOSTS, TORCH)
+        run(python, "pytest", "-q", "--noconftest", *map(str, sorted(HOST_TESTS.glob("test_*.py"))))
     elif arguments == ["oldest"]:
         project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
         lowest = [requirement.replace(">=", "==") for requirement in project["dependencies"]]

@@ -12,12 +12,15 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks import datasets, gallery
+from benchmarks.gallery import research
+from benchmarks.gallery.common import Group
 from benchmarks.gallery.kinds import DENSE
 from benchmarks.timing import OURS, PEERS, Maker, Run, geometric_mean, heading, row, timed
 
 AGREEMENT = 1e-4  # relative: a peer that comes this near has reached the value
 _GAP = 1e-4
 _MARGIN = 1.5  # a peer is stopped at this multiple of the best time so far
+_EVERYDAY = {"one risk": gallery.ONE_RISK, "several risks": gallery.SEVERAL_RISKS}
 _SIZES, _DENSE_SIZES = (10, 100, 1000, 10_000), (10, 30, 100, 400)
 
 
@@ -52,10 +55,10 @@ def _fastest(runs: list[Run], value: float, limit: float) -> float:
     return min((run.seconds for run in runs if run.error(value) <= AGREEMENT), default=limit)
 
 
-def continuous(only: str, seed: int, limit: float) -> bool:
+def continuous(only: str, seed: int, limit: float, groups: dict[str, Group] = _EVERYDAY) -> bool:
     """Beside the fastest peer that reaches the value. A peer stops once it is clearly not that."""
     is_right = True
-    for title, group in (("one risk", gallery.ONE_RISK), ("several risks", gallery.SEVERAL_RISKS)):
+    for title, group in groups.items():
         ratios = []
         heading(title, "engine", "ours", "Clarabel", "SCS", "ECOS", "ratio")
         for name in (name for name in group if only in name):
@@ -89,6 +92,36 @@ def kinds(only: str, seed: int, limit: float) -> bool:
     if ratios:
         row("geometric mean", *[""] * 4, f"{geometric_mean(ratios):.2f}")
         row("worst", *[""] * 4, f"{max(ratios):.2f}")
+    return is_right
+
+
+def many_cones(seed: int, limit: float) -> bool:
+    models: dict[str, Maker] = {
+        f"pooled_accounts, {count}": partial(research.pooled_accounts, seed, count)
+        for count in (5, 10, 20, 40)
+    }
+    for count, in_a_loop in itertools.product((100, 500), (False, True)):
+        name = f"tiny_cones, {count}{', in a loop' * in_a_loop}"
+        models[name] = partial(research.tiny_cones, seed, count, in_a_loop)
+    heading("model", "engine", "ours", "Clarabel", "ratio")
+    is_right = True
+    for name, make in models.items():
+        ours, peer = timed(make, OURS), timed(make, clarabel(limit))
+        is_right &= agrees(name, ours, peer)
+        ratio = f"{'over ' * (not peer.is_optimal)}{peer.seconds / ours.seconds:.3g}×"
+        row(name, ours.engine, ours, peer, ratio)
+    return is_right
+
+
+def ratios(seed: int) -> bool:
+    """Beside our own solve of the mean-risk model whose Ω is the best ratio."""
+    heading("model", "ratio", "ours", "one solve at that Ω", "times as long")
+    is_right = True
+    for name, make in gallery.RATIOS.items():
+        whole = timed(partial(make, seed), OURS)
+        one = timed(partial(make, seed, whole.value), OURS)
+        is_right &= whole.is_optimal and abs(one.value - research.RATE) < _GAP * whole.value
+        row(name, f"{whole.value:.6g}", whole, one, f"{whole.seconds / one.seconds:.3g}")
     return is_right
 
 

@@ -1,4 +1,4 @@
-"""What a new process pays with an empty and with a full cache, and how soon scripts fill it."""
+"""What a new process pays with an empty and with a full cache."""
 
 import os
 import subprocess
@@ -23,7 +23,6 @@ cp.Problem(cp.Maximize(objective), [cp.sum(x) == 1, *few]).solve(method="perspec
 marks.append(time.perf_counter())
 print(*np.diff(marks))
 """
-_MOST_RUNS = 20
 
 
 def _run(cache: str, *arguments: object) -> tuple[float, subprocess.CompletedProcess[str]]:
@@ -40,22 +39,17 @@ def _run(cache: str, *arguments: object) -> tuple[float, subprocess.CompletedPro
     return time.perf_counter() - started, done
 
 
-def _solve(cache: str, holdings: int, label: str) -> bool:
-    """Prints a row. Returns whether the kernels were all there."""
+def _solve(cache: str, holdings: int, label: str) -> None:
     seconds, done = _run(cache, "-c", _SCRIPT, datasets.DATA / "markets" / "port1.npz", holdings)
     times = *map(float, done.stdout.split()), seconds
     row(f"port1, {holdings} holdings" if holdings else "port1", label, *(f"{t:.2f}" for t in times))
-    return "compiling" not in done.stderr
 
 
 def measure() -> None:
     heading("model", "cache", "import, with CVXPY", "first solve", "whole process")
-    with tempfile.TemporaryDirectory() as cache:
-        _solve(cache, 5, "empty")
-    with tempfile.TemporaryDirectory() as cache:
-        for run in range(_MOST_RUNS):
-            if _solve(cache, 0, f"as run {run} left it" if run else "empty"):
-                break
+    for holdings in (5, 0):
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as cache:
+            _solve(cache, holdings, "empty")
     with tempfile.TemporaryDirectory() as cache:
         seconds, _ = _run(cache, "-m", "cvxpy_persp", "--compile")
         row("`--compile`", "empty", "", "", f"{seconds:.2f}")

@@ -15,6 +15,7 @@ LOOPS: dict[str, Callable[..., Any]] = {}
 LOGS: Group = {}
 RATIOS: Group = {}
 INSTANCES = 128
+RATE = 0.02  # of the riskless asset
 
 
 @among(LOOPS)
@@ -134,10 +135,9 @@ def default_model(seed: int, loans: int = 2000, n: int = 60) -> cp.Problem:
 def _sharpe(seed: int, x: cp.Variable, rows: list[Any], omega: float | None) -> cp.Problem:
     """With an Ω, it is the mean-risk model that the ratio is timed against."""
     mean, G, specific = market(np.random.default_rng(seed), x.size)
-    gain, risk = mean @ x - 0.02, deviation(G, specific, x)
-    return cp.Problem(
-        cp.Maximize(gain / risk if omega is None else gain + 0.02 - omega * risk), rows
-    )
+    gain, risk = mean @ x, deviation(G, specific, x)
+    goal = (gain - RATE) / risk if omega is None else gain - omega * risk
+    return cp.Problem(cp.Maximize(goal), rows)
 
 
 @among(RATIOS)
@@ -151,3 +151,28 @@ def sharpe_of_few(seed: int, omega: float | None = None) -> cp.Problem:
     x = cp.Variable(200, nonneg=True)
     held, rows = on_off(x, 0.3, least=0.02)
     return _sharpe(seed, x, [cp.sum(x) == 1, cp.sum(held) <= 10, *rows], omega)
+
+
+def pooled_accounts(seed: int, count: int, n: int = 300) -> cp.Problem:
+    """Each account has its own limits. Their trades are netted, and pay one market impact."""
+    rng, weights = np.random.default_rng(seed), cp.Variable((n, count), nonneg=True)
+    mean, G, specific = market(rng, n)
+    index, sizes = rng.dirichlet(np.full(n, 2)), rng.dirichlet(np.ones(count))
+    held = index[:, None] * rng.lognormal(0, 0.7, (n, count))
+    trades = weights - held / held.sum(axis=0)
+    rows = [cp.sum(weights, axis=0) == 1, cp.sum(cp.abs(trades), axis=0) <= 0.3]
+    for k, limit in enumerate(rng.uniform(0.03, 0.05, count)):
+        rows.append(deviation(G, specific, weights[:, k] - index) <= limit)
+    impact = rng.uniform(0.1, 0.5, n) @ cp.abs(trades @ sizes) ** 1.5
+    return cp.Problem(cp.Maximize(mean @ weights @ sizes - impact), rows)
+
+
+def tiny_cones(seed: int, count: int, in_a_loop: bool, n: int = 12) -> cp.Problem:
+    """A robust fit, with a norm for each observation of three numbers."""
+    rng, x = np.random.default_rng(seed), cp.Variable(n)
+    design, seen = rng.normal(size=(count, 3, n)), rng.standard_t(3, (count, 3))
+    if in_a_loop:
+        norms = cp.hstack([cp.norm(A @ x - b) for A, b in zip(design, seen, strict=True)])
+    else:
+        norms = cp.norm(cp.reshape(design.reshape(-1, n) @ x, (count, 3), order="C") - seen, axis=1)
+    return cp.Problem(cp.Minimize(cp.sum(norms)), [cp.sum(x) == 1])

@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.arrays import Floats, peak
 from cvxpy_persp.reduction import constants
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.linear_atoms import dense
@@ -19,6 +19,7 @@ Values = dict[int, Any]  # of each Parameter, by its id
 
 _ROUNDING = 1e-14  # of the highest eigenvalue. The least is raised to this, for a derivative
 _INDEFINITE = 1e-12
+_STEP = 1e-6  # relative
 
 
 class Transform(Enum):
@@ -46,44 +47,55 @@ class Source:
             if self.transform is Transform.RECIPROCAL:
                 value = 1 / value
             elif self.transform is not Transform.NONE:
-                roots, vectors = self._roots(value)
-                value = (vectors * roots) @ vectors.T
+                roots, vectors, scale = self._roots(value)
+                value = (vectors * roots) @ vectors.T * scale
             return np.ravel(value, "F")
         return np.full(self.node.size, np.nan)
 
     def forward(self, values: Values, changes: Values) -> Floats:
         """The change of the inputs."""
         moved = np.zeros(self.node.size)
-        for key, jacobian in _jacobians(self.node, values).items():
+        for key, jacobian in _checked_jacobians(self.node, values).items():
             moved += jacobian @ np.ravel(changes[key], "F")
-        return self._through_transform(values, moved)
+        return self._through_transform(values, moved, is_forward=True)
 
     def backward(self, values: Values, gradient: Floats) -> Values:
         """The gradient in each Parameter under it, column after column."""
         if self.is_parameter:
             return {self.node.id: gradient}
-        gradient = self._through_transform(values, gradient)
-        return {key: own.T @ gradient for key, own in _jacobians(self.node, values).items()}
+        gradient = self._through_transform(values, gradient, is_forward=False)
+        return {key: own.T @ gradient for key, own in _checked_jacobians(self.node, values).items()}
 
-    def _roots(self, value: Floats) -> tuple[Floats, Floats]:
-        """Of the eigenvalues, with the eigenvectors. NaN if one is negative."""
+    def _roots(self, value: Floats) -> tuple[Floats, Floats, Floats]:
+        """Q = D C D, where C has a unit diagonal, and its factor is root(C) D.
+
+        Returns the roots of C's eigenvalues, which are NaN if one is negative, its vectors, and D.
+        """
         matrix = np.atleast_2d(-value if self.transform is Transform.ROOT_OF_NEGATIVE else value)
-        eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(matrix + matrix.T) / 2)
-        top = eigenvalues[-1] + 0 * matrix.sum()
+        scale = np.sqrt(np.abs(matrix.diagonal()))
+        scale[scale == 0] = scale[scale > 0].min(initial=1.0) * _ROUNDING
+        matrix = (matrix + matrix.T) / np.outer(2 * scale, scale)
+        eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(matrix))
+        top = max(eigenvalues[-1], 1.0) + 0 * matrix.sum()
         least = _ROUNDING * top if eigenvalues[0] >= -_INDEFINITE * top else np.nan
-        return np.sqrt(np.maximum(eigenvalues, least)), vectors
+        return np.sqrt(np.maximum(eigenvalues, least)), vectors, scale
 
-    def _through_transform(self, values: Values, change: Floats) -> Floats:
-        """Each transform's derivative is its own adjoint. That of S^2 = Q is  S dS + dS S = dQ."""
+    def _through_transform(self, values: Values, change: Floats, is_forward: bool) -> Floats:
+        """The derivative of S^2 = C is  S dS + dS S = dC,  which is its own adjoint. D is held."""
         if self.transform is Transform.NONE:
             return change
         value = evaluate(self.node, values)
         if self.transform is Transform.RECIPROCAL:
             return np.asarray(-change / np.ravel(value, "F") ** 2)
-        (roots, vectors), sign = self._roots(value), 1 if self.transform is Transform.ROOT else -1
-        inner = vectors.T @ change.reshape(vectors.shape) @ vectors
+        (roots, vectors, scale), sign = (
+            self._roots(value),
+            1 if self.transform is Transform.ROOT else -1,
+        )
+        to_c = 1 / np.outer(scale, scale)
+        first, last = (to_c, scale) if is_forward else (scale, to_c)
+        inner = vectors.T @ (change.reshape(vectors.shape, order="F") * first) @ vectors
         inner = sign * (inner + inner.T) / (2 * np.add.outer(roots, roots))
-        return np.ravel(vectors @ inner @ vectors.T)
+        return np.ravel(vectors @ inner @ vectors.T * last, "F")
 
 
 def evaluate(node: Any, values: Values) -> Floats:
@@ -92,10 +104,35 @@ def evaluate(node: Any, values: Values) -> Floats:
     return dense(constants.evaluate(node, [evaluate(e, values) for e in node.args]))
 
 
+@np.errstate(all="ignore")
+def _checked_jacobians(node: Any, values: Values) -> Values:
+    """Some of CVXPY's gradients raise, and some are wrong. So a difference must bear them out."""
+    try:
+        found = _jacobians(node, values)
+        rng = np.random.default_rng(0)
+        steps = {key: _STEP * dense(values[key]) for key in found}
+        steps = {key: own * rng.uniform(0.5, 1, own.shape) for key, own in steps.items()}
+        ahead, behind = (
+            evaluate(
+                node, values | {key: dense(values[key]) + s * own for key, own in steps.items()}
+            )
+            for s in (1, -1)
+        )
+        change = sum(found[key] @ np.ravel(own, "F") for key, own in steps.items())
+        error = peak(np.ravel(ahead - behind, "F") / 2 - change)
+    except Exception as reason:
+        raise NotImplementedError(f"{node} has no gradient here") from reason
+    if not error <= _STEP * (_STEP * peak(ahead) + 1e3 * peak(change)):
+        raise NotImplementedError(f"the gradient of {node} is wrong")
+    return found
+
+
 def _jacobians(node: Any, values: Values) -> Values:
     """In each Parameter under the node, by the chain rule on CVXPY's own gradients."""
     if isinstance(node, cvx.Leaf):
         return {node.id: sp.eye_array(node.size)} if isinstance(node, cp.Parameter) else {}
+    if isinstance(node, cvx.Divide) and node.args[1].parameters():  # CVXPY holds a divisor fixed
+        return _jacobians(cp.multiply(node.args[0], node.args[1] ** -1), values)
     found: Values = {}
     gradients = cvx.gradients(node, [evaluate(e, values) for e in node.args])
     for argument, gradient in zip(node.args, gradients, strict=True):

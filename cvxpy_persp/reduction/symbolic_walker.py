@@ -139,7 +139,7 @@ class SymbolicWalker(Walker):
         return Affine(offset, products.rows // inner, products.columns, products.values)
 
     def _quadratic_form(self, atom: Any, vector: Any) -> Affine:
-        """x'Qx = |Sx|^2, where S is the symmetric root of Q."""
+        """x'Qx = |Sx|^2, where S is a factor of Q."""
         diagonal = np.diagonal(np.atleast_2d(evaluate(atom.args[1], self._values)))
         is_negative = -diagonal.min() > diagonal.max()
         root = self._source(atom.args[1], Transform(2 + is_negative))

@@ -147,3 +147,16 @@ def test_clear_errors():
     solve(problem)
     with pytest.raises(cp.SolverError, match="infeasible"):
         derivative(problem)
+
+
+@pytest.mark.parametrize("function", [lambda w: cp.exp(w[::-1] / w), cp.cumprod, cp.cummax])
+def test_functions_of_parameters_whose_gradient_cvxpy_gets_wrong(function):
+    x, w = cp.Variable(3), cp.Parameter(3, value=[0.7, 1.3, 0.9])
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x) + function(w) @ x))
+    solve(problem)
+    backward(problem)
+    ends = [
+        [function(cp.Constant(w.value + s * e)).value.sum() for e in np.eye(3)]
+        for s in (1e-6, -1e-6)
+    ]
+    np.testing.assert_allclose(w.gradient, -np.subtract(*ends) / 4e-6, atol=1e-5)

@@ -114,3 +114,9 @@ def test_memory_is_flat():
     finally:
         tracemalloc.stop()
     assert after - before < 20 * len(values)  # NumPy's own caches fill slowly; a float has 24 bytes
+
+
+def test_a_covariance_in_mixed_units():
+    x, Q = cp.Variable(3), cp.Parameter((3, 3), PSD=True, value=np.diag([1e12, 1, 1e-3]))
+    problem = cp.Problem(cp.Minimize(cp.quad_form(x, Q) - [1, 2, 3] @ x), [x <= 1e4])
+    assert [solve(problem), solve(problem)] == pytest.approx([-2251, -2251])

@@ -12,7 +12,7 @@ import pytest
 import riskfolio
 from skfolio import RiskMeasure
 from skfolio.datasets import load_sp500_dataset
-from skfolio.optimization import MeanRisk, ObjectiveFunction
+from skfolio.optimization import MeanRisk, ObjectiveFunction, RiskBudgeting
 from skfolio.uncertainty_set import EmpiricalMuUncertaintySet
 
 import cvxpy_persp  # noqa: F401 - registers the method
@@ -88,7 +88,7 @@ def test_riskfolio(objective, limit, solvers):
         portfolio = riskfolio.Portfolio(returns=RETURNS, upperdev=limit)
         portfolio.assets_stats()
         if ours:
-            portfolio.solvers, portfolio.sol_params = ["CLARABEL"], {"CLARABEL": OURS}
+            portfolio.sol_params = {"CLARABEL": OURS}
         return portfolio.optimization(rm="MV", obj=objective, l=2).to_numpy()
 
     assert_same_weights(optimise, solvers)
@@ -125,7 +125,7 @@ def test_riskfolio_with_a_tracking_error_limit(objective, solvers):
         )
         portfolio.assets_stats()
         if ours:
-            portfolio.solvers, portfolio.sol_params = ["CLARABEL"], {"CLARABEL": OURS}
+            portfolio.sol_params = {"CLARABEL": OURS}
         return portfolio.optimization(rm="MV", obj=objective, l=2).to_numpy()
 
     assert_same_weights(optimise, solvers)
@@ -138,10 +138,68 @@ def test_riskfolio_with_an_uncertain_mean(shape, solvers):
         portfolio.assets_stats()
         portfolio.wc_stats(box="d", ellip="n", q=0.5, n_sim=50)
         if ours:
-            portfolio.solvers, portfolio.sol_params = ["CLARABEL"], {"CLARABEL": OURS}
+            portfolio.sol_params = {"CLARABEL": OURS}
         return portfolio.wc_optimization(obj="Utility", l=2, Umu=shape, Ucov=None).to_numpy()
 
     assert_same_weights(optimise, solvers)
+
+
+@pytest.fixture
+def engines(monkeypatch):
+    names, solve = [], cp.Problem.solve
+
+    def recording(problem, *args, **options):
+        value = solve(problem, *args, **options)
+        if options.get("method"):
+            names.append(problem.solver_stats.extra_stats.qp_solver)
+        return value
+
+    monkeypatch.setattr(cp.Problem, "solve", recording)
+    return names
+
+
+@pytest.mark.parametrize("measure", ["VARIANCE", "STANDARD_DEVIATION", "CVAR", "SEMI_DEVIATION"])
+def test_skfolios_risk_budgets(measure, solvers, engines):
+    def optimise(ours):
+        model = RiskBudgeting(RiskMeasure[measure], solver_params=OURS if ours else None)
+        return model.fit(RETURNS).weights_
+
+    assert_same_weights(optimise, solvers)
+    assert engines == ["interior"]
+
+
+RISKFOLIO = {
+    "risk parity": lambda p: p.rp_optimization(rm="MV"),
+    "CVaR parity": lambda p: p.rp_optimization(rm="CVaR"),
+    "Kelly": lambda p: p.optimization(rm="MV", obj="MaxRet", kelly="exact"),
+    "Kelly utility": lambda p: p.optimization(rm="MV", obj="Utility", kelly="exact", l=2),
+}
+
+
+@pytest.mark.parametrize("name", RISKFOLIO)
+def test_riskfolios_logarithms(name, solvers, engines):
+    def optimise(ours):
+        portfolio = riskfolio.Portfolio(returns=RETURNS)
+        portfolio.assets_stats()
+        if ours:
+            portfolio.sol_params = {"CLARABEL": OURS}
+        return RISKFOLIO[name](portfolio).to_numpy()
+
+    assert_same_weights(optimise, solvers)
+    assert engines == ["interior"]
+
+
+@pytest.mark.filterwarnings("ignore:cvxpy-persp")
+@pytest.mark.parametrize("measure", ["EVaR", "TG"])
+def test_the_riskfolio_recipe_keeps_that_librarys_retries(measure):
+    def optimise(ours):
+        portfolio = riskfolio.Portfolio(returns=RETURNS.iloc[-250:])
+        portfolio.assets_stats()
+        if ours:
+            portfolio.sol_params = {"CLARABEL": OURS}
+        return portfolio.optimization(rm=measure, obj="Sharpe").to_numpy()
+
+    np.testing.assert_allclose(optimise(True), optimise(False), atol=2e-3)
 
 
 @pytest.mark.parametrize("horizon", [1, 3])

@@ -30,7 +30,7 @@ PATTERNS = {
 
 def structure_of(matrix):
     coo, (m, n) = sp.coo_array(matrix), matrix.shape
-    return Structure(n + m, coo.col, n + coo.row), coo.data
+    return Structure.of(n + m, coo.col, n + coo.row), coo.data
 
 
 @pytest.mark.parametrize("left_out", [0, 0.3])

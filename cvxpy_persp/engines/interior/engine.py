@@ -38,7 +38,7 @@ class InteriorEngine:
             graph = self._structure.graph if before else None
             is_same = graph and graph.size == size and np.array_equal(graph.first, first)
             if not (graph and is_same and np.array_equal(graph.second, second)):
-                self._structure: Structure = Structure(size, first, second)
+                self._structure: Structure = Structure.of(size, first, second)
                 self._last = None
         return self._structure
 

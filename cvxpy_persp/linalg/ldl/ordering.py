@@ -15,6 +15,7 @@ from cvxpy_persp.core.arrays import Ints
 _VARIABLE, _ELEMENT, _GONE, _POSTPONED, _JOINT = range(5)
 _LEAST_DENSE_DEGREE = 16  # below this, BLAS saves less than a call to it costs
 _HUB_FACTOR = 1.5  # times the root of the order: a degree that would slow the ordering down
+HIGH_DEGREE = 50
 _FEWEST_JOINED = 3
 _DENSE_SHARE = 0.2  # of the remaining nodes: from this degree on, BLAS on all of them is faster
 
@@ -45,7 +46,8 @@ class Graph(Record):
     mark: Ints  # the last pivot that met this node
     outside: Ints  # how many of an element's variables that pivot's element lacks
 
-    def __init__(self, size: int, first: Ints, second: Ints) -> None:
+    def __init__(self, size: int, first: Ints, second: Ints, is_eager: bool = False) -> None:
+        """An eager one takes every node of a high degree for a hub, however many there are."""
         super().__init__()
         self.size, self.edges, self.first, self.second = size, len(first), first, second
         self.start, self.neighbour = (
@@ -57,7 +59,7 @@ class Graph(Record):
         self.head, self.after, self.before, self.mark = np.full((4, size + 1), -1)
         _list_neighbours(self)
         self.order = np.argsort(-self.degree)
-        kept = _postpone_hubs(self)
+        kept = _postpone_hubs(self, is_eager)
         self.capacity = 3 * kept + 2 * size
         self.lists = np.empty(self.capacity, np.int64)
         _postpone_joints(self)
@@ -85,7 +87,7 @@ def _list_neighbours(g: Graph) -> None:
 
 
 @entry
-def _postpone_hubs(g: Graph) -> int:
+def _postpone_hubs(g: Graph, is_eager: bool) -> int:
     """Going down `order`, so that only the short side of a dense block goes to the tail.
 
     Returns how many list entries are left.
@@ -93,7 +95,7 @@ def _postpone_hubs(g: Graph) -> int:
     least, taken, left = max(_LEAST_DENSE_DEGREE, _HUB_FACTOR * math.sqrt(g.size)), 0, 2 * g.edges
     for k in range(g.size):
         i = g.order[k]
-        if g.degree[i] > max(least, taken / 2):
+        if g.degree[i] > (min(least, HIGH_DEGREE) if is_eager else max(least, taken / 2)):
             g.kind[i], taken, left = _POSTPONED, taken + 1, left - 2 * g.degree[i]
             for at in range(g.start[i], g.start[i + 1]):
                 g.degree[g.neighbour[at]] -= 1

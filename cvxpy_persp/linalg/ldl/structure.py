@@ -9,9 +9,10 @@ import numpy as np
 from cvxpy_persp.compiled.jit import entry, kernel
 from cvxpy_persp.compiled.record import Record
 from cvxpy_persp.core.arrays import Ints
-from cvxpy_persp.linalg.ldl.ordering import Graph
+from cvxpy_persp.linalg.ldl.ordering import HIGH_DEGREE, Graph
 
 _HEAVY_SHARE = 0.15  # of the tail's rows: where a dense product overtakes scalar updates
+_COSTLY, _FEW_HUBS = 20, 0.05  # work for each edge, and a share of the nodes
 _LEAST_HEAVY = 6
 _BLAS_ADVANTAGE = 25  # multiplications in a matrix product, for the time of one in a sparse loop
 
@@ -42,10 +43,10 @@ class Structure(Record):
     mark: Ints
     cursor: Ints
 
-    def __init__(self, size: int, first: Ints, second: Ints, is_dense: bool = False) -> None:
+    def __init__(self, graph: Graph, is_dense: bool = False) -> None:
         """Enough to tell the cost. `lay_out` does the rest. A dense factor pivots freely."""
         super().__init__()
-        self.graph = graph = Graph(size, first, second)
+        self.graph, size = graph, graph.size
         self.size, self.lead = size, 0 if is_dense else graph.lead
         self.tail = size - self.lead
         self.order, self.rank = graph.order, np.empty(size, np.int64)
@@ -56,6 +57,15 @@ class Structure(Record):
         is_heavy = self.tail_count >= max(_HEAVY_SHARE * self.tail, _LEAST_HEAVY)
         self.heavy, self.heavies = np.where(is_heavy, np.cumsum(is_heavy) - 1, -1), is_heavy.sum()
         self.tail_count[is_heavy] = 0
+
+    @classmethod
+    def of(cls, size: int, first: Ints, second: Ints) -> "Structure":
+        """Many blocks, each with a few hubs of its own, do far better under the eager ordering."""
+        usual = cls(Graph(size, first, second))
+        hubs = np.count_nonzero(np.diff(usual.graph.start) > HIGH_DEGREE)
+        if usual.work < _COSTLY * len(first) or not 0 < hubs < _FEW_HUBS * size:
+            return usual
+        return min(usual, cls(Graph(size, first, second, is_eager=True)), key=lambda own: own.work)
 
     @property
     def entries(self) -> int:

@@ -15,6 +15,7 @@ from cvxpy_persp.engines.interior.search import ENDED, FACTORISE, INSIDE, ON_FAC
 from cvxpy_persp.engines.interior.units import Units
 from cvxpy_persp.linalg.compressed import Compressed, gather
 from cvxpy_persp.linalg.ldl import factor
+from cvxpy_persp.linalg.ldl.ordering import Graph
 from cvxpy_persp.linalg.ldl.structure import Structure
 from cvxpy_persp.linalg.vectors import copy
 from cvxpy_persp.solver.as_read import check
@@ -99,7 +100,8 @@ class Plan(Record):
         self.products, self.factors = symbolic.factors.shape[1], symbolic.factors
         self.guards, self.signs = symbolic.signs.shape[1], symbolic.signs
         is_dense = natural is not None and len(form.lo) <= _MOST_DENSE
-        structure, units, n = Structure(*edges(form), is_dense), Units(form, natural), form.n
+        structure = Structure(Graph(*edges(form)), True) if is_dense else Structure.of(*edges(form))
+        units, n = Units(form, natural), form.n
         it, unit, worth = Iterate(form, structure, units), units.of_node, units.objective
         self.search = Search(it, tries_early=structure.work < _CHEAP)
 
