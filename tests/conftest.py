@@ -8,3 +8,9 @@ os.environ["CVXPY_PERSP_COMPILE"] = "wait"  # so that no test depends on the sta
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 pytest.register_assert_rewrite("tests.support")
+
+
+@pytest.fixture
+def the_long_way(monkeypatch):
+    """Every re-solve goes through presolve and an engine, as those of a large model do."""
+    monkeypatch.setattr("cvxpy_persp.api.session.has_kernels", lambda: False)

@@ -57,6 +57,7 @@ def test_polyhedra(collection, name):
         value = solve(problem, mip_gap=1e-7)
         is_milp = key == "linear_optimum" and problem.is_mixed_integer()
         engines = ["HIGHS"] if is_milp else ["simplex", "newton", "interior"]
+        engines += ["HIGHS"] * problem.is_mixed_integer()  # by outer approximation
         assert problem.status == cp.OPTIMAL and stats(problem).qp_solver in engines
         assert value == pytest.approx(float(data[key]), rel=1e-6, abs=1e-6), key
 

@@ -16,7 +16,7 @@ from cvxpy_persp.reduction import cvxpy_internals as cvx
 _MODES = ("gp", "qcp", "nlp", "requires_grad")
 _STANDARD = (*_MODES, "enforce_dpp", "ignore_dpp", "canon_backend", "solver_verbose", "bibtex")
 _OURS = tuple(field.name for field in fields(Options))
-_ALIKE = 0.75  # a name this like one of ours is taken for a misspelling
+_ALIKE = 0.85  # a name this like one of ours is taken for a misspelling
 
 
 class Call(NamedTuple):
@@ -25,6 +25,7 @@ class Call(NamedTuple):
     fallback: Any
     standard: dict[str, Any]
     foreign: dict[str, Any]
+    names_solver: bool = False
 
     @classmethod
     def of(cls, arguments: dict[str, Any]) -> "Call":
@@ -43,7 +44,8 @@ class Call(NamedTuple):
             if name not in OWN_ENGINES and name not in _installed_solvers():
                 known = [*OWN_ENGINES, *_installed_solvers()]
                 raise BadDataError(f"qp_solver {name!r} is not installed{suggest(name, known)}")
-        return cls(parse_options(dict(given, qp_solver=name)), given, solver, standard, foreign)
+        options = parse_options(dict(given, qp_solver=name))
+        return cls(options, given, solver, standard, foreign, arguments.get("solver") is not None)
 
     @property
     def modes(self) -> list[str]:
@@ -51,10 +53,10 @@ class Call(NamedTuple):
 
     @property
     def misspelling(self) -> BadDataError | None:
-        """The error for a model that we solve. A fallback that is named may have options too."""
+        """The error for a model that we solve. A solver that is named may have options too."""
         names = [*_OURS, "solver", *_STANDARD]
         for name in self.foreign:
-            if self.fallback is None or difflib.get_close_matches(name.lower(), names, 1, _ALIKE):
+            if not self.names_solver or difflib.get_close_matches(name.lower(), names, 1, _ALIKE):
                 return BadDataError(f"unknown option {name!r}{suggest(name, names)}")
         return None
 

@@ -14,8 +14,8 @@ from cvxpy_persp.core.arrays import Floats, peak
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.columns import shaped
 from cvxpy_persp.reduction.compiled_problem import CompiledProblem
+from cvxpy_persp.reduction.jacobians import Values
 from cvxpy_persp.reduction.linear_atoms import dense
-from cvxpy_persp.reduction.sources import Values
 from cvxpy_persp.solver.as_read import plan as plans
 from cvxpy_persp.solver.as_read import sensitivity
 

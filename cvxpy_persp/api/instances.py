@@ -1,7 +1,6 @@
 """Many values for a problem's Parameters, checked, and a way to solve each without a trace."""
 
 import contextlib
-import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,8 +11,8 @@ import numpy as np
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import BadDataError
 from cvxpy_persp.reduction import cvxpy_internals as cvx
+from cvxpy_persp.reduction.jacobians import Values
 from cvxpy_persp.reduction.linear_atoms import dense
-from cvxpy_persp.reduction.sources import Values
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,13 +94,13 @@ class Twin:
         self.is_copy, own = False, leaves
         with contextlib.suppress(RecursionError):
             if not any(map(cvx.is_callback, leaves)):
-                (parts, own), self.is_copy = copy.deepcopy((parts, leaves)), True
+                (parts, own), self.is_copy = cvx.fresh_copy((parts, leaves)), True
         self.problem = cp.Problem(*parts)
         self.leaves = {leaf.id: twin for leaf, twin in zip(leaves, own, strict=True)}
 
     def set(self, values: Values) -> None:
         for key, value in values.items():
-            self.leaves[key].save_value(dense(value))
+            self.leaves[key].save_value(value if np.iscomplexobj(value) else dense(value))
 
     @contextlib.contextmanager
     def borrowed(self) -> Iterator[None]:

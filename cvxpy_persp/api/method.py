@@ -14,7 +14,7 @@ from cvxpy_persp.api.log import Log
 from cvxpy_persp.api.session import Session, allows_plan, sessions
 from cvxpy_persp.api.user_errors import as_solver_errors
 from cvxpy_persp.core import deadline, tolerances
-from cvxpy_persp.core.errors import OutsideClassError, PerspectiveError
+from cvxpy_persp.core.errors import NoBestRatioError, OutsideClassError, PerspectiveError
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Status
@@ -42,6 +42,10 @@ def solve(
         try:
             return _solve(problem, call)
         except OutsideClassError as error:
+            reason = str(error)
+        except NoBestRatioError as error:
+            if not call.modes:
+                raise
             reason = str(error)
         if not call.modes and (real := RealForm.of(problem)):
             with contextlib.suppress(OutsideClassError):
@@ -75,7 +79,7 @@ def _require_fit(problem: cp.Problem, call: Call) -> None:
     """CVXPY's users write qcp=True for a gain over a norm, which is ours all the same."""
     if call.modes:
         with contextlib.suppress(PerspectiveError):
-            if call.modes == ["qcp"] and call.fallback is None and not call.foreign:
+            if call.modes == ["qcp"] and not call.foreign:
                 if PerspectiveReduction().read(problem).is_gain_over_norm:
                     return
         raise OutsideClassError(f"{call.modes[0]}=True is not supported")

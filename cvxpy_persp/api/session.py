@@ -20,8 +20,8 @@ from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Status
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.compiled_problem import CompiledProblem
+from cvxpy_persp.reduction.jacobians import Values
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
-from cvxpy_persp.reduction.sources import Values
 from cvxpy_persp.result import Progress, Stats, relative_gap
 from cvxpy_persp.solver.as_read.plan import has_kernels
 from cvxpy_persp.solver.dispatch import Solver

@@ -4,6 +4,7 @@ On a face, the solution and the multipliers of QP(tau) are affine in u and tau, 
 each u has a closed form. So a face ends where one of those numbers first passes a bound.
 """
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -26,9 +27,18 @@ from cvxpy_persp.engines.simplex import codes
 # As shares of u's unit: how far past a face's end the next is sought, and a face that never ends.
 _FIRST_OVERSHOOT, _MOST_OVERSHOOT, _ENDLESS = 1e-7, 1e-3, 1e9
 _ROUNDING = 1e-12  # of the largest number of its kind
-_HALVINGS = 50
+_CANCELLED = 1e-3  # of the terms of a gradient: the least that its own size is taken to be
+_LEAST_STEP = 1e-15
 _VECTORS = "origin", "shift", "direction"
-_LEAST_TAU = 1e-6  # of a typical one, for the face on which the risk is zero
+# Of a typical tau: for the face on which the risk is zero, and for that of the LP.
+_LEAST_TAU, _LARGE_TAU = 1e-6, 1e3
+_BULGE = 3.0  # an arc lies under the tent whose top is this many times as far from its chord
+
+Test = Callable[[float, float], bool]  # whether a face is optimal from one value of u to another
+
+
+class _OnEdgeError(Exception):
+    """No face was found that holds at this very value."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,42 +81,45 @@ def trace(model: Model, column: int, visible: Callable[[Floats], Floats]) -> lis
         reached, overshoot = tracer.middle, _FIRST_OVERSHOOT
         while abs(reached) < math.inf:
             u = reached + sign * overshoot * max(tracer.unit, abs(reached))
-            if (found := tracer.face_at(u)) is None:
-                break
-            piece, holds = found
-            if not holds(u):  # u is on the very edge of it
-                if (overshoot := 2 * overshoot) > _MOST_OVERSHOOT:
-                    raise NumericalError("the frontier could not be followed accurately")
-                continue
-            end = _end(holds, u, sign * max(tracer.unit, abs(u)))
-            seen: Any = {name: visible(getattr(piece, name)) for name in _VECTORS}
-            _extend(pieces, replace(piece, first=min(reached, end), last=max(reached, end), **seen))
+            unit, end = max(tracer.unit, abs(u)), u
+            with contextlib.suppress(_OnEdgeError):
+                if (found := tracer.face_at(u)) is None:
+                    break
+                piece, holds = found
+                end = _end(holds, u, sign * unit)
+                seen: Any = {name: visible(getattr(piece, name)) for name in _VECTORS}
+                first, last = sorted((reached, end))
+                _extend(pieces, replace(piece, first=first, last=last, **seen))
+                reached = end
             if 2 * len(pieces) * model.n > MAX_ENTRIES:
                 raise TooLargeError("the frontier has too many breakpoints to keep in memory")
-            reached, overshoot = end, _FIRST_OVERSHOOT
+            # Where rounding ends one face after another, the steps must grow.
+            has_moved = abs(end - u) > _FIRST_OVERSHOOT * unit
+            if (overshoot := _FIRST_OVERSHOOT if has_moved else 2 * overshoot) > _MOST_OVERSHOOT:
+                raise NumericalError("the frontier could not be followed accurately")
     if not pieces:
         raise PerspectiveError("the problem is feasible for only one value of the Parameter")
     return pieces
 
 
-def _end(holds: Callable[[float], bool], u: float, unit: float) -> float:
+def _end(holds: Test, u: float, unit: float) -> float:
     """The first value past u, the way that the unit points, at which the face no longer holds."""
-    near, far = 0.0, _FIRST_OVERSHOOT
-    while holds(u + far * unit):
-        if far > _ENDLESS:
+    near, step, has_failed = 0.0, _FIRST_OVERSHOOT, False
+    while step > _LEAST_STEP * max(near, 1.0):
+        if near > _ENDLESS:
             return math.inf * unit
-        near, far = far, 2 * far
-    for _ in range(_HALVINGS):
-        middle = (near + far) / 2
-        near, far = (middle, far) if holds(u + middle * unit) else (near, middle)
+        if holds(u + near * unit, u + (near + step) * unit):
+            near, step, has_failed = near + step, step * (1 if has_failed else 2), False
+        else:
+            step, has_failed = step / 2, True
     return u + near * unit
 
 
 def _extend(pieces: list[Piece], new: Piece) -> None:
     """A pivot that leaves x in its plane makes no breakpoint."""
     if pieces and (last := pieces[-1]):
-        parts = (last.shift, new.shift), (last.direction, new.direction)
-        parts += ((last.point(new.anchor, 0.0), new.origin),)
+        parts = [(last.shift, new.shift), (last.direction, new.direction)]
+        parts.append((last.point(new.anchor, 0.0), new.origin))
         if all(peak(old - now) <= 1e-8 * peak(old) for old, now in parts):
             pieces[-1] = replace(
                 last, first=min(last.first, new.first), last=max(last.last, new.last)
@@ -128,10 +141,11 @@ class _Tracer:
         if x is None or model.risks.values(x)[0] > model.penalty.sigma:
             raise PerspectiveError("the problem is infeasible at every value of the Parameter")
         self.middle, scale = float(x[column]), self._engine.scaling.column
+        self._longest_column = peak(model.risk.column_norms * scale)
         self.unit = float(scale[column] * (peak(np.delete(x / scale, column)) or 1.0))
 
-    def face_at(self, u: float) -> tuple[Piece, Callable[[float], bool]] | None:
-        """The piece, and a test of whether it is optimal at another value. None if infeasible."""
+    def face_at(self, u: float) -> tuple[Piece, Test] | None:
+        """The piece, and a test of where else it is optimal. None if infeasible."""
         model, engine, p = self._model, self._engine, self._model.polyhedron
         if not p.lo[self._column] <= u <= p.hi[self._column]:
             return None
@@ -142,27 +156,44 @@ class _Tracer:
             return None
         if result.duals is None:
             raise PerspectiveError(f"the problem is {result.status} where it is feasible")
-        tau = max(result.duals.tau, _LEAST_TAU * self._typical_tau)
-        if not model.c.any():  # every tau has the same solution
-            tau = self._typical_tau
-        engine.load(fixed)
-        found = engine.solve(tau, self._monitor)
-        if found.x is None or found.y is None or found.status != Status.OPTIMAL:
-            raise NumericalError("the frontier could not be followed accurately")
-        return self._piece(u, tau, found.x, found.y)
+        for tau in self._taus(result.duals.tau):
+            engine.load(fixed)
+            found = engine.solve(tau, self._monitor)
+            if tau < math.inf and (engine.state.status == codes.PARKED).any():
+                engine.solve(tau / 2, self._monitor)  # which frees those that move with tau
+                found = engine.solve(tau, self._monitor)
+            if found.x is not None and found.y is not None and found.status == Status.OPTIMAL:
+                piece, holds = self._piece(u, tau, found.x, found.y)
+                if holds(u, u):
+                    return piece, holds
+        raise _OnEdgeError
+
+    def _taus(self, optimal: float) -> list[float]:
+        """At which to look for the face. Under a slack limit, that of least risk lasts longest."""
+        typical = self._typical_tau
+        if not self._model.c.any():  # every tau has the same solution
+            return [typical]
+        if optimal == math.inf:
+            return [_LARGE_TAU * typical, optimal] if self._longest_column else [optimal]
+        return [_LEAST_TAU * typical] * (optimal < _LEAST_TAU * typical) + [optimal] * (optimal > 0)
 
     def _piece(self, u: float, tau: float, x: Floats, y: Floats) -> Any:
         model, engine, risk = self._model, self._engine, self._model.risk
-        shift, none = engine.edge(self._column), 0 * y
+        shift, none, scale = engine.edge(self._column), 0 * y, engine.scaling.column
         direction, y_of_u, y_of_tau = 0 * x, none, none
         if is_curved := tau < math.inf:
-            step, y_of_u = engine.refine(risk.adjoint(risk.linear(shift)), none)
-            shift, (direction, y_of_tau) = shift + step, engine.refine(model.c, none)
+            shift, y_of_u = self._settled(shift, 0 * x, none)
+            direction, y_of_tau = self._settled(direction, model.c, none)
         if length(risk.linear(direction)) * peak(risk.column_norms) <= 1e-11 * peak(model.c):
             direction = 0 * x
         origin = x - tau * direction if is_curved else x
+        shift[np.abs(shift / scale) < _ROUNDING * peak(shift / scale)] = 0.0
         r, along, moving = risk.residual(origin), risk.linear(shift), risk.linear(direction)
-        growth = float(along @ along) * (length(along) > _ROUNDING * risk.magnitudes(shift))
+        if length(along) <= _ROUNDING * self._risk_size(shift):
+            along, y_of_u = 0 * along, none
+        if length(r) <= _ROUNDING * self._risk_size(origin):
+            r = 0 * r
+        growth = float(along @ along)
         centre = -float(r @ along) / growth if growth else 0.0
         squares = length(r + centre * along) ** 2, growth, centre, float(moving @ moving)
         piece = Piece(u, u, u, origin, shift, direction, *squares)
@@ -173,9 +204,21 @@ class _Tracer:
         gradients = np.array([*map(risk.adjoint, (r, along)), risk.adjoint(moving) + model.c])
         return piece, self._test(piece, points, prices, gradients, is_curved)
 
+    def _settled(self, move: Floats, cost: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """With the step on the face that cancels  cost + L'L move,  and the multipliers there."""
+        for _ in range(2):  # the engine's multipliers are exact only after a short step
+            gradient = cost + self._model.risk.adjoint(self._model.risk.linear(move))
+            step, prices = self._engine.refine(gradient, y)
+            move = move + step
+        return move, prices
+
+    def _risk_size(self, x: Floats) -> float:
+        """The risk of x if nothing cancelled. Any entry may hold the rounding of the largest."""
+        return self._longest_column * peak(x / self._engine.scaling.column)
+
     def _test(
         self, piece: Piece, points: Floats, prices: Floats, gradients: Floats, is_curved: bool
-    ) -> Callable[[float], bool]:
+    ) -> Test:
         """In the engine's units, where one tolerance suits all the numbers of a kind."""
         s, scaling, weights = self._engine.state, self._engine.scaling, self._model.penalty
         matrix = self._model.polyhedron.matrix.csr
@@ -186,15 +229,14 @@ class _Tracer:
         is_held = (status <= codes.UPPER) & (s.true_lo < s.true_hi)
         margins = np.hstack(
             [(costs * np.where(status == codes.LOWER, 1, -1))[:, is_held]]
-            + [sign * costs[:, status == codes.PARKED] for sign in (1, -1)]
+            + [sign * costs[:, status > codes.UPPER] for sign in (1, -1)]
         )
-        sizes = np.abs(values).max(axis=1), np.abs(gradients * scaling.column).max(axis=1)
+        # Where the risk is zero, so is its gradient, but not the terms that are summed for it.
+        terms = _CANCELLED * self._longest_column * np.array([*map(self._risk_size, points)])
+        sizes = np.abs(values).max(axis=1), np.abs(gradients * scaling.column).max(axis=1) + terms
         has_cost = bool(self._model.c.any()) and is_curved
 
-        def holds(u: float) -> bool:
-            tau, risk = piece.tau_and_risk(u, weights)
-            if not risk <= weights.sigma * (1 + _ROUNDING):
-                return False
+        def holds_at(u: float, tau: float) -> bool:
             at = np.array([1.0, u - piece.anchor, tau if has_cost and tau < math.inf else 0.0])
             v, noise = at @ values, _ROUNDING * (np.abs(at) @ sizes[0])
             if ((v < lo - noise) | (v > hi + noise)).any():
@@ -203,5 +245,16 @@ class _Tracer:
                 at = np.array([0.0, 0.0, 1.0])
             noise = tolerances.DUAL * (np.abs(at) @ sizes[1])
             return not is_curved or bool((at @ margins >= -noise).all())
+
+        def holds(first: float, last: float) -> bool:
+            """In (u, tau) the face is a polygon. The arc of best taus may leave it and rejoin."""
+            tau, risk = piece.tau_and_risk(last, weights)
+            is_allowed = risk < math.inf and risk <= weights.sigma * (1 + _ROUNDING)
+            if not (is_allowed and holds_at(last, tau)):
+                return False
+            middle = (first + last) / 2
+            chord = (piece.tau_and_risk(first, weights)[0] + tau) / 2
+            bulge = piece.tau_and_risk(middle, weights)[0] - chord
+            return not abs(bulge) > _ROUNDING * chord or holds_at(middle, chord + _BULGE * bulge)
 
         return holds

@@ -13,6 +13,10 @@ class BadDataError(PerspectiveError):
     """The problem's numbers make no sense, to us or to any solver."""
 
 
+class NoBestRatioError(PerspectiveError):
+    """A ratio has no largest positive value."""
+
+
 class TooLargeError(PerspectiveError):
     """A dense factor would not fit in memory."""
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import PerspectiveError
+from cvxpy_persp.reduction.jacobians import Values
 from cvxpy_persp.reduction.program_reader import ProgramReader
-from cvxpy_persp.reduction.sources import Values
 from cvxpy_persp.reduction.symbolic_walker import SymbolicWalker
 from cvxpy_persp.reduction.unpacking import Unpacker
 from cvxpy_persp.solver.as_read.flat import Flat

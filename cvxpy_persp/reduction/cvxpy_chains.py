@@ -10,7 +10,7 @@ from cvxpy.reductions.eval_params import EvalParams
 def default_solver(problem: Any) -> str | None:
     """The one that CVXPY would choose, or None if none of those installed takes the problem."""
     try:
-        return str(problem._construct_chain(ignore_dpp=True).solver.name())
+        return str(problem._construct_chain(ignore_dpp=not problem.is_dpp()).solver.name())
     except cp.SolverError:
         return None
 

@@ -1,5 +1,6 @@
 """What we use of CVXPY's expressions and solutions, beyond its public interface."""
 
+import copy
 import inspect
 import itertools
 import math
@@ -43,6 +44,7 @@ from cvxpy.reductions.matrix_stuffing import extract_mip_idx
 from cvxpy.reductions.reduction import Reduction
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers import defines
+from cvxpy.utilities.canonical import Canonical
 
 __all__ = [
     "Atom",
@@ -306,17 +308,22 @@ def is_affine_atom(atom: Any) -> bool:
     return isinstance(atom, AffineAtom) and not isinstance(atom, cp.cumprod)
 
 
-def gradients(atom: Any, values: list[Any]) -> list[Any]:
-    """In each argument, at these values. None where there is none."""
-    stand_ins = [
-        cp.Variable(e.shape, value=value) if e.parameters() else cp.Constant(value)
-        for e, value in zip(atom.args, values, strict=True)
-    ]
-    found = {}
-    for moving in (e for e in stand_ins if isinstance(e, cp.Variable)):  # a product is bilinear
-        alone = [e if e is moving else cp.Constant(e.value) for e in stand_ins]
-        found[id(moving)] = with_arguments(atom, alone).grad[moving]
-    return [found.get(id(e)) for e in stand_ins]
+def gradient(atom: Any, values: list[Any], k: int) -> Any:
+    """In argument k, at these values, with a row for each of its entries. None if there is none."""
+    arguments = [cp.Constant(value) for value in values]
+    arguments[k] = moving = cp.Variable(atom.args[k].shape, value=values[k])
+    return with_arguments(atom, arguments).grad[moving]
+
+
+def fresh_copy(parts: Any) -> Any:
+    """A deep copy has new ids, but would keep canonical forms that were cached with the old."""
+    copies: dict[int, Any] = {}
+    twin = copy.deepcopy(parts, copies)
+    for node in copies.values():
+        if isinstance(node, Canonical):
+            for name in [name for name in vars(node) if name.startswith("_lazy_")]:
+                delattr(node, name)
+    return twin
 
 
 def solves_only_qps(solver: str) -> bool:

@@ -8,6 +8,8 @@ import cvxpy as cp
 
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 
+_NESTED_SUMS = 3  # around a quotient. A recurrence may nest thousands
+
 
 class Quotient(NamedTuple):
     """constant + numerator / denominator"""
@@ -18,24 +20,33 @@ class Quotient(NamedTuple):
 
 
 def quotient_of(expression: Any) -> Quotient | None:
-    expression, constants = _unwrapped(expression), []
-    if isinstance(expression, cvx.Add):
-        if not any(map(_may_divide, expression.args)):  # which spares a long sum the search
-            return None
-        moving = [term for term in expression.args if term.variables()]
-        constants = [term for term in expression.args if not term.variables()]
-        if len(moving) != 1:
-            return None
-        expression = moving[0]
-    if not _may_divide(expression):
+    node = _unwrapped(expression)
+    if not _may_divide(node, _NESTED_SUMS):  # which spares a long sum the search for its variables
         return None
-    above, below = _factors(expression)
+    moving = [argument for argument in node.args if argument.variables()]
+    is_divisor = isinstance(node, cvx.Divide) and bool(node.args[1].variables())
+    if len(moving) == 1 and not (is_divisor or _is_reciprocal(node)):
+        inner = quotient_of(moving[0])
+        return inner and _with_constants(inner, node, [e for e in node.args if e is not moving[0]])
+    above, below = _factors(node)
     risks = [factor for factor in below if factor.variables()]
     if len(risks) != 1 or sum(bool(factor.variables()) for factor in above) != 1:
         return None
     above += [1 / factor for factor in below if factor is not risks[0]]
-    numerator = functools.reduce(cp.multiply, above)
-    return Quotient(numerator, risks[0], functools.reduce(operator.add, constants, cp.Constant(0)))
+    numerator, risk = functools.reduce(cp.multiply, above), risks[0]
+    if risk.is_nonpos():
+        numerator, risk = -numerator, -risk
+    return Quotient(numerator, risk, cp.Constant(0))
+
+
+def _with_constants(inner: Quotient, node: Any, constants: list[Any]) -> Quotient:
+    """Those that the node adds to the quotient, or multiplies or divides it by."""
+    if isinstance(node, cvx.Add):
+        return inner._replace(constant=functools.reduce(operator.add, constants, inner.constant))
+    factor = constants[0] if constants else -1.0
+    factor = 1 / factor if isinstance(node, cvx.Divide) else factor
+    numerator, constant = (cp.multiply(factor, e) for e in (inner.numerator, inner.constant))
+    return Quotient(numerator, inner.denominator, constant)
 
 
 def _unwrapped(node: Any) -> Any:
@@ -53,12 +64,15 @@ def _is_scalar_product(node: Any) -> bool:
     return isinstance(node, kinds) and all(e.size == 1 for e in node.args)
 
 
-def _may_divide(node: Any) -> bool:
+def _may_divide(node: Any, sums: int = 0) -> bool:
+    """Looking through this many levels of sums."""
     node = _unwrapped(node)
+    if isinstance(node, cvx.Add):
+        return sums > 0 and any(_may_divide(term, sums - 1) for term in node.args)
     if not _is_scalar_product(node):
         return _is_reciprocal(node)
     is_division = isinstance(node, cvx.Divide) and bool(node.args[1].variables())
-    return is_division or any(map(_may_divide, node.args))
+    return is_division or any(_may_divide(factor, sums) for factor in node.args)
 
 
 def _factors(node: Any) -> tuple[list[Any], list[Any]]:

@@ -8,18 +8,13 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
-from cvxpy_persp.core.arrays import Floats, peak
-from cvxpy_persp.reduction import constants
-from cvxpy_persp.reduction import cvxpy_internals as cvx
+from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.reduction.jacobians import Values, checked_jacobians, evaluate
 from cvxpy_persp.reduction.linear_atoms import dense
-
-Values = dict[int, Any]  # of each Parameter, by its id
 
 _ROUNDING = 1e-14  # of the highest eigenvalue. The least is raised to this, for a derivative
 _INDEFINITE = 1e-12
-_STEP = 1e-6  # relative
 
 
 class Transform(Enum):
@@ -55,7 +50,7 @@ class Source:
     def forward(self, values: Values, changes: Values) -> Floats:
         """The change of the inputs."""
         moved = np.zeros(self.node.size)
-        for key, jacobian in _checked_jacobians(self.node, values).items():
+        for key, jacobian in checked_jacobians(self.node, values).items():
             moved += jacobian @ np.ravel(changes[key], "F")
         return self._through_transform(values, moved, is_forward=True)
 
@@ -64,7 +59,7 @@ class Source:
         if self.is_parameter:
             return {self.node.id: gradient}
         gradient = self._through_transform(values, gradient, is_forward=False)
-        return {key: own.T @ gradient for key, own in _checked_jacobians(self.node, values).items()}
+        return {key: own.T @ gradient for key, own in checked_jacobians(self.node, values).items()}
 
     def _roots(self, value: Floats) -> tuple[Floats, Floats, Floats]:
         """Q = D C D, where C has a unit diagonal, and its factor is root(C) D.
@@ -87,60 +82,10 @@ class Source:
         value = evaluate(self.node, values)
         if self.transform is Transform.RECIPROCAL:
             return np.asarray(-change / np.ravel(value, "F") ** 2)
-        (roots, vectors, scale), sign = (
-            self._roots(value),
-            1 if self.transform is Transform.ROOT else -1,
-        )
+        roots, vectors, scale = self._roots(value)
+        sign = 1 if self.transform is Transform.ROOT else -1
         to_c = 1 / np.outer(scale, scale)
         first, last = (to_c, scale) if is_forward else (scale, to_c)
         inner = vectors.T @ (change.reshape(vectors.shape, order="F") * first) @ vectors
         inner = sign * (inner + inner.T) / (2 * np.add.outer(roots, roots))
         return np.ravel(vectors @ inner @ vectors.T * last, "F")
-
-
-def evaluate(node: Any, values: Values) -> Floats:
-    if isinstance(node, cvx.Leaf):
-        return dense(values[node.id] if isinstance(node, cp.Parameter) else node.value)
-    return dense(constants.evaluate(node, [evaluate(e, values) for e in node.args]))
-
-
-@np.errstate(all="ignore")
-def _checked_jacobians(node: Any, values: Values) -> Values:
-    """Some of CVXPY's gradients raise, and some are wrong. So a difference must bear them out."""
-    try:
-        found = _jacobians(node, values)
-        rng = np.random.default_rng(0)
-        steps = {key: _STEP * dense(values[key]) for key in found}
-        steps = {key: own * rng.uniform(0.5, 1, own.shape) for key, own in steps.items()}
-        ahead, behind = (
-            evaluate(
-                node, values | {key: dense(values[key]) + s * own for key, own in steps.items()}
-            )
-            for s in (1, -1)
-        )
-        change = sum(found[key] @ np.ravel(own, "F") for key, own in steps.items())
-        error = peak(np.ravel(ahead - behind, "F") / 2 - change)
-    except Exception as reason:
-        raise NotImplementedError(f"{node} has no gradient here") from reason
-    if not error <= _STEP * (_STEP * peak(ahead) + 1e3 * peak(change)):
-        raise NotImplementedError(f"the gradient of {node} is wrong")
-    return found
-
-
-def _jacobians(node: Any, values: Values) -> Values:
-    """In each Parameter under the node, by the chain rule on CVXPY's own gradients."""
-    if isinstance(node, cvx.Leaf):
-        return {node.id: sp.eye_array(node.size)} if isinstance(node, cp.Parameter) else {}
-    if isinstance(node, cvx.Divide) and node.args[1].parameters():  # CVXPY holds a divisor fixed
-        return _jacobians(cp.multiply(node.args[0], node.args[1] ** -1), values)
-    found: Values = {}
-    gradients = cvx.gradients(node, [evaluate(e, values) for e in node.args])
-    for argument, gradient in zip(node.args, gradients, strict=True):
-        for key, inner in _jacobians(argument, values).items():
-            if gradient is None:
-                raise NotImplementedError(f"{node} has no gradient here")
-            if not sp.issparse(gradient):
-                gradient = np.reshape(gradient, (argument.size, node.size))
-            own = sp.csr_array(gradient.T) @ inner
-            found[key] = found[key] + own if key in found else own
-    return found

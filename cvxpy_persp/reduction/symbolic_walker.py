@@ -15,9 +15,10 @@ from cvxpy_persp.core.errors import OutsideClassError, TooLargeError
 from cvxpy_persp.core.groups import ranges, sums
 from cvxpy_persp.presolve.program import SQUARE, Program
 from cvxpy_persp.reduction import cvxpy_internals as cvx
+from cvxpy_persp.reduction.jacobians import Values, evaluate
 from cvxpy_persp.reduction.linear_atoms import numbering, spread
 from cvxpy_persp.reduction.quoting import quote
-from cvxpy_persp.reduction.sources import Source, Transform, Values, evaluate
+from cvxpy_persp.reduction.sources import Source, Transform
 from cvxpy_persp.reduction.walker import Walker
 from cvxpy_persp.solver.as_read.symbolic import ONE, Symbolic
 

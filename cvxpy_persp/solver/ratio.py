@@ -14,11 +14,11 @@ import numpy as np
 from cvxpy_persp.core import debug, smooth
 from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.arrays import Floats, peak
-from cvxpy_persp.core.errors import NumericalError, PerspectiveError
+from cvxpy_persp.core.errors import NoBestRatioError, NumericalError, PerspectiveError
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Status
-from cvxpy_persp.presolve.program import Program
+from cvxpy_persp.presolve.program import Program, Ratio
 from cvxpy_persp.solver.fixing import with_integers_of, without_big_m
 from cvxpy_persp.solver.last_check import Point
 from cvxpy_persp.solver.outcome import Outcome
@@ -119,9 +119,20 @@ class _Search:
             if not (self.ratio or omega or is_sure):
                 raise NumericalError("no reliable answer: no point with a positive gain was found")
             if not (self.ratio or omega):
-                raise PerspectiveError("no feasible point has a positive gain, so no ratio is best")
+                return self._climb_turned_over()
             omega = 0.0
         raise NumericalError("the ratio did not converge")
+
+    def _climb_turned_over(self) -> Status:
+        """With no positive gain, and an affine risk, this is a cost over a gain after all."""
+        program, form = self._program, self._form
+        if form.is_inverted or form.d[program.is_term].any():
+            raise NoBestRatioError("no feasible point has a positive gain, so no ratio is best")
+        self._program = replace(program, c=-form.d, offset=-form.offset)
+        self._form = Ratio(program.c, program.offset, form.constant, True, True)
+        self._least_risk, self._units, self._caps = 0.0, np.zeros(0), 0
+        self.bound = math.inf
+        return self._climb(1.0)
 
     def _is_closed(self) -> bool:
         return self.ratio > 0 and self.bound <= self._target()
@@ -164,7 +175,7 @@ class _Search:
         if not self._caps:
             self._find_least_risk()
         elif self._caps == _MOST_CAPS:
-            raise PerspectiveError(
+            raise NoBestRatioError(
                 f"the ratio nears {self.ratio:.6g} only as the variables grow without end, so no "
                 "point is best. Give them bounds"
             )
@@ -172,7 +183,7 @@ class _Search:
         row = Affine(np.array([self._form.offset - cap]), 0 * used, used, self._form.d[used])
         found, self._caps = self._solve_at(omega, self._program.with_rows(row)), self._caps + 1
         if found.status == Status.UNBOUNDED:
-            raise PerspectiveError(_NO_RISK)
+            raise NoBestRatioError(_NO_RISK)
         if found.status == Status.INFEASIBLE:  # the integers need more risk than their relaxation
             return self._solve_under_cap(omega)
         return found
@@ -183,7 +194,7 @@ class _Search:
             found = self._solver(program, Options(), own, None)
         zero = 0.0 if found.x is None else self._zeros(found.x)[1]
         if found.status == Status.UNBOUNDED or (found.x is not None and found.value < -zero):
-            raise PerspectiveError("the ratio's denominator can be negative. Keep it positive")
+            raise NoBestRatioError("the ratio's denominator can be negative. Keep it positive")
         if found.status == Status.OPTIMAL and found.value > zero:
             self._least_risk = found.value
 
@@ -233,7 +244,7 @@ class _Search:
         if gain <= no_gain or gain < self.ratio * risk:
             return False
         if risk <= no_risk and not self._form.is_inverted:
-            raise PerspectiveError(_NO_RISK)
+            raise NoBestRatioError(_NO_RISK)
         self._start = self.best = x
         self.ratio = gain / risk if risk > no_risk else math.inf
         return True

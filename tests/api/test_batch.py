@@ -1,6 +1,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy.transforms.partial_optimize import partial_optimize
 
 from benchmarks.parametric import Parametric
 from cvxpy_persp import on_off, solve_batch
@@ -116,6 +117,33 @@ def test_verbose_prints_progress(capsys):
     problem, _, values = accounts()
     solve_batch(problem, values, verbose=True)
     assert capsys.readouterr().out.startswith("12 of 12 solved")
+
+
+def test_a_complex_parameter_that_is_shared():
+    x, b, weight = cp.Variable(2, complex=True), cp.Parameter(2, complex=True), cp.Parameter()
+    b.value = np.array([1 + 2j, -1j])
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - weight * b)))
+    found = solve_batch(problem, {weight: [1.0, 2.0]})
+    np.testing.assert_allclose(found[x], np.outer([1, 2], b.value), atol=1e-7)
+
+
+def test_a_problem_whose_canonical_form_cvxpy_has_cached():
+    X, shift = cp.Variable((2, 2), symmetric=True), cp.Parameter(value=1.0)
+    problem = cp.Problem(cp.Minimize(cp.lambda_max(X + shift * np.eye(2))), [X[0, 1] == 1, X >> 0])
+    problem.solve(solver="CLARABEL")
+    assert all(part.canonical_form for part in (X, shift, problem.constraints[0].expr))
+    with pytest.warns(UserWarning, match="hands"):
+        found = solve_batch(problem, {shift: [0.0, 3.0]}, solver="CLARABEL")
+    np.testing.assert_allclose(found.value, [2, 5], atol=1e-6)
+
+
+def test_a_partial_optimisation():
+    x, y, target = cp.Variable(), cp.Variable(), cp.Parameter(value=0.0)
+    inner = partial_optimize(cp.Problem(cp.Minimize(cp.abs(x - y)), [y >= 2]), [y], [x])
+    problem = cp.Problem(cp.Minimize(inner + 2 * cp.abs(x - target)))
+    with pytest.warns(UserWarning, match="hands"):
+        found = solve_batch(problem, {target: [0.0, 1.5]})
+    np.testing.assert_allclose(found.value, [2, 0.5], atol=1e-6)
 
 
 def test_on_dask():

@@ -149,7 +149,17 @@ def test_clear_errors():
         derivative(problem)
 
 
-@pytest.mark.parametrize("function", [lambda w: cp.exp(w[::-1] / w), cp.cumprod, cp.cummax])
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda w: cp.exp(w[::-1] / w),
+        lambda w: cp.sum(cp.vstack([w, w**2]) / (w - 1), axis=0),
+        lambda w: cp.exp(cp.convolve(w, w[:2]))[1:],
+        lambda w: cp.exp(cp.kron(cp.diag(w), cp.vstack([w, -w])))[3, 3:6],
+        cp.cumprod,
+        cp.cummax,
+    ],
+)
 def test_functions_of_parameters_whose_gradient_cvxpy_gets_wrong(function):
     x, w = cp.Variable(3), cp.Parameter(3, value=[0.7, 1.3, 0.9])
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x) + function(w) @ x))

@@ -89,6 +89,39 @@ def test_a_tracking_error_that_reaches_zero():
     np.testing.assert_allclose(path.weights(2.0), 1 / 12, atol=1e-9)
 
 
+def awkward(seed):
+    """Singular risks, riskless assets, ties and missing bounds."""
+    rng = np.random.default_rng(seed)
+    n = int(rng.integers(2, 9))
+    root, mean = rng.normal(0, 0.3, (int(rng.integers(1, n + 3)), n)), rng.normal(0.05, 0.1, n)
+    root[:, 0] *= rng.random() >= 0.3
+    if rng.random() < 0.2:
+        root, mean = np.round(root * 5) / 5, np.round(mean * 10) / 10
+    x, w = cp.Variable(n), cp.Parameter()
+    s, gain = cp.norm(root @ (x - (rng.random() < 0.3) / n)), mean @ x
+    rows = [cp.sum(x) == 1] * (rng.random() < 0.8)
+    rows += [[x >= 0], [x >= -0.5, x <= 1], [], [x >= 0, x <= 0.6]][rng.integers(4)]
+    kind = rng.integers(6)
+    costs = s, s**2, rng.uniform(0.2, 3) * s - gain, 2 * s**2 - gain, -gain
+    cost = [*costs, s + 0.05 * cp.norm1(x - 1 / n)][kind]
+    rows += [s <= rng.uniform(0.05, 0.4)] if kind == 4 else []
+    side = [gain >= w / 4, gain == w / 4, cp.norm1(x - np.eye(n)[0]) <= 2 * w, x <= w]
+    return cp.Problem(cp.Minimize(cost), [*rows, side[rng.integers(4)]]), w
+
+
+@pytest.mark.parametrize("seed", [*range(40), 69, 71, 89, 100, 118, 126, 145, 192, 392, 447])
+def test_awkward_models(seed):
+    problem, w = awkward(seed)
+    values, expected = np.linspace(0, 1.5, 7) + 0.00123, []
+    for w.value in values:
+        expected.append(problem.solve(solver="CLARABEL"))
+    if np.isfinite(expected).any():
+        np.testing.assert_allclose(frontier(problem, w).value(values), expected, 1e-5, 2e-6)
+    else:
+        with pytest.raises(cp.SolverError, match=r"unbounded|infeasible|only one value"):
+            frontier(problem, w)
+
+
 def test_the_plot_shows_the_value_against_the_parameter():
     pytest.importorskip("matplotlib")
     problem, _, w = build("least deviation", "return at least")

@@ -57,7 +57,14 @@ def test_on_our_own_models_a_misspelt_option_is_an_error():
     for options in ({"eps": 1e-6}, {"timelimit": 1}, {"solver": "SCS", "mipgap": 0.1}):
         with pytest.raises(ValueError, match="unknown option"):
             solve(problem, **options)
-    assert solve(problem, solver="SCS", eps=1e-6) == pytest.approx(clarabel(problem))
+    for solver, name in [
+        ("SCS", "eps"),
+        ("SCS", "time_limit_secs"),
+        ("HIGHS", "mip_rel_gap"),
+        ("CLARABEL", "max_threads"),
+        ("OSQP", "eps_abs"),
+    ]:
+        assert solve(problem, solver=solver, **{name: 1}) == pytest.approx(clarabel(problem))
 
 
 @pytest.mark.parametrize("solver", [None, "CLARABEL"])

@@ -8,7 +8,11 @@ import pytest
 from benchmarks import desk_enumeration, families, fuzz
 from benchmarks.desk_enumeration import CASES, RULES, Case
 from benchmarks.gallery import INTEGER
-from cvxpy_persp import frontier
+from benchmarks.parametric import Parametric
+from cvxpy_persp import backward, derivative, frontier
+from cvxpy_persp.api import batch_gradients
+from cvxpy_persp.api.batch import BatchRun
+from cvxpy_persp.api.instances import Instances
 from cvxpy_persp.compiled import interpreter, parts
 from tests.support import assert_matches_clarabel, clarabel, long_only, market, solve
 
@@ -23,6 +27,23 @@ def continuous_engines():
     (mean, root), x, omega = market(6), cp.Variable(6), cp.Parameter(nonneg=True, value=0.7)
     problem = cp.Problem(cp.Maximize(mean @ x - omega * cp.norm(root @ x)), long_only(x))
     assert frontier(problem, omega).value(0.7) == pytest.approx(clarabel(problem), abs=1e-8)
+    problem = cp.Problem(cp.Minimize(cp.norm(root @ x)), [*long_only(x), x <= omega])
+    assert frontier(problem, omega).value(0.7) == pytest.approx(clarabel(problem), abs=1e-8)
+
+
+def loops():
+    for seed in range(3):
+        model = Parametric(seed)
+        for _ in range(3):
+            model.next_day()
+            assert solve(model.problem) == pytest.approx(clarabel(model.problem), abs=1e-6)
+        backward(model.problem)
+        derivative(model.problem)
+    values = {parameter: [draw(), draw()] for parameter, (draw, _) in model.draws.items()}
+    run = BatchRun(model.problem, Instances.of(model.problem, values), {}, keeps_states=True)
+    run.solve()
+    gradients = batch_gradients.backward(run, {model.x.id: run.result[model.x]})
+    assert any(gradient.any() for gradient in gradients.values())
 
 
 def trees():
@@ -47,5 +68,6 @@ def test_whole_solves_reach_every_entry(monkeypatch):
         monkeypatch.setattr(entry, "_ready", partial(run, entry))
     plain_models()
     continuous_engines()
+    loops()
     trees()
     assert not [f"{entry.py_func.__module__}.{entry.py_func.__name__}" for entry in unreached]

@@ -92,7 +92,7 @@ def fund_with_parameters(n=800):
     return cp.Problem(objective, [cp.sum(x) == 1, cp.sum(x[:10]) >= floor]), floor, weight
 
 
-def test_a_breakdown_does_not_outlast_its_data():
+def test_a_breakdown_does_not_outlast_its_data(the_long_way):
     problem, floor, _ = fund_with_parameters()
     for floor.value in (0.5, 0.0, 0.6, 0.01):
         solve(problem)

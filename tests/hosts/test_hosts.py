@@ -161,7 +161,9 @@ def engines(monkeypatch):
 @pytest.mark.parametrize("measure", ["VARIANCE", "STANDARD_DEVIATION", "CVAR", "SEMI_DEVIATION"])
 def test_skfolios_risk_budgets(measure, solvers, engines):
     def optimise(ours):
-        model = RiskBudgeting(RiskMeasure[measure], solver_params=OURS if ours else None)
+        # With its usual steps, Clarabel fails on the semideviation.
+        options = OURS if ours else {"max_step_fraction": 0.9, "tol_gap_abs": 1e-9}
+        model = RiskBudgeting(RiskMeasure[measure], solver_params=options)
         return model.fit(RETURNS).weights_
 
     assert_same_weights(optimise, solvers)

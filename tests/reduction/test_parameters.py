@@ -53,7 +53,7 @@ def test_re_solves(name, engine, specific, finisher):
         assert engine != "simplex" or stats(problem).pivots < cold / 3
 
 
-def test_warm_start_false_starts_afresh():
+def test_warm_start_false_starts_afresh(the_long_way):
     problem, _ = back_test()
     solve(problem)
     cold = stats(problem).pivots
@@ -61,6 +61,16 @@ def test_warm_start_false_starts_afresh():
     assert (stats(problem).pivots, stats(problem).qps) == (0, 1)
     solve(problem, warm_start=False)
     assert stats(problem).pivots == cold
+
+
+def test_warm_start_false_passes_over_a_compiled_plan():
+    problem, _ = back_test()
+    solve(problem)
+    cold = stats(problem).pivots
+    solve(problem)
+    assert (stats(problem).pivots, stats(problem).qp_solver) == (0, "interior")
+    solve(problem, warm_start=False)
+    assert stats(problem).pivots == cold > 0
 
 
 def test_a_value_changed_in_place_is_noticed():

@@ -35,6 +35,8 @@ SPELLINGS = {
     "scaled": (lambda g, x: cp.Maximize(g / cp.norm(ROOT @ x) / 1e-6 + 2), lambda r: 1e6 * r + 2),
     "negated": (lambda g, x: cp.Minimize(-(g / cp.norm(ROOT @ x))), lambda r: -r),
     "loss": (lambda g, x: cp.Minimize(1 + -g / cp.norm(ROOT @ x)), lambda r: 1 - r),
+    "nested": (lambda g, x: cp.Minimize(-2 * (g / cp.norm(ROOT @ x) - 1)), lambda r: 2 - 2 * r),
+    "negative risk": (lambda g, x: cp.Minimize(g / -cp.norm(ROOT @ x)), lambda r: -r),
     "inverted": (lambda g, x: cp.Minimize(cp.norm(ROOT @ x) / g), lambda r: 1 / r),
 }
 
@@ -112,8 +114,25 @@ def test_with_a_smooth_gain():
     assert clarabel(surplus) == pytest.approx(0, abs=1e-8)
 
 
-def test_qcp_is_ours_for_a_gain_over_a_norm():
-    assert solve(sharpe(cp.Variable(N)), qcp=True) == pytest.approx(homogenised(), rel=1e-7)
+@pytest.mark.parametrize("solver", [None, "CLARABEL"])
+def test_qcp_is_ours_for_a_gain_over_a_norm(solver):
+    value = solve(sharpe(cp.Variable(N)), qcp=True, solver=solver)
+    assert value == pytest.approx(homogenised(), rel=1e-7)
+
+
+def test_under_qcp_a_ratio_with_no_best_point_is_handed_over():
+    x = cp.Variable(2, nonneg=True)
+    problem = cp.Problem(cp.Maximize(x[0] / cp.norm(x - 2)), [x[0] == 0, x[1] <= 1])
+    with pytest.warns(UserWarning, match="hands this problem .* positive gain"):
+        value = problem.solve(method="perspective", qcp=True, solver="CLARABEL")
+    assert value == pytest.approx(0, abs=1e-5)
+
+
+def test_a_cost_over_a_gain_whose_signs_cvxpy_does_not_know():
+    x, costs, gains = cp.Variable(3), np.array([3.0, 2, 5]), np.array([2.0, 1, 4])
+    problem = cp.Problem(cp.Minimize((costs @ x + 1) / (gains @ x)), long_only(x))
+    assert solve(problem) == pytest.approx(((costs + 1) / gains).min())
+    assert problem.constraints[0].dual_value == pytest.approx(0.25)
 
 
 def test_where_no_point_is_best():

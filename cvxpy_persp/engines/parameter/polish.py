@@ -58,7 +58,7 @@ class Polisher:
             face = _Face(self, ~is_held[:n], is_held[n:])
             x, y, _ = face.solve(linear, sides[n:], np.where(is_held[:n], sides[:n], x), y)
             before, sides = sides, self._sides(x, y, linear, lo, hi, sides)
-            changes = np.count_nonzero((before != sides) & (is_held | np.isfinite(sides)))
+            changes = int(np.count_nonzero((before != sides) & (is_held | np.isfinite(sides))))
             if not changes:
                 tangent, _, is_solved = face.solve(cost, 0 * sides[n:], 0 * x, 0 * y)
                 x = np.clip(x * scaling.column, p.lo, p.hi)

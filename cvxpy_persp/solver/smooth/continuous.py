@@ -68,7 +68,7 @@ def _proved_gap(point: Point, multipliers: Floats, tolerance: Tolerance) -> floa
     lagrangian = Lagrangian(point, program.c, multipliers)
     if (gap := lagrangian.proved_gap(tolerance)) is None:
         return None
-    worth = min(lagrangian.worth, MOST_WORTH * np.abs(program.c) @ np.abs(point.x))
+    worth = min(lagrangian.worth, MOST_WORTH * float(np.abs(program.c) @ np.abs(point.x)))
     terms = lagrangian.magnitudes @ np.abs(point.x) / _CANCELLATION
     if gap <= _STRICTER * tolerance.relative * worth and terms <= worth:
         return gap

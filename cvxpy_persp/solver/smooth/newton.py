@@ -117,5 +117,5 @@ class DualNewton:
             value += w @ smooth.value(function, exponent, r)
             curvature[at] += w * a * a * smooth.curvature(function, exponent, r)
         x = np.minimum(np.maximum(x, form.lo), form.hi)
-        parts = value, x @ (g + form.q * x / 2), y @ (form.h - self._softness * y / 2)
-        return _Point(y, x, g, curvature, float(sum(parts)), float(sum(map(abs, parts))))
+        parts = np.array([value, x @ (g + form.q * x / 2), y @ (form.h - self._softness * y / 2)])
+        return _Point(y, x, g, curvature, float(parts.sum()), float(np.abs(parts).sum()))

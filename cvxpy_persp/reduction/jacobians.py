@@ -1,0 +1,74 @@
+"""An expression in Parameters alone: its value, and its Jacobian in each, at given values."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpy_persp.core.arrays import Floats, peak
+from cvxpy_persp.reduction import constants
+from cvxpy_persp.reduction import cvxpy_internals as cvx
+from cvxpy_persp.reduction.linear_atoms import dense
+
+Values = dict[int, Any]  # of each Parameter, by its id
+
+_STEP = 1e-6  # relative
+
+
+def evaluate(node: Any, values: Values) -> Floats:
+    if isinstance(node, cvx.Leaf):
+        return dense(values[node.id] if isinstance(node, cp.Parameter) else node.value)
+    return dense(constants.evaluate(node, [evaluate(e, values) for e in node.args]))
+
+
+@np.errstate(all="ignore")
+def checked_jacobians(node: Any, values: Values) -> Values:
+    """Some of CVXPY's gradients raise, and some are wrong. So a difference must bear them out."""
+    try:
+        found, rng = _jacobians(node, values), np.random.default_rng(0)
+        here = {key: dense(values[key]) for key in found}
+        steps = {key: _STEP * own * rng.uniform(0.5, 1, own.shape) for key, own in here.items()}
+        ahead = evaluate(node, values | {key: here[key] + steps[key] for key in here})
+        behind = evaluate(node, values | {key: here[key] - steps[key] for key in here})
+        change = np.sum([found[key] @ np.ravel(own, "F") for key, own in steps.items()], axis=0)
+        error = peak(np.ravel(ahead - behind, "F") / 2 - change)
+    except Exception as reason:
+        raise NotImplementedError(f"{node} has no gradient here") from reason
+    if not error <= _STEP * (_STEP * peak(ahead) + 1e3 * peak(change)):
+        raise NotImplementedError(f"the gradient of {node} is wrong")
+    return found
+
+
+def _jacobians(node: Any, values: Values) -> Values:
+    """In each Parameter under the node, by the chain rule."""
+    if isinstance(node, cvx.Leaf):
+        return {node.id: sp.eye_array(node.size)} if isinstance(node, cp.Parameter) else {}
+    found: Values = {}
+    arguments = [evaluate(e, values) for e in node.args]
+    for k, argument in enumerate(node.args):
+        if inner := _jacobians(argument, values):
+            outer = _in_argument(node, arguments, k)
+            for key, own in inner.items():
+                found[key] = found[key] + outer @ own if key in found else outer @ own
+    return found
+
+
+def _in_argument(atom: Any, arguments: list[Floats], k: int) -> Any:
+    """CVXPY's own gradient of a quotient, a kron or a convolution can crash the process."""
+    size, shape = arguments[k].size, arguments[k].shape
+    if isinstance(atom, cvx.Divide):
+        slope = -arguments[0] / arguments[1] ** 2 if k else 1 / arguments[1]
+        entries = np.arange(size).reshape(shape, order="F")
+        slopes, columns = (np.broadcast_to(a, atom.shape).ravel("F") for a in (slope, entries))
+        return sp.csr_array((slopes, (np.arange(atom.size), columns)), (atom.size, size))
+    if isinstance(atom, cp.kron | cp.conv | cp.convolve):  # linear in each argument
+        units = (np.eye(1, size, j).reshape(shape, order="F") for j in range(size))
+        images = (constants.evaluate(atom, [*arguments[:k], e, *arguments[k + 1 :]]) for e in units)
+        return sp.vstack([sp.csr_array(image.ravel("F")[None]) for image in images]).T
+    gradient = cvx.gradient(atom, arguments, k)
+    if gradient is None:
+        raise NotImplementedError(f"{atom} has no gradient here")
+    return sp.csr_array(
+        gradient if sp.issparse(gradient) else np.reshape(gradient, (size, atom.size))
+    ).T
