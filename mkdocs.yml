@@ -6,6 +6,7 @@ nav:
   - options.md
   - conflicts.md
   - integers.md
+  - many-solves.md
   - frontier.md
   - libraries.md
   - first-run.md
