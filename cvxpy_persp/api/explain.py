@@ -153,7 +153,7 @@ def _risks(model: Model, sources: list[Any]) -> list[str]:
         lines.append(f"  risk {name:6}|Lx + l|{origin}; L has {rows} rows")
         if risks.sigma[k] < math.inf:
             lines.append(f"  limit      {name} <= {risks.sigma[k]:.6g}")
-        if risks.head[k] >= 0:
+        if risks.epigraph[k] >= 0:
             lines.append(f"  limit      {name}{'^2' * int(risks.power[k] == 2)} <= an affine term")
     if len(sources) > _MOST_LISTED:
         lines.append(f"  risks      and {len(sources) - _MOST_LISTED:,} more")

@@ -130,10 +130,10 @@ class Frontier:
         along, points, corners = self._path.samples()
         holdings = np.array([np.ravel(self._read(x, None)) for x in points])
         labels = "risk", "return" if self._state["sense"] < 0 else "cost"
-        heights = np.array([self._as_user_sees(x[-1]) for x in points])
+        values = np.array([self._as_user_sees(x[-1]) for x in points])
         if self._role.moves_sides:
-            labels, heights = ("the Parameter", "optimal value"), self.value(along)
-        return plots.plot_frontier(np.array(along), heights, holdings, corners[1:], labels)
+            labels, values = ("the Parameter", "optimal value"), self.value(along)
+        return plots.plot_frontier(np.array(along), values, holdings, corners[1:], labels)
 
     def _as_user_sees(self, value: float) -> float:
         return float(self._state["sense"] * (value + self._state["offset"]))

@@ -86,7 +86,7 @@ def _require_covered(model: Model) -> None:
     for is_in_the_way, what in (
         (len(model.integer), "integer variables"),
         (model.risks.count > 1, f"{model.risks.count:,} risks"),
-        (model.risks.has_heads, "a chance constraint, or another limit that varies"),
+        (model.risks.has_epigraphs, "a chance constraint, or another limit that varies"),
         (not model.costs.is_kink.all(), "a 3/2 power"),
     ):
         if is_in_the_way:
@@ -187,7 +187,9 @@ def _as_side(program: Program, moved: Ints, rates: Floats) -> tuple[Role, Presol
     lines, is_equality = stack([total([rows.map, change]), copy]), np.append(rows.is_equality, True)
     wider = replace(program, rows=replace(rows, map=lines, is_equality=is_equality))
     presolved = presolve(wider.with_columns(np.zeros(2)), keep_variables=True)
-    is_limit = presolved.model.risks.has_heads and not presolve(program).model.risks.has_heads
+    is_limit = (
+        presolved.model.risks.has_epigraphs and not presolve(program).model.risks.has_epigraphs
+    )
     if is_limit or presolved.kept[-1] != n + 1:
         raise _MisplacedError
     _require_covered(presolved.model)

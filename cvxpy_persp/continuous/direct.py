@@ -61,7 +61,7 @@ def with_bound(model: Model, result: Result, monitor: Monitor) -> Result:
 
 
 def _if_within(model: Model, x: Floats, floor: float, tolerance: float) -> Floats | None:
-    x = model.risks.with_least_heads(x)
+    x = model.risks.with_least_epigraphs(x)
     return x if feasibility.residual(model, x, model.risks.values(x), floor) <= tolerance else None
 
 

@@ -25,7 +25,8 @@ from cvxpy_persp.engines.protocol import EXACT
 from cvxpy_persp.engines.simplex.weighted import WeightedSimplex
 
 _MAX_QPS = 30  # about three times what a model that suits it takes
-_SMALL_RISK = 1e-2  # of its terms at a usual point: a vertex with less says nothing about its size
+# A share of its terms at a typical point. A vertex with less says nothing about its size.
+_SMALL_RISK = 1e-2
 _IDLE = 1e-12  # the share of the objective that a slack limit's square keeps
 _WOKEN = 1e-3  # and the least with which a broken one starts again
 _STRAYED = 1e5  # the squares gain so much weight only among limits in conflict
@@ -89,21 +90,21 @@ class FaceNewton:
 class _Errors(NamedTuple):
     w: Floats
     s: Floats
-    usual: Floats  # the weight at which a risk's square is as large as the objective's terms
+    typical: Floats  # the weight at which a risk's square is as large as the objective's terms
     wanted: Floats  # the two sides of the maximum
     excess: Floats
 
     @classmethod
     def of(cls, risks: Risks, w: Floats, s: Floats, size: float) -> "_Errors":
-        usual = size / np.minimum(s, risks.sigma) ** 2
-        wanted = np.log(np.maximum(risks.slopes(s) / s, _IDLE * usual) / w)
-        return cls(w, s, usual, wanted, np.log(s / risks.sigma))
+        typical = size / np.minimum(s, risks.sigma) ** 2
+        wanted = np.log(np.maximum(risks.slopes(s) / s, _IDLE * typical) / w)
+        return cls(w, s, typical, wanted, np.log(s / risks.sigma))
 
     @property
     def largest(self) -> float:
         """A weight that is too large does harm only in proportion to its share of the objective."""
         error = np.maximum(self.wanted, self.excess)
-        return peak(np.where(error < 0, error * np.minimum(self.w / self.usual, 1.0), error))
+        return peak(np.where(error < 0, error * np.minimum(self.w / self.typical, 1.0), error))
 
 
 class _Steps:
@@ -123,9 +124,9 @@ class _Steps:
         self._last = step.clip(-self._reach, self._reach)
         w = e.w * np.exp(self._last)
         # A logarithm is slow to reach zero, and to leave it.
-        is_light = (w < _WOKEN * e.usual) & (self._risks.slopes(e.s) == 0)
-        w = np.where(is_light & (e.excess < 0) & (step <= -longer), _IDLE * e.usual, w)
-        return np.where(is_light & (e.excess > 0) & (step >= longer), _WOKEN * e.usual, w)
+        is_light = (w < _WOKEN * e.typical) & (self._risks.slopes(e.s) == 0)
+        w = np.where(is_light & (e.excess < 0) & (step <= -longer), _IDLE * e.typical, w)
+        return np.where(is_light & (e.excess > 0) & (step >= longer), _WOKEN * e.typical, w)
 
     def _require_promise(self, e: _Errors, rates: Floats) -> None:
         # On this face such a norm falls as fast as its weight rises, all the way to zero.
@@ -133,7 +134,7 @@ class _Steps:
         self._warnings = (self._warnings + 1) * bool(vanishes.any())
         if self._warnings == _WARNINGS or not np.isfinite([e.wanted, *rates]).all():
             raise NumericalError("a risk tends to zero, where no weight stands for it")
-        self._heaviest = self._heaviest or _STRAYED * float((e.w + e.usual) @ e.s**2)
+        self._heaviest = self._heaviest or _STRAYED * float((e.w + e.typical) @ e.s**2)
         if not (e.w @ e.s**2 < self._heaviest and e.excess.max() < math.inf):
             raise NumericalError("the limits on the risks seem to conflict")
 

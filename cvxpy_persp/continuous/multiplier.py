@@ -1,8 +1,8 @@
 """The search for the multiplier of a limit that depends on x, such as a chance constraint.
 
-Pricing s^p <= x[head] at mu gives an ordinary mean-risk model, whose value D(mu) is a concave lower
-bound with slope s^p - x[head]. We bracket the root of that slope, and mix the two ends of the
-bracket into a feasible point. A cap on the head keeps the priced models bounded.
+Pricing s^p <= h at mu gives an ordinary mean-risk model, whose value D(mu) is a concave lower
+bound with slope s^p - h. We bracket the root of that slope, and mix the two ends of the
+bracket into a feasible point. A cap on h, the epigraph variable, keeps the priced models bounded.
 """
 
 from collections.abc import Callable
@@ -35,8 +35,8 @@ class _Trial:
 
 class MultiplierSearch:
     def __init__(self, model: Model, solve: Callable[[Model], Result], accuracy: Accuracy) -> None:
-        assert model.head is not None
-        self.model, self.head, self.power = model, model.head, int(model.risks.power[0])
+        assert model.epigraph is not None
+        self.model, self.epigraph, self.power = model, model.epigraph, int(model.risks.power[0])
         self.solve, self.accuracy = solve, accuracy
         self.best: Floats | None = None
 
@@ -46,13 +46,13 @@ class MultiplierSearch:
         for raises in range(_MAX_CAP_RAISES):
             x, duals, bound = self._search(cap, price)
             risk = length(self.model.risk.residual(x))
-            x[self.head] = min(x[self.head], risk**self.power)
+            x[self.epigraph] = min(x[self.epigraph], risk**self.power)
             self.best = x
             if risk < 0.9 * cap or self._is_optimal(x, duals):
                 return Result(Status.OPTIMAL, x, duals, bound)
             if raises == 1 and self._is_unbounded():
                 return Result(Status.UNBOUNDED)
-            cap, price = cap * _CAP_GROWTH, duals.head
+            cap, price = cap * _CAP_GROWTH, duals.epigraph
         raise NumericalError("the risk grows without end, but no ray proves the model unbounded")
 
     def _is_optimal(self, x: Floats, duals: Duals) -> bool:
@@ -60,7 +60,7 @@ class MultiplierSearch:
         return found.worst <= self.accuracy.search
 
     def _is_unbounded(self) -> bool:
-        """Look for the cheapest direction of recession d that raises the head by one.
+        """Look for the cheapest direction of recession d that raises the epigraph variable by one.
 
         Under a limit on s it must have |Ld| <= 1, and is the ray. Under one on s^2 it must have
         Ld = 0. If it then costs nothing the limit can always be met, along a parabola.
@@ -68,13 +68,13 @@ class MultiplierSearch:
         model, cone = self.model, self.model.polyhedron.recession_cone()
         if not model.penalty.is_norm:
             return False
-        cone.lo[self.head] = cone.hi[self.head] = 1.0
+        cone.lo[self.epigraph] = cone.hi[self.epigraph] = 1.0
         risk = replace(model.risk, offset=np.zeros_like(model.risk.offset))
         limited = model.penalty._replace(sigma=1.0 if self.power == 1 else 0.0)
         d = self.solve(replace(model, polyhedron=cone).with_penalty(limited, risk)).x
         if d is None or certificates.proves_unbounded(model, d):
             return d is not None
-        rises = replace(model, c=-np.eye(1, model.n, self.head)[0]).with_penalty(HALF_SQUARE)
+        rises = replace(model, c=-np.eye(1, model.n, self.epigraph)[0]).with_penalty(HALF_SQUARE)
         noise = rounding.relative_error(model) * float(np.abs(model.c) @ np.abs(d))
         return (
             self.power == 2
@@ -85,11 +85,11 @@ class MultiplierSearch:
 
     def _capped(self, model: Model, cap: float) -> Model:
         hi = model.polyhedron.hi.copy()
-        hi[self.head] = cap**self.power
+        hi[self.epigraph] = cap**self.power
         return model.with_bounds(model.polyhedron.lo, hi)
 
     def _find_feasible_risk(self) -> float:
-        """Minimise s^p - x[head]. Returns a risk above that of some feasible point."""
+        """Minimise s^p - x[epigraph]. Returns a risk above that of some feasible point."""
         model = self.model
         slack = model.without_objective().priced(1.0)
         cap = (
@@ -106,16 +106,16 @@ class MultiplierSearch:
                 <= self.accuracy.search
             ):
                 self.best = x
-                return max(risk, x[self.head] ** (1 / self.power)) or cap
+                return max(risk, x[self.epigraph] ** (1 / self.power)) or cap
             if certificates.proves_infeasible(model, result.duals.y, result.duals.u):
                 raise Finished(Result(Status.INFEASIBLE))
-            if x[self.head] < 0.99 * cap**self.power:
+            if x[self.epigraph] < 0.99 * cap**self.power:
                 break
             cap = max(cap * _CAP_GROWTH, 2 * risk)
         raise NumericalError("no point meets the limit on the risk, and nothing proves that")
 
     def _try(self, price: float, cap: float) -> _Trial:
-        # The head's cap is the lower, so that s is at its own only where the slope is positive.
+        # The cap on h is the lower, so that s is at its own only where the slope is positive.
         priced = self._capped(self.model.priced(price), cap)
         priced = priced.with_penalty(priced.penalty.limited_to(2 * cap))
         result = self.solve(priced)
@@ -123,29 +123,29 @@ class MultiplierSearch:
             raise Finished(result)
         x, risk = result.x, length(priced.risk.residual(result.x))
         value = float(priced.c @ x) + priced.penalty.value(risk)
-        return _Trial(price, x, result.duals, value, risk**self.power - x[self.head])
+        return _Trial(price, x, result.duals, value, risk**self.power - x[self.epigraph])
 
     def _search(self, cap: float, price: float | None) -> tuple[Floats, Duals, float]:
         model = self.model
-        usual = peak(model.c) / (peak(model.risk.column_norms) or 1.0) / cap ** (self.power - 1)
+        typical = peak(model.c) / (peak(model.risk.column_norms) or 1.0) / cap ** (self.power - 1)
         trials = [self._try(price or 0.0, cap)]
         stride = 0.1 if price else 4.0
         while not (trials[-1].price == 0 and trials[-1].slope <= 0):
             last = trials[-1]
-            if abs(last.slope) <= 1e-3 * self.accuracy.search * last.x[self.head]:
+            if abs(last.slope) <= 1e-3 * self.accuracy.search * last.x[self.epigraph]:
                 break
             if (last.slope > 0) != (trials[0].slope > 0):
                 return self._close_bracket(trials[-2], last, cap)
             if len(trials) > 40:
                 break
             if last.slope > 0:
-                price = last.price * (1 + stride) or usual or 1.0
+                price = last.price * (1 + stride) or typical or 1.0
             else:
                 price = last.price / (1 + stride) if stride < 1 else 0.0
             trials.append(self._try(price, cap))
             stride = min(4 * stride, 4.0)
         last = trials[-1]
-        return last.x.copy(), replace(last.duals, head=last.price), last.value
+        return last.x.copy(), replace(last.duals, epigraph=last.price), last.value
 
     def _close_bracket(
         self, before: _Trial, last: _Trial, cap: float
@@ -177,7 +177,7 @@ class MultiplierSearch:
             best.duals.tau,
             (1 - share) * over.price + share * under.price,
         )
-        candidates = (mixed, *(replace(t.duals, head=t.price) for t in (over, under)))
+        candidates = (mixed, *(replace(t.duals, epigraph=t.price) for t in (over, under)))
         floor = self.accuracy.floor
         duals = min(candidates, key=lambda d: kkt.residuals(self.model, x, d, floor).worst)
         return x, duals, best.value

@@ -93,7 +93,7 @@ class ContinuousSolver:
         return verified(model, result, accuracy.floor, accuracy.tolerance(self.tol), may_repair)
 
     def _attempt(self, model: Model, monitor: Monitor, algorithm: str) -> Result:
-        if model.head is None:
+        if model.epigraph is None:
             return self._search(model, monitor, algorithm)
 
         def solve_priced(priced: Model) -> Result:
@@ -110,7 +110,7 @@ class ContinuousSolver:
             return finished.result
         except LimitReached:
             return Result(Status.LIMIT, search.best)
-        self._price = result.duals.head if result.duals else None
+        self._price = result.duals.epigraph if result.duals else None
         return result
 
     def _search(self, model: Model, monitor: Monitor, algorithm: str) -> Result:

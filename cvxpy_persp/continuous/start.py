@@ -25,11 +25,11 @@ def guess(family: ParametricQP) -> float:
 
 
 def suited_to(model: Model, risk: float) -> float:
-    """A finite, positive tau for a solution of about this risk, or of a usual one if it is 0."""
+    """A finite, positive tau for a solution of about this risk, or of a typical one if it is 0."""
     spread = peak(model.risk.column_norms)
-    usual = spread * model.typical_size
-    if risk <= 1e-9 * usual:
-        risk = usual + length(model.risk.offset) or 1.0
+    typical = spread * model.typical_size
+    if risk <= 1e-9 * typical:
+        risk = typical + length(model.risk.offset) or 1.0
     tau = penalty.balanced_tau(risk, math.inf, *model.penalty)
     if tau == math.inf:  # only a limit holds the risk: make the two terms of the QP alike
         tau = min(risk, model.penalty.sigma or risk) * (spread or 1.0) / (peak(model.c) or 1.0)

@@ -38,15 +38,15 @@ def verified(
 
 
 def is_nearly_zero(model: Model, result: Result) -> bool:
-    """Whether a feasible point's whole gap is negligible beside the objective at a usual point.
+    """Whether a feasible point's whole gap is negligible beside the objective at a typical point.
 
     No engine reaches a relative gap where a high power ends at zero. Such a point is still of use.
     """
     if result.residuals is None or not result.residuals.is_conclusive:
         return False
-    usual = model.risks.with_least_heads(model.natural_units)
-    size = float(np.abs(model.c) @ usual) + model.costs.cost(usual)
-    size += model.risks.cost(model.risks.magnitudes(usual))
+    typical = model.risks.with_least_epigraphs(model.natural_units)
+    size = float(np.abs(model.c) @ typical) + model.costs.cost(typical)
+    size += model.risks.cost(model.risks.magnitudes(typical))
     found = result.residuals
     is_feasible = max(found.primal, found.dual) <= tolerances.OPTIMAL
     return is_feasible and found.loss <= tolerances.OPTIMAL * size
@@ -69,9 +69,9 @@ def _other_multipliers(
 ) -> Iterator[Duals]:
     """Zero, which proves a point of no cost optimal; then the engine's, cleaned and repaired."""
     if not model.c.any():
-        yield replace(duals, u=0 * duals.u, y=0 * duals.y, head=0.0)
+        yield replace(duals, u=0 * duals.u, y=0 * duals.y, epigraph=0.0)
     if model.risks.count > 1:  # a slack cone's u and its price are both noise, and need not agree
-        u = certificates.within_norms(model.priced(duals.head).risks, duals.u)
+        u = certificates.within_norms(model.priced(duals.epigraph).risks, duals.u)
         if not np.array_equal(u, duals.u):
             yield replace(duals, u=u)
     if not may_repair or model.costs.count:

@@ -48,7 +48,7 @@ def dual_bound(model: Model, duals: Duals, lo: Floats, hi: Floats) -> float:
 
     It is a lower bound for any multipliers, however inexact.
     """
-    model = model.priced(np.maximum(duals.head, 0.0))
+    model = model.priced(np.maximum(duals.epigraph, 0.0))
     p, risks, norm_u = model.polyhedron, model.risks, model.risks.norms(duals.u)
     u = within_norms(risks, duals.u, tolerances.SEARCH)
     y = usable_multipliers(p, duals.y)
@@ -64,8 +64,8 @@ def dual_bound(model: Model, duals: Duals, lo: Floats, hi: Floats) -> float:
 def repaired(model: Model, duals: Duals, columns: Flags) -> Duals:
     """The multipliers, changed by the least share of each that makes z zero on these columns."""
     p, count, columns = model.polyhedron, len(duals.u), columns.copy()
-    is_priced = (model.risks.head >= 0) & (duals.head > 0)
-    columns[model.risks.head[is_priced]] = False  # its own multiplier takes up any change
+    is_priced = (model.risks.epigraph >= 0) & (duals.epigraph > 0)
+    columns[model.risks.epigraph[is_priced]] = False  # its own multiplier takes up any change
     gradients = sp.hstack(
         [model.risk.matrix().T.tocsr()[columns], p.matrix.transposed[columns]], format="csr"
     )
@@ -74,13 +74,13 @@ def repaired(model: Model, duals: Duals, columns: Flags) -> Duals:
     y = duals.y + change[count:]
     y[np.abs(y) <= tolerances.CANCELLATION * np.abs(duals.y)] = 0.0
     u, y = duals.u + change[:count], usable_multipliers(p, y)
-    return replace(duals, u=u, y=y, head=head_multipliers(model, u, y))
+    return replace(duals, u=u, y=y, epigraph=epigraph_multipliers(model, u, y))
 
 
-def head_multipliers(model: Model, u: Floats, y: Floats) -> Floats:
-    """Those that leave each head with no reduced cost."""
+def epigraph_multipliers(model: Model, u: Floats, y: Floats) -> Floats:
+    """Those that leave each epigraph variable with no reduced cost."""
     gradient = model.c + model.polyhedron.matrix.transposed @ y + model.risk.adjoint(u)
-    return np.maximum(gradient[model.risks.head], 0.0) * (model.risks.head >= 0)
+    return np.maximum(gradient[model.risks.epigraph], 0.0) * (model.risks.epigraph >= 0)
 
 
 def _cleanings(vector: Floats, weights: Floats) -> Iterator[Floats]:
@@ -98,7 +98,7 @@ def cleaned(model: Model, duals: Duals) -> Iterator[Duals]:
     weights = np.append(model.polyhedron.matrix.magnitudes @ units, risks.magnitudes(units))
     for sizes in _cleanings(np.append(duals.y, risks.norms(duals.u)), weights):
         u, y = duals.u * (sizes[m:] > 0)[risks.owner], sizes[:m]
-        yield replace(duals, u=u, y=y, head=head_multipliers(model, u, y))
+        yield replace(duals, u=u, y=y, epigraph=epigraph_multipliers(model, u, y))
 
 
 def proves_infeasible(model: Model, y: Floats, u: Floats | None = None) -> bool:
@@ -108,13 +108,13 @@ def proves_infeasible(model: Model, y: Floats, u: Floats | None = None) -> bool:
     if u is None:
         u, bare = np.zeros(0), bare.without_risks()
     else:  # a risk that is only in the objective takes no part, but leaves its multiplier in u
-        u = u * ((bare.risks.sigma < math.inf) | (bare.risks.head >= 0))[bare.risks.owner]
+        u = u * ((bare.risks.sigma < math.inf) | (bare.risks.epigraph >= 0))[bare.risks.owner]
 
-    def with_head(duals: Duals) -> Duals:
-        return replace(duals, head=head_multipliers(bare, duals.u, duals.y))
+    def with_epigraph(duals: Duals) -> Duals:
+        return replace(duals, epigraph=epigraph_multipliers(bare, duals.u, duals.y))
 
     def holds(duals: Duals) -> bool:
-        return dual_bound(bare, with_head(duals), p.lo, p.hi) > 0
+        return dual_bound(bare, with_epigraph(duals), p.lo, p.hi) > 0
 
     y = usable_multipliers(p, y)
     if holds(Duals(u, y, 1.0)):
@@ -124,7 +124,7 @@ def proves_infeasible(model: Model, y: Floats, u: Floats | None = None) -> bool:
         for _ in range(_REPAIR_ROUNDS):
             if holds(duals):
                 return True
-            found = kkt.Stationarity.of(bare.priced(duals.head), duals, with_floor=False)
+            found = kkt.Stationarity.of(bare.priced(duals.epigraph), duals, with_floor=False)
             far = np.abs(np.where(found.z > 0, p.hi, p.lo)) > model.natural_units
             small = np.abs(found.z) <= tolerances.INACCURATE * found.terms
             if (wrong := far & small & ~found.is_rounding).any():
@@ -153,8 +153,8 @@ def proves_unbounded(model: Model, ray: Floats) -> bool:
         growth, terms = risks.norms(risks.map.linear(d)), homogeneous.magnitudes(d)
         growth[growth <= error * terms] = 0.0
         room = np.where(risks.is_norm, math.inf, 0.0)
-        allowed = np.maximum(d[risks.head], 0.0) * (1 + tolerances.SEARCH) * (risks.power == 1)
-        room = np.where(risks.head >= 0, np.minimum(room, allowed), room)
+        allowed = np.maximum(d[risks.epigraph], 0.0) * (1 + tolerances.SEARCH) * (risks.power == 1)
+        room = np.where(risks.epigraph >= 0, np.minimum(room, allowed), room)
         slope = float(model.c @ d + risks.omega @ np.where(growth <= room, growth, 0.0))
         noise = 16 * error * float(np.abs(model.c) @ np.abs(d) + risks.omega @ terms)
         falls = slope < -noise - tolerances.SEARCH * float(risks.omega @ growth)

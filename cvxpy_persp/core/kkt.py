@@ -69,7 +69,7 @@ class Stationarity:
 
 def bound_multipliers(model: Model, duals: Duals, x: Floats | None = None) -> Floats:
     """z. Only a model with column costs needs x."""
-    return Stationarity.of(model.priced(duals.head), duals, False, x).z
+    return Stationarity.of(model.priced(duals.epigraph), duals, False, x).z
 
 
 def residuals(model: Model, x: Floats, duals: Duals, floor: float) -> Residuals:
@@ -87,7 +87,7 @@ def examine(
 
     `thorough` adds the allowances that take work to find: natural units and implied bounds.
     """
-    risks, priced = model.risks, model.priced(duals.head)
+    risks, priced = model.risks, model.priced(duals.epigraph)
     r = risks.residual(x)
     s, norm_u = risks.norms(r), risks.norms(duals.u)
     slopes = np.maximum(norm_u, priced.risks.slopes(s))
@@ -115,8 +115,8 @@ def _risk_gap(model: Model, penalties: Risks, x: Floats, duals: Duals, r: Floats
     gaps = (penalties.omega + penalties.gamma * s) * s - risks.sums(duals.u * r)
     if not penalties.is_norm.all():
         gaps += penalties.conjugates(risks.norms(duals.u))
-    if risks.has_heads:
-        gaps += duals.head * (risks.head >= 0) * (x[risks.head] - s**risks.power)
+    if risks.has_epigraphs:
+        gaps += duals.epigraph * (risks.epigraph >= 0) * (x[risks.epigraph] - s**risks.power)
     return float(np.abs(gaps).sum())
 
 

@@ -47,9 +47,9 @@ class Model:
         return self.risks.only_penalty
 
     @property
-    def head(self) -> int | None:
+    def epigraph(self) -> int | None:
         """Of a model with one risk."""
-        return self.risks.only_head
+        return self.risks.only_epigraph
 
     @property
     def is_linear(self) -> bool:
@@ -79,7 +79,7 @@ class Model:
         return replace(self, polyhedron=replace(self.polyhedron, lo=lo, hi=hi))
 
     def with_penalty(self, penalty: Penalty, risk: RiskMap | None = None) -> "Model":
-        """One risk under this penalty, and no head."""
+        """One risk under this penalty, and no epigraph variable."""
         return replace(self, risks=Risks.single(risk or self.risk, penalty))
 
     def without_risks(self) -> "Model":
@@ -92,12 +92,12 @@ class Model:
         return replace(self, c=np.zeros(self.n), risks=risks, costs=costs, offset=0.0)
 
     def priced(self, multipliers: Any) -> "Model":
-        """The Lagrangian relaxation of the constraints on the heads."""
-        has_head = self.risks.head >= 0
-        if not has_head.any():
+        """The Lagrangian relaxation of the constraints on the epigraph variables."""
+        has_epigraph = self.risks.epigraph >= 0
+        if not has_epigraph.any():
             return self
-        c, multipliers = self.c.copy(), multipliers * has_head
-        c[self.risks.head[has_head]] -= multipliers[has_head]
+        c, multipliers = self.c.copy(), multipliers * has_epigraph
+        c[self.risks.epigraph[has_epigraph]] -= multipliers[has_epigraph]
         return replace(self, c=c, risks=self.risks.priced(multipliers))
 
     def size_of_points(self, column_scale: Floats, row_scale: Floats) -> float:
@@ -118,7 +118,7 @@ class Model:
 
     @cached_property
     def natural_units(self) -> Floats:
-        """A usual size for each variable, which follows any change of units."""
+        """A typical size for each variable, which follows any change of units."""
         p, m = self.polyhedron, len(self.polyhedron.row_lo)
         csr, rows = p.matrix.csr, p.matrix.entry_rows
         entries = [(rows, csr.indices, np.abs(csr.data))]

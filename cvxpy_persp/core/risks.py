@@ -18,9 +18,9 @@ class Risks:
     """s_k is the norm of the rows of the map that k owns. A model with no risk has one of no rows.
 
         cost     sum  omega_k s_k + gamma_k s_k^2
-        limits   s_k <= sigma_k,  and  s_k^power_k <= x[head_k]  where head_k >= 0
+        limits   s_k <= sigma_k,  and  s_k^power_k <= x[epigraph_k]  where epigraph_k >= 0
 
-    A head, or epigraph variable, is a column of its risk's own. Its only bound is 0, and nothing
+    An epigraph variable is a column of its risk's own. Its only bound is 0, and nothing
     but its risk pushes it up. It may stand in rows, and in the rows of other risks.
     """
 
@@ -29,16 +29,16 @@ class Risks:
     omega: Floats
     gamma: Floats
     sigma: Floats
-    head: Ints
+    epigraph: Ints
     power: Ints
 
     @classmethod
     def single(
-        cls, map: RiskMap, penalty: Penalty, head: int | None = None, power: int = 1
+        cls, map: RiskMap, penalty: Penalty, epigraph: int | None = None, power: int = 1
     ) -> "Risks":
         omega, gamma, sigma = np.array(penalty, float)[:, None]
-        heads, powers = np.array([[-1 if head is None else head], [power]])
-        return cls(map, np.zeros(len(map.offset), np.int64), omega, gamma, sigma, heads, powers)
+        epigraphs, powers = np.array([[-1 if epigraph is None else epigraph], [power]])
+        return cls(map, np.zeros(len(map.offset), np.int64), omega, gamma, sigma, epigraphs, powers)
 
     @property
     def count(self) -> int:
@@ -49,16 +49,16 @@ class Risks:
         return Penalty(self.omega.item(), self.gamma.item(), self.sigma.item())
 
     @cached_property
-    def only_head(self) -> int | None:
-        return None if self.head.item() < 0 else int(self.head.item())
+    def only_epigraph(self) -> int | None:
+        return None if self.epigraph.item() < 0 else int(self.epigraph.item())
 
     @cached_property
-    def has_heads(self) -> bool:
-        return bool(self.head.max() >= 0)
+    def has_epigraphs(self) -> bool:
+        return bool(self.epigraph.max() >= 0)
 
     @cached_property
     def has_limits(self) -> bool:
-        return self.has_heads or bool(self.sigma.min() < math.inf)
+        return self.has_epigraphs or bool(self.sigma.min() < math.inf)
 
     @cached_property
     def are_free(self) -> bool:
@@ -118,19 +118,19 @@ class Risks:
 
     def limits(self, x: Floats) -> Floats:
         """The most that each risk may be at x."""
-        if not self.has_heads:
+        if not self.has_epigraphs:
             return self.sigma
-        allowed = np.maximum(x[self.head], 0.0) ** (1 / self.power)
-        return np.where(self.head >= 0, np.minimum(allowed, self.sigma), self.sigma)
+        allowed = np.maximum(x[self.epigraph], 0.0) ** (1 / self.power)
+        return np.where(self.epigraph >= 0, np.minimum(allowed, self.sigma), self.sigma)
 
-    def with_least_heads(self, x: Floats) -> Floats:
-        """x with each head on its risk. A head may be inside another's risk, so this repeats."""
-        x, has_head = x.copy(), self.head >= 0
-        for _ in range(np.count_nonzero(has_head)):
-            least = (self.values(x) ** self.power)[has_head]
-            if np.array_equal(least, x[self.head[has_head]]):
+    def with_least_epigraphs(self, x: Floats) -> Floats:
+        """x with each epigraph variable on its risk. They may be nested, so this repeats."""
+        x, has_epigraph = x.copy(), self.epigraph >= 0
+        for _ in range(np.count_nonzero(has_epigraph)):
+            least = (self.values(x) ** self.power)[has_epigraph]
+            if np.array_equal(least, x[self.epigraph[has_epigraph]]):
                 break
-            x[self.head[has_head]] = least
+            x[self.epigraph[has_epigraph]] = least
         return x
 
     def usual_size(self, slope: float) -> float:
@@ -139,10 +139,10 @@ class Risks:
         return max(size, float(self.sigma.max(initial=0.0, where=self.sigma < math.inf)))
 
     def priced(self, multipliers: Any) -> "Risks":
-        """With the constraint on each head moved into the cost."""
+        """With the constraint on each epigraph variable moved into the cost."""
         omega = self.omega + multipliers * (self.power == 1)
         gamma = self.gamma + multipliers * (self.power == 2)
-        return replace(self, omega=omega, gamma=gamma, head=np.full(self.count, -1))
+        return replace(self, omega=omega, gamma=gamma, epigraph=np.full(self.count, -1))
 
     def unweighted(self) -> "Risks":
         return replace(self, omega=0 * self.omega, gamma=0 * self.gamma)

@@ -25,7 +25,9 @@ class Duals:
     u: Floats
     y: Floats
     tau: float  # of the QP that they come from; for several risks, that of the first
-    head: Any = 0.0  # of the constraint on each head: one number for all, or an array
+    epigraph: Any = (
+        0.0  # of the constraint on each epigraph variable: one number for all, or an array
+    )
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,7 @@
-"""Every numerical tolerance, with its reason. Those of the simplex engine apply to scaled data."""
+"""The tolerances that several modules share. Those of the simplex engine apply to scaled data.
+
+One that a single module uses stands at the top of that module.
+"""
 
 # The spacing of doubles at one.
 EPSILON = 2.0**-52

@@ -21,15 +21,15 @@ class ConeProgram(ConeForm):
     def __init__(self, model: Model) -> None:
         self.model, risks = model, model.risks
         n, m = model.n, len(model.polyhedron.row_lo)
-        is_zero, is_squared = risks.sigma == 0, (risks.head >= 0) & (risks.power == 2)
-        has_cone = (risks.omega > 0) | (risks.head >= 0) | (risks.sigma < np.inf)
+        is_zero, is_squared = risks.sigma == 0, (risks.epigraph >= 0) & (risks.power == 2)
+        has_cone = (risks.omega > 0) | (risks.epigraph >= 0) | (risks.sigma < np.inf)
         has_cone &= ~is_zero
         # A cone's head is the rest of its only row, the constant sigma, or else a column s.
         self._direct, self._direct_row, self._direct_weight = _direct_heads(model)
-        has_column = has_cone & ((risks.omega > 0) | (risks.gamma > 0) | (risks.head >= 0))
+        has_column = has_cone & ((risks.omega > 0) | (risks.gamma > 0) | (risks.epigraph >= 0))
         has_column[self._direct] = False
-        is_new = has_column & ((risks.head < 0) | is_squared)
-        s = np.where(is_new, n + np.cumsum(is_new) - 1, risks.head)
+        is_new = has_column & ((risks.epigraph < 0) | is_squared)
+        s = np.where(is_new, n + np.cumsum(is_new) - 1, risks.epigraph)
         columns, first = n + int(is_new.sum()), m + len(risks.owner)
         heads = first + np.cumsum(has_cone) - 1
         squares = np.flatnonzero(is_squared & has_cone)
@@ -72,12 +72,12 @@ class ConeProgram(ConeForm):
         return matrix.entry_rows, matrix.csr.indices, values
 
     def _squares(self, squares: Ints, s: Ints, rows: Ints) -> tuple[Entries, Floats]:
-        """s^2 <= x[head]  is  |(2 s, x[head] / unit - unit)| <= x[head] / unit + unit."""
+        """For an epigraph variable h,  s^2 <= h  is  |(2 s, h/unit - unit)| <= h/unit + unit."""
         risks, unit = self.model.risks, np.zeros(0)
         if len(squares):
             unit = risks.magnitudes(self.model.natural_units)[squares]
             unit[unit == 0] = 1.0
-        columns = np.column_stack([risks.head[squares], risks.head[squares], s])
+        columns = np.column_stack([risks.epigraph[squares], risks.epigraph[squares], s])
         values = np.column_stack([1 / unit, 1 / unit, np.full(len(s), 2.0)])
         return (rows.ravel(), columns.ravel(), values.ravel()), np.outer(unit, [1, -1, 0]).ravel()
 
@@ -89,7 +89,7 @@ class ConeProgram(ConeForm):
         lo[columns:body], hi[columns:body] = p.row_lo, p.row_hi
         lo[s[lo[s] <= 0]] = -np.inf  # the cone implies it
         hi[s] = np.minimum(hi[s], sigma)
-        hi[columns + self._direct_row], hi[risks.head[self._direct]] = np.inf, 0.0
+        hi[columns + self._direct_row], hi[risks.epigraph[self._direct]] = np.inf, 0.0
         zero = body + np.flatnonzero((risks.sigma == 0)[risks.owner])
         lo[zero] = hi[zero] = 0.0
 
@@ -108,8 +108,10 @@ class ConeProgram(ConeForm):
         u, y = y[m : m + len(model.risks.owner)].copy(), y[:m].copy()
         y[self._direct_row] /= -self._direct_weight
         y = certificates.usable_multipliers(model.polyhedron, y)
-        head = certificates.head_multipliers(model, u, y) if model.risks.has_heads else 0.0
-        return Duals(u, y, 1.0, head)
+        epigraph = (
+            certificates.epigraph_multipliers(model, u, y) if model.risks.has_epigraphs else 0.0
+        )
+        return Duals(u, y, 1.0, epigraph)
 
     def result(self, x: Floats, y: Floats) -> Result:
         p, risks = self.model.polyhedron, self.model.risks
@@ -118,8 +120,8 @@ class ConeProgram(ConeForm):
             heads = risks.values(x)[self._direct]
             if risks.count == 1:  # any excess then counts against the risk, as in a search for t
                 room = (p.row_hi - self.model.activities(x))[self._direct_row] / self._direct_weight
-                heads = np.minimum(heads, np.maximum(room + x[risks.head], 0.0))
-            x[risks.head[self._direct]] = heads
+                heads = np.minimum(heads, np.maximum(room + x[risks.epigraph], 0.0))
+            x[risks.epigraph[self._direct]] = heads
         return Result(Status.OPTIMAL, x, self.duals(y))
 
     def verdict(self, x: Floats, y: Floats) -> Status | None:
@@ -135,7 +137,7 @@ class ConeProgram(ConeForm):
             if model.risks.has_limits and certificates.proves_infeasible(model, duals.y, duals.u):
                 return Status.INFEASIBLE
         growth = model.risks.norms(model.risk.linear(ray))
-        ray[model.risks.head[self._direct]] = growth[self._direct]
+        ray[model.risks.epigraph[self._direct]] = growth[self._direct]
         # No ray climbs a power, as if its column had a bound on that side.
         costs, lo, hi = self.model.costs, model.polyhedron.lo.copy(), model.polyhedron.hi.copy()
         lo[costs.column[costs.down > 0]] = hi[costs.column[costs.up > 0]] = 0.0
@@ -151,9 +153,9 @@ def _direct_heads(model: Model) -> tuple[Ints, Ints, Floats]:
     As a column and a row of their own, such heads cost the Newton system many digits.
     """
     risks, p, by_column = model.risks, model.polyhedron, model.polyhedron.matrix.transposed
-    found = np.flatnonzero((risks.head >= 0) & (risks.power == 1) & risks.is_norm)
+    found = np.flatnonzero((risks.epigraph >= 0) & (risks.power == 1) & risks.is_norm)
     found = found[risks.omega[found] == 0]
-    head = risks.head[found]
+    head = risks.epigraph[found]
     is_plain = (np.diff(by_column.indptr)[head] == 1) & (model.c[head] == 0)
     is_plain &= (model.risk.column_norms[head] == 0) & (p.lo[head] == 0) & (p.hi[head] == np.inf)
     found, at = found[is_plain], by_column.indptr[head[is_plain]]

@@ -38,7 +38,7 @@ class Shape:
     @classmethod
     def of(cls, model: Model) -> "Shape":
         p, risk = model.polyhedron, model.risk
-        heads = np.count_nonzero(model.risks.head >= 0)
+        epigraphs = np.count_nonzero(model.risks.epigraph >= 0)
         return cls(
             n=model.n,
             rows=len(p.row_lo),
@@ -50,7 +50,7 @@ class Shape:
             couplings=risk.coupling_rows,
             sparse=risk.sparse.nnz + len(risk.diagonal_column),
             kinks=model.costs.count,
-            bare=int(np.count_nonzero((risk.diagonal_squares == 0) & (p.lo < p.hi)) - heads),
+            bare=int(np.count_nonzero((risk.diagonal_squares == 0) & (p.lo < p.hi)) - epigraphs),
             free=_likely_free(model),
         )
 
@@ -114,7 +114,7 @@ def newton_takes(model: Model) -> bool:
     """It needs a small system, no risk inside another, and at most one power for each column."""
     risks, costs = model.risks, model.costs
     order = model.risk.coupling_rows + len(model.polyhedron.row_lo)
-    is_nested = model.risk.column_norms[risks.head[risks.head >= 0]].any()
+    is_nested = model.risk.column_norms[risks.epigraph[risks.epigraph >= 0]].any()
     has_two_powers = (np.diff(costs.column[~costs.is_kink]) == 0).any()
     is_small = order <= _NEWTON_MAX_ORDER and risks.count <= _NEWTON_MAX_RISKS
     return is_small and not (is_nested or has_two_powers)

@@ -61,7 +61,7 @@ def is_qp_family(model: Model) -> bool:
 
 def has_weighted_qps(model: Model) -> bool:
     """Whether one weight for each risk makes the model a QP."""
-    return not model.risks.has_heads and bool(model.costs.is_kink.all())
+    return not model.risks.has_epigraphs and bool(model.costs.is_kink.all())
 
 
 def rank(model: Model) -> list[Candidate]:

@@ -50,8 +50,8 @@ class FixAndSolve:
 
     def _solve(self, x: Floats, monitor: Monitor) -> Incumbent | None:
         model, whole = self._model, self._model.integer
-        if len(whole) + np.count_nonzero(model.risks.head >= 0) == model.n:
-            x = model.risks.with_least_heads(x)
+        if len(whole) + np.count_nonzero(model.risks.epigraph >= 0) == model.n:
+            x = model.risks.with_least_epigraphs(x)
             error = feasibility.residual(model, x, model.risks.values(x), 0.0)
             return Incumbent(x, model.objective(x)) if error <= tolerances.PRIMAL else None
 

@@ -132,7 +132,7 @@ class _Bound:
         """If noise on an unbounded column spoils the bound, the multipliers are repaired."""
         bound = self._from(model, x, duals, lo, hi)
         is_free = (np.isinf(self._g.least) | np.isinf(self._g.most))[self._source]
-        is_free[model.risks.head[model.risks.head >= 0]] = False
+        is_free[model.risks.epigraph[model.risks.epigraph >= 0]] = False
         if bound == -math.inf and is_free.any():
             duals = certificates.repaired(model, duals, is_free)
             bound = self._from(model, x, duals, lo, hi)
@@ -141,8 +141,8 @@ class _Bound:
     @np.errstate(all="ignore")
     def _from(self, model: Model, x: Floats, duals: Duals, lo: Floats, hi: Floats) -> float:
         g, s = self._g, model.risks.values(x)
-        duals = replace(duals, head=certificates.head_multipliers(model, duals.u, duals.y))
-        u = certificates.within_norms(model.priced(duals.head).risks, duals.u)
+        duals = replace(duals, epigraph=certificates.epigraph_multipliers(model, duals.u, duals.y))
+        u = certificates.within_norms(model.priced(duals.epigraph).risks, duals.u)
         g.x[self._source], g.s[:], g.y[self._rows] = x, s, duals.y
         g.u[:], g.w[:] = u[self._order], np.where(s > 0, model.risks.norms(u) / s, 0.0)
         return lagrangian.box_bound(g, lo, hi)

@@ -152,7 +152,7 @@ class Worker:
             self.is_proof &= is_solved
             if is_solved and debug.current():
                 debug_solution.check_bound(tree, found.value if found else math.inf)
-        elif node.loosest >= 0 and self.plan.root.model.risks.head[node.loosest] >= 0:
+        elif node.loosest >= 0 and self.plan.root.model.risks.epigraph[node.loosest] >= 0:
             node_processing.split(
                 tree, 2 * node.loosest, node.middle, True
             )  # a chord may hide a violation

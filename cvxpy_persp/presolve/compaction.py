@@ -20,7 +20,7 @@ from cvxpy_persp.presolve.workspace import ARGUMENT, AT_MOST, EQUAL, Workspace, 
 
 
 class Compaction:
-    """The model's columns are the plain ones in their order, and then the heads.
+    """The model's columns are the plain ones in their order, and then the epigraph variables.
 
     Matrices that are equal to those `before` are the same objects, so engines keep their factors.
     """
@@ -28,25 +28,30 @@ class Compaction:
     def __init__(self, work: Workspace, before: "Compaction | None") -> None:
         self.work, self.uses = work, risk_uses.find(work)
         self.kept: Ints = (work.kind == PLAIN).nonzero()[0]
-        uses, first_head = self.uses, len(self.kept)
-        heads = np.where(uses.head_power > 0, first_head + np.cumsum(uses.head_power > 0) - 1, -1)
-        count = first_head + int(np.count_nonzero(uses.head_power))
+        uses, first_epigraph = self.uses, len(self.kept)
+        epigraphs = np.where(
+            uses.epigraph_power > 0, first_epigraph + np.cumsum(uses.epigraph_power > 0) - 1, -1
+        )
+        count = first_epigraph + int(np.count_nonzero(uses.epigraph_power))
         n = max(count, 1)  # a model needs a column, even if it is fixed
         self._place = np.full(work.n, -1)
-        self._place[self.kept], self._place[uses.cones] = np.arange(first_head), heads[uses.risk]
-        self._has_heads = count > first_head
+        self._place[self.kept], self._place[uses.cones] = (
+            np.arange(first_epigraph),
+            epigraphs[uses.risk],
+        )
+        self._has_epigraphs = count > first_epigraph
         if before and before.model.n != n:
             before = None
 
         c, (lo, hi) = np.zeros(n), np.zeros((2, n))
         _, column, value = work.entries_at(work.lines.rows == 0)
         costs = sums(column, value, work.n)
-        c[:first_head], lo[:first_head] = costs[self.kept], work.lo[self.kept]
-        hi[:first_head], hi[first_head:count] = work.hi[self.kept], np.inf
+        c[:first_epigraph], lo[:first_epigraph] = costs[self.kept], work.lo[self.kept]
+        hi[:first_epigraph], hi[first_epigraph:count] = work.hi[self.kept], np.inf
         polyhedron = self._polyhedron(lo, hi, before)
         self.model: Model = Model(
             c,
-            self._risks(n, heads, before),
+            self._risks(n, epigraphs, before),
             polyhedron,
             work.is_integer[self.kept].nonzero()[0],
             self._column_costs(costs),
@@ -66,7 +71,7 @@ class Compaction:
                 matrix = block.matrix if own.all() else block.matrix[own]
                 blocks.append(Block(number[block.rows[own]], self._place[block.columns], matrix))
         part = Affine(work.lines.offset[is_chosen], row, self._place[column], value, tuple(blocks))
-        if not self._has_heads:
+        if not self._has_epigraphs:
             return part
         scale = np.ones(work.n)
         scale[self.uses.cones] = self.uses.ratio**self.uses.power
@@ -90,10 +95,10 @@ class Compaction:
         row_lo[impossible], row_hi[impossible] = 1.0, 0.0
         return Polyhedron(matrix, row_lo, row_hi, lo, hi)
 
-    def _risks(self, n: int, heads: Ints, before: "Compaction | None") -> Risks:
+    def _risks(self, n: int, epigraphs: Ints, before: "Compaction | None") -> Risks:
         work, uses = self.work, self.uses
         risk_of = np.full(work.n + 1, -1)
-        risk_of[uses.cones[uses.leaders]] = np.arange(len(heads))
+        risk_of[uses.cones[uses.leaders]] = np.arange(len(epigraphs))
         owner = np.where((work.counts > 0) | (work.lines.offset != 0), risk_of[work.owner], -1)
         body = self._selected(owner >= 0)
         self._body: Affine = replace(body, offset=np.zeros(body.size))
@@ -104,10 +109,10 @@ class Compaction:
         else:
             risk_map = matrices.as_risk_map(body, n)
         self._risk_lines = (owner >= 0).nonzero()[0][risk_map.source_row]
-        sigma = np.full(len(heads), np.inf)
+        sigma = np.full(len(epigraphs), np.inf)
         np.minimum.at(sigma, uses.limits.risk, uses.limits.sigma)
-        parts = uses.omega, uses.gamma, sigma, heads, np.maximum(uses.head_power, 1)
-        if not len(heads):
+        parts = uses.omega, uses.gamma, sigma, epigraphs, np.maximum(uses.epigraph_power, 1)
+        if not len(epigraphs):
             return Risks.single(risk_map, Penalty())
         return Risks(risk_map, owner[self._risk_lines], *parts)
 
@@ -147,7 +152,10 @@ class Compaction:
         y[0], y[self.rows], y[self._risk_lines] = 1.0, duals.y, duals.u
         if len(uses.limits.rows):
             # |u| is the slope of the penalty, plus that of the tightest limit times its multiplier.
-            risks, limits = model.risks.priced(duals.head * (model.risks.head >= 0)), uses.limits
+            risks, limits = (
+                model.risks.priced(duals.epigraph * (model.risks.epigraph >= 0)),
+                uses.limits,
+            )
             s = risks.norms(risks.map.residual(solution))
             excess = np.maximum(risks.norms(duals.u) - risks.slopes(s), 0.0)
             at = np.flatnonzero((limits.sigma == risks.sigma[limits.risk]) & (limits.slope > 0))

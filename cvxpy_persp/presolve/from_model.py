@@ -24,18 +24,18 @@ def as_program(model: Model) -> Program:
     lower = np.flatnonzero(np.isfinite(p.row_lo) & ~is_equality)
     parts = [_less(rows, p.row_hi), _less(rows.taken(lower), p.row_lo[lower]).scaled(-1.0)]
 
-    body, has_head = _as_affine(risks.map), risks.head >= 0
+    body, has_epigraph = _as_affine(risks.map), risks.epigraph >= 0
     for kind, power, weight in ((NORM, 1, risks.omega), (SQUARE, 2, risks.gamma)):
-        heads = has_head & (risks.power == power)
+        epigraphs = has_epigraph & (risks.power == power)
         limits = (risks.sigma < np.inf) & (kind == NORM)
-        if (is_used := (weight > 0) | heads | limits).any():
+        if (is_used := (weight > 0) | epigraphs | limits).any():
             number, first = np.cumsum(is_used) - 1, sum(map(len, weights))
             lines, columns = np.flatnonzero(is_used[risks.owner]), first + number
             owner = number[risks.owner[lines]]
             terms.append(Terms(kind, columns[is_used], owner, body.taken(lines)))
             weights.append(weight[is_used])
-            below = Affine.of_columns(risks.head[heads]).scaled(-1.0)
-            parts.append(total([Affine.of_columns(columns[heads]), below]))
+            below = Affine.of_columns(risks.epigraph[epigraphs]).scaled(-1.0)
+            parts.append(total([Affine.of_columns(columns[epigraphs]), below]))
             parts.append(_less(Affine.of_columns(columns[limits]), risks.sigma[limits]))
 
     c, every = np.concatenate(weights), stack(parts)

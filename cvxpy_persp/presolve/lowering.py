@@ -38,9 +38,9 @@ class Lowering:
             x = np.clip(x, original.polyhedron.lo, original.polyhedron.hi)
         if duals is not None:
             count, m = original.risks.count, len(original.polyhedron.row_lo)
-            head = duals.head[:count] if np.ndim(duals.head) else duals.head
+            epigraph = duals.epigraph[:count] if np.ndim(duals.epigraph) else duals.epigraph
             u = duals.u[self.model.risks.owner < count]
-            duals = replace(duals, u=u, y=duals.y[:m], head=head)
+            duals = replace(duals, u=u, y=duals.y[:m], epigraph=epigraph)
         bound = result.bound + (self.model.offset - original.offset)
         return replace(result, x=x, duals=duals, bound=bound)
 
@@ -124,9 +124,9 @@ def _matrix(entries: list[Any], shape: tuple[int, int]) -> Any:
     return matrix
 
 
-def _with_limits(risks: Risks, body: Any, offset: Floats, owner: Ints, heads: Ints) -> Risks:
-    """Further risks, on more columns, with these heads and no cost."""
-    old, at, none = risks.map, risks.map.coupling_rows, np.zeros(len(heads))
+def _with_limits(risks: Risks, body: Any, offset: Floats, owner: Ints, epigraphs: Ints) -> Risks:
+    """Further risks, on more columns, with these epigraph variables and no cost."""
+    old, at, none = risks.map, risks.map.coupling_rows, np.zeros(len(epigraphs))
     shape = old.sparse.shape[0], body.shape[1]
     wider = sp.csr_array((old.sparse.data, old.sparse.indices, old.sparse.indptr), shape=shape)
     offset = np.insert(old.offset, at, offset)
@@ -136,8 +136,8 @@ def _with_limits(risks: Risks, body: Any, offset: Floats, owner: Ints, heads: In
         omega=np.append(risks.omega, none),
         gamma=np.append(risks.gamma, none),
         sigma=np.append(risks.sigma, none + np.inf),
-        head=np.append(risks.head, heads),
-        power=np.append(risks.power, np.ones(len(heads), np.int64)),
+        epigraph=np.append(risks.epigraph, epigraphs),
+        power=np.append(risks.power, np.ones(len(epigraphs), np.int64)),
     )
 
 
@@ -178,11 +178,11 @@ def with_segments(model: Model, before: Lowering | None = None) -> Lowering:
         rows = RowMatrix(matrix)
     same_risk = old and before and before.original.risk is model.risk
     risk = old.risk if old and same_risk else _repeated(model.risk, source)
-    heads = np.where(model.risks.head >= 0, place[model.risks.head], -1)
+    epigraphs = np.where(model.risks.epigraph >= 0, place[model.risks.epigraph], -1)
     lowered = replace(
         model,
         c=model.c[source] + costs.weight @ slopes,
-        risks=replace(model.risks, map=risk, head=heads),
+        risks=replace(model.risks, map=risk, epigraph=epigraphs),
         polyhedron=Polyhedron(rows, p.row_lo, p.row_hi - costs.in_rows(constant, m), lo, hi),
         costs=NO_COSTS,
         offset=model.offset + float(costs.weight @ constant),

@@ -94,7 +94,7 @@ class Presolved:
     def definitions(self, wanted: Ints) -> list[Terms]:
         """What to evaluate, in order, to get the wanted columns from the kept ones.
 
-        The model must have no heads, and must come from a presolve that kept the variables.
+        The model must have no epigraph variables, and presolve must have kept the variables.
         """
         work = self.compaction.work
         steps = [record.terms for record in work.stack if isinstance(record, Evaluation)]

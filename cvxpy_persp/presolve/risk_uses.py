@@ -1,4 +1,4 @@
-"""What each risk is used for: a weight in the objective, a constant limit, or else a head."""
+"""What each risk has: a weight in the objective, a constant limit, or else an epigraph variable."""
 
 from dataclasses import dataclass
 
@@ -35,7 +35,7 @@ class RiskUses:
     omega: Floats
     gamma: Floats
     limits: Limits
-    head_power: Ints  # 0 for a risk with no head
+    epigraph_power: Ints  # 0 for a risk with no epigraph variable
 
 
 def find(work: Workspace) -> RiskUses:
@@ -64,7 +64,10 @@ def _classify(work: Workspace, cones: Ints, leader: Ints, scale: Floats) -> Risk
     # Each use of a risk, or of its square, has a slot: 2 risk + power - 1.
     slot, weight = (2 * risk + power - 1)[k], value[at] * (ratio**power)[k]
     omega, gamma = sums(slot, weight * (row == 0), 2 * count).reshape(-1, 2).T.copy()
-    limits, head_power = Limits(_NONE, _NONE, np.zeros(0), np.zeros(0)), np.zeros(count, np.int64)
+    limits, epigraph_power = (
+        Limits(_NONE, _NONE, np.zeros(0), np.zeros(0)),
+        np.zeros(count, np.int64),
+    )
     if row.any():
         owner = np.zeros(work.lines.size, np.int64)
         owner[row] = risk[k]
@@ -72,16 +75,16 @@ def _classify(work: Workspace, cones: Ints, leader: Ints, scale: Floats) -> Risk
         is_limit = (is_own & (work.role == AT_MOST))[row]
         needs = np.bincount(slot[~is_limit & (row > 0)], minlength=2 * count).reshape(-1, 2) > 0
         if (apart := (needs[:, 0] & needs[:, 1])[risk] & (power != power[leader])).any():
-            # A risk has one head, so its square becomes a risk of its own.
+            # A risk has one epigraph variable, so its square becomes a risk of its own.
             first = np.full(count, len(cones))
             np.minimum.at(first, risk[apart], np.flatnonzero(apart))
             return _classify(work, cones, np.where(apart, first[risk], leader), scale)
-        head_power = needs @ np.array([1, 2])
+        epigraph_power = needs @ np.array([1, 2])
         if is_limit.any():
             rows, use = np.unique(row[is_limit], return_inverse=True)
             parts = sums(2 * use + slot[is_limit] % 2, weight[is_limit], 2 * len(rows))
             limits = _limits(rows, owner[rows], parts.reshape(-1, 2), -work.lines.offset[rows])
-    return RiskUses(cones, risk, ratio, power, leaders, omega, gamma, limits, head_power)
+    return RiskUses(cones, risk, ratio, power, leaders, omega, gamma, limits, epigraph_power)
 
 
 def _limits(rows: Ints, risk: Ints, weights: Floats, room: Floats) -> Limits:

@@ -73,7 +73,7 @@ class Columns:
                 self.mark_whole(found[-1], True)
         return Affine.of_columns(columns)
 
-    def bend(self, columns: Ints, curvature: Any) -> None:
+    def set_curvature(self, columns: Ints, curvature: Any) -> None:
         self._curvature[columns] = curvature
 
     def curvature(self, columns: Ints) -> Floats:
@@ -96,12 +96,12 @@ class Columns:
     def bent_rows(self, value: Affine) -> tuple[Flags, Flags]:
         """The rows that hold a convex term, and those that hold a concave one."""
         rows, columns, values = value.entries
-        bends = values * self._curvature[columns]
+        signs = values * self._curvature[columns]
         convex, concave = np.zeros((2, value.size), bool)
-        convex[rows[bends > 0]] = concave[rows[bends < 0]] = True
+        convex[rows[signs > 0]] = concave[rows[signs < 0]] = True
         return convex, concave
 
-    def is_bent(self, value: Affine) -> bool:
+    def is_curved(self, value: Affine) -> bool:
         if not self._curvature[value.used_columns()].any():
             return False
         _, columns, values = value.entries

@@ -86,7 +86,7 @@ class Definitions:
         terms = rows[(self._columns.kinds(used) != PLAIN) & (values != 0)]
         is_equality = np.bincount(terms, minlength=body.size) == 0
         definition = Definition(columns, body, run, 1.0 * convex - concave, is_equality, is_integer)
-        self._columns.bend(columns, definition.curvature)
+        self._columns.set_curvature(columns, definition.curvature)
         self._columns.mark_whole(columns, bool(self._whole_rows(body).all()))
         self._owned.setdefault(owner, []).append(definition)
         self._in_order[definition] = None

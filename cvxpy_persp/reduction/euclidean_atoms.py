@@ -31,7 +31,7 @@ class EuclideanAtoms:
         if isinstance(atom, cvx.QuadOverLin) and fixed_rest and dense(arguments[1]).item() > 0:
             squares = add(atom, SQUARE, self._monotone(atom, first), _owner(atom))
             return squares.scaled(1 / dense(arguments[1]).item())
-        if isinstance(atom, cvx.QuadForm) and fixed_rest and not self.columns.is_bent(first):
+        if isinstance(atom, cvx.QuadForm) and fixed_rest and not self.columns.is_curved(first):
             factor, sign = self._factor(atom, arguments[1])
             return add(atom, SQUARE, first.premultiplied(factor)).scaled(sign)
         if isinstance(atom, cvx.Power) and atom.p.value == 1:
@@ -46,7 +46,7 @@ class EuclideanAtoms:
 
     def _monotone(self, atom: Any, body: Affine) -> Affine:
         """A norm of convex terms is convex only if they are nonnegative, as pos(...) is."""
-        if self.columns.is_bent(body):
+        if self.columns.is_curved(body):
             sign = 1.0 if atom.args[0].is_nonneg() else -1.0 if atom.args[0].is_nonpos() else 0.0
             if not sign or self.columns.offender(body, sign) is not None:
                 raise OutsideClassError(f"{quote(atom)} is not convex by CVXPY's rules")
@@ -86,7 +86,7 @@ class EuclideanAtoms:
 
     def _inner_product(self, atom: Any, left: Affine, right: Affine) -> Affine:
         """x @ (Q @ x) and its like, as a quadratic form in (x, 1)."""
-        if self.columns.is_bent(left) or self.columns.is_bent(right):
+        if self.columns.is_curved(left) or self.columns.is_curved(right):
             raise OutsideClassError(f"{quote(atom)} multiplies two variables")
         left, right = map(self.columns.definitions.written_out, (left, right))
         used = np.union1d(left.used_columns(), right.used_columns())

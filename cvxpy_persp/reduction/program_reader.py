@@ -100,7 +100,7 @@ class ProgramReader:
         equalities = [isinstance(c, cvx.Equality | cvx.Zero) for c in constraints]
         for constraint, part, is_equality in zip(self.constraints, parts, equalities, strict=False):
             walker.require_convex(part, 1.0, constraint)
-            if isinstance(constraint, cp.SOC) and walker.columns.is_bent(
+            if isinstance(constraint, cp.SOC) and walker.columns.is_curved(
                 walker.affine(constraint.args[1])
             ):
                 raise OutsideClassError(f"{quote(constraint)} is not a cone over affine terms")

@@ -36,7 +36,7 @@ def apply(table: TermTable, atom: Any, argument: Any) -> Affine | None:
         return table.add(atom, SMOOTH, argument, each, function=function, exponent=q).scaled(sign)
     if inner := table.under_kinks(argument):
         return table.add(atom, SMOOTH, inner.body, each, (inner.up, inner.down), exponent=q)
-    if table.columns.is_bent(argument):
+    if table.columns.is_curved(argument):
         slopes = (1.0, 0.0) if atom.is_incr(0) else (0.0, 1.0)
         return table.add(atom, SMOOTH, argument, each, slopes, exponent=q)
     if atom.args[0].is_nonneg() or cvx.is_even_power(atom):

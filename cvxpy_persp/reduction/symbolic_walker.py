@@ -117,7 +117,7 @@ class SymbolicWalker(Walker):
         arguments, other = list(arguments), arguments[1 - data]
         is_single = arguments[data].one_per_row and not arguments[data].offset.any()
         is_single = is_single and (self._monomial[arguments[data].columns] > 0).all()
-        is_weight = isinstance(other, Affine) and self.columns.is_bent(other)
+        is_weight = isinstance(other, Affine) and self.columns.is_curved(other)
         if transform is not Transform.NONE or (is_weight and not is_single):
             arguments[data] = self._source(atom.args[data], transform)
         if isinstance(atom, cvx.ElementProduct | cvx.Divide):
@@ -144,7 +144,7 @@ class SymbolicWalker(Walker):
         diagonal = np.diagonal(np.atleast_2d(evaluate(atom.args[1], self._values)))
         is_negative = -diagonal.min() > diagonal.max()
         root = self._source(atom.args[1], Transform(2 + is_negative))
-        if self.columns.is_bent(vector):
+        if self.columns.is_curved(vector):
             raise OutsideClassError(f"{quote(atom)} is not convex by CVXPY's rules")
         body = self._matrix_product(root, vector, vector.size, 0)
         return self.table.add(atom, SQUARE, body).scaled(-1.0 if is_negative else 1.0)
@@ -178,14 +178,14 @@ class SymbolicWalker(Walker):
         self._grow()
         monomial, is_new = self._monomial[data], self._monomial[other] != 0
         factors = np.array([monomial[is_new], self._monomial[other[is_new]]])
-        is_bent = self.columns.curvature(other) != 0
-        signs = np.where(self._inputs_so_far[monomial[is_bent] - 1] < 0, -1, 1)
-        self._signs.append(np.array([monomial[is_bent], signs]))
+        is_curved = self.columns.curvature(other) != 0
+        signs = np.where(self._inputs_so_far[monomial[is_curved] - 1] < 0, -1, 1)
+        self._signs.append(np.array([monomial[is_curved], signs]))
         monomial[is_new] = -1 - self._products - np.arange(factors.shape[1])
         self._factors.append(factors)
         self._products += factors.shape[1]
         pairs = self._allocate(self._base[other], monomial)
-        self.columns.imitate(pairs[is_bent], other[is_bent], signs)
+        self.columns.imitate(pairs[is_curved], other[is_curved], signs)
         return pairs
 
 

@@ -39,7 +39,7 @@ class TermTable:
             columns = self.terms[at].columns
         else:
             columns = self.columns.allocate(count, kind)
-            self.columns.bend(columns, 1.0)
+            self.columns.set_curvature(columns, 1.0)
         self.terms[at : at + 1] = [Terms(kind, columns, owner, body, *slopes, source, **shape)]
         return Affine.of_columns(columns)
 

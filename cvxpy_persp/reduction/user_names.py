@@ -36,8 +36,10 @@ class UserNames(Names):
             if name := self._of_line(line):
                 return name
         model = self._presolved.model
-        if risk < model.risks.count and (head := model.risks.head[risk]) >= 0:
-            rows = model.polyhedron.matrix.entry_rows[model.polyhedron.matrix.csr.indices == head]
+        if risk < model.risks.count and (epigraph := model.risks.epigraph[risk]) >= 0:
+            rows = model.polyhedron.matrix.entry_rows[
+                model.polyhedron.matrix.csr.indices == epigraph
+            ]
             if len(rows) == 1 and (name := self.of_row(rows[0])):
                 return name
         is_known = risk < len(sources) and sources[risk] is not None

@@ -216,10 +216,10 @@ class Walker:
         if value is None:
             if isinstance(atom, cvx.AffineAtom):
                 raise OutsideClassError(f"{quote(atom)} multiplies or divides by a variable")
-            is_bent = [isinstance(a, Affine) and self.columns.is_bent(a) for a in arguments]
-            for at in np.flatnonzero(is_bent).tolist():
+            is_curved = [isinstance(a, Affine) and self.columns.is_curved(a) for a in arguments]
+            for at in np.flatnonzero(is_curved).tolist():
                 self._require_composition(atom, at, arguments[at])
-            value = kink_atoms.apply(self.table, atom, arguments, is_bent)
+            value = kink_atoms.apply(self.table, atom, arguments, is_curved)
         if value is None:
             value = smooth_atoms.apply(self.table, atom, arguments[0])
         if value is None:
@@ -251,7 +251,7 @@ class Walker:
             self._epigraphs[id(atom)] = _Epigraph(atom, expression, constraints, own)
             fresh = (columns >= first) & (values != 0) & (not cvx.is_logic(atom))
             sign = 1.0 if atom.is_atom_convex() else -1.0
-            self.columns.bend(columns[fresh], sign * np.sign(values[fresh]))
+            self.columns.set_curvature(columns[fresh], sign * np.sign(values[fresh]))
         return self._epigraphs[id(atom)]
 
     def blame_bad_number(self) -> BadDataError:

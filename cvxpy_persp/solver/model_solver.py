@@ -64,10 +64,10 @@ def _solve_integer(
 
 def _no_worse_than(start: Floats, model: Model, result: Result) -> Result:
     """The result with the start in place of its point, if that is feasible and better."""
-    heads = model.risks.head[model.risks.head >= 0]
-    if not np.isfinite(np.delete(start, heads)).all() or (start[model.integer] % 1).any():
+    epigraphs = model.risks.epigraph[model.risks.epigraph >= 0]
+    if not np.isfinite(np.delete(start, epigraphs)).all() or (start[model.integer] % 1).any():
         return result
-    start = model.risks.with_least_heads(np.nan_to_num(start))
+    start = model.risks.with_least_epigraphs(np.nan_to_num(start))
     if feasibility.residual(model, start, model.risks.values(start), EXACT.floor) > EXACT.optimal:
         return result
     if result.x is not None and model.objective(result.x) <= model.objective(start):

@@ -14,7 +14,7 @@ N, ROOT = len(MEAN), np.linalg.cholesky(L.T @ L).T
 def uses(model):
     """(risks, how many have a weight, a constant limit, a head)"""
     risks = model.risks
-    flags = risks.omega + risks.gamma > 0, risks.sigma < np.inf, risks.head >= 0
+    flags = risks.omega + risks.gamma > 0, risks.sigma < np.inf, risks.epigraph >= 0
     return risks.count, *(int(own.sum()) for own in flags)
 
 

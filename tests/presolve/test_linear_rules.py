@@ -104,7 +104,7 @@ def test_a_head_defined_by_an_equality_leaves_a_chance_constraint():
     rows = [t == MEAN @ x + 0.01, cp.SOC(t, L @ x), *long_only(x)]
     problem = cp.Problem(cp.Maximize(np.linspace(0, 1, N) @ x), rows)
     model = reduced(problem)
-    assert shape(model) == (2, N + 1) and model.head == N
+    assert shape(model) == (2, N + 1) and model.epigraph == N
     assert_matches_clarabel(problem)
 
 

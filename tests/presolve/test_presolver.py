@@ -86,4 +86,7 @@ def test_standard_conic_form_becomes_a_modellers_terms(name, size, risks, heads,
     problem = datasets.conic(dict(np.load(datasets.DATA / "cblib" / f"{name}.npz")))
     model, _ = PerspectiveReduction().apply(problem)
     assert (shape(model), model.risks.count) == (size, risks)
-    assert (np.count_nonzero(model.risks.head >= 0), model.risk.coupling_rows) == (heads, coupling)
+    assert (np.count_nonzero(model.risks.epigraph >= 0), model.risk.coupling_rows) == (
+        heads,
+        coupling,
+    )

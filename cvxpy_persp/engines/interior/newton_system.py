@@ -43,8 +43,8 @@ def measure(it: Iterate) -> None:
             terms += t.weight[k] * (abs(t.value[k]) + abs(t.slope[k] * t.anchor[k]))
         else:  # the row holds the tangent at the anchor
             it.factor.matrix[t.place[k]] = slope
-            height = t.value[k] + t.slope[k] * (t.shift[k] - t.anchor[k])
-            it.value[t.row[k]] += t.weight[k] * height
+            tangent = t.value[k] + t.slope[k] * (t.shift[k] - t.anchor[k])
+            it.value[t.row[k]] += t.weight[k] * tangent
     for i in range(it.n, it.total):
         if it.kind[i] >= BOUNDED:
             it.point[i] = multiplier[i]
@@ -99,8 +99,8 @@ def fill(it: Iterate) -> None:
         diagonal[it.node[b]] += it.weight[b]
     for k in range(t.count):
         price = 1.0 if t.row[k] == IN_OBJECTIVE else it.point[t.row[k]]
-        t.bend[k] = price * t.weight[k] * t.scale[k] * t.scale[k] * t.chord[k]
-        diagonal[t.node[k]] += t.bend[k]
+        t.curvature[k] = price * t.weight[k] * t.scale[k] * t.scale[k] * t.chord[k]
+        diagonal[t.node[k]] += t.curvature[k]
     for i in range(it.total):
         if it.kind[i] == IDLE:
             diagonal[i] = math.inf
@@ -120,7 +120,7 @@ def find_step(it: Iterate, tolerance: float) -> None:
         pull = it.target[b] - it.weight[b] * it.slack_residual[b]
         shift[it.node[b]] -= it.sign[b] * pull
     for k in range(it.terms.count):
-        shift[it.terms.node[k]] += it.terms.bend[k] * it.terms.lag[k]
+        shift[it.terms.node[k]] += it.terms.curvature[k] * it.terms.lag[k]
     for j in range(it.n):
         f.right[j] = -it.residual[j] - shift[j]
     for i in range(it.n, it.total):

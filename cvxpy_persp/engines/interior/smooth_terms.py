@@ -45,7 +45,7 @@ class Terms(Record):
     slope: Floats
     chord: Floats
     lag: Floats  # of the anchor behind the node's value
-    bend: Floats  # the chord's, with the term's price
+    curvature: Floats  # the chord's, with the term's price
 
     def __init__(
         self, terms: SmoothTerms, n: int, units: Floats, objective: float, place: Ints
@@ -61,7 +61,7 @@ class Terms(Record):
         self.place[in_row] = place
         self.s, self.v, self.anchor, self.value = np.zeros((4, self.count))
         self.price = np.ones(self.count)
-        self.slope, self.chord, self.lag, self.bend = np.zeros((4, self.count))
+        self.slope, self.chord, self.lag, self.curvature = np.zeros((4, self.count))
 
 
 @kernel

@@ -10,7 +10,7 @@ from cvxpy_persp.engines.interior.iterate import Iterate
 from cvxpy_persp.linalg.vectors import add_multiple, clear, copy
 
 _TO_BOUNDARY = 0.99
-_FAR = 1e3  # a slack this many times the usual one belongs to a bound that stands for infinity
+_FAR = 1e3  # a slack this many times the typical one belongs to a bound that stands for infinity
 _LEAST_USUAL = 1e-4  # slack or dual at the start, in units where the data are about one
 _SOLVE_ERROR = 1e-3  # of a step's equations, beside what the step sets out to remove
 
@@ -57,7 +57,7 @@ def _usual_size(it: Iterate, v: Floats) -> float:
 
 @kernel
 def recentre(it: Iterate, share: float) -> None:
-    """Put every slack and dual at least this share of the usual one inside its cone."""
+    """Put every slack and dual at least this share of the typical one inside its cone."""
     slack, dual = share * it.usual_slack, share * it.usual_dual
     for b in range(it.bounds):
         it.slack[b], it.dual[b] = abs(it.slack[b]) + slack, abs(it.dual[b]) + dual

@@ -61,7 +61,7 @@ class Units(Record):
         self.objective = max(peak(program.cost * self.of_node[:n]), curvature) or 1.0
 
     def _of_arguments(self, program: ConeForm, at_zero: Floats) -> float:
-        """The size at which the usual argument of a smooth term is its constant, or else one.
+        """The size at which the typical argument of a smooth term is its constant, or else one.
 
         A row  h - sum w log(r) <= 0  asks for  r = exp(h / sum w).
         """

@@ -9,7 +9,7 @@ from cvxpy_persp.engines.newton.dual import Dual, Point
 from cvxpy_persp.engines.newton.start import Guess
 from cvxpy_persp.engines.newton.system import DenseGram, System
 
-_LEAST_DAMPING = 1e-11  # of a row's usual activity
+_LEAST_DAMPING = 1e-11  # of a row's typical activity
 _RELAXATION = 3.0  # the damping falls by this after a whole step, and rises by it after a cut one
 _MAX_TRIALS = 12
 _SUFFICIENT = 0.05  # the share of its first-order rise that a step must give
@@ -25,7 +25,7 @@ class Ascent:
         self._caution, self._is_jammed = 1.0, False
 
     def step(self, point: Point) -> tuple[Point, System]:
-        """Damping keeps a row with no free variable from moving by much more than a usual price."""
+        """Damping keeps a row with no free variable from moving much more than a typical price."""
         dual, guess = self._dual, self._guess
         damping = self._caution * np.abs(point.excess) + _LEAST_DAMPING * guess.activities
         damping /= np.maximum(guess.prices, np.abs(point.y))

@@ -77,9 +77,9 @@ class Columns(Record):
         row, term, share = costs.shares
         order = np.argsort(term, kind="stable")
         self.shares = Compressed(_starts(term, costs.count), first_row + row[order], share[order])
-        heads = model.risks.head[model.risks.head >= 0]
+        epigraphs = model.risks.epigraph[model.risks.epigraph >= 0]
         self.cost, self.lo, self.hi = model.c, model.polyhedron.lo, model.polyhedron.hi.copy()
-        self.hi[heads] = 0.0  # their risks stand in for them
+        self.hi[epigraphs] = 0.0  # their risks stand in for them
         self.price = np.zeros(costs.count)
         self.proximal, self.centre, self.x, self.give = np.zeros((4, n))
         self.multiplier, self.value, self.terms = np.zeros((3, self.lines))

@@ -79,10 +79,10 @@ class Dual:
         multiples[:, 0] = risks.omega, risks.gamma
         multiples[1, 1 + m + np.arange(len(limited)), limited] = 1.0
         by_column = p.matrix.transposed
-        for risk in np.flatnonzero(risks.head >= 0):
-            head, own = risks.head[risk], multiples[risks.power[risk] - 1, :, risk]
-            entries = slice(by_column.indptr[head], by_column.indptr[head + 1])
-            own[0] += model.c[head]
+        for risk in np.flatnonzero(risks.epigraph >= 0):
+            epigraph, own = risks.epigraph[risk], multiples[risks.power[risk] - 1, :, risk]
+            entries = slice(by_column.indptr[epigraph], by_column.indptr[epigraph + 1])
+            own[0] += model.c[epigraph]
             own[1 + by_column.indices[entries]] = by_column.data[entries]
         self.omega, self.gamma = multiples[:, 0]
         self.limits = np.flatnonzero(multiples[:, 1:].any(axis=(0, 2)))  # the rows with risks

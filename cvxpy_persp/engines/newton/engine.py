@@ -108,8 +108,8 @@ def _count_qp(dual: Dual, point: Point, monitor: Monitor) -> None:
 def _result(dual: Dual, point: Point) -> Result:
     model, risks, x = dual.model, dual.model.risks, dual.columns.x.copy()
     r = model.risk.residual(x)
-    x[risks.head[risks.head >= 0]] = (risks.norms(r) ** risks.power)[risks.head >= 0]
+    x[risks.epigraph[risks.epigraph >= 0]] = (risks.norms(r) ** risks.power)[risks.epigraph >= 0]
     r[: dual.couplings] = point.p
     u, y = point.w[risks.owner] * r, point.y[: len(model.polyhedron.row_lo)]
-    head = certificates.head_multipliers(model, u, y) if risks.has_heads else 0.0
-    return Result(Status.OPTIMAL, x, Duals(u, y, 1 / (point.w[0] or 1.0), head))
+    epigraph = certificates.epigraph_multipliers(model, u, y) if risks.has_epigraphs else 0.0
+    return Result(Status.OPTIMAL, x, Duals(u, y, 1 / (point.w[0] or 1.0), epigraph))

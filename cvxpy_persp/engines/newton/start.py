@@ -1,4 +1,4 @@
-"""A first point for the Newton engine, and the usual sizes that its safeguards go by."""
+"""A first point for the Newton engine, and the typical sizes that its safeguards go by."""
 
 import math
 
@@ -8,7 +8,7 @@ from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.engines.newton.dual import Dual
 
-# The curvature given to a column that has none, beside the usual one. Less converges faster, but
+# The curvature given to a column that has none, beside the typical one. Less converges faster, but
 # rounds worse. The others get a trace, in case every weight on them falls to zero.
 PROXIMAL, _TRACE = 1e-4, 1e-13
 _SPREAD_OUT = 0.25  # the share of its reach by which a variable is guessed to be off its centre
@@ -36,8 +36,10 @@ class Guess:
         weights = spread * math.sqrt(model.n) / (_rms(steepness * units) or 1.0) / t / risks.count
         self.y = np.zeros(len(dual.lo))
         rates = dual.weight_rates(t)
-        usual = (rates @ weights) / np.einsum("ik,ik->i", rates, rates)
-        self.y[dual.limits] = usual / np.maximum(np.count_nonzero(rates, axis=0).max(initial=1), 1)
+        typical = (rates @ weights) / np.einsum("ik,ik->i", rates, rates)
+        self.y[dual.limits] = typical / np.maximum(
+            np.count_nonzero(rates, axis=0).max(initial=1), 1
+        )
         w = dual.omega / t + 2 * dual.gamma + self.y[dual.limits] @ rates
         curvature = risks.diagonal_norms(np.sqrt(w)) ** 2
         typical = (
@@ -55,7 +57,7 @@ class Guess:
         self.activities: Floats = np.append(np.where(sizes > 0, sizes, 1.0), dual.hi[m:])
         self.prices = np.append(np.maximum(counts, 1), np.ones(len(dual.hi) - m))
         self.prices *= _rms(self.slopes * reach) / self.activities
-        self.prices[dual.limits] = usual
+        self.prices[dual.limits] = typical
         self._model = model
 
     def suits(self, model: Model) -> bool:

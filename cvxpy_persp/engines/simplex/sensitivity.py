@@ -14,7 +14,7 @@ from cvxpy_persp.linalg.vectors import add_multiple, clear, dot
 
 
 @kernel
-def compliance(s: State, j: int) -> float:
+def inverse_curvature(s: State, j: int) -> float:
     """How far a unit force moves j: its diagonal entry in Z inv(Z'QZ) Z'."""
     size, first = s.factor.size, 0
     clear(s.reduced, size)
@@ -35,7 +35,7 @@ def compliance(s: State, j: int) -> float:
 
 
 @kernel
-def compliances(s: State, forces: Floats, count: int, out: Floats) -> None:
+def inverse_curvatures(s: State, forces: Floats, count: int, out: Floats) -> None:
     """out = F' Z inv(Z'QZ) Z' F, for `count` forces of length `total`, which it overwrites.
 
     Only their entries at basic and superbasic variables are read.

@@ -31,7 +31,7 @@ def dive(
     limit, tree, rng = probe.work + budget, probe.tree, np.random.default_rng(number)
     is_binary, noise = probe.root.hi - probe.root.lo <= 1, _NOISE * (number > 0)
     # Under a cost a wide chord only misprices a point, but under a limit it hides a violation.
-    tree.keeps_intervals, batch, small = not model.risks.has_heads, 1, 0
+    tree.keeps_intervals, batch, small = not model.risks.has_epigraphs, 1, 0
     try:
         pending = [_start(probe, model, is_binary, _CONTENDERS * 3 ** (number % 3))]
         while pending and probe.work < limit:

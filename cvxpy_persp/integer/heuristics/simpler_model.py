@@ -64,10 +64,10 @@ def _without(model: Model, is_auxiliary: Flags) -> Model:
     """Every row and risk that has such a column is void."""
     p, risks = model.polyhedron, model.risks
     is_void = risks.sums(model.risk.squared.linear(is_auxiliary.astype(float))) > 0
-    is_void |= (risks.head >= 0) & is_auxiliary[risks.head]
+    is_void |= (risks.epigraph >= 0) & is_auxiliary[risks.epigraph]
     is_free = p.matrix.magnitudes @ is_auxiliary > 0
     row_lo, row_hi = np.where(is_free, -np.inf, p.row_lo), np.where(is_free, np.inf, p.row_hi)
-    sigma, head = np.where(is_void, np.inf, risks.sigma), np.where(is_void, -1, risks.head)
+    sigma, epigraph = np.where(is_void, np.inf, risks.sigma), np.where(is_void, -1, risks.epigraph)
     omega, gamma = risks.omega * ~is_void, risks.gamma * ~is_void
-    risks = replace(risks, omega=omega, gamma=gamma, sigma=sigma, head=head)
+    risks = replace(risks, omega=omega, gamma=gamma, sigma=sigma, epigraph=epigraph)
     return replace(model, polyhedron=replace(p, row_lo=row_lo, row_hi=row_hi), risks=risks)

@@ -32,7 +32,7 @@ class Swaps:
     def at_root(cls, plan: Plan) -> "Swaps | None":
         model, found = plan.root.model, plan.relaxation.layout.indicators
         size = model.n * (len(model.risk.offset) + np.count_nonzero(~found.is_left_out))
-        has_one_risk = model.risks.count == 1 and not (model.risks.has_heads or model.is_linear)
+        has_one_risk = model.risks.count == 1 and not (model.risks.has_epigraphs or model.is_linear)
         is_on_off = len(found.binary) > 0 and bool((found.lo == found.hi)[:, 0].all())
         suits = isinstance(plan.relaxation, SimplexRelaxation) and size <= _MOST_ENTRIES
         return cls(plan) if suits and has_one_risk and is_on_off else None

@@ -22,7 +22,7 @@ _WORTH_A_PIVOT = 5e-3  # the violation of a cut, at a node that will be branched
 _MOST_ROUNDS = 1000
 # A round has stalled if it gains less than these shares of the objective, and of the node's gap.
 _LEAST_GAIN, _LEAST_GAIN_OF_GAP = 1e-5, 0.2
-_USUAL_GAP = 0.01  # stands in for a wider one
+_TYPICAL_GAP = 0.01  # stands in for a wider one
 _ROOT_STALLS = 5  # in a row; below the root, one is enough
 _MOST_PIVOTS, _MOST_PIVOTS_EACH = 20_000, 200  # on one box, and for each row and column
 # The costs' perturbation: far inside the gap, and yet above rounding.
@@ -126,7 +126,7 @@ def _has_tailed_off(c: CuttingPlanes, cutoff: float) -> bool:
     """Whether the last rounds have hardly raised the bound."""
     before, c.value = c.value, dot(c.lp.cost, 0, c.lp.x, 0, c.lp.n)
     size = abs(c.value) + c.least_size
-    gap = 0.0 if c.is_root else min(cutoff - c.value, _USUAL_GAP * size)
+    gap = 0.0 if c.is_root else min(cutoff - c.value, _TYPICAL_GAP * size)
     has_stalled = c.value - before <= max(_LEAST_GAIN * size, _LEAST_GAIN_OF_GAP * gap)
     c.stalls = c.stalls + 1 if has_stalled else 0
     return c.stalls >= (_ROOT_STALLS if c.is_root else 1)

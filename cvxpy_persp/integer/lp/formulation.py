@@ -82,17 +82,17 @@ class Formulation:
 
     def _add_risk(self, k: int, rows: Flags) -> None:
         risks = self._model.risks
-        power = risks.power[k] if risks.head[k] >= 0 else 0
+        power = risks.power[k] if risks.epigraph[k] >= 0 else 0
         sizes = np.sqrt(self._forms[rows].power(2) @ self.unit[: self._forms.shape[1]] ** 2)
         # A typical column's share of the risk, so that the entries of a cut are of one size.
         spread = len(np.unique(self._forms[rows].indices)) or 1
         unit = length(sizes) / math.sqrt(spread) + length(risks.map.offset[rows]) / spread or 1.0
 
         def epigraph(of_power: int, cost: float) -> int:
-            is_head = of_power == power
+            is_epigraph = of_power == power
             j = (
-                self._place[risks.head[k]]
-                if is_head
+                self._place[risks.epigraph[k]]
+                if is_epigraph
                 else self._add_columns([1.0], self._largest[k] ** of_power)[0]
             )
             self.cost[j] += cost
@@ -160,12 +160,12 @@ class Formulation:
             matrix.sum_duplicates()
             self._blocks.append((matrix, *sides))
         owner, size = np.repeat(np.arange(len(rows)), np.diff(start)), self._units[x]
-        usual = np.bincount(owner, (np.abs(c) + q * size) * size, len(rows)) / np.diff(start)
+        typical = np.bincount(owner, (np.abs(c) + q * size) * size, len(rows)) / np.diff(start)
         least = np.bincount(owner, np.minimum(np.minimum(c * lo, c * hi), 0.0), len(rows))
         most = np.bincount(
             owner, np.maximum((c + q * lo) * lo, (c + q * hi) * hi).clip(0), len(rows)
         )
-        epigraph = self._add_columns(np.where(usual > 0, usual, 1.0), most, 1.0, least)
+        epigraph = self._add_columns(np.where(typical > 0, typical, 1.0), most, 1.0, least)
         return Allocations(
             epigraph, start, p.row_lo[rows], p.row_hi[rows], indicator, a=a, c=c, q=q, lo=lo, hi=hi
         )

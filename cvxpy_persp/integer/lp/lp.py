@@ -74,9 +74,11 @@ class LinearProgram(Record):
         self.least, self.most = lo.copy(), hi.copy()
         sizes = np.abs(cost) * pool.unit
         self.cost_size = peak(sizes) or 1.0
-        usual = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
-        self.dual_tolerance = 0.01 * perturbation * usual
-        shift = perturbation * np.random.default_rng(0).uniform(0.5, 1, n) * (sizes + usual) / unit
+        typical = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
+        self.dual_tolerance = 0.01 * perturbation * typical
+        shift = (
+            perturbation * np.random.default_rng(0).uniform(0.5, 1, n) * (sizes + typical) / unit
+        )
         self.perturbed = cost + np.where(np.isfinite(hi - lo), shift, 0.0)
         self.x, self.reduced_cost, self.y, self.side, self.proof = np.zeros((5, n + 1))
         self.direction, self.scratch = np.ones((2, n + 1))

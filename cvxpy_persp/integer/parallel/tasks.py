@@ -16,7 +16,7 @@ from cvxpy_persp.integer.worker import Worker
 _SECONDS = 0.25  # short enough that a limit takes effect within a second, with one more queued
 _RAMP_SECONDS = 0.02  # while there are too few nodes to go round
 _MAX_BATCH = 2000
-_USUAL_OVERHEAD = 0.005  # seconds to dispatch a task, until that has been measured
+_TYPICAL_OVERHEAD = 0.005  # seconds to dispatch a task, until that has been measured
 _LEAST_SLOTS = 8  # however slow dispatch is
 _NEWS = 0.1  # the weight of the latest task in a running mean
 
@@ -88,7 +88,7 @@ def perform(site: Site, task: Task) -> Report:
 class Dispatcher:
     """Hands out the nodes in the leader's queue, and keeps those of every task until it reports."""
 
-    def __init__(self, leader: Worker, overhead: float = _USUAL_OVERHEAD) -> None:
+    def __init__(self, leader: Worker, overhead: float = _TYPICAL_OVERHEAD) -> None:
         self.leader = leader
         self.out: dict[Task, float] = {}  # each with its lowest bound
         # Running means of what a task takes to run, and to dispatch.

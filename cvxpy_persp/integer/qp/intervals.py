@@ -73,8 +73,8 @@ def _largest_error(t: Tree, g: Lagrangian) -> tuple[int, float]:
     worst, largest, total = -1, 0.0, 0.0
     for k in range(0 if g.is_monotone else t.intervals):
         a, b, s, price = g.low[k], g.high[k], g.s[k], g.omega[k]
-        if g.head[k] >= 0 and g.power[k] == 1:
-            price += max(g.reduced_cost[g.head[k]], _LEAST_PRICE * g.size / s)
+        if g.epigraph[k] >= 0 and g.power[k] == 1:
+            price += max(g.reduced_cost[g.epigraph[k]], _LEAST_PRICE * g.size / s)
         error = price * (s - a) * (b - s) / (a + b)
         if error > 0.0 and b - a > _FINEST * b:
             total += error

@@ -59,7 +59,7 @@ class Lagrangian(Record):
     risks: int
     omega: Floats
     gamma: Floats
-    head: Ints
+    epigraph: Ints
     power: Ints
     constant: Floats
     has_squares: Ints
@@ -105,7 +105,7 @@ class Lagrangian(Record):
         self.depth, self.sparse = len(factors.offset), Compressed.of(factors.sparse)
         self.offset, self.owner, self.constant = factors.offset, factors.owner, factors.constant
         self.risks, self.omega, self.gamma = risks.count, risks.omega, risks.gamma
-        self.head, self.power = risks.head, risks.power
+        self.epigraph, self.power = risks.epigraph, risks.power
         self.has_squares = form.has_squares.astype(np.int64)
         self.risk_unit = _LEAST_RISK * risks.magnitudes(form.units)
         self.price = np.zeros(form.first_column + model.n)
@@ -282,8 +282,8 @@ def _sum_of_risks(g: Lagrangian) -> float:
     total = 0.0
     for k in range(g.risks):
         linear, square = g.price[OBJECTIVE] * g.omega[k], g.price[OBJECTIVE] * g.gamma[k]
-        if g.head[k] >= 0:
-            price = g.reduced_cost[g.head[k]]
+        if g.epigraph[k] >= 0:
+            price = g.reduced_cost[g.epigraph[k]]
             linear, square = (
                 (linear + price, square) if g.power[k] == 1 else (linear, square + price)
             )

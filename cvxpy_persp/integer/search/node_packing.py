@@ -24,7 +24,7 @@ _ENDLESS_BITS = 50  # for a variable without a bound; the extreme codes mean inf
 
 class Packing(Record):
     width: int  # of a row
-    words: int
+    warm_size: int
     statuses: int
     status_words: int
     field: Ints  # for each integer bound, 64 times its word plus its shift
@@ -33,9 +33,9 @@ class Packing(Record):
     is_endless: Ints
     work: int  # of packing or unpacking once
 
-    def __init__(self, root: Domain, statuses: int, words: int) -> None:
+    def __init__(self, root: Domain, statuses: int, warm_size: int) -> None:
         super().__init__()
-        self.words, self.statuses = words, statuses
+        self.warm_size, self.statuses = warm_size, statuses
         self.status_words = -(-statuses // _STATUSES_PER_WORD)
         lo, hi = root.lo[root.integer], root.hi[root.integer]
         endless = hi - lo >= 2.0 ** (_ENDLESS_BITS - 2)
@@ -43,26 +43,26 @@ class Packing(Record):
         bits = np.where(endless, _ENDLESS_BITS, np.frexp(np.where(endless, 0, hi - lo))[1])
         self.mask = (1 << bits.astype(np.int64)) - 1
         self.zero = np.where(endless, -(2.0 ** (_ENDLESS_BITS - 1)), lo)
-        at, fields = 64 * (HEADER + words + self.status_words), []
+        at, fields = 64 * (HEADER + warm_size + self.status_words), []
         for width in np.repeat(bits, 2).tolist():
             if at % 64 + width > 63:
                 at += -at % 64
             fields.append(at)
             at += width
         self.field, self.width = np.array(fields), at // 64 + 1
-        self.work = 10 * root.integers + 2 * statuses + words
+        self.work = 10 * root.integers + 2 * statuses + warm_size
 
 
 @kernel
 def pack(p: Packing, node: Node, d: Domain, queue: NodeQueue, at: int) -> None:
     """Write the node and its bounds to the row that starts at this word."""
-    words, reals, first_status = queue.words, queue.reals, at + HEADER + p.words
+    words, reals, first_status = queue.words, queue.reals, at + HEADER + p.warm_size
     for word in range(first_status, at + p.width):
         words[word] = 0
     reals[at + BOUND], reals[at + TAU], reals[at + DISTANCE] = node.bound, node.tau, node.distance
     words[at + BRANCHED], words[at + PARENT] = node.branched, node.parent
     words[at + DEPTH] = node.depth
-    for word in range(p.words):
+    for word in range(p.warm_size):
         reals[at + HEADER + word] = node.warm[word]
     for word in range(p.status_words):
         packed, first = 0, _STATUSES_PER_WORD * word
@@ -78,11 +78,11 @@ def pack(p: Packing, node: Node, d: Domain, queue: NodeQueue, at: int) -> None:
 
 @kernel
 def unpack(p: Packing, node: Node, d: Domain, queue: NodeQueue, at: int) -> None:
-    words, reals, first_status = queue.words, queue.reals, at + HEADER + p.words
+    words, reals, first_status = queue.words, queue.reals, at + HEADER + p.warm_size
     node.bound, node.tau, node.distance = reals[at + BOUND], reals[at + TAU], reals[at + DISTANCE]
     node.branched, node.parent = words[at + BRANCHED], words[at + PARENT]
     node.depth = words[at + DEPTH]
-    for word in range(p.words):
+    for word in range(p.warm_size):
         node.warm[word] = reals[at + HEADER + word]
     for word in range(p.status_words):
         packed, first = words[first_status + word], _STATUSES_PER_WORD * word

@@ -46,7 +46,7 @@ def find_indicators(model: Model) -> Indicators:
     eligible &= model.risk.column_norms == 0
     lengths, (least, most) = np.diff(csr.indptr), tightening.implied_bounds(model)
     is_link = (lengths == 2) & (np.bincount(rows, is_integer[columns], m) == 1)
-    is_link &= p.matrix.magnitudes @ np.isin(np.arange(n), model.risks.head) == 0
+    is_link &= p.matrix.magnitudes @ np.isin(np.arange(n), model.risks.epigraph) == 0
     is_binary = binary_columns(p.lo, p.hi, model.integer)
     blocks = find_blocks(is_binary, model.integer, csr[:0], is_link[:0], csr, is_link)
     is_couple = np.append(np.bincount(blocks.of_column) == 2, False)
@@ -95,11 +95,11 @@ def relaxation(model: Model, indicators: Indicators) -> tuple[Model, Ints]:
     lo[indicators.linked] = np.take_along_axis(indicators.lo, states, axis=1).min(axis=1)
     hi[indicators.linked] = np.take_along_axis(indicators.hi, states, axis=1).max(axis=1)
     matrix = RowMatrix(p.matrix.csr[rows][:, kept])
-    heads = np.where(model.risks.head >= 0, place[model.risks.head], -1)
+    epigraphs = np.where(model.risks.epigraph >= 0, place[model.risks.epigraph], -1)
     smaller = replace(
         model,
         c=model.c[kept],
-        risks=replace(model.risks, map=model.risk.on_columns(kept), head=heads),
+        risks=replace(model.risks, map=model.risk.on_columns(kept), epigraph=epigraphs),
         polyhedron=Polyhedron(matrix, p.row_lo[rows], p.row_hi[rows], lo[kept], hi[kept]),
         integer=place[np.setdiff1d(model.integer, indicators.binary)],
     )

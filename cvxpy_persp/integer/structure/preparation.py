@@ -36,7 +36,10 @@ class Shifted:
         p, costs, nearest = model.polyhedron, model.costs, np.rint(np.clip(0.0, lo, hi))
         origin = np.where(np.abs(nearest) > _FAR * (hi - lo), nearest, 0.0)
         binaries = model.integer[(hi - lo)[model.integer] <= 1]
-        origin[binaries], origin[model.risks.head[model.risks.head >= 0]] = lo[binaries], 0.0
+        origin[binaries], origin[model.risks.epigraph[model.risks.epigraph >= 0]] = (
+            lo[binaries],
+            0.0,
+        )
         origin[binaries[(lo == 1)[binaries] & (hi == 1)[binaries]]] = 0.0  # it is merely on
         # One that is -1 or 0 is negated. A shift would add its big M to a side, and round that.
         is_negated = (origin == -1) & (model.risk.column_norms == 0)
@@ -102,7 +105,7 @@ def _follow_debug_solution(shifted: Shifted | None) -> None:
         watch.blame("tightening")
         return
     model = shifted.original
-    x, (lo, hi) = model.risks.with_least_heads(watch.in_model), tightening.implied_bounds(model)
+    x, (lo, hi) = model.risks.with_least_epigraphs(watch.in_model), tightening.implied_bounds(model)
     watch.in_model = shifted.in_model(watch.in_model)
     noise = debug.TOLERANCE * (np.abs(x) + model.typical_size)
     is_outside = (np.maximum(lo - x, x - hi) > noise).any()

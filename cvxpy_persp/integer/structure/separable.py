@@ -134,7 +134,7 @@ def plain(model: Model) -> Separable:
         factors=risks,
         has_squares=np.zeros(model.risks.count, bool),
         is_priced=every,
-        loose=np.flatnonzero(~_is_head(model)),
+        loose=np.flatnonzero(~_is_epigraph(model)),
         blocks=Blocks(0, *none),
         pieces=Pieces.none(),
     )
@@ -142,9 +142,13 @@ def plain(model: Model) -> Separable:
 
 def separated(model: Model, risks: SplitRisks, only: Flags | None = None) -> Separable | None:
     """Every column in a block; or `only` these, each alone. None if a lone column is tangled."""
-    p, (lo, hi), is_head = model.polyhedron, tightening.implied_bounds(model), _is_head(model)
+    p, (lo, hi), is_epigraph = (
+        model.polyhedron,
+        tightening.implied_bounds(model),
+        _is_epigraph(model),
+    )
     csr, squares = p.matrix.csr, risks.sparse
-    stays_out = is_head if only is None else is_head | ~only
+    stays_out = is_epigraph if only is None else is_epigraph | ~only
     is_short = np.diff(csr.indptr) <= MOST_COLUMNS
     is_hub = np.bincount(csr.indices[is_short[p.matrix.entry_rows]], minlength=model.n) > _MOST_ROWS
     may_keep_row = (p.matrix.magnitudes @ (stays_out | is_hub) == 0) & (only is None)
@@ -155,7 +159,9 @@ def separated(model: Model, risks: SplitRisks, only: Flags | None = None) -> Sep
     is_binary = binary_columns(lo, hi, model.integer)
     for attempt in range(1, _ATTEMPTS + 1):
         blocks = find_blocks(is_binary, model.integer, squares, may_keep_square, csr, may_keep_row)
-        found, is_tangled = _with_pieces(model, lo, hi, risks, _without(blocks, stays_out), is_head)
+        found, is_tangled = _with_pieces(
+            model, lo, hi, risks, _without(blocks, stays_out), is_epigraph
+        )
         if not is_tangled.any():
             return found
         blocks, is_last = found.blocks, attempt == _ATTEMPTS - 1
@@ -166,8 +172,8 @@ def separated(model: Model, risks: SplitRisks, only: Flags | None = None) -> Sep
     return None
 
 
-def _is_head(model: Model) -> Flags:
-    return np.bincount(model.risks.head + 1, minlength=model.n + 1)[1:] > 0
+def _is_epigraph(model: Model) -> Flags:
+    return np.bincount(model.risks.epigraph + 1, minlength=model.n + 1)[1:] > 0
 
 
 def _without(blocks: Blocks, is_out: Flags) -> Blocks:
@@ -188,7 +194,7 @@ def _longest(csr: Any, block: Ints, is_tangled: Flags, takes_all: bool) -> Flags
 
 
 def _with_pieces(
-    model: Model, lo: Floats, hi: Floats, risks: SplitRisks, blocks: Blocks, is_head: Flags
+    model: Model, lo: Floats, hi: Floats, risks: SplitRisks, blocks: Blocks, is_epigraph: Flags
 ) -> tuple[Separable, Flags]:
     p, n, is_square = model.polyhedron, model.n, blocks.of_square != NO_BLOCK
     is_idle = (np.diff(p.matrix.csr.indptr) == 0) & (p.row_lo <= 0) & (p.row_hi >= 0)
@@ -213,7 +219,7 @@ def _with_pieces(
     pieces, is_tangled = list_pieces(s, _usage(model, rows, columns, factors))
 
     has_squares = np.bincount(owner[is_square], minlength=model.risks.count) > 0
-    loose = np.flatnonzero((blocks.of_column == NO_BLOCK) & ~is_head)
+    loose = np.flatnonzero((blocks.of_column == NO_BLOCK) & ~is_epigraph)
     found = Separable(model, lo, hi, rows, factors, has_squares, is_priced, loose, blocks, pieces)
     return found, is_tangled
 

@@ -125,11 +125,15 @@ def _graph(model: Model, has_risks: bool) -> tuple[Any, Hashes]:
         row, column, value = model.risk.entries()
         of_risks = _hashed(risks.omega, risks.gamma, risks.sigma, risks.power)
         colours += [_hashed(model.risk.offset), of_risks]
-        with_head = np.flatnonzero(risks.head >= 0)
+        with_epigraph = np.flatnonzero(risks.epigraph >= 0)
         edges += [
             (first + row, column, _hashed(value)),
             (first + depth + risks.owner, first + np.arange(depth), _hashed(np.ones(depth))),
-            (first + depth + with_head, risks.head[with_head], _hashed(np.ones(len(with_head)))),
+            (
+                first + depth + with_epigraph,
+                risks.epigraph[with_epigraph],
+                _hashed(np.ones(len(with_epigraph))),
+            ),
         ]
     tails, heads, labels = (np.concatenate(part) for part in zip(*edges, strict=True))
     size, ends = sum(map(len, colours)), (np.append(tails, heads), np.append(heads, tails))

@@ -46,10 +46,13 @@ def implied_bounds(model: Model) -> tuple[Floats, Floats]:
         noise = tolerances.PRIMAL * (np.abs(lo) + np.abs(hi) + (p.plain_sizes[0] or 1.0))
         thin = np.setdiff1d(np.flatnonzero(hi - lo < noise), whole)
         lo[thin], hi[thin] = np.maximum(lo - noise, p.lo)[thin], np.minimum(hi + noise, p.hi)[thin]
-        if model.risks.has_heads:  # an epigraph variable gains nothing by rising above its risk
-            heads, is_own = model.risks.head[model.risks.head >= 0], model.risks.head >= 0
+        if model.risks.has_epigraphs:  # an epigraph variable gains nothing by rising above its risk
+            epigraphs, is_own = (
+                model.risks.epigraph[model.risks.epigraph >= 0],
+                model.risks.epigraph >= 0,
+            )
             highest = (largest_risks(model, lo, hi) ** model.risks.power)[is_own]
-            hi[heads] = np.minimum(hi[heads], np.maximum(highest, lo[heads]))
+            hi[epigraphs] = np.minimum(hi[epigraphs], np.maximum(highest, lo[epigraphs]))
         _implied[model] = lo, hi
     return _implied[model]
 

@@ -61,11 +61,11 @@ class Structure(Record):
     @classmethod
     def of(cls, size: int, first: Ints, second: Ints) -> "Structure":
         """Many blocks, each with a few hubs of its own, do far better under the eager ordering."""
-        usual = cls(Graph(size, first, second))
-        hubs = np.count_nonzero(np.diff(usual.graph.start) > HIGH_DEGREE)
-        if usual.work < _COSTLY * len(first) or not 0 < hubs < _FEW_HUBS * size:
-            return usual
-        return min(usual, cls(Graph(size, first, second, is_eager=True)), key=lambda own: own.work)
+        plain = cls(Graph(size, first, second))
+        hubs = np.count_nonzero(np.diff(plain.graph.start) > HIGH_DEGREE)
+        if plain.work < _COSTLY * len(first) or not 0 < hubs < _FEW_HUBS * size:
+            return plain
+        return min(plain, cls(Graph(size, first, second, is_eager=True)), key=lambda own: own.work)
 
     @property
     def entries(self) -> int:

@@ -20,9 +20,9 @@ def apply(work: Workspace) -> bool:
     is_above, is_below = ends.min(axis=0) >= 0, ends.max(axis=0) <= 0
     is_linear = (is_above | is_below) & (work.kind[kinks] == KINK) & (work.kind[j] == PLAIN)
     if is_linear.any():
-        is_bent = work.kind == KINK
-        is_bent[kinks[is_linear]] = False
-        is_linear &= ~np.isin(work.atom[kinks], work.atom[is_bent])
+        is_curved = work.kind == KINK
+        is_curved[kinks[is_linear]] = False
+        is_linear &= ~np.isin(work.atom[kinks], work.atom[is_curved])
     if not is_linear.any():
         return False
     slopes = np.where(is_above, work.up[kinks], -work.down[kinks])[is_linear]

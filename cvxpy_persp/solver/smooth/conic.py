@@ -26,8 +26,8 @@ def _cones(terms: Terms) -> list[tuple[Any, list[Floats]]]:
     if terms.function == smooth.POWER:
         above = _T if terms.kind == KINK else _W
         sides = [above - terms.up ** (1 / q) * _R, above + terms.down ** (1 / q) * _R]
-        bend = [] if terms.kind == KINK else [(power(1 / q), [_T, _ONE, _W])]
-        return [(_NONNEGATIVE(2), sides), *bend]
+        cones = [] if terms.kind == KINK else [(power(1 / q), [_T, _ONE, _W])]
+        return [(_NONNEGATIVE(2), sides), *cones]
     if terms.function == smooth.ROOT:
         return [(power(q), [_R, _ONE, _T])]
     if terms.function == smooth.INVERSE:

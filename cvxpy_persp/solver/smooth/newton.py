@@ -102,12 +102,12 @@ class DualNewton:
         for terms, at, weight in form.costs:
             function, exponent, w = terms.function, terms.exponent, weight * terms.up
             a, b, q = terms.body.values, terms.body.offset, form.q[at]
-            # In r = a x + b, the part is  w f(r) + bend r^2 / 2 - pull r.
-            bend = q / (a * a)
-            pull = bend * b - g[at] / a
-            if function == smooth.LOG:  # the positive root of  bend r^2 - pull r - w
-                root = np.sqrt(pull * pull + 4 * bend * w)
-                r = np.where(pull > 0, (root + pull) / (2 * bend), 2 * w / (root - pull))
+            # In r = a x + b, the part is  w f(r) + square r^2 / 2 - pull r.
+            square = q / (a * a)
+            pull = square * b - g[at] / a
+            if function == smooth.LOG:  # the positive root of  square r^2 - pull r - w
+                root = np.sqrt(pull * pull + 4 * square * w)
+                r = np.where(pull > 0, (root + pull) / (2 * square), 2 * w / (root - pull))
             else:
                 least, most = smooth.slopes(function)
                 r = smooth.argument(function, exponent, pull / w)

@@ -54,8 +54,8 @@ class Tangents:
         """f(s) + f'(s) (r - s) <= t,  where that is higher at s than the tangents so far."""
         terms, earlier = self._terms[k], self._arguments[k]
         value, slope = terms.of_body(s), _slope(terms, s)
-        heights = terms.of_body(earlier) + _slope(terms, earlier) * (s - earlier)
-        excess = value - heights.max(axis=0, initial=-np.inf)
+        tangents = terms.of_body(earlier) + _slope(terms, earlier) * (s - earlier)
+        excess = value - tangents.max(axis=0, initial=-np.inf)
         is_new = np.isfinite(slope) & (excess > _NEW * (np.abs(value) + np.abs(slope * s)))
         if is_new.any():
             at, t = is_new.nonzero()[0], Affine.of_columns(terms.columns).scaled(-1.0)

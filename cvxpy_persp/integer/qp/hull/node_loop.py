@@ -76,7 +76,7 @@ def _load(t: Tree, h: Hull) -> None:
             c[at] = (g.omega[k] + g.gamma[k] * a) * a
             c[at + 1] = (g.omega[k] + g.gamma[k] * (a + b)) * (b - a)
             c[at + 4], c[at + 5] = -0.5 * a * a, -0.5 * (b - a) * (b + a)
-            if g.head[k] >= 0:
+            if g.epigraph[k] >= 0:
                 c[at + 8], c[at + 9] = a ** g.power[k], b ** g.power[k] - a ** g.power[k]
 
 
@@ -85,7 +85,7 @@ def _lower_weight(g: Lagrangian, k: int) -> None:
     """To the chord's slope, if the weight that a far wider interval has inherited is hopeless."""
     a, b = g.low[k], g.high[k]
     w = 2 * (g.gamma[k] + g.omega[k] / (a + b))
-    if w > 0.0 and g.head[k] < 0 and (g.w[k] - w) * (b - a) * (b + a) > _HOPELESS * g.size:
+    if w > 0.0 and g.epigraph[k] < 0 and (g.w[k] - w) * (b - a) * (b + a) > _HOPELESS * g.size:
         for i in range(g.depth):
             g.u[i] *= w / g.w[k] if g.owner[i] == k else 1.0
         g.w[k] = w

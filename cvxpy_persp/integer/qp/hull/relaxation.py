@@ -103,14 +103,14 @@ class HullRelaxation:
 def is_monotone(form: Separable) -> bool:
     """Whether the objective is a norm, perhaps with its square, and no more."""
     model, risks = form.model, form.model.risks
-    has_cost = model.c.any() or model.costs.weight.any() or risks.has_heads
+    has_cost = model.c.any() or model.costs.weight.any() or risks.has_epigraphs
     return risks.count == 1 and bool(risks.omega.any()) and not has_cost
 
 
 def is_weight_free(form: Separable) -> np.ndarray:
     """A plain square has the weight 2 gamma. Under a monotone objective any weight will do."""
     risks = form.model.risks
-    is_free = (risks.omega > 0) | (risks.sigma < math.inf) | (risks.head >= 0)
+    is_free = (risks.omega > 0) | (risks.sigma < math.inf) | (risks.epigraph >= 0)
     return is_free & (not is_monotone(form))
 
 
@@ -189,8 +189,8 @@ class _Tables:
         np.maximum.at(
             span, pieces.feature, c[0] + (c[1] + c[2] * length) * length + c[3] * length**1.5
         )
-        heads = form.model.risks.head[form.model.risks.head >= 0]
-        span[form.first_column + heads] = form.units[heads]
+        epigraphs = form.model.risks.epigraph[form.model.risks.epigraph >= 0]
+        span[form.first_column + epigraphs] = form.units[epigraphs]
         rows = form.priced_rows
         entries = np.abs(rows.data) * span[form.first_column + rows.indices]
         np.maximum.at(
@@ -203,8 +203,8 @@ class _Tables:
         """A block for each risk, whose coefficients each node writes."""
         form, p, risks = self._form, self._form.pieces, self._form.model.risks
         each, zeros = np.arange(risks.count), np.zeros(risks.count)
-        heads = np.where(risks.head >= 0, form.first_column + risks.head, OBJECTIVE)
-        uses = np.column_stack([OBJECTIVE + 0 * each, form.first_weight + each, heads]).ravel()
+        epigraphs = np.where(risks.epigraph >= 0, form.first_column + risks.epigraph, OBJECTIVE)
+        uses = np.column_stack([OBJECTIVE + 0 * each, form.first_weight + each, epigraphs]).ravel()
         further = Pieces(
             first=p.first[-1] + 1 + each,
             lead=NONE + 0 * each,

@@ -81,9 +81,9 @@ class Analysis:
         if depth > _MOST_FACTORS or depth * np.count_nonzero(form.is_priced) > _MOST_ENTRIES:
             return Objection("has too many rows", int(np.bincount(form.factors.owner).argmax()))
         is_free, largest = is_weight_free(form), form.largest_risks
-        norms = np.flatnonzero((risks.omega > 0) | ((risks.head >= 0) & (risks.power == 1)))
+        norms = np.flatnonzero((risks.omega > 0) | ((risks.epigraph >= 0) & (risks.power == 1)))
         # A hidden diagonal is small, and repays only one interval, in the objective.
-        most = int(not risks.has_heads) if self._spares and self._is_plain else _MOST_INTERVALS
+        most = int(not risks.has_epigraphs) if self._spares and self._is_plain else _MOST_INTERVALS
         if len(norms) > most and not has_power:
             return Objection("is one norm too many to keep an interval of", int(norms[most]))
         is_wide = (form.useful_risks[0] > _WIDEST_INTERVAL * form.typical_risks) & (

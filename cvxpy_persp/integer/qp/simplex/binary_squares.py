@@ -23,7 +23,7 @@ from cvxpy_persp.integer.structure.split_risks import SplitRisks
 # The share of all the variances, each over its variable's range, that must be the binaries' own.
 # Below it, the bound gains less than it costs.
 _LEAST_SHARE = 0.04
-_BEST_OVER_UNIFORM = 2  # the usual ratio of the best hidden diagonal to a uniform one
+_BEST_OVER_UNIFORM = 2  # the typical ratio of the best hidden diagonal to a uniform one
 _LEAST_WORTH = 0.05  # of a binary that is whole at the root, beside z (1 - z) for the others
 
 

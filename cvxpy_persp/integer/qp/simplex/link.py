@@ -229,8 +229,10 @@ def _measure_curvature(t: Tree, s: State, link: Link) -> None:
         is_unknown = link.curvature[j] == 0.0 and leverage >= _FAR * furthest
         if is_unknown or leverage * link.curvature[j] >= _CONTENDER * best > 0.0:
             k = link.place[j]
-            compliance = sensitivity.compliance(s, k) * link.scale[k] ** 2
-            c.curvature[at] = link.curvature[j] = 1.0 / compliance if compliance > 0.0 else 0.0
+            inverse_curvature = sensitivity.inverse_curvature(s, k) * link.scale[k] ** 2
+            c.curvature[at] = link.curvature[j] = (
+                1.0 / inverse_curvature if inverse_curvature > 0.0 else 0.0
+            )
         else:
             link.curvature[j] *= _DOUBT
     t.counters.work += s.work + 10 * c.count

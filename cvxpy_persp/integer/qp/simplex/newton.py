@@ -1,4 +1,4 @@
-"""A Newton step for the weights and the heads' prices, on the face of the last QP.
+"""A Newton step for the weights and the epigraph variables' prices, on the face of the last QP.
 
 With nu_k = dlambda_k - rho_k h_k dw_k and d = (dw, nu), the face gives a matrix M with
 
@@ -9,8 +9,8 @@ and each risk has two equations:
     w s = omega + 2 gamma s + mu p s^(p-1),   or  s = sigma  where that limit binds
     h = s^p
 
-A weight that would leave its trust region is held at the edge, and its head takes a step of the
-method of multipliers. That is also how a slack limit loses its weight.
+A weight that would leave its trust region is held at the edge, and its epigraph variable takes a
+step of the method of multipliers. That is also how a slack limit loses its weight.
 """
 
 import numpy as np
@@ -33,7 +33,7 @@ _SHARE_OF_TOLERANCE = 0.25  # that the risks may spend on aiming low, and on sta
 class Newton(Record):
     allowance: float  # an error that one risk may keep
     forces: Floats
-    compliance: Floats  # M
+    inverse_curvature: Floats  # M
     system: Floats
     step: Floats  # d
     change: Floats  # of the warm-start data
@@ -46,7 +46,7 @@ class Newton(Record):
         order = 2 * risks
         self.forces = np.zeros(order * total)
         self.step, self.change = np.zeros((2, order))
-        self.compliance, self.system = np.zeros((2, order * (order + 1)))
+        self.inverse_curvature, self.system = np.zeros((2, order * (order + 1)))
         self.is_limited, self.held = np.zeros((2, risks), np.int64)
 
 
@@ -87,8 +87,8 @@ def ascent(n: Newton, r: Terms, warm: Floats) -> float:
         w, risk = warm[k], r.risk[k]
         if n.is_limited[k]:
             total += n.change[k] * risk * (risk - r.sigma[k])
-        elif r.head[k] >= 0:
-            total += n.change[k] * risk * (raised(r, k, risk) - r.head_value[k]) / rate(r, k)
+        elif r.epigraph[k] >= 0:
+            total += n.change[k] * risk * (raised(r, k, risk) - r.epigraph_value[k]) / rate(r, k)
         else:
             total += n.change[k] * _shortfall(n, r, k, w) / w
     return total
@@ -109,13 +109,13 @@ def _shortfall(n: Newton, r: Terms, k: int, w: float) -> float:
 @kernel
 def _risk_after(n: Newton, r: Terms, k: int) -> float:
     order = 2 * r.count
-    return max(r.risk[k] - dot(n.compliance, k * order, n.step, 0, order) / r.risk[k], 0.0)
+    return max(r.risk[k] - dot(n.inverse_curvature, k * order, n.step, 0, order) / r.risk[k], 0.0)
 
 
 @kernel
-def _rise_of_head(n: Newton, r: Terms, k: int) -> float:
+def _rise_of_epigraph(n: Newton, r: Terms, k: int) -> float:
     order = 2 * r.count
-    return dot(n.compliance, (r.count + k) * order, n.step, 0, order)
+    return dot(n.inverse_curvature, (r.count + k) * order, n.step, 0, order)
 
 
 @kernel
@@ -123,21 +123,21 @@ def _need(n: Newton, r: Terms, k: int, w: float) -> float:
     """Positive if the risk would want more weight after the step, and negative if less."""
     risk = _risk_after(n, r, k)
     need = max(r.omega[k] + (2 * r.gamma[k] - w - n.step[k]) * risk, risk - r.sigma[k])
-    if r.head[k] < 0:
+    if r.epigraph[k] < 0:
         return need
-    return max(need, raised(r, k, risk) - r.head_value[k] - _rise_of_head(n, r, k))
+    return max(need, raised(r, k, risk) - r.epigraph_value[k] - _rise_of_epigraph(n, r, k))
 
 
 @kernel
 def _measure_face(n: Newton, r: Terms, s: State, warm: Floats) -> None:
     order = 2 * r.count
     terms.gradients(r, s, n.forces)
-    sensitivity.compliances(s, n.forces, order, n.compliance)
+    sensitivity.inverse_curvatures(s, n.forces, order, n.inverse_curvature)
     for at in range(order * order):
-        n.compliance[at] *= s.tau * (1 - 2 * _REGULARISATION)
+        n.inverse_curvature[at] *= s.tau * (1 - 2 * _REGULARISATION)
     for k in range(r.count):
-        n.compliance[k * (order + 1)] += _REGULARISATION * r.risk[k] ** 2 / warm[k]
-        n.compliance[(r.count + k) * (order + 1)] += _REGULARISATION / (warm[k] * r.rho[k])
+        n.inverse_curvature[k * (order + 1)] += _REGULARISATION * r.risk[k] ** 2 / warm[k]
+        n.inverse_curvature[(r.count + k) * (order + 1)] += _REGULARISATION / (warm[k] * r.rho[k])
 
 
 @kernel
@@ -145,28 +145,30 @@ def _write_equations(n: Newton, r: Terms, k: int, w: float) -> None:
     """Rows k and K + k of the system, each in the objective's units."""
     order, own = 2 * r.count, r.count + k
     first, second, system = k * (order + 1), own * (order + 1), n.system
-    risk, growth, has_head = r.risk[k], rate(r, k), r.head[k] >= 0
+    risk, growth, has_epigraph = r.risk[k], rate(r, k), r.epigraph[k] >= 0
     if n.held[k]:
         system[first + k], system[first + order] = risk * risk, risk * risk * n.step[k]
     elif n.is_limited[k]:
-        add_multiple(system, first, w, n.compliance, k * order, order)
+        add_multiple(system, first, w, n.inverse_curvature, k * order, order)
         system[first + order] = w * risk * (risk - r.sigma[k])
     else:
         second_derivative = (
-            w - 2 * r.gamma[k] - (2 * r.mu[k] if has_head and r.power[k] == 2 else 0.0)
+            w - 2 * r.gamma[k] - (2 * r.mu[k] if has_epigraph and r.power[k] == 2 else 0.0)
         )
-        add_multiple(system, first, -second_derivative, n.compliance, k * order, order)
-        add_multiple(system, first, risk * growth * w * r.rho[k], n.compliance, own * order, order)
+        add_multiple(system, first, -second_derivative, n.inverse_curvature, k * order, order)
+        add_multiple(
+            system, first, risk * growth * w * r.rho[k], n.inverse_curvature, own * order, order
+        )
         system[first + k] += risk * risk
         system[first + own] -= risk * growth
         system[first + order] = _shortfall(n, r, k, w)
-    if n.held[k] or not has_head:
+    if n.held[k] or not has_epigraph:
         system[second + own] = risk
-        system[second + order] = risk * n.step[own] if has_head else 0.0
+        system[second + order] = risk * n.step[own] if has_epigraph else 0.0
     else:
-        add_multiple(system, second, w, n.compliance, k * order, order)
-        add_multiple(system, second, w * risk / growth, n.compliance, own * order, order)
-        system[second + order] = w * risk / growth * (raised(r, k, risk) - r.head_value[k])
+        add_multiple(system, second, w, n.inverse_curvature, k * order, order)
+        add_multiple(system, second, w * risk / growth, n.inverse_curvature, own * order, order)
+        system[second + order] = w * risk / growth * (raised(r, k, risk) - r.epigraph_value[k])
 
 
 @kernel
@@ -184,10 +186,10 @@ def _hold(n: Newton, r: Terms, k: int, w: float, side: int) -> None:
     if r.error[k] <= n.allowance and (side < 0 or w > r.typical_weight[k]):
         weight = w  # it is as near to zero or to infinity as it needs to be
     n.held[k], n.step[k], n.step[r.count + k] = side, weight - w, 0.0
-    if r.head[k] >= 0:
+    if r.epigraph[k] >= 0:
         mu = (weight * risk - _slope(r, k)) / rate(r, k)
         mu = max(r.mu[k] * weight / w if n.is_limited[k] else mu, 0.0)
-        pull = weight * r.rho[k] * (raised(r, k, risk) - r.head_value[k])
+        pull = weight * r.rho[k] * (raised(r, k, risk) - r.epigraph_value[k])
         n.step[r.count + k] = mu - r.mu[k] + max(pull, -0.5 * mu)
 
 
@@ -218,15 +220,15 @@ def _release(n: Newton, r: Terms, warm: Floats) -> bool:
 def _write_change(n: Newton, r: Terms, k: int, w: float) -> None:
     own = r.count + k
     n.change[k], n.change[own] = n.step[k], 0.0
-    if r.head[k] < 0:
+    if r.epigraph[k] < 0:
         return
-    rise = _rise_of_head(n, r, k)
-    mu, head_value = r.mu[k] + n.step[own] - w * r.rho[k] * rise, r.head_value[k] + rise
+    rise = _rise_of_epigraph(n, r, k)
+    mu, epigraph_value = r.mu[k] + n.step[own] - w * r.rho[k] * rise, r.epigraph_value[k] + rise
     if n.held[k]:
-        n.change[own] = n.step[own] + r.rho[k] * r.head_value[k] * n.step[k]
+        n.change[own] = n.step[own] + r.rho[k] * r.epigraph_value[k] * n.step[k]
     else:
-        if mu < 0.0:  # the head is about to come free
+        if mu < 0.0:  # the epigraph variable is about to come free
             n.change[k] = min(n.step[k] - mu * rate(r, k) / r.risk[k], max(n.step[k], 0.0))
-            mu, head_value = 0.0, raised(r, k, _risk_after(n, r, k))
-        price = r.mu[k] + w * r.rho[k] * r.head_value[k]
-        n.change[own] = mu + (w + n.change[k]) * r.rho[k] * head_value - price
+            mu, epigraph_value = 0.0, raised(r, k, _risk_after(n, r, k))
+        price = r.mu[k] + w * r.rho[k] * r.epigraph_value[k]
+        n.change[own] = mu + (w + n.change[k]) * r.rho[k] * epigraph_value - price

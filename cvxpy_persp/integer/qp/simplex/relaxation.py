@@ -88,8 +88,8 @@ class SimplexRelaxation:
                 simplex.scaling,
                 linearised,
             )
-        for k in np.flatnonzero((largest == math.inf) & (model.risks.head >= 0)):
-            largest[k] = _highest(root, model, model.risks.head[k], monitor) ** (
+        for k in np.flatnonzero((largest == math.inf) & (model.risks.epigraph >= 0)):
+            largest[k] = _highest(root, model, model.risks.epigraph[k], monitor) ** (
                 1 / model.risks.power[k]
             )
             if largest[k] == math.inf:
@@ -115,12 +115,12 @@ class SimplexRelaxation:
 
 
 def _has_several(model: Model) -> bool:
-    return model.risks.count > 1 or model.risks.has_heads
+    return model.risks.count > 1 or model.risks.has_epigraphs
 
 
-def _highest(root: Root, model: Model, head: int, monitor: Monitor) -> float:
+def _highest(root: Root, model: Model, epigraph: int, monitor: Monitor) -> float:
     """A value that the epigraph variable stays well below in the relaxation, or infinity."""
-    model = replace(model.without_objective(), c=-np.eye(1, model.n, head)[0])
+    model = replace(model.without_objective(), c=-np.eye(1, model.n, epigraph)[0])
     with contextlib.suppress(NumericalError):
         result = subproblems.solver_for(model, root.engine).solve(model, monitor.quiet())
         if result.status == Status.OPTIMAL:

@@ -89,9 +89,9 @@ def _pose(s: State, search: Search, warm: Floats) -> None:
     """Give the engine the QP of these warm-start data, divided by the sum of the weights."""
     r, total = search.terms, 0.0
     for k in range(r.count):
-        total, head = total + warm[k], r.head[k]
-        if head >= 0:
-            s.cost[head] = (r.head_cost[k] - warm[r.count + k]) * s.hessian.scale[head]
+        total, epigraph = total + warm[k], r.epigraph[k]
+        if epigraph >= 0:
+            s.cost[epigraph] = (r.epigraph_cost[k] - warm[r.count + k]) * s.hessian.scale[epigraph]
     weighting.reweigh(search.weighting, s, warm, total)
     linking.set_tau(s, 1.0 / total)
     s.stale_prices = True

@@ -30,10 +30,10 @@ class Stacked:
         self._typical = np.where(typical > 0, typical, 1.0)
         # rho puts each epigraph variable in the units of its risk.
         self._rho = np.where(risks.power == 1, 1.0, 0.25 / self._typical**2)
-        rows, at = model.risk, np.flatnonzero(risks.head >= 0)
+        rows, at = model.risk, np.flatnonzero(risks.epigraph >= 0)
         rows = replace(
             rows,
-            diagonal_column=np.append(rows.diagonal_column, risks.head[at]),
+            diagonal_column=np.append(rows.diagonal_column, risks.epigraph[at]),
             diagonal_value=np.append(rows.diagonal_value, np.sqrt(self._rho[at])),
             offset=np.append(rows.offset, np.zeros(len(at))),
             source_row=np.arange(len(rows.offset) + len(at)),
@@ -49,7 +49,7 @@ class Stacked:
         typical_weight = size / self._typical**2
         weight = risks.norms(duals.u) / np.maximum(self._risk, _SMALL_RISK * self._typical)
         weight = np.maximum(weight, _LEAST_WEIGHT * typical_weight)
-        price = duals.head + weight * self._rho * self._risk**risks.power
+        price = duals.epigraph + weight * self._rho * self._risk**risks.power
 
         search.terms = terms = Terms(model, engine.scaling.column)
         terms.typical_risk, terms.typical_weight = self._typical, typical_weight
@@ -57,5 +57,5 @@ class Stacked:
         search.newton, search.line = Newton(risks.count, state.total), LineSearch()
         search.weighting = Weighting(state.hessian, self.model.risk, self._owner, risks.count)
         search.link, link.root_tau, search.size = link, 1 / weight.sum(), size
-        tree.node.warm[:] = search.root_warm = np.append(weight, price * (risks.head >= 0))
+        tree.node.warm[:] = search.root_warm = np.append(weight, price * (risks.epigraph >= 0))
         return search

@@ -33,8 +33,8 @@ class Terms(Record):
     gamma: Floats
     sigma: Floats
     largest: Floats  # that the risk can be
-    head: Ints  # or -1
-    head_cost: Floats
+    epigraph: Ints  # or -1
+    epigraph_cost: Floats
     power: Ints
     rho: Floats
     typical_risk: Floats
@@ -42,7 +42,7 @@ class Terms(Record):
     # At the last solution.
     residual: Floats
     risk: Floats
-    head_value: Floats
+    epigraph_value: Floats
     mu: Floats
     error: Floats  # how far the risk's own optimality conditions are off, in the objective's units
     loss: float  # the part of the errors that the bound loses outright
@@ -60,20 +60,24 @@ class Terms(Record):
             np.zeros(self.depth),
         )
         self.omega, self.gamma, self.sigma = risks.omega, risks.gamma, risks.sigma
-        self.head, self.head_cost, self.power = risks.head, model.c[risks.head], risks.power
-        self.risk, self.head_value, self.mu, self.error = np.zeros((4, risks.count))
+        self.epigraph, self.epigraph_cost, self.power = (
+            risks.epigraph,
+            model.c[risks.epigraph],
+            risks.power,
+        )
+        self.risk, self.epigraph_value, self.mu, self.error = np.zeros((4, risks.count))
 
 
 @kernel
 def raised(r: Terms, k: int, risk: float) -> float:
-    """What the head must cover."""
+    """What the epigraph variable must cover."""
     return risk if r.power[k] == 1 else risk * risk
 
 
 @kernel
 def rate(r: Terms, k: int) -> float:
-    """The derivative of that, or 0 without a head."""
-    if r.head[k] < 0:
+    """The derivative of that, or 0 without an epigraph variable."""
+    if r.epigraph[k] < 0:
         return 0.0
     return 1.0 if r.power[k] == 1 else 2 * r.risk[k]
 
@@ -98,7 +102,7 @@ def _measure_risks(r: Terms, s: State) -> None:
 def evaluate(r: Terms, s: State, warm: Floats) -> float:
     """Nearly the bound:  c'x + sum_k  w s^2 - mu h - max_t (w s t - penalty(t) - mu t^power).
 
-    Nothing is lost by holding each head on its risk, so mu may have either sign.
+    Nothing is lost by holding each epigraph variable on its risk, so mu may have either sign.
     """
     _measure_risks(r, s)
     bound, r.size, r.loss = dot(s.cost, 0, s.x, 0, s.n), 0.0, 0.0
@@ -107,19 +111,23 @@ def evaluate(r: Terms, s: State, warm: Floats) -> float:
         w, risk, omega, gamma = warm[k], r.risk[k], r.omega[k], r.gamma[k]
         cost, limit, slack = (omega + gamma * risk) * risk, r.sigma[k], 0.0
         r.size += cost
-        if r.head[k] >= 0:
-            head_value = r.head_value[k] = s.x[r.head[k]] * s.hessian.scale[r.head[k]]
-            mu = r.mu[k] = warm[r.count + k] - w * r.rho[k] * head_value
-            linear += warm[r.count + k] * head_value
-            bound += w * r.rho[k] * head_value * head_value
+        if r.epigraph[k] >= 0:
+            epigraph_value = r.epigraph_value[k] = (
+                s.x[r.epigraph[k]] * s.hessian.scale[r.epigraph[k]]
+            )
+            mu = r.mu[k] = warm[r.count + k] - w * r.rho[k] * epigraph_value
+            linear += warm[r.count + k] * epigraph_value
+            bound += w * r.rho[k] * epigraph_value * epigraph_value
             if r.power[k] == 1:
                 omega += mu
             elif mu >= 0.0:
                 gamma += mu
             else:
                 omega += mu * r.largest[k]  # the chord, as mu t^2 is concave
-            cost, slack = cost + mu * raised(r, k, risk), mu * (head_value - raised(r, k, risk))
-            limit = min(limit, head_value if r.power[k] == 1 else math.sqrt(max(head_value, 0.0)))
+            cost, slack = cost + mu * raised(r, k, risk), mu * (epigraph_value - raised(r, k, risk))
+            limit = min(
+                limit, epigraph_value if r.power[k] == 1 else math.sqrt(max(epigraph_value, 0.0))
+            )
         gain = w * risk * risk - _conjugate(w * risk, omega, gamma, r.largest[k])
         bound += gain
         binds = w * risk > omega + 2 * gamma * risk and r.sigma[k] == r.largest[k]
@@ -132,7 +140,7 @@ def evaluate(r: Terms, s: State, warm: Floats) -> float:
 
 @kernel
 def gradients(r: Terms, s: State, out: Floats) -> None:
-    """Each L_k'(L_k x + l_k), and then each -e_head, on the face. Their length is `total`."""
+    """Each L_k'(L_k x + l_k), and then each -e_epigraph, on the face. Their length is `total`."""
     clear(out, 2 * r.count * s.total)
     columns = r.columns
     for place in range(s.m + s.factor.size):
@@ -148,5 +156,5 @@ def gradients(r: Terms, s: State, out: Floats) -> None:
                 at += 1
             out[k * s.total + j] += total
     for k in range(r.count):
-        if r.head[k] >= 0:
-            out[(r.count + k) * s.total + r.head[k]] = -s.hessian.scale[r.head[k]]
+        if r.epigraph[k] >= 0:
+            out[(r.count + k) * s.total + r.epigraph[k]] = -s.hessian.scale[r.epigraph[k]]
