@@ -3,7 +3,6 @@
 import argparse
 import sys
 import time
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 import cvxpy_persp
-from cvxpy_persp.compiled import cache, failure, jit, parts, pruning
+from cvxpy_persp.compiled import ahead_of_time, parts
 
 _ASSETS, _FACTORS, _HOLDINGS = 500, 20, 10
 _ENGINE = "engines.simplex"  # without its machine code a timing would mislead
@@ -61,28 +60,11 @@ def _demonstrate() -> None:
         print(f"  asset {asset:>3}  {x.value[asset]:6.1%}")
 
 
-def _compile() -> None:
-    missing = [entry for entry in parts.entries() if not entry.is_cached()]
-    if missing and jit.is_disabled():
-        raise SystemExit("cvxpy-persp: nothing can be compiled while numba's JIT is off")
-    if folder := cache.writable_folder():
-        pruning.prune(folder, [entry.file_name for entry in parts.entries()])
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "cvxpy-persp")  # here a failure is an error
-            for entry in missing:
-                entry.load()
-    if not all(entry.is_cached() for entry in missing):
-        folders = " or ".join(map(str, cache.folders()))
-        reason = failure.reason or f"could not write the kernels to {folders}"
-        raise SystemExit(f"cvxpy-persp: {reason}")
-    print(f"Compiled into {folder}." if missing else "The cache is already full.")
-
-
 def main(arguments: Sequence[str] = ()) -> None:
     parser = argparse.ArgumentParser(prog="python -m cvxpy_persp", description=__doc__)
     parser.add_argument("--compile", action="store_true", help="fill the kernel cache and exit")
     if parser.parse_args(arguments).compile:
-        _compile()
+        ahead_of_time.fill_cache()
     else:
         _demonstrate()
 

@@ -58,8 +58,15 @@ def cvxpy_refusal(problem: cp.Problem, call: Call) -> str | None:
             if holds():
                 return f"CVXPY takes it with {mode}=True."
         return "CVXPY's rules do not allow it either."
-    elif call.fallback is None and cvxpy_chains.default_solver(problem) is None:
-        return "None of CVXPY's installed solvers takes it either."
+    elif call.fallback is None:
+        if cvxpy_chains.default_solver(problem) is None:
+            return "None of CVXPY's installed solvers takes it either."
+        try:
+            needs_other_cones(problem)
+        except (cp.error.ParameterError, MemoryError):
+            raise
+        except Exception:  # a user's own atom can raise anything
+            return "CVXPY cannot compile it either."
     return None
 
 

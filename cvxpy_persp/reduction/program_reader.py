@@ -89,7 +89,8 @@ class ProgramReader:
         unchanged = len(sources) == len(self._sources) and all(
             now is before for now, before in zip(sources, self._sources, strict=True)
         )
-        if self._rows is None or not unchanged:
+        # A Parameter can turn a term of the objective into another, which gets a new column.
+        if self._rows is None or not unchanged or len(self._rows.lo) != walker.columns.count:
             self._rows, self._sources = self._build_rows(), sources
         return self._rows
 

@@ -151,7 +151,7 @@ class Walker:
         original = self._originals.setdefault((isinstance(leaf, cp.Variable), leaf.id), leaf)
         cvx.reserve_id(leaf)
         if original is not leaf and (original.shape, original.name()) != (leaf.shape, leaf.name()):
-            raise OutsideClassError(f"{quote(original)} and {quote(leaf)} differ, but share an id")
+            raise BadDataError(f"{quote(original)} and {quote(leaf)} differ, but share an id")
         return original
 
     def _record(self, node: Any, inputs: list[tuple[Any, frozenset[int], Any]]) -> None:

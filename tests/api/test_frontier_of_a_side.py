@@ -1,6 +1,7 @@
 """A Parameter in the side of a constraint: a return target, a limit on turnover, a cap."""
 
 import pickle
+import re
 
 import cvxpy as cp
 import numpy as np
@@ -114,12 +115,17 @@ def test_awkward_models(seed):
     problem, w = awkward(seed)
     values, expected = np.linspace(0, 1.5, 7) + 0.00123, []
     for w.value in values:
-        expected.append(problem.solve(solver="CLARABEL"))
-    if np.isfinite(expected).any():
-        np.testing.assert_allclose(frontier(problem, w).value(values), expected, 1e-5, 2e-6)
-    else:
-        with pytest.raises(cp.SolverError, match=r"unbounded|infeasible|only one value"):
-            frontier(problem, w)
+        try:
+            expected.append(problem.solve(solver="CLARABEL"))
+        except cp.SolverError:
+            expected.append(problem.solve(solver="SCS", eps=1e-9))
+    try:
+        path = frontier(problem, w)
+    except cp.SolverError as error:
+        assert re.search("unbounded|infeasible|only one value", str(error))
+        assert not np.isfinite(expected).any()
+    else:  # it may be feasible only outside these values
+        np.testing.assert_allclose(path.value(values), expected, 1e-5, 2e-6)
 
 
 def test_the_plot_shows_the_value_against_the_parameter():

@@ -166,20 +166,18 @@ def test_a_bad_parameter_is_named_and_the_problem_survives():
 
 
 OUTSIDE = {
-    "log": lambda x: (cp.norm(L @ x) - cp.sum(cp.log(x)), []),
+    "rel_entr": lambda x: (cp.norm(L @ x) + cp.rel_entr(x[0], x[1]), []),
     "PSD": lambda x: (cp.norm(L @ x), [cp.diag(x) >> 0]),
     "PowCone3D": lambda x: (cp.norm(x), [cp.PowCone3D(x[0], x[1], x[2] + 0.1, 0.3)]),
 }
 
 
 @pytest.mark.parametrize("term", OUTSIDE)
-def test_outside_the_class(term):
+def test_outside_the_class_a_named_solver_gets_it(term):
     x = cp.Variable(len(MEAN), name="x")
     objective, constraints = OUTSIDE[term](x)
     problem = cp.Problem(cp.Minimize(objective), constraints + long_only(x))
-    with pytest.raises(cp.SolverError, match=term):
-        solve(problem)
-    with pytest.warns(UserWarning, match="hands this problem to CLARABEL"):
+    with pytest.warns(UserWarning, match=f"hands this problem to CLARABEL: .*{term}"):
         value = problem.solve(method="perspective", solver="CLARABEL", mip_gap=0.1)
     assert problem.solver_stats.solver_name == "CLARABEL"
     assert value == pytest.approx(clarabel(problem), abs=1e-6)

@@ -92,7 +92,8 @@ def test_factors_and_a_diagonal_in_one_matrix_are_told_apart(form, above):
 def test_accepts():
     x = cp.Variable(2)
     assert PerspectiveReduction().accepts(cp.Problem(cp.Minimize(cp.norm(x))))
-    assert not PerspectiveReduction().accepts(cp.Problem(cp.Minimize(cp.log_sum_exp(x))))
+    assert PerspectiveReduction().accepts(cp.Problem(cp.Minimize(cp.log_sum_exp(x))))
+    assert not PerspectiveReduction().accepts(cp.Problem(cp.Minimize(cp.lambda_max(cp.diag(x)))))
 
 
 @pytest.mark.filterwarnings("ignore:.*too many subexpressions")

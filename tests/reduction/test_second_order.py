@@ -35,6 +35,13 @@ ATOMS = {
     "mixed_norm": lambda x: cp.mixed_norm(cp.reshape(A @ x - B, (3, 2), order="F"), 2, 1),
     "total variation": lambda x: cp.tv(cp.reshape(A @ x - B, (3, 2), order="F")),
 }
+SMOOTH = {
+    "cube",
+    "fourth power",
+    "sqrt",
+    "sqrt of a concave term",
+    "inv_pos",
+}  # these skip presolve
 
 
 @pytest.mark.filterwarnings("ignore:.*approximated")
@@ -43,8 +50,9 @@ def test_atoms(name):
     x = cp.Variable(4, bounds=[-2, 2], value=np.zeros(4))
     term = ATOMS[name](x)
     limit = term <= term.value + 0.1
-    reduced(cp.Problem(cp.Minimize(term + 0.3 * C @ x)))
-    reduced(cp.Problem(cp.Minimize(C @ x), [limit]))
+    check = assert_matches_clarabel if name in SMOOTH else reduced
+    check(cp.Problem(cp.Minimize(term + 0.3 * C @ x)))
+    check(cp.Problem(cp.Minimize(C @ x), [limit]))
 
 
 def test_roots_of_sums_of_squares_are_norms_wherever_they_stand():

@@ -33,9 +33,9 @@ def solve(program: Program, options: Options, monitor: Monitor) -> Outcome:
     best: Outcome | None = None
     has_sought_proof = False
     for found in engines.attempts(program, options.qp_solver, monitor):
-        if found.status == Status.OPTIMAL:
-            return found
         assert found.x is not None and found.multipliers is not None
+        if found.status == Status.OPTIMAL:
+            return _with_tighter_bound(program, found, tolerance, monitor)
         point, engine = Point(program, found.x), found.stats.qp_solver
         if is_feasible := point.is_feasible(tolerance):
             if (gap := _proved_gap(point, found.multipliers, tolerance)) is not None:
@@ -60,6 +60,19 @@ def solve(program: Program, options: Options, monitor: Monitor) -> Outcome:
 def tolerance_of(tol: float | None) -> Tolerance:
     """An interior point does not land exactly on a row whose terms are all zero."""
     return replace(verdict.tolerance_of(tol), rounding=tolerances.PRIMAL)
+
+
+def _with_tighter_bound(
+    program: Program, found: Outcome, tolerance: Tolerance, monitor: Monitor
+) -> Outcome:
+    """The compiled check overstates a gap where the engine's units suit the variables badly."""
+    assert found.x is not None and found.multipliers is not None
+    if found.stats.gap > tolerances.OPTIMAL:
+        gap = _proved_gap(Point(program, found.x), found.multipliers, tolerance)
+        if gap is not None and found.value - gap > program.sense * found.stats.bound:
+            answer = found.x, found.value, found.value - gap, found.multipliers
+            return Outcome.of(program, Status.OPTIMAL, found.stats.qp_solver, monitor, *answer)
+    return found
 
 
 def _proved_gap(point: Point, multipliers: Floats, tolerance: Tolerance) -> float | None:
