@@ -24,8 +24,8 @@ def test_explain_describes_the_model_and_solves_nothing():
 
 def test_explain_names_what_is_in_the_way_and_what_to_do():
     x = cp.Variable(3, name="x")
-    text = explain(cp.Problem(cp.Maximize(cp.sum(cp.log(x)))))
-    assert "`log(x)`" in text and "fallback" in text
+    text = explain(cp.Problem(cp.Minimize(cp.lambda_max(cp.diag(x)))))
+    assert "`lambda_max(" in text and "hands it to" in text
     assert "price has no value" in explain(
         cp.Problem(cp.Minimize(cp.Parameter(name="price") * x[0]))
     )

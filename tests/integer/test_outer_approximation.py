@@ -10,7 +10,7 @@ import pytest
 from benchmarks import fuzz
 from benchmarks.gallery import operations
 from cvxpy_persp.integer.highs import outer_approximation, sharing
-from cvxpy_persp.integer.highs.run import HighsRun
+from cvxpy_persp.integer.highs.run import HighsRun, reset_scheduler
 from cvxpy_persp.integer.parallel.threads import Threads
 from tests.support import solve, stats
 
@@ -100,6 +100,7 @@ def test_a_big_m_is_cut_down_by_the_best_value(monkeypatch, highs_first):
 
 
 def test_the_callers_own_highs_is_left_as_it_was():
+    reset_scheduler(True)  # other tests use HiGHS on this thread
     solve(one_item(), threads=1)
     x = cp.Variable(integer=True)
     assert cp.Problem(cp.Minimize(x), [x >= 2.5]).solve(solver="HIGHS", threads=3) == 3

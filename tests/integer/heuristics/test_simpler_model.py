@@ -12,18 +12,27 @@ from tests.support import solve, stats
 TERMS = {
     "largest holdings": lambda w: cp.sum_largest(w, 10),
     "huber": lambda w: cp.sum(cp.huber(w - 0.01, 0.005)),
-    "an odd power": lambda w: cp.sum(cp.abs(w) ** (5 / 3)),
+    "a 3-norm": lambda w: cp.pnorm(w, 3),
 }
 
 
-@pytest.mark.parametrize("term", TERMS)
-def test_the_first_point_comes_before_any_bound(term):
+def rebalance_with(term):
     plain = desk.rebalance(0, ("names", "trades"), "variance", False, n=150)
     w = next(v for v in plain.variables() if v.name() == "w")
-    problem = cp.Problem(
-        cp.Maximize(plain.objective.expr - 0.01 * TERMS[term](w)), plain.constraints
-    )
+    return cp.Problem(cp.Maximize(plain.objective.expr - 0.01 * term(w)), plain.constraints)
+
+
+@pytest.mark.filterwarnings("ignore:.*approximated")
+@pytest.mark.parametrize("term", TERMS)
+def test_the_first_point_comes_before_any_bound(term):
+    problem = rebalance_with(TERMS[term])
     solve(problem, callback=lambda now: math.isfinite(now.value))
     first = stats(problem).history[0]
     assert math.isfinite(first.value) and first.bound == math.inf
+    assert max(np.max(c.violation()) for c in problem.constraints) < 1e-8
+
+
+def test_with_a_smooth_cost_a_search_of_one_node_has_a_point():
+    problem = rebalance_with(lambda w: cp.sum(cp.abs(w) ** (5 / 3)))
+    assert math.isfinite(solve(problem, node_limit=1))
     assert max(np.max(c.violation()) for c in problem.constraints) < 1e-8
