@@ -159,6 +159,10 @@ def test_several_cones_in_any_units():
     assert set(outcomes) <= {*fuzz.RIGHT, fuzz.UNDECIDED} and outcomes.count(cp.OPTIMAL) > 25
 
 
+def test_a_cube_in_uneven_units_earns_its_limit_no_allowance():
+    assert fuzz.judge(fuzz.build("cones_in_units", 1028)).kind == cp.OPTIMAL
+
+
 def test_the_value_has_no_slack_of_an_epigraph_in_it():
     trial = fuzz.build("cones", 3303789)  # terms of 30 add up to -0.65
     assert fuzz.judge(trial).kind == cp.OPTIMAL

@@ -24,7 +24,7 @@ def epigraph(atom: Any) -> tuple[Any, list[Any]]:
     if isinstance(atom, cvx.Power) and isinstance(atom.p, cp.Parameter):
         raise OutsideClassError(f"the exponent of {quote(atom)} is a Parameter")
     if cvx.is_general_power(atom):  # of a base that must be kept nonnegative
-        return type(atom)(cp.abs(arguments[0]), atom.p), [arguments[0] >= 0]
+        return type(atom)(cp.abs(arguments[0]), float(atom.p.value)), [arguments[0] >= 0]
     if isinstance(atom, cp.perspective) and atom.f.parameters():  # CVXPY would freeze them
         raise OutsideClassError(f"{quote(atom)} has a Parameter in its function")
     if cvx.may_be_second_order(atom):

@@ -169,4 +169,5 @@ def test_functions_of_parameters_whose_gradient_cvxpy_gets_wrong(function):
         [function(cp.Constant(w.value + s * e)).value.sum() for e in np.eye(3)]
         for s in (1e-6, -1e-6)
     ]
-    np.testing.assert_allclose(w.gradient, -np.subtract(*ends) / 4e-6, atol=1e-5)
+    # Where this CVXPY has no gradient, ours is a difference of solutions, good to about six digits.
+    np.testing.assert_allclose(w.gradient, -np.subtract(*ends) / 4e-6, rtol=2e-6, atol=1e-5)

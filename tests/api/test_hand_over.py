@@ -24,8 +24,8 @@ def geometric():
 
 
 def quasiconvex():
-    x, y = cp.Variable(), cp.Variable(pos=True)
-    return cp.Problem(cp.Minimize(-cp.sqrt(x) / y), [cp.exp(x) <= y])
+    x = cp.Variable(3)
+    return cp.Problem(cp.Minimize(cp.length(x)), [cp.norm(x - np.array([3, 2, 0.1])) <= 1])
 
 
 @pytest.mark.parametrize(

@@ -82,7 +82,8 @@ def test_statistics_have_the_risks_of_their_own_day_and_pickle():
 )
 def test_a_bad_value_gets_the_long_ways_message(value, message):
     problem, _, _, omega = forecasts()
-    expected, omega.value = problem.value, value
+    expected = problem.value
+    omega.save_value(value)  # older CVXPYs refuse to assign infinity
     with pytest.raises((cp.SolverError, cp.error.ParameterError), match=message):
         solve(problem)
     omega.value = 0.5

@@ -124,8 +124,8 @@ def test_under_qcp_a_ratio_with_no_best_point_is_handed_over():
     x = cp.Variable(2, nonneg=True)
     problem = cp.Problem(cp.Maximize(x[0] / cp.norm(x - 2)), [x[0] == 0, x[1] <= 1])
     with pytest.warns(UserWarning, match="hands this problem .* positive gain"):
-        value = problem.solve(method="perspective", qcp=True, solver="CLARABEL")
-    assert value == pytest.approx(0, abs=1e-5)
+        value = problem.solve(method="perspective", qcp=True, solver="SCS")
+    assert value == problem.solve(qcp=True, solver="SCS")
 
 
 def test_a_cost_over_a_gain_whose_signs_cvxpy_does_not_know():

@@ -53,6 +53,7 @@ class Check(Record):
     x: Floats
     y: Floats
     size: Floats
+    leeway: Floats  # the size, or less for a power that is flat where it stands
     at_x: Floats  # the value of each line
     magnitude: Floats  # the sum of the magnitudes of its terms
     reach: Floats  # the same, at the sizes
@@ -74,7 +75,7 @@ class Check(Record):
         self.up, self.down, self.body = flat.up, flat.down, flat.body[order]
         self.body_start = flat.owner[order].searchsorted(np.arange(self.terms + 1))
         self.is_derived = np.append(np.zeros(1 + flat.rows, np.int64), is_derived)
-        self.x, self.size, self.gradient, self.gradient_terms = np.zeros((4, n + 1))
+        self.x, self.size, self.leeway, self.gradient, self.gradient_terms = np.zeros((5, n + 1))
         self.y, self.at_x, self.magnitude, self.reach = np.zeros((4, lines.size))
         self.x[n] = self.y[0] = 1.0
 
@@ -94,7 +95,8 @@ def proves_optimal(c: Check, monomials: Floats) -> bool:
     c.value, c.gap = c.at_x[0], 0.0
     for line in range(1, 1 + c.rows):
         violation = abs(c.at_x[line]) if c.is_equality[line - 1] else c.at_x[line]
-        if not violation <= _RELATIVE * c.magnitude[line] + _ROUNDING * c.reach[line]:
+        excess = violation - _RELATIVE * c.magnitude[line]
+        if not (excess <= 0.0 or excess <= _ROUNDING * _leeway(c, line, monomials)):
             return False
         if violation == math.inf or not (c.is_equality[line - 1] or c.y[line] >= 0.0):
             return False
@@ -138,6 +140,7 @@ def _set_sizes(c: Check, monomials: Floats) -> float:
                 c.x[j] = point
     for j in range(c.n):
         c.x[j], c.size[j] = min(max(c.x[j], c.lo[j]), c.hi[j]), min(largest * c.unit[j], most)
+        c.leeway[j] = c.size[j]
     return largest
 
 
@@ -180,6 +183,18 @@ def _evaluate_term(c: Check, t: int, monomials: Floats) -> None:
             r = max(r, 0.0)
         c.x[j] = side * smooth.value(function, q, r)
         c.size[j] = abs(c.x[j]) + (reach ** (q / 2) if function == smooth.POWER else 1.0)
+    c.leeway[j] = c.size[j]
+    if function == smooth.POWER and q > 1.0 and c.size[j] > 0.0:
+        # An error in r moves |r|^q by its slope, which is small where r is.
+        c.leeway[j] *= min(q * (c.x[j] / c.size[j] + _ROUNDING) ** (1.0 - 1.0 / q), 1.0)
+
+
+@kernel
+def _leeway(c: Check, line: int, monomials: Floats) -> float:
+    total = 0.0
+    for at in range(c.start[line], c.start[line + 1]):
+        total += abs(c.coefficient[at] * monomials[c.monomial[at]]) * c.leeway[c.column[at]]
+    return total
 
 
 @kernel
@@ -196,6 +211,8 @@ def _set_gradient(c: Check, monomials: Floats) -> None:
         for at in range(c.body_start[t], c.body_start[t + 1] if c.kind[t] == SQUARE else 0):
             if c.is_derived[c.body[at]]:
                 c.y[c.body[at]] = 2 * c.gradient[c.term_column[t]] * c.at_x[c.body[at]]
+        if c.kind[t] >= KINK and _side(c, t, c.y[c.body[c.body_start[t]]]) == 0.0:
+            c.y[c.body[c.body_start[t]]] = 0.0  # no slope of the term has that sign
     for line in range(1, c.lines):
         if c.y[line] != 0.0:
             _add_line(c, line, monomials)
