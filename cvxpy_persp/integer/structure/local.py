@@ -226,4 +226,7 @@ def segment(b: Local, region: int) -> tuple[bool, float, float]:
         if max(lo / speed, hi / speed) < last:
             last, last_noise = max(lo / speed, hi / speed), noise / abs(speed)
     is_empty = first - last > first_noise + last_noise + tolerances.PRIMAL * abs(last)
+    # As in `narrow`: an end of 1e-17 must not contradict a long row that asks for zero.
+    first = 0.0 if 0.0 < first <= first_noise else first
+    last = 0.0 if -last_noise <= last < 0.0 else last
     return not is_empty, min(first, last), last
