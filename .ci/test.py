@@ -17,10 +17,19 @@ ROOT = Path(__file__).resolve().parents[1]
 HOSTS = ("cvxportfolio", "pyportfolioopt", "riskfolio-lib", "skfolio")
 TORCH = "torch==2.13.0"
 HOST_TESTS = ROOT / "tests" / "hosts"
+IN_TWO_PROCESSES = ("-n", "2", "--dist", "loadfile")
+# These need extras, or spend their time in code that other tests also run on the oldest versions.
 SLOW_OR_OPTIONAL = (
-    "tests/test_notebooks.py",
+    "tests/test_composed_fuzz.py",
     "tests/test_docs.py",
+    "tests/test_faults.py",
     "tests/test_fuzz.py",
+    "tests/test_notebooks.py",
+    "tests/test_public_data.py",
+    "tests/integer/heuristics",
+    "tests/integer/hull/test_bounds.py",
+    "tests/integer/lp/test_bounds.py",
+    "tests/integer/test_deep_trees.py",
     "tests/integer/test_parallel.py",
 )
 
@@ -57,8 +66,11 @@ def main(arguments: list[str]) -> None:
     elif arguments == ["oldest"]:
         project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
         lowest = [requirement.replace(">=", "==") for requirement in project["dependencies"]]
-        python = environment("oldest", "-e", ".", *lowest, "pytest", "hypothesis", "pandas")
-        run(python, "pytest", "-q", *(f"--ignore={path}" for path in SLOW_OR_OPTIONAL))
+        tools = "pytest", "pytest-xdist", "hypothesis", "pandas"
+        python = environment("oldest", "-e", ".", *lowest, *tools)
+        run(python, "cvxpy_persp", "--compile")
+        ignored = (f"--ignore={path}" for path in SLOW_OR_OPTIONAL)
+        run(python, "pytest", "-q", *IN_TWO_PROCESSES, *ignored)
     elif arguments == ["lint"]:
         python = environment("test", "-e", ".[test]")
         run(python, "ruff", "check", ".", ".ci")
@@ -71,7 +83,7 @@ def main(arguments: list[str]) -> None:
         python = environment("test", "-e", ".[test]")
         if not arguments:  # or else each process would compile the kernels
             run(python, "cvxpy_persp", "--compile")
-        run(python, "pytest", "-q", *(arguments or ["-n", "2", "--dist", "loadfile"]))
+        run(python, "pytest", "-q", *(arguments or IN_TWO_PROCESSES))
 
 
 if __name__ == "__main__":

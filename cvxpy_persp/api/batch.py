@@ -24,6 +24,7 @@ from cvxpy_persp.api.session import MOST_WORK, allows_plan
 from cvxpy_persp.api.user_errors import as_solver_errors
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import OutsideClassError
+from cvxpy_persp.core.tasks import submit_or_run
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.compiled_problem import CompiledProblem
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
@@ -126,7 +127,7 @@ class BatchRun:
             return task(0, runs[0])
         with ThreadPoolExecutor(threads - 1, "cvxpy-persp batch") as pool:
             try:
-                futures = [pool.submit(task, k, runs[k]) for k in range(1, threads)]
+                futures = [submit_or_run(pool, task, k, runs[k]) for k in range(1, threads)]
                 task(0, runs[0])
                 for future in futures:
                     future.result()

@@ -4,6 +4,8 @@ import contextlib
 import io
 import multiprocessing
 import os
+import signal
+import threading
 import warnings
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 
@@ -43,9 +45,23 @@ def _share_out(entries: list[jit.Entry]) -> None:
     if count > 1:
         with (
             contextlib.suppress(OSError, NotImplementedError, BrokenExecutor),
-            ProcessPoolExecutor(count, multiprocessing.get_context("spawn")) as pool,
+            ProcessPoolExecutor(
+                count, multiprocessing.get_context("spawn"), _follow_parent
+            ) as pool,
         ):
             list(pool.map(_compile_quietly, folders))
+
+
+def _follow_parent() -> None:
+    """A worker ends at once with Ctrl-C, and with the process that started it."""
+
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _compile_quietly(folder: str) -> None:

@@ -10,7 +10,7 @@ import time
 from typing import Any
 
 from cvxpy_persp.compiled import cache, failure, fingerprint
-from cvxpy_persp.compiled.lease import Lease
+from cvxpy_persp.compiled.lease import RETRY_SECONDS, Lease
 
 _LOOK_SECONDS = 1.0  # between looks at the lease
 _LAUNCH_SECONDS = 20.0
@@ -27,7 +27,7 @@ os._exit(0)
 class _Requests:
     def __init__(self) -> None:
         self._sent: set[str] = set()
-        self._next_look, self._has_launched = -math.inf, False
+        self._next_look = self._next_launch = -math.inf
 
     def request(self, file_name: str) -> None:
         """Have this entry compiled before those that nobody asked for."""
@@ -56,9 +56,9 @@ class _Requests:
             # The file may be another user's. It only sets the order.
             with contextlib.suppress(OSError), lease.wanted.open("a", encoding="utf-8") as wanted:
                 wanted.write(f"{file_name}\n")
-        # One launch at most: a child that ended without this entry would do so again.
-        if not self._has_launched and lease.take():
-            self._has_launched = True
+        # Seldom, since a child that ended without this entry may well do so again.
+        if time.monotonic() > self._next_launch and lease.take():
+            self._next_launch = time.monotonic() + RETRY_SECONDS
             try:
                 _launch(lease)
             except (OSError, subprocess.SubprocessError):
@@ -68,7 +68,10 @@ class _Requests:
 
 def _launch(lease: Lease) -> None:
     """The child gets none of this process's pipes, nor its working folder, nor its Ctrl-C."""
-    paths = [os.path.abspath(path) for path in sys.path]
+    try:
+        paths = [os.path.abspath(path) for path in sys.path]
+    except FileNotFoundError:  # the working folder has been deleted
+        paths = list(filter(os.path.isabs, sys.path))
     if (root := str(fingerprint.PACKAGE.parent)) not in paths:
         paths.insert(0, root)
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths), "PYTHONIOENCODING": "utf-8"}
@@ -101,7 +104,8 @@ def _launch(lease: Lease) -> None:
 def tell(message: str) -> None:
     """Once in a process."""
     if sys.stderr:
-        print(f"cvxpy-persp: {message}", file=sys.stderr)
+        with contextlib.suppress(OSError, ValueError):  # it may be closed, or full
+            print(f"cvxpy-persp: {message}", file=sys.stderr)
 
 
 request = _Requests().request

@@ -5,11 +5,12 @@ import os
 import sys
 import threading
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property, partial, update_wrapper
 from typing import Any, TypeVar, cast
 
-from cvxpy_persp.compiled import background, cache, failure, fingerprint, interpreter
+from cvxpy_persp.compiled import background, cache, failure, fingerprint, interpreter, stopwatch
 from cvxpy_persp.compiled.record import ARRAYS, INTEGERS, NUMBERS, type_name, wrong_type
 from cvxpy_persp.compiled.stopwatch import compilation
 
@@ -21,7 +22,18 @@ PATIENCE = 8.0
 
 # Every kernel and entry that `compiler` has not yet made known to numba.
 unregistered: list[Any] = []
-_without_machine_code = threading.RLock()
+_lock = threading.RLock()
+if hasattr(os, "register_at_fork"):  # a fork must not inherit it, or numba's, from another thread
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
+
+
+@contextmanager
+def _without_machine_code() -> Iterator[None]:
+    """One thread at a time, as in Python anyway. A wait for another is lost time too."""
+    with stopwatch.of_this_thread().running(), _lock, compilation.running():
+        yield
 
 
 def is_disabled() -> bool:
@@ -79,12 +91,10 @@ class Entry:
                 place = f"argument {at} of {self.py_func.__name__}"
                 raise wrong_type(place, self._type_names[at], arguments[at])
         if self._ready is None:
-            # One thread at a time, as in Python anyway, so that the stopwatch stays simple.
-            with _without_machine_code:
+            with _without_machine_code():
                 if not self.is_at_hand() and compilation.seconds < PATIENCE:
                     self.request()
-                    with compilation.running():
-                        return interpreter.run(self.py_func, *arguments)
+                    return interpreter.run(self.py_func, *arguments)
                 self.load()
         return self._ready(*arguments)
 
@@ -108,7 +118,7 @@ class Entry:
     def load(self) -> None:
         """Get the machine code from the cache, or else wait for the compiler."""
         if self._ready is None:
-            with _without_machine_code, compilation.running():
+            with _without_machine_code():
                 if self._ready is None and (fault := self._compile()):
                     failure.report(fault)
 

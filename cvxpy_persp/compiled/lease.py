@@ -11,7 +11,7 @@ from pathlib import Path
 from cvxpy_persp.compiled import fingerprint
 
 _LAPSE_SECONDS = 60.0  # long enough for a child to start on a busy machine
-_RETRY_SECONDS = 3600.0  # after a failure, which may have been a full disk
+RETRY_SECONDS = 3600.0  # after a failure, which may have been a full disk
 
 
 class Lease:
@@ -41,7 +41,7 @@ class Lease:
     def last_error(self) -> str:
         """Of a child that has lately failed. One that succeeds leaves nothing in its log."""
         with contextlib.suppress(FileNotFoundError):
-            if not self.is_held() and _is_younger(self.log, _RETRY_SECONDS):
+            if not self.is_held() and _is_younger(self.log, RETRY_SECONDS):
                 return self.log.read_text(encoding="utf-8", errors="replace").strip()
         return ""
 

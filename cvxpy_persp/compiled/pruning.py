@@ -17,6 +17,7 @@ from cvxpy_persp.compiled import cache, fingerprint
 
 _IDLE_SECONDS = 30 * 24 * 3600
 _OURS = (".kernel", ".scratch", ".lease", ".log", ".wanted")  # the folder may hold bytecode too
+_DAMAGED = (ValueError, KeyError, TypeError)
 
 
 def prune(folder: Path, needed: Iterable[str]) -> None:
@@ -26,7 +27,7 @@ def prune(folder: Path, needed: Iterable[str]) -> None:
     try:
         cache.replace(folder / f"{fingerprint.installation()}.manifest", manifest.encode())
         kept = {name for path in folder.glob("*.manifest") for name in _claimed_by(path)}
-    except (OSError, ValueError, KeyError):
+    except (OSError, *_DAMAGED):
         return  # a manifest that cannot be read may claim any file
     for path in folder.iterdir():
         with contextlib.suppress(OSError):
@@ -35,12 +36,16 @@ def prune(folder: Path, needed: Iterable[str]) -> None:
 
 
 def _claimed_by(path: Path) -> list[str]:
-    manifest = json.loads(path.read_bytes())
     is_old = time.time() > path.stat().st_mtime + _IDLE_SECONDS
-    if is_old and any(map(_is_gone, manifest["places"])):
-        path.unlink()
-        return []
-    return list(manifest["kernels"])
+    try:
+        manifest = json.loads(path.read_bytes())
+        if not (is_old and any(map(_is_gone, manifest["places"]))):
+            return list(manifest["kernels"])
+    except _DAMAGED:
+        if not is_old:
+            raise
+    path.unlink()
+    return []
 
 
 def _is_gone(place: str) -> bool:

@@ -1,11 +1,12 @@
 """The time lost for want of machine code, which no solve's time limit is charged with."""
 
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 
-class _Stopwatch:
+class Stopwatch:
     """It runs while kernels are compiled, loaded or run as plain Python. These may be nested."""
 
     def __init__(self) -> None:
@@ -27,4 +28,13 @@ class _Stopwatch:
         return (self._started if self._depth else time.perf_counter()) - self.seconds
 
 
-compilation = _Stopwatch()
+compilation = Stopwatch()  # of the whole process
+_threads = threading.local()
+
+
+def of_this_thread() -> Stopwatch:
+    """One thread's compiling does not stop the clock of another's solve."""
+    if not hasattr(_threads, "stopwatch"):
+        _threads.stopwatch = Stopwatch()
+    own: Stopwatch = _threads.stopwatch
+    return own

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Protocol
 
-from cvxpy_persp.compiled.stopwatch import compilation
+from cvxpy_persp.compiled import stopwatch
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.result import Progress, relative_gap
 
@@ -40,7 +40,8 @@ class Monitor:
         callback: Callable[[Progress], object] | None = None,
         log: Log | None = None,
     ) -> None:
-        self.started = compilation.time_not_compiling()
+        self._lost = stopwatch.of_this_thread()
+        self.started = self._lost.time_not_compiling()
         self.time_limit, self.callback, self.log = time_limit, callback, log
         self.qps = self.pivots = self.nodes = 0
         self.work, self.work_limit = 0, math.inf  # of a tree, in its own units
@@ -51,7 +52,7 @@ class Monitor:
 
     @property
     def seconds(self) -> float:
-        return compilation.time_not_compiling() - self.started
+        return self._lost.time_not_compiling() - self.started
 
     @property
     def seconds_left(self) -> float:
@@ -64,7 +65,7 @@ class Monitor:
     def quiet(self) -> "Monitor":
         """A monitor on the same clock, with counters of its own and no audience."""
         other = Monitor(self.time_limit)
-        other.started, other.reports_qps = self.started, False
+        other._lost, other.started, other.reports_qps = self._lost, self.started, False
         return other
 
     @contextmanager

@@ -67,11 +67,11 @@ def site(tmp_path):
     (tmp_path / "gate").unlink(missing_ok=True)
 
 
-def start(site):
+def start(site, script=SCRIPT):
     environment = {k: v for k, v in os.environ.items() if k != "CVXPY_PERSP_COMPILE"}
     paths = {"PYTHONPATH": site, "NUMBA_CACHE_DIR": "cache", "TEST_FOLDER": site.parent}
     return subprocess.Popen(
-        [sys.executable, "-Walways", "-c", SCRIPT],
+        [sys.executable, "-Walways", "-c", script],
         env=environment | {name: str(path) for name, path in paths.items()},
         cwd=site.parent,
         stdin=subprocess.PIPE,
@@ -115,6 +115,20 @@ def test_scripts_end_at_once_and_one_detached_child_fills_the_cache(site, tmp_pa
     kernels = sorted(cached(site, "*.kernel"), key=lambda path: path.stat().st_mtime_ns)
     assert [path.name.split("-")[0] for path in kernels] == ["triple", "unasked"]
     assert finish(start(site)) == (WARM, "")
+
+
+def test_compiling_ahead_of_time_shares_out_the_folders(site):
+    for name in ("second", "third"):
+        shutil.copytree(site / "cvxpy_persp" / "tiny", site / "cvxpy_persp" / name)
+    script = """
+import os
+from cvxpy_persp.compiled import ahead_of_time, parts
+os.cpu_count = lambda: 2
+ahead_of_time.fill_cache()
+print(sum(entry._ready is not None for entry in parts.entries()))
+"""
+    assert finish(start(site, script))[0].endswith("\n1")  # the others were compiled by workers
+    assert len(cached(site, "*.kernel")) == 6
 
 
 def test_an_archive_of_bytecode_is_compiled_too(site, tmp_path):

@@ -1,7 +1,11 @@
 """A process on an empty cache: what runs until the machine code is there."""
 
+import io
 import math
+import os
 import re
+import threading
+import time
 
 import pytest
 
@@ -9,6 +13,7 @@ from benchmarks import families
 from cvxpy_persp.compiled import cache, fingerprint, interpreter, jit, parts
 from cvxpy_persp.compiled.record import Record
 from cvxpy_persp.compiled.stopwatch import compilation
+from cvxpy_persp.core.monitor import Monitor
 from tests.support import clarabel, solve, stats
 
 pytestmark = pytest.mark.skipif(jit.is_disabled(), reason="nothing is compiled")
@@ -34,6 +39,47 @@ def test_python_runs_until_patience_is_used_up(empty_cache):
     assert marked(2) == 6 and not marked.is_cached() and len(empty_cache) == 1
     compilation.seconds = jit.PATIENCE
     assert marked(2) == 6 and marked.is_cached()
+
+
+@pytest.fixture
+def another_thread_compiles():
+    is_inside, may_end = threading.Event(), threading.Event()
+
+    def hold():
+        with jit._without_machine_code():
+            is_inside.set()
+            may_end.wait(0.5)
+
+    (thread := threading.Thread(target=hold)).start()
+    is_inside.wait()
+    yield
+    may_end.set()
+    thread.join()
+
+
+def test_only_a_threads_own_compiling_stops_its_clock(another_thread_compiles):
+    monitor = Monitor()
+    time.sleep(0.05)
+    assert (before := monitor.seconds) >= 0.05
+    with jit._without_machine_code():
+        time.sleep(1)
+    assert monitor.seconds < before + 0.9
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_fork_does_not_inherit_the_lock(another_thread_compiles):
+    if (pid := os.fork()) == 0:
+        os._exit(0 if jit._lock.acquire(blocking=False) else 1)
+    assert os.waitpid(pid, 0)[1] == 0
+
+
+def test_a_closed_stderr_is_no_failure(empty_cache, monkeypatch):
+    (closed := io.StringIO()).close()
+    monkeypatch.setattr("sys.stderr", closed)
+    jit.background.tell.cache_clear()
+    (marked := jit.entry(triple)).load()
+    assert marked.is_cached() and not marked.has_failed
 
 
 def test_python_gives_way_to_machine_code_as_soon_as_that_is_cached(empty_cache):

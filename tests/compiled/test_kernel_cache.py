@@ -129,6 +129,7 @@ def test_pruning_spares_what_any_installation_may_use(tmp_path, monkeypatch):
     install("upgraded", "before.kernel", "unchanged.kernel")
     for name in ("unclaimed.kernel", "read.kernel", "half-written.scratch", "jit.pyc"):
         (folder / name).touch()
+    (folder / "damaged.manifest").write_text("[]")
     install("another machine's", "remote.kernel")
     recent = folder / f"{fingerprint.installation()}.manifest"
     last_year = time.time() - 365 * 24 * 3600

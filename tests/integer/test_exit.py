@@ -44,6 +44,24 @@ def last_words():
 exit_during(market_split)
 """,
     "a daemon approximates": "exit_during(operations.lot_sizing(0))",
+    "HiGHS does not stop": """
+run.HighsRun.stop = lambda self: None
+exit_during(market_split)
+""",
+    "an exit handler solves on threads": """
+from cvxpy_persp import solve_batch
+from cvxpy_persp.integer.parallel import threads
+
+def last_words():
+    sharing.suits, threads._ROUNDS_ALONE = lambda plan: False, 0
+    problem = cp.Problem(cp.Minimize(cp.norm(shares[:3, :14] @ x[:14] - 300)))
+    assert problem.solve(method="perspective", threads=2) > 0 and problem.status == "optimal"
+    side = cp.Parameter()
+    problem = cp.Problem(cp.Maximize(cp.sum(x) - cp.norm(x - 1)), [cp.sum(x) <= side])
+    assert list(solve_batch(problem, {side: [50.0, 51.0]}, threads=2).value) == [50, 50]
+
+sys.exit(3)
+""",
 }
 
 

@@ -115,6 +115,11 @@ class HighsRun:
         self._must_stop = True
         self._may_go_on.set()
 
+    def drop_callbacks(self) -> None:
+        if highs := getattr(self, "_highs", None):  # it has none once it has ended
+            highs.stopCallback(highspy.cb.HighsCallbackType.kCallbackMipInterrupt)
+            highs.stopCallback(highspy.cb.HighsCallbackType.kCallbackMipImprovingSolution)
+
     def close(self) -> None:
         """Stop it, and wait."""
         self.stop()
@@ -132,7 +137,7 @@ class HighsRun:
 
     def _run(self) -> None:
         try:
-            with shutdown.searching(self._caller, self.stop):
+            with shutdown.searching(self._caller, self):
                 self._search()
         finally:
             self.has_ended.set()

@@ -9,6 +9,7 @@ from contextlib import ExitStack
 
 import numpy as np
 
+from cvxpy_persp.core.tasks import submit_or_run
 from cvxpy_persp.integer.fix_and_solve import Incumbent
 from cvxpy_persp.integer.parallel import blas
 from cvxpy_persp.integer.search import node_queue
@@ -76,7 +77,7 @@ class Threads:
         else:
             quotas = [2**60] * count
         running = [
-            self._executor.submit(worker.run, _ROUND, quota)
+            submit_or_run(self._executor, worker.run, _ROUND, quota)
             for worker, quota in zip(self.workers[1:], quotas[1:], strict=True)
         ]
         self.leader.run(_ROUND, quotas[0])
