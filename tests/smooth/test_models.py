@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from benchmarks import fuzz
 from benchmarks.gallery import LOGS
 from cvxpy_persp import conflict, explain, frontier, reformulate
 from cvxpy_persp.core import smooth
@@ -204,3 +205,17 @@ def test_a_callback_stops_it():
     solve(problem, callback=lambda now: seen.append(now) or len(seen) == 6)
     assert problem.status == cp.USER_LIMIT and len(seen) == 6
     assert all(np.max(c.violation()) < 1e-6 for c in problem.constraints)
+
+
+@pytest.mark.parametrize("big", [1e3, 1e11])
+def test_a_big_m_beside_a_fourth_power_excuses_no_gap(big):
+    w, worst, gate, price = cp.Variable(3), cp.Variable(), cp.Variable(), cp.Parameter()
+    cost = cp.sum((w - np.array([0.4, 0.2, 0.4])) ** 4) + price * worst
+    rows = [cp.sum(w) == 1, cp.norm(w) <= worst, gate == 1]
+    problem = cp.Problem(cp.Minimize(cost), [*rows, w <= big * gate])
+    for price.value in (0.4, 0.5, 0.6):  # the later ones are compiled re-solves
+        assert solve(problem) == pytest.approx(clarabel(cp.Problem(cp.Minimize(cost), rows)), 1e-6)
+
+
+def test_a_point_that_has_run_away_is_not_optimal():
+    assert fuzz.judge(fuzz.build("smooth", 100033)).kind == cp.OPTIMAL

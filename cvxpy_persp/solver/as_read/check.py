@@ -111,7 +111,7 @@ def proves_optimal(c: Check, monomials: Floats) -> bool:
         distance = min(c.x[j] - c.lo[j] if g > 0.0 else c.hi[j] - c.x[j], c.size[j])
         if not abs(g) <= _RELATIVE * c.gradient_terms[j]:
             c.gap += abs(g) * distance
-        noise += _ROUNDING * c.gradient_terms[j] * distance
+        noise += _ROUNDING * c.gradient_terms[j] * min(distance, c.leeway[j])
     # Neither vast multipliers nor a point that runs away may earn their own allowance.
     typical = c.reach[0] * min(_USUAL / largest, 1.0) ** 2
     most = _RELATIVE * (MOST_WORTH * of_objective + _AT_ZERO * typical)
@@ -122,7 +122,7 @@ def proves_optimal(c: Check, monomials: Floats) -> bool:
 @kernel
 def _set_sizes(c: Check, monomials: Floats) -> float:
     """Returns the largest variable, in its unit."""
-    largest, peak, least_unit = _LEAST_SIZE, 0.0, math.inf
+    largest, peak, least_unit = _LEAST_SIZE, 0.0, 1.0  # a big M can make every unit vast
     for j in range(c.n):
         if c.unit[j] > 0.0:
             largest, peak = max(largest, abs(c.x[j]) / c.unit[j]), max(peak, abs(c.x[j]))

@@ -34,10 +34,10 @@ def solve(program: Program, options: Options, monitor: Monitor) -> Outcome:
     has_sought_proof = False
     for found in engines.attempts(program, options.qp_solver, monitor):
         assert found.x is not None and found.multipliers is not None
-        if found.status == Status.OPTIMAL:
-            return _with_tighter_bound(program, found, tolerance, monitor)
         point, engine = Point(program, found.x), found.stats.qp_solver
         if is_feasible := point.is_feasible(tolerance):
+            if _is_plainly_optimal(found, point):
+                return found
             if (gap := _proved_gap(point, found.multipliers, tolerance)) is not None:
                 answer = point.x, point.value, point.value - gap, found.multipliers
                 if monitor.reports_qps:
@@ -62,17 +62,14 @@ def tolerance_of(tol: float | None) -> Tolerance:
     return replace(verdict.tolerance_of(tol), rounding=tolerances.PRIMAL)
 
 
-def _with_tighter_bound(
-    program: Program, found: Outcome, tolerance: Tolerance, monitor: Monitor
-) -> Outcome:
-    """The compiled check overstates a gap where the engine's units suit the variables badly."""
-    assert found.x is not None and found.multipliers is not None
-    if found.stats.gap > tolerances.OPTIMAL:
-        gap = _proved_gap(Point(program, found.x), found.multipliers, tolerance)
-        if gap is not None and found.value - gap > program.sense * found.stats.bound:
-            answer = found.x, found.value, found.value - gap, found.multipliers
-            return Outcome.of(program, Status.OPTIMAL, found.stats.qp_solver, monitor, *answer)
-    return found
+def _is_plainly_optimal(found: Outcome, point: Point) -> bool:
+    """The compiled check forgives errors in the engine's units. This gap needs no forgiving."""
+    program = point.program
+    gap, terms = (
+        found.value - program.sense * found.stats.bound,
+        np.abs(program.c) @ np.abs(point.x),
+    )
+    return found.status == Status.OPTIMAL and bool(gap <= tolerances.OPTIMAL * MOST_WORTH * terms)
 
 
 def _proved_gap(point: Point, multipliers: Floats, tolerance: Tolerance) -> float | None:
