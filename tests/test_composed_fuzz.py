@@ -145,7 +145,8 @@ def test_judge_rejects_an_open_gap_or_a_false_bound(report, complaint, monkeypat
 
 
 @pytest.mark.parametrize(
-    "seed", [11599, 11828, 14098, 15597, 17043, 24091, 27584, 28231, 37233, 39321, 42585, 101407]
+    "seed",
+    [11599, 11828, 14098, 15597, 17043, 24091, 27584, 28231, 37233, 39321, 42585, 101407, 106733],
 )
 def test_sides_that_are_noise_and_a_basis_gone_astray(seed):
     assert fuzz.judge(fuzz.build("composed", seed)).kind == "optimal"

@@ -88,7 +88,8 @@ class Point:
             if terms.function == smooth.POWER and (q := terms.degree) > 1:
                 # An error in r moves |r|^q by its slope, which is small where r is.
                 at = terms.columns
-                sizes[at] *= q * (self.x[at] / sizes[at] + tolerance.rounding) ** (1 - 1 / q)
+                share = (self.x[at] / sizes[at]) ** (1 / q)  # of r in its own typical size
+                sizes[at] *= q * (share + math.sqrt(tolerance.rounding)) ** (q - 1)
         noise += tolerance.rounding * rows.map.magnitudes(np.fmin(sizes, self.sizes))
         return tolerance.relative * self.rows[1] + noise
 

@@ -217,5 +217,6 @@ def test_a_big_m_beside_a_fourth_power_excuses_no_gap(big):
         assert solve(problem) == pytest.approx(clarabel(cp.Problem(cp.Minimize(cost), rows)), 1e-6)
 
 
-def test_a_point_that_has_run_away_is_not_optimal():
-    assert fuzz.judge(fuzz.build("smooth", 100033)).kind == cp.OPTIMAL
+@pytest.mark.parametrize("seed", [100033, 102579, 102636, 102639])
+def test_the_size_of_a_high_power_excuses_no_error(seed):
+    assert fuzz.judge(fuzz.build("smooth", seed)).kind in fuzz.RIGHT

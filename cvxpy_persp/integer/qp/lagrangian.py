@@ -99,7 +99,11 @@ class Lagrangian(Record):
         self.table = table or Table(form.pieces)
         self.m, self.rows = len(form.rows), Compressed.of(form.priced_rows)
         lo, hi = p.row_lo[form.rows], p.row_hi[form.rows]
-        self.row_lo, self.row_hi = lo - NOISE * np.abs(lo), hi + NOISE * np.abs(hi)
+        # A side of zero needs room too, or a piece that ends at 1e-20 would contradict it.
+        is_continuous = self.is_integer == 0
+        size = min(form.units[is_continuous].max(initial=0.0), 1.0)
+        dust = tolerances.NOUGHT * size * (p.matrix.magnitudes @ is_continuous)[form.rows]
+        self.row_lo, self.row_hi = lo - NOISE * np.abs(lo) - dust, hi + NOISE * np.abs(hi) + dust
         self.dense_column, self.dense = factors.columns, factors.dense
         self.width, self.dense_depth = factors.dense.shape
         self.depth, self.sparse = len(factors.offset), Compressed.of(factors.sparse)

@@ -186,7 +186,8 @@ def _evaluate_term(c: Check, t: int, monomials: Floats) -> None:
     c.leeway[j] = c.size[j]
     if function == smooth.POWER and q > 1.0 and c.size[j] > 0.0:
         # An error in r moves |r|^q by its slope, which is small where r is.
-        c.leeway[j] *= min(q * (c.x[j] / c.size[j] + _ROUNDING) ** (1.0 - 1.0 / q), 1.0)
+        share = (c.x[j] / c.size[j]) ** (1.0 / q)
+        c.leeway[j] *= min(q * (share + math.sqrt(_ROUNDING)) ** (q - 1.0), 1.0)
 
 
 @kernel
