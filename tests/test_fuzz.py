@@ -145,6 +145,10 @@ def test_fits_whose_terms_dwarf_their_value(seed):
         assert trial.problem.value == pytest.approx(trial.expected, rel=1e-4)
 
 
+def test_multipliers_that_overflow_prove_nothing():
+    assert fuzz.judge(fuzz.build("fits", 823)).kind in (cp.OPTIMAL, fuzz.FLAGGED)
+
+
 def test_a_linear_cost_whose_terms_cancel_keeps_its_digits():
     trial = fuzz.build("fits", 705722)  # terms of 5e9 add up to 0.35
     assert fuzz.judge(trial).kind in (cp.OPTIMAL, fuzz.FLAGGED)  # which, the processor decides

@@ -15,6 +15,7 @@ Every residual is a ratio of two quantities in one unit, so no verdict depends o
 variable, a row or the objective. `floor` is explained in `rounding`.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -105,6 +106,8 @@ def examine(
     # Under a norm alone penalty* is infinite past omega, so |u| <= omega is a dual constraint.
     overshoot = (norm_u - priced.risks.omega) / (norm_u + TINY)
     dual = max(verdict.dual, float(overshoot.max(initial=0, where=priced.risks.is_norm)))
+    if not scale < math.inf or math.isnan(gap + dual):  # multipliers that overflow prove nothing
+        gap = dual = math.inf
     primal = feasibility.residual(model, x, s, floor)
     return Residuals(primal, dual, gap, verdict.is_conclusive, gap * scale), verdict.is_to_blame
 

@@ -31,7 +31,9 @@ def with_integers_of(program: Program, x: Floats) -> Program:
     kept = np.setdiff1d(counts.nonzero()[0], row[is_bound])
     rest = Affine(constants, row, column, a).taken(kept)
     rows = replace(rows, map=rest, is_equality=rows.is_equality[kept], lo=lo, hi=hi)
-    return replace(program, rows=rows).relaxed()
+    c = program.c.copy()  # their cost is exact, and must not widen a tolerance
+    c[rows.integer], offset = 0.0, program.offset + float(program.c @ held)
+    return replace(program, c=c, offset=offset, rows=rows).relaxed()
 
 
 def without_big_m(program: Program) -> Program:

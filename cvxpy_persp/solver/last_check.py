@@ -145,6 +145,8 @@ class Lagrangian:
     def proved_gap(self, tolerance: Tolerance) -> float | None:
         """The duality gap,  sum |y_i R_i(x)| + the descent,  if it is negligible."""
         point, used = self.point, self.y != 0
+        if not self.worth + self.magnitudes.sum() < math.inf:
+            return None
         slackness = float(np.abs(self.y[used] * point.rows[0][used]).sum())
         allowed, anywhere = tolerance.relative * self.worth, np.full(len(self.c), math.inf)
         if (gap := slackness + self._descent(anywhere, tolerance)) <= allowed:
@@ -152,7 +154,9 @@ class Lagrangian:
         rows = point.program.rows  # a variable that a large cost holds on its bound has no error
         is_held = np.where(self.gradient > 0, rows.lo, rows.hi) == point.x
         is_held &= np.abs(self.gradient) > 0.5 * self.magnitudes
-        allowed += _AT_ZERO * tolerance.rounding * float(self.magnitudes @ (point.sizes * ~is_held))
+        noise = _AT_ZERO * tolerance.rounding * float(self.magnitudes @ (point.sizes * ~is_held))
+        # Vast multipliers may not earn their own allowance.
+        allowed += min(noise, tolerances.INACCURATE * (np.abs(self.c) @ point.sizes) or math.inf)
         gap = slackness + self._descent(point.sizes, tolerance)
         return gap if gap <= allowed else None
 

@@ -220,3 +220,8 @@ def test_a_big_m_beside_a_fourth_power_excuses_no_gap(big):
 @pytest.mark.parametrize("seed", [100033, 102579, 102636, 102639])
 def test_the_size_of_a_high_power_excuses_no_error(seed):
     assert fuzz.judge(fuzz.build("smooth", seed)).kind in fuzz.RIGHT
+
+
+@pytest.mark.parametrize("seed", [200754, 202117])
+def test_integers_and_big_ms_that_are_shifted(seed):
+    assert fuzz.judge(fuzz.build("smooth", seed)).kind == cp.OPTIMAL

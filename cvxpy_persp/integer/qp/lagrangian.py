@@ -30,6 +30,7 @@ from cvxpy_persp.linalg.vectors import clear, dot
 
 _ROUNDING = 32 * tolerances.EPSILON  # of the magnitudes of the terms
 NOISE = 1e-11  # of a side: a point that misses it by no more counts as feasible
+_LEAST_UNIT = 1e-3  # of the largest, for a column that can hardly move
 _LEAST_RISK = 1e-3  # of the risk at the columns' typical sizes
 
 
@@ -99,11 +100,8 @@ class Lagrangian(Record):
         self.table = table or Table(form.pieces)
         self.m, self.rows = len(form.rows), Compressed.of(form.priced_rows)
         lo, hi = p.row_lo[form.rows], p.row_hi[form.rows]
-        # A side of zero needs room too, or a piece that ends at 1e-20 would contradict it.
-        is_continuous = self.is_integer == 0
-        size = min(form.units[is_continuous].max(initial=0.0), 1.0)
-        dust = tolerances.NOUGHT * size * (p.matrix.magnitudes @ is_continuous)[form.rows]
-        self.row_lo, self.row_hi = lo - NOISE * np.abs(lo) - dust, hi + NOISE * np.abs(hi) + dust
+        room = NOISE * _largest_terms(form)
+        self.row_lo, self.row_hi = lo - NOISE * np.abs(lo) - room, hi + NOISE * np.abs(hi) + room
         self.dense_column, self.dense = factors.columns, factors.dense
         self.width, self.dense_depth = factors.dense.shape
         self.depth, self.sparse = len(factors.offset), Compressed.of(factors.sparse)
@@ -125,6 +123,17 @@ class Lagrangian(Record):
         pieces = len(self.table.lo)
         self.coefficients, self.piece_value = np.zeros(4 * pieces), np.zeros(pieces)
         self.block_value = np.zeros(self.table.blocks)
+
+
+def _largest_terms(form: Separable) -> Floats:
+    """Of each long row. The ends of pieces are rounded, so even a side of zero needs room."""
+    matrix, units = form.model.polyhedron.matrix, form.units.copy()
+    units[form.model.integer] = 0.0
+    units = np.maximum(units, _LEAST_UNIT * min(units.max(initial=0.0), 1.0))
+    units[form.model.integer] = 0.0
+    peaks = np.zeros(matrix.csr.shape[0])
+    np.maximum.at(peaks, matrix.entry_rows, np.abs(matrix.csr.data) * units[matrix.csr.indices])
+    return peaks[form.rows]
 
 
 @kernel

@@ -80,7 +80,8 @@ def _tighten(work: Workspace, entries: Entries) -> None:
             at = at[setter[column[at]] == at]
         setters.append((row[at], column[at], value[at]))
     if (crossed := work.lo > work.hi).any():
-        doubt = _ROUNDING * np.abs(work.hi) + _noise_of_sides(work)
+        # A side may itself be what is left of larger terms, as after a big M was cut.
+        doubt = _MOVED * np.abs(work.hi) + _noise_of_sides(work)
         for rows, columns, values in setters:  # a row that is slack says nothing about the others
             doubt[columns] += _MOVED * work.magnitude[rows] / np.abs(values)
         is_rounding = crossed & (work.lo - work.hi <= doubt)

@@ -169,4 +169,6 @@ class _Search:
 
 def _size(program: Program, x: Floats) -> float:
     cost = np.abs(program.c)
+    x = x.copy()
+    x[program.rows.integer] = np.minimum(np.abs(x[program.rows.integer]), 1.0)  # they are exact
     return float(cost @ np.abs(x) + _LEAST_SIZE * cost[cost > 0].min(initial=cost.max()))
