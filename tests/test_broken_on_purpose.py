@@ -260,8 +260,8 @@ def test_the_debug_solution_names_a_fixing(replace_kernel):
             g.piece_value[piece] += g.room * (g.piece_hi[piece] > g.piece_lo[piece])
         real(tree, g)
 
-    problem, held = portfolio(), optimum()[-1]
+    problem, held = portfolio(risks=2), optimum(2)[-1]  # with one, the root is already whole
     dropped, others = held.argmax(), np.flatnonzero(held == 0)[-HELD:]
     problem.variables()[-1].value = 1.0 * np.isin(np.arange(N), others)
     replace_kernel(piece_fixing, "fix", overrates_a_holding)
-    assert watched(problem, optimum()[1:]).lost.startswith("fixing")
+    assert watched(problem, optimum(2)[1:]).lost.startswith("fixing")

@@ -156,7 +156,8 @@ class Lagrangian:
         is_held &= np.abs(self.gradient) > 0.5 * self.magnitudes
         noise = _AT_ZERO * tolerance.rounding * float(self.magnitudes @ (point.sizes * ~is_held))
         # Vast multipliers may not earn their own allowance.
-        allowed += min(noise, tolerances.INACCURATE * (np.abs(self.c) @ point.sizes) or math.inf)
+        typical_cost = float(np.abs(self.c) @ point.sizes)
+        allowed += min(noise, tolerances.INACCURATE * typical_cost or math.inf)
         gap = slackness + self._descent(point.sizes, tolerance)
         return gap if gap <= allowed else None
 

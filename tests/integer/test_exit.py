@@ -44,8 +44,17 @@ def last_words():
 exit_during(market_split)
 """,
     "a daemon approximates": "exit_during(operations.lot_sizing(0))",
-    "HiGHS does not stop": """
-run.HighsRun.stop = lambda self: None
+    "HiGHS is slow to stop": """
+stop, late = run.HighsRun.stop, time.monotonic() + 1e9
+def stop_late(self):
+    global late
+    late = min(late, time.monotonic() + 3)
+def progress(self, event, real=run.HighsRun._on_progress):
+    if time.monotonic() > late:
+        stop(self)
+    real(self, event)
+
+run.HighsRun.stop, run.HighsRun._on_progress = stop_late, progress
 exit_during(market_split)
 """,
     "an exit handler solves on threads": """

@@ -115,11 +115,6 @@ class HighsRun:
         self._must_stop = True
         self._may_go_on.set()
 
-    def drop_callbacks(self) -> None:
-        if highs := getattr(self, "_highs", None):  # it has none once it has ended
-            highs.stopCallback(highspy.cb.HighsCallbackType.kCallbackMipInterrupt)
-            highs.stopCallback(highspy.cb.HighsCallbackType.kCallbackMipImprovingSolution)
-
     def close(self) -> None:
         """Stop it, and wait."""
         self.stop()
@@ -137,7 +132,7 @@ class HighsRun:
 
     def _run(self) -> None:
         try:
-            with shutdown.searching(self._caller, self):
+            with shutdown.searching(self._caller, self.stop):
                 self._search()
         finally:
             self.has_ended.set()

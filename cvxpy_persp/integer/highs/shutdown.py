@@ -2,24 +2,15 @@
 
 Once Python is finalising, it ends any other thread that asks for the GIL by unwinding its stack.
 If that stack is in HiGHS, the process aborts. So every search is stopped and awaited before then.
-HiGHS can stop only when it calls back. One that is long in doing so loses its callbacks and is left
-running, so it asks for the GIL only if it ends by itself in the very moment that Python does.
+The wait can have no limit: even with its callbacks off, HiGHS takes the GIL to copy them into each
+sub-MIP.
 """
 
 import atexit
 import contextlib
 import os
 import threading
-from collections.abc import Iterator
-from typing import Protocol
-
-_WAIT_SECONDS, _LAST_CALLBACK_SECONDS = 2.0, 0.1
-
-
-class Search(Protocol):
-    def stop(self) -> None: ...
-
-    def drop_callbacks(self) -> None: ...
+from collections.abc import Callable, Iterator
 
 
 class _Searches:
@@ -29,7 +20,7 @@ class _Searches:
     def forget_all(self) -> None:
         """A fork has none of its parent's threads."""
         self._changed, self._is_exiting = threading.Condition(), False
-        self._running: set[Search] = set()
+        self._stops: set[Callable[[], None]] = set()
 
     def abandon_if_exiting(self, solver: threading.Thread) -> None:
         """Silently ends a daemon thread's solve. The program's exit handlers may still solve."""
@@ -37,27 +28,24 @@ class _Searches:
             raise SystemExit
 
     @contextlib.contextmanager
-    def searching(self, solver: threading.Thread, search: Search) -> Iterator[None]:
-        """Around a search on behalf of the thread `solver`."""
+    def searching(self, solver: threading.Thread, stop: Callable[[], None]) -> Iterator[None]:
+        """Around a search on behalf of the thread `solver`. `stop` asks it to end soon."""
         with self._changed:
             self.abandon_if_exiting(solver)
-            self._running.add(search)
+            self._stops.add(stop)
         try:
             yield
         finally:
             with self._changed:
-                self._running.discard(search)
+                self._stops.discard(stop)
                 self._changed.notify_all()
 
     def stop_all(self) -> None:
         with self._changed:
             self._is_exiting = True
-            for search in self._running:
-                search.stop()
-            self._changed.wait_for(lambda: not self._running, _WAIT_SECONDS)
-            for search in self._running:
-                search.drop_callbacks()
-            self._changed.wait_for(lambda: not self._running, _LAST_CALLBACK_SECONDS)
+            for stop in self._stops:
+                stop()
+            self._changed.wait_for(lambda: not self._stops)
 
 
 _searches = _Searches()
