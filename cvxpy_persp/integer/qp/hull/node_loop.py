@@ -25,8 +25,9 @@ _LEAST_VALUE = 0.01  # of those: an objective that is nearer to zero counts as t
 _OF_SHORTFALL = 1e-3  # of what the first bound lacks
 _CONVERGED = 0.1  # a slope of this share of the smoothing ends a round
 _FEW_CANDIDATES = 25
-_FEW_STEPS, _MOST_STEPS = 6, 400
+_FEW_STEPS, _ROUND_STEPS, _MOST_STEPS = 6, 40, 400
 _HOPELESS = 4.0  # times the objective's terms
+_NEAR_ZERO = 0.01  # of the chord's slope
 _LEAST_RISK = 1e-9  # of the largest
 _LEAST_SLICE = 20_000_000  # work between pauses
 
@@ -72,7 +73,7 @@ def _load(t: Tree, h: Hull) -> None:
         a, b, c = g.low[k], g.high[k], g.table.coefficients
         at = 4 * g.table.first_use[g.table.first[g.table.blocks + k]]
         if h.is_weight_free[k]:
-            _lower_weight(g, k)
+            _reset_weight(g, k)
             c[at] = (g.omega[k] + g.gamma[k] * a) * a
             c[at + 1] = (g.omega[k] + g.gamma[k] * (a + b)) * (b - a)
             c[at + 4], c[at + 5] = -0.5 * a * a, -0.5 * (b - a) * (b + a)
@@ -81,11 +82,15 @@ def _load(t: Tree, h: Hull) -> None:
 
 
 @kernel
-def _lower_weight(g: Lagrangian, k: int) -> None:
-    """To the chord's slope, if the weight that a far wider interval has inherited is hopeless."""
+def _reset_weight(g: Lagrangian, k: int) -> None:
+    """To the chord's slope, if the weight that another interval has left is hopeless.
+
+    Near zero a Newton step is in proportion to the weight, and so would pass for convergence.
+    """
     a, b = g.low[k], g.high[k]
     w = 2 * (g.gamma[k] + g.omega[k] / (a + b))
-    if w > 0.0 and g.epigraph[k] < 0 and (g.w[k] - w) * (b - a) * (b + a) > _HOPELESS * g.size:
+    is_high = (g.w[k] - w) * (b - a) * (b + a) > _HOPELESS * g.size
+    if w > 0.0 and g.epigraph[k] < 0 and (is_high or g.w[k] < _NEAR_ZERO * w):
         for i in range(g.depth):
             g.u[i] *= w / g.w[k] if g.owner[i] == k else 1.0
         g.w[k] = w
@@ -133,7 +138,12 @@ def _solve(t: Tree, h: Hull, work: int) -> tuple[int, float]:
             if is_done:
                 return _SOLVED if bound > -math.inf else _FAILED, bound
             h.smoothing, may_widen = max(wanted, _REFINEMENT * h.smoothing), False
-        elif not g.room > 0.0:  # rounding has left the bound just short of the cutoff
+        elif -math.inf < bound < t.cutoff and h.steps >= _ROUND_STEPS and t.intervals > 0:
+            # Under a wide chord the node is nearly an LP, on which the steps crawl.
+            _read_solution(t, h)
+            if intervals.is_loose(t, g, max(bound, t.node.bound)):
+                return _SOLVED, bound
+        if not g.room > 0.0:  # rounding has left the bound just short of the cutoff
             g.room = h.smoothing
     return _SOLVED, bound
 
@@ -143,7 +153,7 @@ def _ascend(h: Hull, enough: float, may_widen: bool, work: int) -> tuple[int, fl
     """Newton steps at one smoothing, until they converge or gain enough. Also what they gain."""
     response.load(h)
     gained, first = 0.0, h.steps
-    while gained < enough and h.steps < _MOST_STEPS:
+    while gained < enough and h.steps < min(first + _ROUND_STEPS, _MOST_STEPS):
         if h.lagrangian.work > work:
             return _PAUSED, gained
         newton.measure(h)
