@@ -10,6 +10,7 @@ from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.solution import Status
+from cvxpy_persp.integer.structure import rotated_cones
 from cvxpy_persp.presolve.from_model import as_program
 from cvxpy_persp.presolve.presolver import Presolved, presolve
 from cvxpy_persp.presolve.program import Program
@@ -35,6 +36,8 @@ class FixAndSolve:
     def __init__(self, model: Model, engine_name: str) -> None:
         self._model, self._program = model, as_program(model)
         self._engine_name = engine_name if model.risks.count == 1 else "auto"
+        z, x = rotated_cones.find(model).switches
+        self._switches = np.array([z, x])[:, np.isin(z, model.integer) & ~np.isin(x, model.integer)]
         self._last: tuple[Floats, Incumbent | None] | None = None
 
     def complete(self, guess: Floats, monitor: Monitor) -> Incumbent | None:
@@ -55,7 +58,12 @@ class FixAndSolve:
             error = feasibility.residual(model, x, model.risks.values(x), 0.0)
             return Incumbent(x, model.objective(x)) if error <= tolerances.PRIMAL else None
 
-        rest = with_fixed(self._program, whole, x)
+        # A cone with a side of zero has no interior, and an engine could not tell that it is empty.
+        (z, switched), p = self._switches, model.polyhedron
+        off = np.unique(switched[x[z] == 0])
+        if ((p.lo > 0) | (p.hi < 0))[off].any():
+            return None
+        rest = with_fixed(self._program, np.append(whole, off), x)
         result = ContinuousRoute(self._engine_name).solve(rest.model, monitor)
         if result.status == Status.LIMIT:
             monitor.check()

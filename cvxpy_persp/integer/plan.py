@@ -112,7 +112,15 @@ class Planner:
         root = Root.unsolved(self._lowered, self._engine, self._options)
         if self._cuts and (cuts := CutRelaxation.with_own_root(root, self._cuts, monitor)):
             return Plan(*cuts), None
-        return _on_continuous_root(root, monitor)
+        plan, kept = _on_continuous_root(root, monitor)
+        if isinstance(plan, Plan) and not plan.relaxation.is_compiled:
+            name = None if self._cuts else CutRelaxation.describe(root.model, self._options, True)
+            if name and (cuts := CutRelaxation.with_own_root(root, name, monitor)):
+                plan = Plan(*cuts)
+            if SimplexRelaxation.describe(root.model, root.options):
+                way = plan.relaxation.name
+                monitor.note(f"Nodes: {way}, since simplex did not finish the root")
+        return plan, kept
 
 
 def _on_continuous_root(root: Root, monitor: Monitor) -> tuple[Plan | Result, object]:
@@ -128,7 +136,6 @@ def _on_continuous_root(root: Root, monitor: Monitor) -> tuple[Plan | Result, ob
                 form = binary_squares.separated(root.model, root.x, monitor) or form
             if relaxation := SimplexRelaxation.at_root(root, form, solved, engine, monitor):
                 return Plan(root, relaxation), engine
-            monitor.note(f"Nodes: {PythonRelaxation.name}, since simplex did not finish the root")
         return Plan(
             root, PythonRelaxation(root, solved.indicators, solved.tau), solved.solved_by
         ), None

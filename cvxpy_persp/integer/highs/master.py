@@ -24,6 +24,7 @@ from cvxpy_persp.core.risk_map import RiskMap
 from cvxpy_persp.core.risks import Risks
 from cvxpy_persp.integer.highs.run import reset_scheduler
 from cvxpy_persp.integer.lp.formulation import Formulation
+from cvxpy_persp.integer.lp.perspective import STEEPER, Squares
 from cvxpy_persp.integer.lp.pool import ONE
 from cvxpy_persp.integer.structure import tightening
 
@@ -40,10 +41,10 @@ class Master:
     """Its columns are the Formulation's. It keeps their LP on HiGHS, warm, to find tangents."""
 
     def __init__(self, model: Model, monitor: Monitor) -> None:
-        self._f = f = Formulation(model, has_only_tangents=True)
+        self._f = f = Formulation(model, monitor, has_only_tangents=True)
         self._monitor, self._offset, self.work, n = monitor, model.offset, 0, len(f.cost)
         self._unit = np.where(f.unit > 0, f.unit, 1.0)
-        groups = f.squares
+        groups, self._columns = f.squares, model.n
         parts = [(g.forms.data, g.forms.indices, g.forms.indptr) for g in groups]
         wide = [sp.csr_array(part, (len(part[2]) - 1, n)) for part in parts]
         self._forms = sp.vstack(wide, format="csr")
@@ -92,22 +93,26 @@ class Master:
         return replace(model, polyhedron=Polyhedron(*rows, p.lo, p.hi), offset=self._offset)
 
     def point_of_model(self, x: Floats) -> Floats:
-        return x[ONE + 1 : ONE + 1 + len(self._f.source)]
+        point = np.zeros(self._columns)
+        point[self._f.source] = x[ONE + 1 : ONE + 1 + len(self._f.source)]
+        return point
 
     def cut_at(self, point: Floats) -> int:
         """Add the tangents at a point of the model, and count them."""
-        x = np.zeros(len(self._unit))
-        x[ONE], x[ONE + 1 : ONE + 1 + len(point)] = 1.0, point
-        return self.separate(x)
+        return self.separate(self._f.point(point), is_feasible=True)
 
-    def separate(self, x: Floats) -> int:
+    def separate(self, x: Floats, is_feasible: bool = False) -> int:
         """Add the tangents that a point of the master violates, and count them."""
         r, z = self._forms @ x, x[self._divisor]
         # Where t is below |r|, even at zero, the cuts at t = |r| add up to the cone's tangent.
         norms = np.sqrt(sums(self._group, r * r, 0))[self._group]
         a = r / np.maximum(z, np.where(self._is_norm, norms + tolerances.TINY, tolerances.OPTIMAL))
-        a = a.clip(-_SLOPES[1] * self._typical, _SLOPES[1] * self._typical)
-        violation = (a * (2 * r - a * z) - x[self._epigraph]) / self._unit[self._epigraph]
+        e, steepest = x[self._epigraph] * (not is_feasible), _SLOPES[1] * self._typical
+        if not is_feasible:
+            near = STEEPER * np.maximum(self._typical, e / np.maximum(np.abs(r), tolerances.TINY))
+            steepest = np.where(self._divisor == ONE, steepest, np.minimum(steepest, near))
+        a = a.clip(-steepest, steepest)
+        violation = (a * (2 * r - a * z) - e) / self._unit[self._epigraph]
         return self._add(violation > _LEAST_VIOLATION, a)
 
     def improve_root(self) -> bool:
@@ -180,14 +185,8 @@ class Master:
         return len(terms)
 
     def _tangents(self, terms: np.ndarray, a: Floats) -> sp.csr_array:
-        """2 a r - a^2 z - e"""
-        columns = np.column_stack([self._divisor[terms], self._epigraph[terms]]).ravel()
-        values, starts = (
-            np.column_stack([-a * a, -np.ones(len(a))]).ravel(),
-            2 * np.arange(len(a) + 1),
-        )
-        rest = sp.csr_array((values, columns, starts), (len(a), len(self._unit)))
-        return sp.csr_array(self._forms[terms].multiply(2 * a[:, None])) + rest
+        squares = Squares(self._epigraph, self._forms, self._divisor, False)
+        return squares.tangents(terms, a, len(self._unit))
 
     def _add_rows(self, matrix: sp.csr_array, lo: Floats, hi: Floats) -> None:
         if not len(lo):

@@ -104,7 +104,8 @@ class OuterApproximation:
             self.bound = max(self.bound, run.bound if run.bound < math.inf else -math.inf)
         self.has_searched |= run.nodes > 0 or run.has_ended.is_set()
         harmless = max(self._allowed, _HARMLESS * (run.value - run.bound))
-        if run.value < (best.value - harmless if best else math.inf):  # its point is false
+        # A point is false. At the root, that is a heuristic's, and likely to be beaten.
+        if run.nodes and run.value < (best.value - harmless if best else math.inf):
             self._deadline = min(self._deadline, (1 + _GRACE) * run.work)
         if run.has_ended.is_set():
             if run.status == ModelStatus.kInfeasible and not (best or run.has_big_m):

@@ -36,6 +36,12 @@ class CuttingPlanes(Record):
     source: Ints  # the model's column for each of the LP's, after ONE
     integers: int
     integer: Ints  # of the LP's columns
+    # Columns that a cone makes zero where an integer is, which no tangent can; and their bounds.
+    switches: int
+    switch: Ints
+    switched: Ints
+    lo: Floats
+    hi: Floats
     least_size: float  # of the objective
     # The current box. These must outlast a pause.
     is_root: bool
@@ -56,6 +62,8 @@ class CuttingPlanes(Record):
         self.separators = Separators(f)
         self.columns, self.source = len(f.source), f.source
         self.integers, self.integer = len(f.integer), f.integer
+        self.switches, (self.switch, self.switched) = f.switches.shape[1], f.switches.copy()
+        self.lo, self.hi = f.lo, f.hi
         self.point = np.zeros(self.lp.n)
 
     def make_room(self) -> None:

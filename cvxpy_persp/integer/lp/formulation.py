@@ -8,29 +8,36 @@ import scipy.sparse as sp
 
 from cvxpy_persp.core.arrays import Flags, Floats, Ints, length
 from cvxpy_persp.core.model import Model
+from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.integer.lp import structure
 from cvxpy_persp.integer.lp.benders import Allocations
 from cvxpy_persp.integer.lp.perspective import Squares
 from cvxpy_persp.integer.lp.polymatroid import Root
 from cvxpy_persp.integer.lp.pool import ONE
 from cvxpy_persp.integer.lp.structure import ALWAYS_ON
-from cvxpy_persp.integer.structure import tightening
+from cvxpy_persp.integer.structure import rotated_cones, tightening
+
+_DECADES = 3  # from the median slope. A tangent further off would spoil the LP's scaling
 
 
 class Formulation:
     """The columns are ONE, then the model's columns `source`, then epigraph variables."""
 
-    def __init__(self, model: Model, has_only_tangents: bool = False) -> None:
+    def __init__(self, model: Model, monitor: Monitor, has_only_tangents: bool = False) -> None:
         self._model, p = model, model.polyhedron
         self._bounds = structure.variable_bounds(model)
         allocating = structure.allocation_rows(model, self._bounds)[
             : 0 if has_only_tangents else None
         ]
         is_allocated = structure.are_allocated(model, allocating)
-        self.source = np.flatnonzero(~is_allocated)
+        cones, is_out = rotated_cones.find(model), is_allocated.copy()
+        is_out[model.risks.epigraph[cones.risks]] = True
+        self.source = np.flatnonzero(~is_out)
         # The last entry answers for ALWAYS_ON.
-        self._place = np.append(np.cumsum(~is_allocated), ONE)
+        self._place = np.append(np.cumsum(~is_out), ONE)
         self.integer = self._place[model.integer]
+        z, x = cones.switches
+        self.switches = self._place[np.array([z, x])[:, np.isin(z, model.integer)]]
         self._units = _units(model)
         self.cost, self.unit = np.r_[0.0, model.c[self.source]], np.r_[0, self._units[self.source]]
         self.lo, self.hi = np.r_[1.0, p.lo[self.source]], np.r_[1.0, p.hi[self.source]]
@@ -41,10 +48,11 @@ class Formulation:
         self._largest = tightening.largest_risks(model, *tightening.implied_bounds(model))
         self._has_roots = not has_only_tangents
         self._blocks: list[tuple[Any, Floats, Floats]] = []
+        self._sides: list[tuple[Ints, Any]] = []  # columns, and the forms that define them
         self.roots: list[Root] = []
         self.squares: list[Squares] = []
 
-        kept = p.matrix.magnitudes @ is_allocated == 0
+        kept = p.matrix.magnitudes @ is_out == 0
         rows = self._with_one(p.matrix.csr[kept], np.zeros(kept.sum()))
         self._blocks.append((rows, p.row_lo[kept], p.row_hi[kept]))
         self._single = structure.single_columns(model)
@@ -52,7 +60,9 @@ class Formulation:
         self.allocations = self._allocate(allocating, ~is_left)
         self._forms = self._with_one(model.risk.matrix(), model.risk.offset)
         self._is_binary = structure.binary_rows(model)
-        for k in range(model.risks.count):
+        if len(cones.risks):
+            self._add_rotated_cones(cones, cones.slopes(model, monitor))
+        for k in np.setdiff1d(np.arange(model.risks.count), cones.risks).tolist():
             self._add_risk(k, is_left & (model.risks.owner == k))
 
     def rows(self) -> tuple[Any, Floats, Floats]:
@@ -61,6 +71,14 @@ class Formulation:
         shape = len(self.cost)
         wide = [sp.csr_array((b.data, b.indices, b.indptr), (b.shape[0], shape)) for b in blocks]
         return sp.vstack(wide, format="csr"), np.concatenate(lo), np.concatenate(hi)
+
+    def point(self, x: Floats) -> Floats:
+        """A point of the model, with zero for the terms' epigraph variables."""
+        point = np.zeros(len(self.cost))
+        point[: 1 + len(self.source)] = np.append(1.0, x[self.source])
+        for columns, forms in self._sides:
+            point[columns] = forms @ point[: forms.shape[1]]
+        return point
 
     def _with_one(self, matrix: Any, constants: Floats) -> Any:
         return sp.hstack([sp.csr_array(constants[:, None]), matrix[:, self.source]], format="csr")
@@ -79,6 +97,38 @@ class Formulation:
         """weights'x[columns] <= x[epigraph]"""
         row = sp.csr_array((np.r_[weights, -1.0], np.r_[columns, epigraph], [0, len(columns) + 1]))
         self._blocks.append((row, np.array([-math.inf]), np.zeros(1)))
+
+    def _add_rotated_cones(self, cones: rotated_cones.RotatedCones, slopes: Floats) -> None:
+        """The root's tangents stay as rows. Their slopes also tell the size of e, as bounds do not."""
+        r, e, z = (form[:, np.append(0, 1 + self.source)] for form in (cones.r, cones.e, cones.z))
+        (epigraphs, e_scale), (divisors, z_scale) = self._as_columns(e), self._as_columns(z)
+        r = sp.csr_array(r.multiply(1 / np.sqrt(e_scale * z_scale)[:, None]))
+        self.squares.append(squares := Squares(epigraphs, r, divisors, False))
+        if slopes.any():
+            slopes = slopes * np.sqrt(z_scale / e_scale)
+            typical = float(np.median(np.abs(slopes[slopes != 0])))
+            is_usual = np.abs(np.log10(np.abs(slopes) / typical + 1e-100)) < _DECADES
+            sizes = np.maximum(np.abs(slopes) * is_usual, typical) ** 2 * self.unit[divisors]
+            self.unit[epigraphs[sizes > 0]] = sizes[sizes > 0]
+            at = np.flatnonzero(is_usual)
+            rows = squares.tangents(at, slopes[at], len(self.cost))
+            self._blocks.append((rows, np.full(len(at), -math.inf), np.zeros(len(at))))
+
+    def _as_columns(self, forms: Any) -> tuple[Ints, Floats]:
+        """Each nonnegative form as a multiple of a column, which is a new one if need be."""
+        columns, scales = forms.indices[forms.indptr[:-1]], forms.data[forms.indptr[:-1]]
+        if (is_new := (np.diff(forms.indptr) > 1) | (scales < 0)).any():
+            forms, (lo, hi) = forms[is_new], (end[: forms.shape[1]] for end in self.implied)
+            units = abs(forms) @ np.append(1.0, self.unit[1 : forms.shape[1]])
+            new = self._add_columns(units, forms.maximum(0) @ hi + forms.minimum(0) @ lo)
+            wide = sp.csr_array((forms.data, forms.indices, forms.indptr), (len(new), new[0]))
+            rows = sp.hstack([wide, -sp.eye_array(len(new))], format="csr")
+            self._blocks.append((rows, *np.zeros((2, len(new)))))
+            self._sides.append((new, forms))
+            columns[is_new], scales[is_new] = new, 1.0
+        for lo in (self.lo, self.implied[0]):
+            lo[columns] = np.maximum(lo[columns], 0.0)
+        return columns.astype(np.int64), scales
 
     def _add_risk(self, k: int, rows: Flags) -> None:
         risks = self._model.risks

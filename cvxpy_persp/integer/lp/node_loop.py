@@ -41,9 +41,16 @@ def run(t: Tree, c: CuttingPlanes) -> int:
 
 @kernel
 def _load(t: Tree, c: CuttingPlanes) -> None:
+    for k in range(c.switches):
+        j = c.switched[k]
+        c.lp.lo[j], c.lp.hi[j] = c.lo[j], c.hi[j]
     for k in range(c.integers):
         j = c.integer[k]
         c.lp.lo[j], c.lp.hi[j] = t.domain.lo[c.source[j - 1]], t.domain.hi[c.source[j - 1]]
+    for k in range(c.switches):
+        j = c.switched[k]
+        if c.lp.lo[c.switch[k]] == c.lp.hi[c.switch[k]] == 0.0 and c.lp.lo[j] <= 0.0 <= c.lp.hi[j]:
+            c.lp.lo[j] = c.lp.hi[j] = 0.0
     cutting_planes.start(c, t.node.depth == 0)
     t.node.phase = TO_SOLVE
     t.counters.work += 20 * c.lp.n

@@ -11,14 +11,19 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxpy_persp.compiled.jit import kernel
 from cvxpy_persp.compiled.record import Record
 from cvxpy_persp.core import tolerances
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.integer.lp import pool
-from cvxpy_persp.integer.lp.pool import CutPool
+from cvxpy_persp.integer.lp.pool import ONE, CutPool
 from cvxpy_persp.linalg.compressed import Compressed, gather
+
+# As z falls to zero r / z has no limit. The slope e / r already cuts the point off, so a cut is at
+# most this many times as steep as that, or as is typical.
+STEEPER = 3.0
 
 
 class Squares(NamedTuple):
@@ -28,6 +33,14 @@ class Squares(NamedTuple):
     forms: Any  # CSR
     divisors: Ints
     is_norm: bool
+
+    def tangents(self, terms: Ints, a: Floats, n: int) -> Any:
+        """2 a r - a^2 z - e,  as rows over n columns."""
+        columns = np.column_stack([self.divisors[terms], self.epigraphs[terms]]).ravel()
+        values = np.column_stack([-a * a, -np.ones(len(a))]).ravel()
+        rest = sp.csr_array((values, columns, 2 * np.arange(len(a) + 1)), (len(a), n))
+        r = sp.csr_array(self.forms[terms].multiply(2 * a[:, None]))
+        return sp.csr_array((r.data, r.indices, r.indptr), rest.shape) + rest
 
 
 class PerspectiveSeparator(Record):
@@ -69,6 +82,10 @@ def separate(s: PerspectiveSeparator, p: CutPool, x: Floats) -> None:
         for k in range(s.start[group], s.start[group + 1]):
             r, z = s.value[k], x[s.divisor[k]]
             a = r / max(z, least) if r != 0.0 else 0.0
+            if a != 0.0 and s.divisor[k] != ONE:
+                typical = math.sqrt(p.unit[s.epigraph[k]] / p.unit[s.divisor[k]])
+                steepest = STEEPER * max(typical, x[s.epigraph[k]] / abs(r))
+                a = min(max(a, -steepest), steepest)
             if a * (2 * r - a * z) > x[s.epigraph[k]]:
                 for at in range(s.forms.start[k], s.forms.start[k + 1]):
                     pool.put(p, s.forms.index[at], 2 * a * s.forms.value[at])

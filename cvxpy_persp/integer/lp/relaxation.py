@@ -23,7 +23,7 @@ from cvxpy_persp.integer.structure.indicators import Indicators
 # of a few rows each, up to a total.
 _TANGENT_SHARE = 0.05
 _MANY_CONES, _SMALL_CONE, _MOST_TANGENTS = 8, 3, 300
-_MANY_ROWS = 250
+_MANY_ROWS, _FOR_PERSPECTIVE = 250, 0.5  # tangents that each strengthened square is worth
 _LEAST_SIZE = 1e-3  # of the terms in the root's objective
 _ROOT_SLICE = 20_000_000  # work between looks at the clock
 _ROOT_SLICES = 15  # a longer root is left for the tree to finish, so that heuristics come first
@@ -42,12 +42,12 @@ class CutRelaxation:
         return type(self), (self.root, self.name, self.formulation, None)
 
     @staticmethod
-    def describe(model: Model, options: Options) -> str | None:
+    def describe(model: Model, options: Options, is_last_resort: bool = False) -> str | None:
         is_free = options.branching == "auto" and options.qp_solver in ("auto", "simplex")
         if not is_free or options.algorithm != "exact" or model.is_linear:
             return None
         risks = model.risks
-        if risks.count == 1 and risks.omega.any() and not risks.has_limits:
+        if risks.count == 1 and risks.omega.any() and not (risks.has_limits or is_last_resort):
             return None  # chords give a better bound
         bounds = structure.variable_bounds(model)
         allocating = structure.allocation_rows(model, bounds)
@@ -61,11 +61,12 @@ class CutRelaxation:
         is_switched = structure.switched_squares(model, bounds)
         switched = has_many_rows * np.count_nonzero(is_switched & ~is_allocated[columns])
         tangent -= switched
-        is_last_resort = SimplexRelaxation.describe(model, options) is None
+        is_last_resort |= SimplexRelaxation.describe(model, options) is None
         are_small = risks.count >= _MANY_CONES and tangent <= min(
             _SMALL_CONE * risks.count, _MOST_TANGENTS
         )
-        if not (are_small or is_last_resort) and tangent > _TANGENT_SHARE * len(risks.owner):
+        most = max(_TANGENT_SHARE * len(risks.owner), _FOR_PERSPECTIVE * switched)
+        if not (are_small or is_last_resort) and tangent > most:
             return None
         if benders and len(allocating) == 1 and not is_last_resort:
             return None  # a single epigraph variable learns too slowly
@@ -82,7 +83,7 @@ class CutRelaxation:
         cls, root: Root, name: str, monitor: Monitor
     ) -> "tuple[Root, CutRelaxation] | None":
         """None if the LP gives no bound, as when the model is unbounded."""
-        model, formulation = root.model, Formulation(root.model)
+        model, formulation = root.model, Formulation(root.model, monitor)
         planes = CuttingPlanes(formulation, root.options.mip_gap)
         cutting_planes.start(planes, True)
         for slices in itertools.count(1):

@@ -2,8 +2,10 @@
 
     q - k p = d > 0, k = 1 or -1   a constant side makes a square:  |r|^2 / 2d + d / 2 <= q
     p = k q, |k| < 1               the sides are proportional:  |r| <= sqrt(1 - k^2) q
+    q - k p = d z, z binary        a perspective, written out:  |r|^2 / 2d + d z / 2 <= q
 
-Any other rotated cone, such as the perspective x^2 <= s z, stays as it is.
+The last holds where other rows make r zero when z is. The tree then finds the perspective again, in
+a far smaller form. Any other rotated cone stays as it is.
 """
 
 from dataclasses import dataclass
@@ -11,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxpy_persp.core.affine import Affine, total
-from cvxpy_persp.core.arrays import Floats, Ints
+from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.core.groups import sums
 from cvxpy_persp.presolve.postsolve import Evaluation, PrimalDual, Record
 from cvxpy_persp.presolve.program import NORM, PLAIN, REMOVED, SQUARE
@@ -54,15 +56,56 @@ def apply(work: Workspace) -> bool:
     if not fits.any():
         return False
     at, lines = at[cone[fits]], lines[fits]
+    return _with_constant_sides(work, at, lines) or _with_binary_sides(work, at, lines)
+
+
+def _with_constant_sides(work: Workspace, at: Ints, lines: Ints) -> bool:
+    """For each candidate p, `at` has the norm's entry in its row."""
+    row, _, value = work.triplets()
     k, d = _compare(work, lines, row[at], value[at])
     found = one_each(at, np.flatnonzero(np.isfinite(k)))
     at, lines, k, d = at[found], lines[found], k[found], d[found]
-    p_less_kq = total([work.lines.taken(lines), work.lines.taken(row[at]).scaled(k / value[at])])
-    left = p_less_kq.with_blocks_if(lambda block: False).tidied()
+    left = _p_less_kq(work, at, lines, k)
     same = np.bincount(left.rows, minlength=len(at)) == 1  # only the norm itself is left
     if same.any():
         _rotate(work, at[same], lines[same], k[same], d[same])
     return bool(same.any())
+
+
+def _with_binary_sides(work: Workspace, at: Ints, lines: Ints) -> bool:
+    if not (is_binary := work.is_integer & (work.lo == 0) & (work.hi == 1)).any():
+        return False
+    at, lines, k = np.tile(at, 2), np.tile(lines, 2), np.repeat([1.0, -1.0], len(at))
+    left, z, d = _p_less_kq(work, at, lines, k), 0 * at, 0 * k
+    own = is_binary[left.columns]
+    z[left.rows[own]], d[left.rows[own]] = left.columns[own], -(k[left.rows] * left.values)[own]
+    fits = (np.bincount(left.rows, minlength=len(at)) == 2) & (left.offset == 0) & (d > 0)
+    found = one_each(at, np.flatnonzero(fits))
+    cone, body = work.bodies(work.lines.columns[at[found]])
+    is_off = (body == lines[found][cone]) | _is_switched(work, body, z[found][cone])
+    if len(found := found[np.bincount(cone, ~is_off, len(found)) == 0]):
+        _rotate(work, at[found], lines[found], k[found], d[found], z[found])
+    return bool(len(found))
+
+
+def _p_less_kq(work: Workspace, at: Ints, lines: Ints, k: Floats) -> Affine:
+    """The norm's own column is left in it."""
+    rows, _, scales = work.entries_at(at)
+    both = total([work.lines.taken(lines), work.lines.taken(rows).scaled(k / scales)])
+    return both.with_blocks_if(lambda block: False).tidied()
+
+
+def _is_switched(work: Workspace, lines: Ints, z: Ints) -> Flags:
+    """Whether each line is a multiple of one x, which bounds and rows  a x + b z <= 0  hold at zero."""
+    row, column, value = work.triplets()
+    is_homogeneous = (work.lines.offset == 0) & (work.counts == work.per_line(value != 0))
+    x = column[np.minimum(row.searchsorted(lines), len(row) - 1)]
+    is_off = is_homogeneous[lines] & (work.counts[lines] == 1) & (work.kind[x] == PLAIN)
+    at = np.flatnonzero((is_homogeneous & (work.counts == 2) & (work.role == AT_MOST))[row])
+    links = column[at] * work.n + column[at.reshape(-1, 2)[:, ::-1].ravel()]
+    for sign, bound in ((1, work.hi), (-1, work.lo)):
+        is_off &= (sign * bound[x] <= 0) | np.isin(x * work.n + z, links[sign * value[at] > 0])
+    return np.asarray(is_off)
 
 
 def _compare(work: Workspace, lines: Ints, rows: Ints, scales: Floats) -> tuple[Floats, Floats]:
@@ -80,7 +123,9 @@ def _compare(work: Workspace, lines: Ints, rows: Ints, scales: Floats) -> tuple[
     return np.where(is_parallel & (is_square | is_multiple), k, np.nan), d * is_square
 
 
-def _rotate(work: Workspace, entries: Ints, sides: Ints, k: Floats, d: Floats) -> None:
+def _rotate(
+    work: Workspace, entries: Ints, sides: Ints, k: Floats, d: Floats, z: Ints | None = None
+) -> None:
     rows, norms, scales = work.entries_at(entries)
     old, lines = work.terms(norms)
     is_rest = lines != sides[old.owner]
@@ -91,7 +136,10 @@ def _rotate(work: Workspace, entries: Ints, sides: Ints, k: Floats, d: Floats) -
     work.atom[new], work.owner[rest] = work.atom[norms], new[cone]
     work.drop_lines(sides)
     work.keep_entries(work.kind[work.lines.columns] != REMOVED)
-    shift = sums(rows, scales * d / 2, work.lines.size)
+    shift = sums(rows, scales * d / 2 * (z is None), work.lines.size)
     weights = scales / np.where(d > 0, 2 * d, np.sqrt(1 - k * k))
     work.magnitude += shift
-    work.set_lines(total([work.lines, Affine(shift, rows, new, weights)]))
+    added = [Affine(shift, rows, new, weights)]
+    if z is not None:
+        added.append(Affine(0 * shift, rows, z, scales * d / 2))
+    work.set_lines(total([work.lines, *added]))
