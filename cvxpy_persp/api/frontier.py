@@ -23,6 +23,7 @@ from cvxpy_persp.reduction.columns import Columns, shaped
 from cvxpy_persp.reduction.program_reader import ProgramReader
 
 _SAMPLES = 200  # in a plot
+_ZERO = 1e-12  # of the terms that cancel in a risk
 Samples = tuple[list[float], list[Floats], list[int]]  # x axis, points, and where each piece starts
 
 
@@ -31,6 +32,8 @@ class _AlongRisk:
 
     def __init__(self, state: dict[str, Any], role: Role) -> None:
         self._role, self._segments = role, [path.Segment(*fields) for fields in state["segments"]]
+        least = self._segments[0].risk(0.0)
+        self._least_limit = 0.0 if least <= state.get("zero_risk", 0.0) else least * (1 - 1e-9)
 
     def breakpoints(self) -> list[float]:
         # A weight or limit that does not vary ends the path where it takes over.
@@ -42,7 +45,7 @@ class _AlongRisk:
 
     def solve(self, w: float) -> tuple[Floats | None, float]:
         omega, gamma, sigma = self._role.weights(w)
-        if sigma < self._segments[0].risk(0.0) * (1 - 1e-9):
+        if sigma < self._least_limit:
             return None, math.inf
         segment, tau = path.locate(self._segments, omega, gamma, sigma)
         if tau == math.inf and segment.b:
@@ -172,15 +175,20 @@ def _trace(presolved: Presolved, role: Role) -> dict[str, Any]:
     def gathered(x: Floats) -> Floats:
         return np.append(sums(lowered.source, x, model.n), lowered.model.c @ x)
 
+    state: dict[str, Any]
     if role.moves_sides:
         column = int(lowered.source.searchsorted(len(presolved.kept) - 1))
         state = {"pieces": list(map(astuple, side_path.trace(lowered.model, column, gathered)))}
     else:
+        traced, risk = path.trace(lowered.model), lowered.model.risk
         segments = [
             astuple(replace(own, origin=gathered(own.origin), direction=gathered(own.direction)))
-            for own in path.trace(lowered.model)
+            for own in traced
         ]
-        state = {"segments": segments}
+        state = {
+            "segments": segments,
+            "zero_risk": _ZERO * risk.column_norms @ abs(traced[0].origin),
+        }
     bounds, offset = (model.polyhedron.lo, model.polyhedron.hi), lowered.model.offset
     return state | {"bounds": bounds, "offset": offset, "sense": model.sense}
 

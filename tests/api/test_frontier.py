@@ -243,3 +243,14 @@ def test_a_released_pickle_gives_the_same_answers():
         np.testing.assert_allclose(path.value([0.05, 0.3, 1.0, 6.0]), values, rtol=1e-14)
         np.testing.assert_allclose(path.weights(1.0), weights, rtol=1e-14)
         np.testing.assert_allclose(path.breakpoints, points, rtol=1e-14)
+
+
+def test_a_tracking_error_of_zero_is_the_benchmark():
+    rng = np.random.default_rng(0)
+    root, mean, benchmark = rng.normal(size=(7, 5)) / 5, rng.normal(0.05, 0.05, 5), np.full(5, 0.2)
+    x, limit = cp.Variable(5), cp.Parameter()
+    rows = [cp.sum(x) == 1, cp.norm(root @ (x - benchmark)) <= limit]
+    path = frontier(cp.Problem(cp.Maximize(mean @ x), rows), limit)
+    assert path.value(0) == pytest.approx(mean @ benchmark)
+    np.testing.assert_allclose(path.weights(0), benchmark)
+    assert path.value(-1e-9) == -np.inf
