@@ -189,12 +189,12 @@ class BatchRun:
     def _run_plan(self, worker: CompiledProblem, batch: plans.Batch, run: range) -> None:
         plan = worker.plan
         plan.forget()  # so that the same batch gives the same answers
-        length = max(int(_SLICE / (10 * plan.work)), 1)
+        length = max(int(_SLICE / (10 * plan.work + 1)), 1)
         for first in range(run.start, run.stop, length):
             if self._stop.is_set():
                 return
             end = min(first + length, run.stop)
-            plan.solve_many(batch, first, end)
+            worker.solve_many(batch, first, end)
             self._done[first:end] = batch.outcome[first:end] != plans.FAILED
             self._report()
 

@@ -36,7 +36,7 @@ class Instances:
         if len({len(values) for values in stacked.values()}) > 1:
             raise BadDataError(f"the Parameters have different numbers of values: {counts}")
         rest = [p for key, p in known.items() if key not in stacked and not cvx.is_callback(p)]
-        shared = {parameter.id: cvx.parameter_value(parameter) for parameter in rest}
+        shared = {parameter.id: cvx.copied_value(parameter) for parameter in rest}
         if missing := [parameter for parameter in rest if shared[parameter.id] is None]:
             raise cp.error.ParameterError(f"The Parameter {missing[0].name()} has no value.")
         return cls(len(next(iter(stacked.values()))), stacked, shared)
@@ -52,9 +52,10 @@ class Instances:
 def _checked(parameter: Any, given: Any) -> Floats:
     name, shape = f"the Parameter {parameter.name()}", parameter.shape
     try:
-        entries = [dense(v) for v in given] if isinstance(given, list | tuple) else None
-        if np.iscomplexobj(given if entries is None else given[:1]):
+        is_list = isinstance(given, list | tuple)
+        if any(map(np.iscomplexobj, given if is_list else [given])):
             raise TypeError("they are complex")
+        entries = [dense(v) for v in given] if is_list else None
         values = np.asarray(given, float) if entries is None else np.empty((len(entries), *shape))
     except (TypeError, ValueError) as error:
         raise BadDataError(f"the values of {name} are not real numbers: {error}") from None

@@ -67,7 +67,7 @@ class Session:
             self._wait -= 1
             if self._wait >= 0 or not has_kernels() or debug.current():
                 return None
-        values = {parameter.id: cvx.parameter_value(parameter) for parameter in self._parameters}
+        values = {parameter.id: cvx.copied_value(parameter) for parameter in self._parameters}
         compiled = self.compiled or self._compile(values)
         if compiled is None or not compiled.solve(values):
             return None

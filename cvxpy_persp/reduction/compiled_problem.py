@@ -6,15 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.arrays import Flags, Floats
 from cvxpy_persp.core.errors import PerspectiveError
 from cvxpy_persp.reduction.jacobians import Values
 from cvxpy_persp.reduction.program_reader import ProgramReader
+from cvxpy_persp.reduction.sources import ROOTS
 from cvxpy_persp.reduction.symbolic_walker import SymbolicWalker
 from cvxpy_persp.reduction.unpacking import Unpacker
 from cvxpy_persp.solver.as_read.flat import Flat
 from cvxpy_persp.solver.as_read.lowering import Lowered
-from cvxpy_persp.solver.as_read.plan import Plan
+from cvxpy_persp.solver.as_read.plan import FAILED, Batch, Plan
+
+# In the variables' units. A covariance's zero eigenvalues are raised for its root, by so little
+# that only a point beyond this feels it. There it can give an unbounded model an optimum.
+_FAR = 1e3
 
 
 class CompiledProblem:
@@ -34,6 +39,8 @@ class CompiledProblem:
         self.plan = Plan(symbolic, Lowered(flat, monomials), monomials)
         self.sources, self.unpacker = walker.sources, Unpacker(reader, flat.place)
         self.sense = reader.sense
+        self._has_roots = any(source.transform in ROOTS for source in self.sources)
+        self._is_weight = np.isin(1 + np.arange(symbolic.inputs), symbolic.signs[0])
 
     @classmethod
     def of(cls, problem: Any, values: Values, held: Any = None) -> "CompiledProblem | None":
@@ -54,7 +61,24 @@ class CompiledProblem:
     def solve(self, values: Values) -> bool:
         """Whether the plan now holds a checked answer."""
         self.write_inputs(values, self.plan.monomials[1:])
-        return self.plan.solve()
+        return self.plan.solve() and not (self._has_roots and self._is_far(self.plan.check.x[:-1]))
+
+    def solve_many(self, batch: Batch, first: int, end: int) -> None:
+        self.plan.solve_many(batch, first, end)
+        if self._has_roots:
+            x = batch.x.reshape(len(batch.outcome), -1)
+            batch.outcome[first:end][self._is_far(x[first:end])] = FAILED
+
+    def _is_far(self, x: Floats) -> Flags:
+        unit = self.plan.check.unit
+        return np.asarray(((np.abs(x) > _FAR * unit) & (unit > 0)).any(axis=-1))
+
+    def zero_weights(self, inputs: Floats) -> Flags:
+        """Which inputs weigh a convex term by zero.
+
+        The term's column then floats above it, so the face knows nothing of the term's slope.
+        """
+        return np.asarray(self._is_weight & (inputs == 0))
 
     def parameter_gradients(self, values: Values, of_inputs: Floats) -> Values:
         """By id, column after column."""

@@ -258,6 +258,12 @@ def parameter_value(parameter: Any) -> Any:
     return None if parameter._value is None else parameter.value_sparse
 
 
+def copied_value(parameter: Any) -> Any:
+    """One to keep. A Parameter holds the user's own array, which a loop may fill again."""
+    value = parameter_value(parameter)
+    return value.copy() if hasattr(value, "copy") else value
+
+
 @contextmanager
 def trying(parameter: Any, value: float) -> Iterator[None]:
     """Give a scalar Parameter a value for a moment, even one that its attributes forbid."""

@@ -16,10 +16,15 @@ Values = dict[int, Any]  # of each Parameter, by its id
 _STEP = 1e-6  # relative
 
 
-def evaluate(node: Any, values: Values) -> Floats:
+def evaluate(node: Any, values: Values, known: dict[int, Floats] | None = None) -> Floats:
+    """A recurrence such as  e + r * e  uses each node twice, so values are `known` by identity."""
     if isinstance(node, cvx.Leaf):
         return dense(values[node.id] if isinstance(node, cp.Parameter) else node.value)
-    return dense(constants.evaluate(node, [evaluate(e, values) for e in node.args]))
+    known = {} if known is None else known
+    if id(node) not in known:
+        arguments = [evaluate(e, values, known) for e in node.args]
+        known[id(node)] = dense(constants.evaluate(node, arguments))
+    return known[id(node)]
 
 
 @np.errstate(all="ignore")

@@ -21,6 +21,9 @@ class Transform(Enum):
     NONE, RECIPROCAL, ROOT, ROOT_OF_NEGATIVE = range(4)
 
 
+ROOTS = Transform.ROOT, Transform.ROOT_OF_NEGATIVE
+
+
 @dataclass(frozen=True, eq=False)
 class Source:
     """An expression with no variables. Its transformed entries are inputs, column after column."""

@@ -67,11 +67,12 @@ class SymbolicWalker(Walker):
         return self.columns.allocate(len(base))
 
     def _source(self, node: Any, transform: Transform = Transform.NONE) -> Affine:
-        pending = [node]
+        pending, seen = [node], set[int]()
         while pending:
             if isinstance(atom := pending.pop(), cvx.Atom):
                 _require_fixed_settings(atom)
-                pending += atom.args
+                pending += atom.args if id(atom) not in seen else ()
+                seen.add(id(atom))
             elif atom.is_complex():
                 raise OutsideClassError(f"{quote(atom)} is complex")
         first = len(self._inputs_so_far)
@@ -110,7 +111,9 @@ class SymbolicWalker(Walker):
             return self._product(atom, arguments, 1, Transform.RECIPROCAL)
         if isinstance(atom, cvx.PRODUCTS) and all(isinstance(a, Affine) for a in arguments):
             return self._product(atom, arguments, is_data.index(True), Transform.NONE)
-        return super()._atom(atom, arguments)
+        value = super()._atom(atom, arguments)
+        # A long sum gets a variable of its own, and data must not turn into one.
+        return self._source(atom) if not moves and self._has_variables(value) else value
 
     def _product(self, atom: Any, arguments: list[Any], data: int, transform: Transform) -> Affine:
         """The weight of a convex term is a single input, so that its sign can be watched."""

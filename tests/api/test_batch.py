@@ -152,3 +152,14 @@ def test_on_dask():
     with distributed.Client(processes=False, n_workers=2, dashboard_address=None) as client:
         found = solve_batch(problem, values, executor=client)
     np.testing.assert_allclose(found[x], solve_batch(problem, values)[x], atol=1e-8)
+
+
+def test_a_complex_value_is_refused_at_any_index():
+    x, a = cp.Variable(), cp.Parameter(name="a")
+    with pytest.raises(cp.SolverError, match="Parameter a are not real"):
+        solve_batch(cp.Problem(cp.Minimize(cp.square(x - a))), {a: [1.0, np.array(2j)]})
+
+
+def test_a_problem_with_no_variables():
+    a = cp.Parameter()
+    assert solve_batch(cp.Problem(cp.Minimize(a)), {a: [1, 2]}).value.tolist() == [1, 2]

@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 
 from benchmarks.parametric import Parametric
+from cvxpy_persp import solve_batch
 from cvxpy_persp.api.session import sessions
+from cvxpy_persp.reduction import constants
 from tests.support import clarabel, duals_of, long_only, market, solve, stats
 
 
@@ -121,3 +123,50 @@ def test_a_covariance_in_mixed_units():
     x, Q = cp.Variable(3), cp.Parameter((3, 3), PSD=True, value=np.diag([1e12, 1, 1e-3]))
     problem = cp.Problem(cp.Minimize(cp.quad_form(x, Q) - [1, 2, 3] @ x), [x <= 1e4])
     assert [solve(problem), solve(problem)] == pytest.approx([-2251, -2251])
+
+
+def test_a_singular_covariance_does_not_bound_risk_parity():
+    n, rng = 20, np.random.default_rng(0)
+    x, q = cp.Variable(n), cp.Parameter((n, n), PSD=True)
+    problem = cp.Problem(cp.Minimize(cp.quad_form(x, q) / 2 - cp.sum(cp.log(x)) / n))
+    days = [np.cov(rng.normal(size=(length, n)).T) for length in (60, 60, 5, 5, 5, 5)]
+    expected = [cp.OPTIMAL] * 2 + [cp.UNBOUNDED] * 4
+    for q.value, status in zip(days, expected, strict=True):
+        solve(problem)
+        assert problem.status == status
+    assert solve_batch(problem, {q: days}).status.tolist() == expected
+
+
+def test_statistics_outlive_an_array_that_is_filled_again():
+    x, point, buffer = cp.Variable(2), cp.Parameter(2), np.zeros(2)
+    problem, kept = cp.Problem(cp.Minimize(cp.norm(x)), [x >= point]), []
+    for size in (1, 2, 3):
+        buffer[:] = 3 * size, 4 * size
+        point.value = buffer
+        solve(problem)
+        kept.append(stats(problem))
+    assert is_compiled(problem)
+    assert [own.t for own in kept] == pytest.approx([5, 10, 15])
+
+
+def test_a_running_total_of_data_is_still_data():
+    x, steps = cp.Variable(100), cp.Parameter(100, value=np.ones(100))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x) / 2 - cp.cumsum(steps) @ x))
+    solve(problem)
+    solve(problem)
+    assert is_compiled(problem)
+    np.testing.assert_allclose(x.value, np.arange(1, 101))
+
+
+def test_a_recurrence_in_a_parameter_is_evaluated_once_for_each_step(monkeypatch):
+    x, rate, calls = cp.Variable(), cp.Parameter(value=0.01), []
+    growth, evaluate = 1 + rate, constants.evaluate
+    for _ in range(10):
+        growth = growth + rate * growth
+    problem = cp.Problem(cp.Minimize(cp.square(x - cp.log(growth))))
+    solve(problem)
+    monkeypatch.setattr(constants, "evaluate", lambda *own: calls.append(1) or evaluate(*own))
+    solve(problem)
+    assert is_compiled(problem)
+    assert x.value == pytest.approx(11 * np.log(1.01))
+    assert len(calls) < 100
