@@ -79,7 +79,7 @@ class _Solve(torch.autograd.Function):
         layer = context.layer
         arrays = (gradient.to("cpu", torch.float64).numpy() for gradient in gradients)
         given = {variable.id: own for variable, own in zip(layer.outputs, arrays, strict=True)}
-        found = batch_gradients.backward(context.run, given)
-        wanted = zip(layer.inputs, context.kinds, context.needs_input_grad[2:], strict=True)
+        wanted = list(zip(layer.inputs, context.kinds, context.needs_input_grad[2:], strict=True))
+        found = batch_gradients.backward(context.run, given, {p.id for p, _, on in wanted if on})
         tensors = (torch.tensor(found[p.id], **kind) if need else None for p, kind, need in wanted)
         return None, None, *tensors

@@ -12,15 +12,20 @@ from cvxpy_persp.solver.as_read import plan as plans
 from cvxpy_persp.solver.as_read import sensitivity
 
 
-def backward(run: BatchRun, gradients: dict[int, Floats]) -> dict[int, Floats]:
-    """From stacked gradients in some variables to those in the stacked Parameters, by id."""
+def backward(run: BatchRun, gradients: dict[int, Floats], wanted: set[int]) -> dict[int, Floats]:
+    """From stacked gradients in some variables to those in some stacked Parameters, by id."""
     instances = run.instances
-    found = {key: np.zeros(values.shape) for key, values in instances.stacked.items()}
+    found = {key: np.zeros(instances.stacked[key].shape) for key in wanted}
     is_left = np.ones(instances.count, bool)
     if run.planned:
-        is_left = run.planned[1].outcome == plans.FAILED
+        compiled, batch = run.planned
+        is_left = batch.outcome == plans.FAILED
+        is_zero = compiled.zero_weights(batch.inputs.reshape(instances.count, -1))
+        for source in compiled.sources:
+            if any(parameter.id in wanted for parameter in source.node.parameters()):
+                is_left |= is_zero[:, source.place].any(axis=1)
         try:
-            _add_planned(run, *run.planned, gradients, found)
+            _add_planned(run, compiled, batch, gradients, found)
         except NotImplementedError:
             is_left[:] = True
     for k in is_left.nonzero()[0].tolist():

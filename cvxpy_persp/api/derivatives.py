@@ -1,6 +1,7 @@
 """`backward` and `derivative`: how the solution moves with the Parameters."""
 
 import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import cvxpy as cp
@@ -20,6 +21,7 @@ from cvxpy_persp.solver.as_read import plan as plans
 from cvxpy_persp.solver.as_read import sensitivity
 
 _STEP = 1e-4  # of a Parameter's size, for differences of solutions
+Entry = tuple[Any, Any]  # a Parameter, and a column-major place in it
 
 
 def backward(problem: cp.Problem) -> None:
@@ -71,6 +73,7 @@ class Solved:
         """A plan that is given holds that solution."""
         self._problem, self._values, self._solution = problem, values, solution
         self._parameters = cvx.parameters_of(problem)
+        self._keys = [variable.id for variable in problem.variables()]
         if compiled is None and self._parameters:
             compiled = CompiledProblem.of(problem, values, solution)
             compiled = compiled if compiled and compiled.solve(values) else None
@@ -83,6 +86,17 @@ class Solved:
             plan.search.it.factor.factorise()
 
     def forward(self, changes: Values) -> dict[int, Any]:
+        changes = {key: own.flatten("F") for key, own in changes.items()}
+        moved = [(p, k) for p, k in self._zero_weights() if changes[p.id][k]]
+        parts = []
+        for parameter, k, moves in self._entry_differences(moved, may_fail=True):
+            parts.append({key: changes[parameter.id][k] * own for key, own in moves.items()})
+            changes[parameter.id][k] = 0.0
+        shaped_changes = {p.id: changes[p.id].reshape(p.shape, order="F") for p in self._parameters}
+        found = self._forward(shaped_changes)
+        return {key: sum((part[key] for part in parts), found[key]) for key in self._keys}
+
+    def _forward(self, changes: Values) -> dict[int, Any]:
         if compiled := self._compiled:
             plan = compiled.plan
             change, dx = np.zeros(len(plan.monomials)), np.zeros(plan.check.n)
@@ -104,11 +118,24 @@ class Solved:
             sensitivity.backward(plan, 0, of_x, of_inputs, np.zeros(len(plan.monomials)))
             with contextlib.suppress(NotImplementedError):
                 found = compiled.parameter_gradients(self._values, of_inputs)
-        found = self._differences(gradients) if found is None else found
-        return {
-            p.id: np.reshape(found.get(p.id, np.zeros(p.size)), p.shape, order="F")
-            for p in self._parameters
-        }
+        every = ((p, k) for p in self._parameters for k in range(p.size))
+        entries = list(every) if found is None else self._zero_weights()
+        own = {p.id: np.zeros(p.size) + (found or {}).get(p.id, 0.0) for p in self._parameters}
+        for parameter, k, moves in self._entry_differences(entries, may_fail=found is not None):
+            own[parameter.id][k] = sum(np.sum(g * moves[v]) for v, g in gradients.items())
+        return {p.id: own[p.id].reshape(p.shape, order="F") for p in self._parameters}
+
+    def _zero_weights(self) -> list[Entry]:
+        """The entries that would give a weight to a convex term that has none."""
+        if (compiled := self._compiled) is None:
+            return []
+        is_zero = compiled.zero_weights(compiled.plan.monomials[1 : 1 + compiled.plan.inputs])
+        found: Values = {}
+        if is_zero.any():
+            mixture = is_zero * np.random.default_rng(0).uniform(1, 2, len(is_zero))
+            with contextlib.suppress(NotImplementedError):
+                found = compiled.parameter_gradients(self._values, mixture)
+        return [(p, k) for p in self._parameters for k in np.flatnonzero(found.get(p.id, 0))]
 
     def _twin(self) -> Twin:
         twin = Twin(self._problem)
@@ -120,31 +147,40 @@ class Solved:
         twin.problem = cp.Problem(twin.problem.objective, twin.problem.constraints + held)
         return twin
 
-    def _differences(self, gradients: dict[int, Any]) -> Values:
-        twin, found = self._twin(), {p.id: np.zeros(p.size) for p in self._parameters}
-        with twin.borrowed():
-            for parameter in self._parameters:
-                for k in range(parameter.size):
-                    unit = np.eye(1, parameter.size, k).reshape(parameter.shape, order="F")
-                    if parameter.is_symmetric() and parameter.ndim == 2:
-                        unit = (unit + unit.T) / 2
+    def _entry_differences(self, entries: list[Entry], may_fail: bool) -> Iterator[Any]:
+        """Each entry, and how the solution moves with it alone."""
+        if not entries:
+            return
+        twin = self._twin()
+        for parameter, k in entries:
+            unit = np.eye(1, parameter.size, k).reshape(parameter.shape, order="F")
+            if parameter.is_symmetric() and parameter.ndim == 2:
+                unit = (unit + unit.T) / 2
+            try:
+                with twin.borrowed():
                     moves = self._difference(twin, {parameter.id: unit})
-                    found[parameter.id][k] = sum(np.sum(g * moves[v]) for v, g in gradients.items())
-        return found
+            except cp.SolverError:
+                if not may_fail:
+                    raise
+            else:
+                yield parameter, k, moves
 
     def _difference(self, twin: Twin, changes: Values) -> dict[int, Any]:
         """Of two solutions: central, or one-sided if the other side has none."""
         values = {key: dense(value) for key, value in self._values.items()}
         speed = max((peak(own) / (peak(values[k]) or 1.0) for k, own in changes.items()), default=0)
-        keys, ends = [v.id for v in self._problem.variables()], []
+        keys, ends, reason = self._keys, [], ""
         for step in (_STEP / speed, -_STEP / speed) if speed else ():
             twin.set(values | {key: values[key] + step * own for key, own in changes.items()})
-            with contextlib.suppress(cp.SolverError):
-                method.solve(twin.problem)
+            try:
+                method.solve_within_class(twin.problem)
+            except cp.SolverError as error:
+                reason = f" {error}"
+            else:
                 if twin.problem.status in cp.settings.SOLUTION_PRESENT:
                     ends.append((step, {k: cvx.parameter_value(twin.leaves[k]) for k in keys}))
         if speed and not ends:
-            raise cp.SolverError("cvxpy-persp: no model near this one has a solution.")
+            raise cp.SolverError(f"cvxpy-persp: no model near this one has a solution.{reason}")
         (a, first), (b, last), *_ = *ends, (0.0, self._solution), (1.0, self._solution)
         return {key: (dense(first[key]) - dense(last[key])) / (a - b) for key in keys}
 

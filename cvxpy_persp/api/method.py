@@ -54,6 +54,12 @@ def solve(
         return hand_over(problem, call, reason)
 
 
+def solve_within_class(problem: cp.Problem) -> None:
+    """With no hand-over. CVXPY trusts a Parameter's declared sign, which a difference may break."""
+    with as_solver_errors():
+        _solve(problem, PLAIN_CALL)
+
+
 def was_interrupted(problem: cp.Problem) -> bool:
     """Whether Ctrl-C ended its last search, which then returned its best point."""
     return problem in sessions and sessions[problem].was_interrupted
@@ -144,7 +150,8 @@ def _take_out_slack(problem: cp.Problem, solution: cvx.Answer, bound: float) -> 
 
     The objective as the user wrote it is then nearer, unless rounding puts it outside the gap.
     """
-    with np.errstate(all="ignore"):
+    own = np.float64(math.nan)
+    with np.errstate(all="ignore"), contextlib.suppress(Exception):  # as a perspective does at 0
         own = np.float64(problem.objective.value)
     if min(bound, solution.opt_val) < own < max(bound, solution.opt_val):
         solution.opt_val = own

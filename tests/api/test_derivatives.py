@@ -171,3 +171,32 @@ def test_functions_of_parameters_whose_gradient_cvxpy_gets_wrong(function):
     ]
     # Where this CVXPY has no gradient, ours is a difference of solutions, good to about six digits.
     np.testing.assert_allclose(w.gradient, -np.subtract(*ends) / 4e-6, rtol=2e-6, atol=1e-5)
+
+
+@pytest.mark.parametrize("solves", [1, 2])
+@pytest.mark.parametrize(
+    ("term", "slope"),
+    [(cp.norm, [0.6, 0.8]), (cp.norm1, [1, 1]), (cp.max, [0, 1]), (cp.sum_squares, [6, 8])],
+)
+def test_in_a_weight_that_is_zero(term, slope, solves):
+    x, point = cp.Variable(2), cp.Parameter(2, value=[3.0, 4.0])
+    weight = cp.Parameter(nonneg=True, value=0.0)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - point) / 2 + weight * term(x)))
+    for _ in range(solves):
+        solve(problem)
+    weight.delta, point.delta = 2.0, np.array([0.5, 0])
+    derivative(problem)
+    np.testing.assert_allclose(x.delta, point.delta - 2 * np.array(slope), rtol=1e-3, atol=1e-6)
+    backward(problem)
+    assert weight.gradient == pytest.approx(-sum(slope), rel=1e-3)
+    np.testing.assert_allclose(point.gradient, 1)
+
+
+def test_a_difference_does_not_cross_a_declared_sign():
+    """CVXPY would take the model with a negative weight for convex, and answer."""
+    x, weight = cp.Variable(2), cp.Parameter(nonneg=True, value=0.0)
+    image = cp.convolve(cp.Parameter(1, value=[1.0]), x)  # no plan reads this
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(image - 1) / 2 + weight * cp.norm1(x)))
+    solve(problem)
+    backward(problem)
+    assert weight.gradient == pytest.approx(-2, rel=1e-3)

@@ -140,3 +140,10 @@ def test_complex_variables():
     for b.value in (TARGET + 1j, 1j * TARGET):
         assert_matches_clarabel(problem)
     assert np.iscomplexobj(x.value) and "Recognised" in explain(problem)
+
+
+def test_a_perspective_whose_scale_is_zero_at_the_optimum():
+    """CVXPY cannot evaluate the objective there."""
+    x, scale, c = cp.Variable(4), cp.Variable(nonneg=True), np.array([0.3, 0.8, 0.3, -1.3])
+    cost = cp.perspective(cp.sum_squares(x), scale) + scale + c @ x + cp.sum_squares(x)
+    assert solve(cp.Problem(cp.Minimize(cost))) == pytest.approx(0, abs=1e-7)

@@ -42,7 +42,9 @@ def loops():
     values = {parameter: [draw(), draw()] for parameter, (draw, _) in model.draws.items()}
     run = BatchRun(model.problem, Instances.of(model.problem, values), {}, keeps_states=True)
     run.solve()
-    gradients = batch_gradients.backward(run, {model.x.id: run.result[model.x]})
+    gradients = batch_gradients.backward(
+        run, {model.x.id: run.result[model.x]}, set(run.instances.stacked)
+    )
     assert any(gradient.any() for gradient in gradients.values())
 
 

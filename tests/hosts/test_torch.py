@@ -63,3 +63,11 @@ def test_an_instance_with_no_solution_is_named():
 def test_importing_the_package_does_not_import_torch():
     code = "import sys, cvxpy_persp; assert 'torch' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_weight_of_zero_has_the_gradient_of_its_positive_side():
+    x, weight = cp.Variable(2), cp.Parameter(nonneg=True)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 2) / 2 + weight * cp.norm1(x)))
+    weights = torch.tensor([0.0, 0.5, 0.0], dtype=torch.float64, requires_grad=True)
+    Layer(problem, [weight], [x])(weights)[0].sum().backward()
+    np.testing.assert_allclose(weights.grad, -2, rtol=1e-3)
