@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor, Names
@@ -37,11 +37,11 @@ class Plan:
     solved_by: str | None = None  # the engine of the nodes, where that is not the one asked for
 
     @property
-    def coupling_rows(self) -> int:
-        """How many rows do more than tie a variable to its own binaries."""
+    def coupling_rows(self) -> Ints:
+        """Those that do more than tie a variable to its own binaries."""
         if self.solved_by == _HULL_ENGINE:
-            return len(cast(SimplexRelaxation, self.relaxation).form.rows)
-        return int(np.count_nonzero(np.diff(self.root.model.polyhedron.matrix.csr.indptr) > 2))
+            return cast(SimplexRelaxation, self.relaxation).form.rows
+        return np.flatnonzero(np.diff(self.root.model.polyhedron.matrix.csr.indptr) > 2)
 
     @property
     def ranges(self) -> tuple[Floats, Floats, float]:

@@ -34,6 +34,7 @@ _SAME_SLOPE = 1e-4  # relative
 _ROOT_ROUNDS = 30
 _STALLED, _STALLS = 1e-4, 2  # rounds end once so many have gained less than this share
 _FIRST_CUTS, _MOST_EACH = 400, 24  # tangents that are spread over the terms before any solve
+_FEWEST_EACH = 5  # unless those would outnumber the model's rows
 _WORK_PER_PIVOT, _WORK_PER_SOLVE = 12, 1_500_000  # for each row and column; and of Python
 
 
@@ -166,7 +167,8 @@ class Master:
             self._is_norm, -spread * (least < 0), np.nan_to_num(least).clip(-reach, reach)
         )
         most = np.where(self._is_norm, spread * (most > 0), np.nan_to_num(most).clip(-reach, reach))
-        for share in np.linspace(0, 1, max(each, 2)):
+        fewest = _FEWEST_EACH if len(least) * _FEWEST_EACH <= len(self._rows[1]) else 2
+        for share in np.linspace(0, 1, max(each, fewest)):
             self._add(np.ones(len(least), bool), least + share * (most - least))
 
     def _add(self, is_wanted: Flags, slopes: Floats) -> int:

@@ -28,7 +28,9 @@ _OF_GAP = 0.7  # HiGHS's share of the gap. The rest is for the tangents' error
 _SLICE = WORK_PER_SECOND // 50  # between looks at its points
 # HiGHS's own searches for points cost seconds. A small master finds as many by branching.
 _HEURISTICS = ("rins", "rens", "root_reduced_cost", "feasibility_jump")
-_LARGE, _EVERY = 2000, 4  # rows of a master that always has them; and how often a small one does
+# Rows of a master that does no strong branching, and of one that always has those searches.
+_LARGE, _HUGE = 2000, 4000
+_EVERY = 4  # how often a smaller one has them
 _HARMLESS = 0.02  # of a search's gap: a point that is false by less does not yet end it
 _GRACE = 0.5  # a search goes on for this share of its work after its first false point
 
@@ -132,8 +134,8 @@ class OuterApproximation:
             else math.inf
         )
         model, self._searches = master.as_model(cutoff), self._searches + 1
-        is_large = len(model.polyhedron.row_lo) > _LARGE
-        seeks_point = is_large or self._searches % _EVERY == 0
+        is_large, is_huge = (len(model.polyhedron.row_lo) > rows for rows in (_LARGE, _HUGE))
+        seeks_point = is_huge or self._searches % _EVERY == 0
         more = {f"mip_heuristic_run_{name}": seeks_point for name in _HEURISTICS}
         settings = {"mip_allow_restart": False, "mip_pscost_minreliable": 0 if is_large else 3}
         self._run = HighsRun(model, options, self._monitor.seconds_left, start, **more, **settings)

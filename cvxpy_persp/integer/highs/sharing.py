@@ -14,6 +14,7 @@ from cvxpy_persp.integer.worker import Worker
 
 # Rows that tie variables together: at least so many, and so many for each integer variable.
 _FEWEST_ROWS, _ROWS_PER_INTEGER = 10, 0.3
+_SHORT_ROW = 12  # a longer one with no integer, such as an observation, gives HiGHS no cuts
 _MOST_ENTRIES = 4  # of the risks, for each of the rows: tangents must not swamp those
 _HEAD_START = WORK_PER_SECOND // 25  # an easy model is finished before HiGHS starts
 _TURN = WORK_PER_SECOND // 10
@@ -31,12 +32,17 @@ def suits(plan: Plan) -> bool:
         or (model.is_linear and model.costs.is_kink.all())
     ):
         return False
-    risk, csr = model.risk, model.polyhedron.matrix.csr
+    risk, matrix, csr = model.risk, model.polyhedron.matrix, model.polyhedron.matrix.csr
     if not plan.relaxation.is_compiled:
         return True
     entries = np.count_nonzero(risk.dense) + risk.sparse.nnz
     least = max(_FEWEST_ROWS, _ROWS_PER_INTEGER * len(model.integer))
-    return plan.coupling_rows >= least and entries <= _MOST_ENTRIES * csr.nnz
+    is_integer = np.bincount(model.integer, minlength=model.n)
+    may_cut = (np.diff(csr.indptr) <= _SHORT_ROW) | (matrix.magnitudes @ is_integer > 0)
+    return (
+        np.count_nonzero(may_cut[plan.coupling_rows]) >= least
+        and entries <= _MOST_ENTRIES * csr.nnz
+    )
 
 
 class Partner:

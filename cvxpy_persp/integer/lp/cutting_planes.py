@@ -43,6 +43,7 @@ class CuttingPlanes(Record):
     lo: Floats
     hi: Floats
     least_size: float  # of the objective
+    last_trouble: int  # the tree's count of nodes when the LP last failed
     # The current box. These must outlast a pause.
     is_root: bool
     rounds: int

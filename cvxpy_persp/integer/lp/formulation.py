@@ -99,7 +99,7 @@ class Formulation:
         self._blocks.append((row, np.array([-math.inf]), np.zeros(1)))
 
     def _add_rotated_cones(self, cones: rotated_cones.RotatedCones, slopes: Floats) -> None:
-        """The root's tangents stay as rows. Their slopes also tell the size of e, as bounds do not."""
+        """The root's tangents stay as rows. Their slopes tell the size of e, as no bound does."""
         r, e, z = (form[:, np.append(0, 1 + self.source)] for form in (cones.r, cones.e, cones.z))
         (epigraphs, e_scale), (divisors, z_scale) = self._as_columns(e), self._as_columns(z)
         r = sp.csr_array(r.multiply(1 / np.sqrt(e_scale * z_scale)[:, None]))

@@ -25,7 +25,10 @@ def run(t: Tree, c: CuttingPlanes) -> int:
         count.pivots += lp.pivots - pivots
         count.qps += c.rounds - rounds
         if outcome == TROUBLE:
-            return NEEDS_HELP
+            if c.last_trouble == count.nodes:
+                return NEEDS_HELP
+            c.last_trouble, t.node.phase = count.nodes, TO_LOAD  # again, from an empty basis
+            continue
         for k in range(c.columns):
             t.node.x[c.source[k]], t.node.reduced_cost[c.source[k]] = lp.x[k + 1], lp.proof[k + 1]
         if outcome == PAUSED or outcome == NO_ROOM:

@@ -107,7 +107,7 @@ class CutRelaxation:
 
     @property
     def layout(self) -> Layout:
-        return Layout(Indicators.none(self.root.model), 0, 0)
+        return Layout(Indicators.none(self.root.model), 0, 0, tries_children=True)
 
     def solver(self, tree: Tree, kept: object) -> "CuttingPlaneNodes":
         planes, self._planes = self._planes, None

@@ -39,7 +39,7 @@ class RotatedCones(NamedTuple):
     def slopes(self, model: Model, monitor: Monitor) -> Floats:
         """Of the tangents that prove the continuous relaxation's bound; zero where there is none.
 
-        The multipliers u point along the cone, at (p, r, q) = (u_p, u_r, |u|), even where x is zero.
+        The multipliers point along the cone, at (p, r, q) = (u_p, u_r, |u|), even at its tip.
         """
         with contextlib.suppress(NumericalError, TooLargeError):
             if duals := ContinuousRoute().solve(model, monitor.quiet()).duals:

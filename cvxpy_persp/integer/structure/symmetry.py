@@ -113,7 +113,9 @@ def _graph(model: Model, has_risks: bool) -> tuple[Any, Hashes]:
     p, costs, risks, n = model.polyhedron, model.costs, model.risks, model.n
     is_integer, (row, term, share) = np.bincount(model.integer, minlength=n), costs.shares
     of_terms = _hashed(costs.point, costs.up, costs.down, costs.power, costs.weight)
-    of_columns = _hashed(model.c, p.lo, p.hi, is_integer, model.risk.column_norms.astype("f4"))
+    # Standardised data has equal norms, so the entries' sum tells those columns apart.
+    in_risks = np.array([model.risk.column_norms, _dense_sizes(model)], "f4")
+    of_columns = _hashed(model.c, p.lo, p.hi, is_integer, *in_risks)
     np.add.at(of_columns, costs.column, of_terms)
     colours = [of_columns, _hashed(p.row_lo, p.row_hi)]
     edges = [
@@ -138,6 +140,12 @@ def _graph(model: Model, has_risks: bool) -> tuple[Any, Hashes]:
     tails, heads, labels = (np.concatenate(part) for part in zip(*edges, strict=True))
     size, ends = sum(map(len, colours)), (np.append(tails, heads), np.append(heads, tails))
     return sp.csr_array((np.tile(labels, 2), ends), (size, size)), np.concatenate(colours)
+
+
+def _dense_sizes(model: Model) -> Floats:
+    risk, sizes = model.risk, np.zeros(model.n)
+    sizes[risk.first : risk.first + risk.dense.shape[1]] = np.abs(risk.dense).sum(axis=0)
+    return sizes
 
 
 def _hashed(*columns: Any) -> Hashes:

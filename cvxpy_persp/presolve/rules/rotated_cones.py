@@ -4,8 +4,9 @@
     p = k q, |k| < 1               the sides are proportional:  |r| <= sqrt(1 - k^2) q
     q - k p = d z, z binary        a perspective, written out:  |r|^2 / 2d + d z / 2 <= q
 
-The last holds where other rows make r zero when z is. The tree then finds the perspective again, in
-a far smaller form. Any other rotated cone stays as it is.
+The last holds where other rows make r zero when z is. It is used if the other side is only a cost,
+since the tree then finds the perspective again, in a far smaller form. Any other rotated cone stays
+as it is.
 """
 
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.core.groups import sums
 from cvxpy_persp.presolve.postsolve import Evaluation, PrimalDual, Record
 from cvxpy_persp.presolve.program import NORM, PLAIN, REMOVED, SQUARE
-from cvxpy_persp.presolve.workspace import AT_MOST, Workspace, one_each
+from cvxpy_persp.presolve.workspace import AT_MOST, OBJECTIVE, Workspace, one_each
 
 # Linear functions that agree this well at two random points are compared entry by entry.
 _SIEVE = 1e-9
@@ -44,7 +45,7 @@ class Rotation(Record):
 
 
 def apply(work: Workspace) -> bool:
-    row, column, value = work.triplets()
+    row, column, _ = work.triplets()
     is_norm = (work.kind[column] == NORM) & (work.role[row] == AT_MOST) & (work.counts[row] > 1)
     if not is_norm.any():
         return False
@@ -80,6 +81,8 @@ def _with_binary_sides(work: Workspace, at: Ints, lines: Ints) -> bool:
     own = is_binary[left.columns]
     z[left.rows[own]], d[left.rows[own]] = left.columns[own], -(k[left.rows] * left.values)[own]
     fits = (np.bincount(left.rows, minlength=len(at)) == 2) & (left.offset == 0) & (d > 0)
+    is_shared = work.is_in_block | (work.per_column(work.role[work.lines.rows] != OBJECTIVE) > 2)
+    fits &= work.per_line((is_shared & ~is_binary)[work.lines.columns])[lines] == 0
     found = one_each(at, np.flatnonzero(fits))
     cone, body = work.bodies(work.lines.columns[at[found]])
     is_off = (body == lines[found][cone]) | _is_switched(work, body, z[found][cone])
@@ -96,7 +99,7 @@ def _p_less_kq(work: Workspace, at: Ints, lines: Ints, k: Floats) -> Affine:
 
 
 def _is_switched(work: Workspace, lines: Ints, z: Ints) -> Flags:
-    """Whether each line is a multiple of one x, which bounds and rows  a x + b z <= 0  hold at zero."""
+    """Whether each line is a multiple of an x that z = 0 holds at zero, by bounds and links."""
     row, column, value = work.triplets()
     is_homogeneous = (work.lines.offset == 0) & (work.counts == work.per_line(value != 0))
     x = column[np.minimum(row.searchsorted(lines), len(row) - 1)]

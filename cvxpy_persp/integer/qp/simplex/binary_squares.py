@@ -6,6 +6,7 @@ at every integer point. That is the hull of each binary, and it leaves the simpl
 """
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -26,6 +27,8 @@ _LEAST_SHARE = 0.04
 _BEST_OVER_UNIFORM = 2  # the typical ratio of the best hidden diagonal to a uniform one
 _LEAST_WORTH = 0.05  # of a binary that is whole at the root, beside z (1 - z) for the others
 
+_verdicts: WeakKeyDictionary[Model, bool] = WeakKeyDictionary()
+
 
 class Linearised(NamedTuple):
     rest: RiskMap  # Rx + r
@@ -34,8 +37,10 @@ class Linearised(NamedTuple):
 
 
 def are_large(model: Model) -> bool:
-    """Whether a model with one risk gains from z^2 = z."""
-    return _are_written(model) or _hidden(model) is not None
+    """Whether a model with one risk gains from z^2 = z. It may take an eigenvalue to tell."""
+    if model not in _verdicts:
+        _verdicts[model] = _are_written(model) or _hidden(model) is not None
+    return _verdicts[model]
 
 
 def separated(model: Model, x: Floats, monitor: Monitor) -> Separable | None:
