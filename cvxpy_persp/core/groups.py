@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxpy_persp.core.arrays import Floats, Ints
 
@@ -25,3 +26,12 @@ def ranges(first: Ints, counts: Ints) -> tuple[Ints, Ints]:
 def sums(groups: Ints, values: Any, count: int) -> Floats:
     """The total of each group, as floats even if there are no values."""
     return np.bincount(groups, values, count).astype(float, copy=False)
+
+
+def parts(rows: Ints, columns: Ints, m: int, n: int) -> tuple[Ints, Ints]:
+    """The connected part of each of m rows and n columns, which these entries tie together."""
+    from scipy.sparse.csgraph import connected_components  # it is slow to import
+
+    ties = sp.csr_array((np.ones(len(rows)), (rows, m + columns)), (m + n, m + n))
+    part = connected_components(ties, directed=False)[1].astype(np.int64)
+    return part[:m], part[m:]

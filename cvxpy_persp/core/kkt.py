@@ -30,6 +30,8 @@ from cvxpy_persp.core.tolerances import TINY
 
 # Where a limit's price times its risk dwarfs the objective, only this share of it counts.
 _LIMIT_SHARE = 1e-3
+# And no more than this many times the objective: a cone with no interior has vast multipliers.
+_CAP_OF_LIMITS = 1e3
 # The allowance for rounding may at most triple the gap's scale, so the objective keeps six digits.
 _CAP_OF_OBJECTIVE = 2.0
 # An objective below this share of that allowance is zero. Its gap is then judged beside a share of
@@ -134,7 +136,11 @@ def _size_of_objective(model: Model, x: Floats, s: Floats, norm_u: Floats) -> fl
     linear = float(model.c @ x)
     size = min(abs(linear), abs(linear + model.offset)) + model.risks.cost(s) + model.costs.cost(x)
     of_limits = float(norm_u @ s)
-    return size + min(of_limits, max(size, _LIMIT_SHARE * of_limits))
+    of_limits = min(of_limits, max(size, _LIMIT_SHARE * of_limits))
+    if of_limits > _CAP_OF_LIMITS * size and model.c.any():
+        typical = float(np.abs(model.c) @ model.natural_units)
+        of_limits = min(of_limits, _CAP_OF_LIMITS * (size + typical))
+    return size + of_limits
 
 
 def _rounding_of_objective(

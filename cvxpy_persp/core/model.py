@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from cvxpy_persp.core import compensated
-from cvxpy_persp.core.arrays import Floats, Ints, peak
+from cvxpy_persp.core.arrays import Flags, Floats, Ints, peak
 from cvxpy_persp.core.column_costs import NO_COSTS, ColumnCosts
 from cvxpy_persp.core.equilibration import equilibrate
+from cvxpy_persp.core.groups import parts
 from cvxpy_persp.core.penalty import Penalty
 from cvxpy_persp.core.polyhedron import Polyhedron
 from cvxpy_persp.core.risk_map import RiskMap
@@ -133,7 +134,23 @@ class Model:
         units = equilibrate(row, column, size, self.n)
         peaks = np.zeros(m)
         np.maximum.at(peaks, rows, np.abs(csr.data) * units[csr.indices])
-        return units * self.size_of_points(units, 1 / np.where(peaks > 0, peaks, np.inf))
+        row_scale = 1 / np.where(peaks > 0, peaks, np.inf)
+        is_idle_row, is_idle = self._idle()
+        if not is_idle_row.any():
+            return units * self.size_of_points(units, row_scale)
+        sizes = (self.size_of_points(units, row_scale * own) for own in (is_idle_row, ~is_idle_row))
+        return np.asarray(units * np.where(is_idle, *sizes))
+
+    def _idle(self) -> tuple[Flags, Flags]:
+        """The rows and columns that nothing ties to a cost or a risk. Their units are their own."""
+        matrix, epigraphs = self.polyhedron.matrix, self.risks.epigraph
+        counts = np.abs(self.c) + self.risk.column_norms > 0
+        counts[epigraphs[epigraphs >= 0]] = counts[self.costs.column] = True
+        if counts.all():
+            return np.zeros(matrix.csr.shape[0], bool), ~counts
+        of_rows, of_columns = parts(matrix.entry_rows, matrix.csr.indices, *matrix.csr.shape)
+        used = of_columns[counts]
+        return ~np.isin(of_rows, used) & (matrix.row_peaks > 0), ~np.isin(of_columns, used)
 
     @cached_property
     def typical_size(self) -> float:

@@ -8,6 +8,7 @@ from cvxpy_persp.core import tolerances
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.options import Options
+from cvxpy_persp.integer.structure import tightening
 
 _INSIDE = 0.999  # of what was asked for, so that rounding cannot leave the reported gap above it
 # Of the magnitudes of the objective's terms: no bound is more accurate, so a smaller gap is none.
@@ -56,7 +57,18 @@ class Gap:
 
 def _least_size(model: Model) -> float:
     """The least cost or risk at a size that the rows demand, so that no penalty inflates it."""
-    x, risks, norms = model.polyhedron.plain_sizes[0] or 1.0, model.risks, model.risk.column_norms
+    x, risks = _sizes(model), model.risks
+    norms = model.risk.column_norms * x
     norm = float(norms[norms > 0].min()) if norms.any() else 0.0
-    sizes = np.append(np.abs(model.c) * x, risks.cost(np.full(risks.count, norm * x)))
+    sizes = np.append(np.abs(model.c) * x, risks.cost(np.full(risks.count, norm)))
     return _LEAST_SIZE * (float(sizes[sizes > 0].min()) if sizes.any() else 1.0)
+
+
+def _sizes(model: Model) -> Floats:
+    """A demand above 1 may be in other units than a variable, so each must bear it out."""
+    demanded = model.polyhedron.plain_sizes[0] or 1.0
+    if demanded <= 1:
+        return np.full(model.n, demanded)
+    reach = np.abs(tightening.implied_bounds(model)).max(axis=0)
+    own = np.min([tightening.demanded_sizes(model), reach, model.natural_units], axis=0)
+    return np.asarray(own.clip(1.0, demanded))

@@ -78,3 +78,36 @@ def test_the_reported_gap_is_closed_whatever_the_constant(name, inside, times):
 def test_an_absolute_gap_must_be_a_nonnegative_number(wrong):
     with pytest.raises(Exception, match="mip_abs_gap must be a nonnegative number"):
         solve(knapsack(), mip_abs_gap=wrong)
+
+
+def beside_a_budget(kind, dollars):
+    """A fit in units of one, and a budget with which it shares at most a few binaries."""
+    rng, on, funds = np.random.default_rng(0), cp.Variable(12, boolean=True), cp.Variable(3)
+    A, x = rng.normal(size=(14, 12)), cp.Variable(12, integer=kind == "lots")
+    b = A @ rng.uniform(0, 1, 12)
+    rows = [funds >= 0, cp.sum(funds) == dollars, funds <= 0.8 * dollars * on[:3]]
+    cost, more = {
+        "subset": (cp.sum_squares(A @ x - b), [cp.abs(x) <= 3 * on, cp.sum(on) <= 4]),
+        "lots": (cp.sum_squares(A @ x - 3 * b), []),
+        "linear": (cp.norm1(A @ on - b), []),
+    }[kind]
+    return cp.Problem(cp.Minimize(cost), rows + more)
+
+
+@pytest.mark.parametrize("kind", ["subset", "lots", "linear"])
+@pytest.mark.parametrize("dollars", [1e6, 1e10])
+def test_a_large_budget_elsewhere_closes_no_gap(kind, dollars):
+    expected = solve(beside_a_budget(kind, 1.0), threads=1)
+    value = solve(problem := beside_a_budget(kind, dollars), threads=1)
+    assert problem.status == cp.OPTIMAL and value == pytest.approx(expected, rel=2e-4)
+
+
+@pytest.mark.parametrize("dollars", [1e10, 1e11])
+def test_a_cone_that_is_switched_off_proves_no_vast_point_optimal(dollars):
+    on, (x, t, funds) = cp.Variable(3, boolean=True), (cp.Variable(3, nonneg=True) for _ in "xtf")
+    rows = [cp.quad_over_lin(x[i], on[i]) <= t[i] for i in range(3)]
+    rows += [cp.sum(x) >= 4, cp.sum(on) <= 2, cp.sum(funds) == dollars, funds[0] <= dollars * on[0]]
+    rows += [funds[0] + 2 * funds[1] >= dollars / 2, funds[2] - funds[0] >= dollars / 9]
+    cost = np.array([1.3, 1.2, 1.4]) @ t + np.array([3.7, 1.0, 1.2]) @ on
+    value = solve(problem := cp.Problem(cp.Minimize(cost), rows), threads=1)
+    assert problem.status == cp.OPTIMAL and value == pytest.approx(12.53846, rel=2e-4)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from cvxpy_persp.core import rounding, tolerances
 from cvxpy_persp.core.arrays import Floats
-from cvxpy_persp.core.groups import sums
+from cvxpy_persp.core.groups import parts, sums
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.polyhedron import Polyhedron, RowMatrix
 
@@ -92,6 +92,22 @@ def largest_risks(model: Model, lo: Floats, hi: Floats) -> Floats:
     return np.minimum(np.where(largest < 1e50, _MARGIN * largest, np.inf), model.risks.limits(hi))
 
 
+def demanded_sizes(model: Model) -> Floats:
+    """For each variable, the largest size that a row demands of the continuous ones tied to it.
+
+    Rows tie no variables together through an integer. So a budget in dollars says nothing of the
+    size of a weight with which it only shares a binary.
+    """
+    p, csr = model.polyhedron, model.polyhedron.matrix.csr
+    is_tie, peaks = ~np.isin(csr.indices, model.integer), np.zeros(len(p.row_lo))
+    rows = p.matrix.entry_rows[is_tie]
+    np.maximum.at(peaks, rows, np.abs(csr.data[is_tie]))
+    of_rows, of_columns = parts(rows, csr.indices[is_tie], len(peaks), model.n)
+    largest, at = np.zeros(len(peaks) + model.n), np.flatnonzero(peaks > 0)
+    np.maximum.at(largest, of_rows[at], np.maximum(p.row_lo, -p.row_hi)[at] / peaks[at])
+    return np.asarray(largest[of_columns])
+
+
 def tightened(model: Model) -> Model | None:
     """With whole, implied bounds on its integers, and no big M that those of the others make
     needless. None if it is infeasible.
@@ -142,8 +158,10 @@ def _noise(model: Model) -> tuple[Floats, Floats]:
     is_budget = (peaks > 0) & (sums(rows, is_whole, len(peaks)) == 0) & (p.row_hi < _BIG * peaks)
     permitted = (p.row_hi[is_budget] / peaks[is_budget]).max(initial=1.0)
     typical = max(demanded.max(initial=0), p.plain_sizes[0] or permitted)
+    if demanded.max(initial=0) > 1:
+        typical = np.maximum(demanded_sizes(model), 1.0)
     reach = np.abs(implied_bounds(model)).max(axis=0)
-    sizes = np.where(reach < np.inf, np.clip(reach, typical, _BIG * max(typical, 1.0)), typical)
+    sizes = np.where(reach < np.inf, np.clip(reach, typical, _BIG * np.maximum(typical, 1.0)), typical)
     sizes = np.maximum(sizes, _DUST / tolerances.NOUGHT * np.minimum(reach, typical))
     sizes[model.integer] = 0.0
     noise = rounding.noise_of_whole_rows(rows, csr.data, is_whole, len(peaks))
