@@ -20,6 +20,7 @@ from cvxpy_persp.core.model import Model
 # A residual below this passes on every engine, so the costly parts of its scale are left out.
 CLEARLY_SMALL = 3e-8
 _BIG_M = 1e6
+_LAST_PLACES, _MOST_NOISE = 4 * tolerances.EPSILON, 1e-4  # of a side, and beside a big M
 
 
 def relative_error(model: Model) -> float:
@@ -50,3 +51,19 @@ def noise_of_whole_rows(rows: Ints, values: Floats, is_whole: Flags, count: int)
     least = np.full(count, _BIG_M)
     np.minimum.at(least, rows, np.where(values == 0, _BIG_M, is_whole * np.abs(values)))
     return tolerances.NOUGHT * least * (np.bincount(rows, minlength=count) > 0)
+
+
+def whole_sides(rows: Ints, values: Floats, is_whole: Flags, sides: Floats) -> Floats:
+    """The sides, with the whole number that was meant in place of one such as 0.58 * 1000.
+
+    Only rows with an integer variable need that. A row of nothing else is forgiven more, since no
+    continuous variable can take up the difference, or be lost in it.
+    """
+    count, size = len(sides), np.abs(sides)
+    least = np.ones(count)
+    np.minimum.at(least, rows, np.where(values == 0, 1.0, is_whole * np.abs(values)))
+    alone = np.minimum(tolerances.PRIMAL * np.maximum(size, least), tolerances.INTEGRALITY * least)
+    noise = np.maximum(alone, np.minimum(_LAST_PLACES * size, _MOST_NOISE))
+    noise *= np.bincount(rows, is_whole, count) > 0
+    with np.errstate(invalid="ignore"):
+        return np.where(np.abs(sides - np.rint(sides)) <= noise, np.rint(sides), sides)

@@ -22,7 +22,7 @@ import numpy as np
 from cvxpy_persp.core import smooth, tolerances
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.groups import sums
-from cvxpy_persp.core.rounding import noise_of_whole_rows
+from cvxpy_persp.core.rounding import noise_of_whole_rows, whole_sides
 from cvxpy_persp.presolve.program import INFINITE, KINK, SMOOTH, Program, Terms
 from cvxpy_persp.solver.typical_sizes import typical_sizes
 
@@ -83,6 +83,9 @@ class Point:
         rows = self.program.rows
         row, column, value = rows.map.entries
         noise = noise_of_whole_rows(row, value, self.sizes[column] == 0, rows.map.size)
+        if len(rows.integer):
+            meant = whole_sides(row, value, np.isin(column, rows.integer), rows.map.offset)
+            noise += np.nan_to_num(np.abs(meant - rows.map.offset))
         sizes = self.sizes.copy()
         for terms in self.program.terms:
             if terms.function == smooth.POWER and (q := terms.degree) > 1:

@@ -84,16 +84,18 @@ def simplify(b: Local, region: int) -> bool:
 @kernel
 def _simplify_row(b: Local, at: int, c: int) -> bool:
     lo, hi, noise, free, last = b.lo[at + c], b.hi[at + c], 0.0, 0, NONE
-    least = most = 0.0
+    least = most = least_noise = most_noise = 0.0  # terms may cancel, and their noise does not
     for j in range(b.columns):
         a, low, high = b.matrix[c * WIDTH + j], b.lo[at + j], b.hi[at + j]
         if a != 0.0 and low == high:
             lo, hi, noise = lo - a * low, hi - a * low, noise + _noise(a * low)
         elif a != 0.0:
             free, last = free + 1, j
-            least, most = least + min(a * low, a * high), most + max(a * low, a * high)
+            first, end = min(a * low, a * high), max(a * low, a * high)
+            least, least_noise = least + first, least_noise + _noise(first)
+            most, most_noise = most + end, most_noise + _noise(end)
     above, below = least - hi, lo - most  # NaN where both are infinite, which passes no test
-    if above > noise + _noise(hi) + _noise(least) or below > noise + _noise(lo) + _noise(most):
+    if above > noise + _noise(hi) + least_noise or below > noise + _noise(lo) + most_noise:
         return False
     if free == 1:
         a = b.matrix[c * WIDTH + last]
@@ -216,6 +218,8 @@ def segment(b: Local, region: int) -> tuple[bool, float, float]:
         for j in range(b.columns):
             term = b.matrix[c * WIDTH + j] * b.origin[j]
             lo, hi, noise = lo - term, hi - term, noise + _noise(term)
+        for i in range(b.rank):  # the origin may itself be what is left of terms that cancel
+            noise += abs(b.matrix[c * WIDTH + b.pivot[i]]) * b.noise[i]
         speed = rate(b, c, b.direction)
         if speed == 0.0:
             if lo > noise or hi < -noise:

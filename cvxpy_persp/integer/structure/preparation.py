@@ -50,7 +50,10 @@ class Shifted:
         moved = compensated.affine(p.matrix.csr, origin, np.zeros(len(p.row_lo)))
         noise = _noise_of_sides(model, origin, moved, np.minimum(hi - lo, model.typical_size))
         bounds = np.sort([sign * (p.lo - origin), sign * (p.hi - origin)], axis=0) + 0.0
-        sides, matrix = (p.row_lo - moved - noise, p.row_hi - moved + noise, *bounds), p.matrix
+        # What the shift leaves of zero has no size of its own to be judged by later.
+        left = np.array([p.row_lo, p.row_hi]) - moved
+        left[np.abs(left) <= _ROUNDING * (p.matrix.magnitudes @ np.abs(origin))] = 0.0
+        sides, matrix = (left[0] - noise, left[1] + noise, *bounds), p.matrix
         if is_negated.any():
             matrix = RowMatrix((matrix.csr @ sp.diags_array(sign)).sorted_indices())
         risk = replace(model.risk, offset=model.risk.compensated_residual(origin))

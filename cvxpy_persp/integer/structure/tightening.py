@@ -115,7 +115,7 @@ def tightened(model: Model) -> Model | None:
     if (model.risks.sigma < 0).any():
         return None
     noise = _noise(model)
-    model = _without_noise(model, *noise)
+    model = _with_whole_sides(_without_noise(model, *noise))
     p, whole = model.polyhedron, model.integer
     if (p.lo > p.hi).any() or (p.row_lo > p.row_hi).any():
         return None
@@ -149,6 +149,20 @@ def _without_noise(model: Model, of_rows: Floats, of_columns: Floats) -> Model:
     return replace(model, polyhedron=Polyhedron(p.matrix, *sides))
 
 
+def _with_whole_sides(model: Model) -> Model:
+    """The bounds of integer variables, and the sides that rounding has left just short of one."""
+    p, csr, whole = model.polyhedron, model.polyhedron.matrix.csr, model.integer
+    entries = p.matrix.entry_rows, csr.data, np.isin(csr.indices, whole)
+    meant = [rounding.whole_sides(*entries, side) for side in (p.row_lo, p.row_hi)]
+    is_equality, lo, hi = p.row_lo == p.row_hi, p.lo.copy(), p.hi.copy()
+    row_lo = np.where(is_equality | (meant[0] < p.row_lo), meant[0], p.row_lo)
+    row_hi = np.where(is_equality | (meant[1] > p.row_hi), meant[1], p.row_hi)
+    lo[whole], hi[whole] = np.ceil(lo[whole]) + 0.0, np.floor(hi[whole])
+    if all(map(np.array_equal, (row_lo, row_hi, lo, hi), (p.row_lo, p.row_hi, p.lo, p.hi))):
+        return model
+    return replace(model, polyhedron=Polyhedron(p.matrix, row_lo, row_hi, lo, hi))
+
+
 def _noise(model: Model) -> tuple[Floats, Floats]:
     """What rounding may leave in each row's side, and in each bound. No big M has a say in it."""
     p, csr, rows = model.polyhedron, model.polyhedron.matrix.csr, model.polyhedron.matrix.entry_rows
@@ -161,7 +175,9 @@ def _noise(model: Model) -> tuple[Floats, Floats]:
     if demanded.max(initial=0) > 1:
         typical = np.maximum(demanded_sizes(model), 1.0)
     reach = np.abs(implied_bounds(model)).max(axis=0)
-    sizes = np.where(reach < np.inf, np.clip(reach, typical, _BIG * np.maximum(typical, 1.0)), typical)
+    sizes = np.where(
+        reach < np.inf, np.clip(reach, typical, _BIG * np.maximum(typical, 1.0)), typical
+    )
     sizes = np.maximum(sizes, _DUST / tolerances.NOUGHT * np.minimum(reach, typical))
     sizes[model.integer] = 0.0
     noise = rounding.noise_of_whole_rows(rows, csr.data, is_whole, len(peaks))
@@ -198,12 +214,15 @@ def _with_least_coefficients(model: Model, lo: Floats, hi: Floats, noise: Floats
         own, most[rising] = rows[rising], 0.0
         top = sums(rows, most, len(side)) + of_costs
         when_on = side[own] - values[rising]
-        when_on[(-noise[own] < when_on) & (when_on < 0)] = 0.0
+        when_on[(-noise[own] - _noise_of_term(values[rising]) < when_on) & (when_on < 0)] = 0.0
         least = np.maximum(top[own] - when_on, floor[own])
         is_cut = (0 < least) & (least < _WORTH_CUTTING * values[rising])
         values[rising[is_cut]], side[own[is_cut]] = least[is_cut], (when_on + least)[is_cut]
         top[own] += values[rising]
-        needed = np.where(side >= top, 0.0, np.minimum(side - top, -floor))[rows]
+        # A row of integers that fails only by rounding must keep a coefficient of some size too.
+        is_rounding = (floor == 0) & (top - side <= _noise_of_term(np.abs(side)))
+        least = np.where(is_rounding, np.abs(side), floor)
+        needed = np.where(side >= top, 0.0, np.minimum(side - top, -least))[rows]
         falls = is_switch & (_WORTH_CUTTING * values < needed)
         values[falls] = needed[falls]
         if not is_cut.any():
@@ -216,6 +235,12 @@ def _with_least_coefficients(model: Model, lo: Floats, hi: Floats, noise: Floats
     return replace(p, matrix=RowMatrix(matrix), row_hi=side)
 
 
+def _noise_of_term(a: Floats) -> Floats:
+    """What may be left when it cancels a side. Of a big M that is only its last places."""
+    noise = np.maximum(tolerances.PRIMAL * np.minimum(a, 1.0), 4 * tolerances.EPSILON * a)
+    return np.asarray(noise * (a % 1 != 0))
+
+
 def _rounded_sides(p: Polyhedron, whole: np.ndarray) -> tuple[Floats, Floats]:
     """A row of whole multiples of integer variables is a multiple of their common divisor."""
     csr, row_lo, row_hi = p.matrix.csr, p.row_lo.copy(), p.row_hi.copy()
@@ -226,9 +251,9 @@ def _rounded_sides(p: Polyhedron, whole: np.ndarray) -> tuple[Floats, Floats]:
     divisors = np.zeros(len(counts), np.int64)
     np.gcd.at(divisors, p.matrix.entry_rows[is_whole], csr.data[is_whole].astype(np.int64))
     pure &= divisors > 0
-    step = divisors[pure]
-    row_lo[pure] = step * np.ceil(row_lo[pure] / step - tolerances.INTEGRALITY)
-    row_hi[pure] = step * np.floor(row_hi[pure] / step + tolerances.INTEGRALITY)
+    step, entries = divisors[pure], (p.matrix.entry_rows, csr.data, is_whole)
+    row_lo[pure] = step * np.ceil(rounding.whole_sides(*entries, row_lo)[pure] / step)
+    row_hi[pure] = step * np.floor(rounding.whole_sides(*entries, row_hi)[pure] / step)
     return row_lo, row_hi
 
 

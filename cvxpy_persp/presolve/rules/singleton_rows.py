@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxpy_persp.core import tolerances
+from cvxpy_persp.core import rounding, tolerances
 from cvxpy_persp.core.affine import Affine, Entries
+from cvxpy_persp.core.arrays import Flags, Floats
 from cvxpy_persp.presolve.postsolve import PrimalDual, Record
 from cvxpy_persp.presolve.program import INFINITE, PLAIN
 from cvxpy_persp.presolve.workspace import AT_MOST, EQUAL, Workspace
@@ -58,6 +59,15 @@ def _noise_of_sides(work: Workspace) -> float:
     return tolerances.NOUGHT * float(demands.max().clip(1, _LARGEST))
 
 
+def _meets_side(work: Workspace, entries: Entries, whole: Floats) -> Flags:
+    """Whether these values do, but for rounding. Only the row can tell: M z >= 1 is not z >= 0."""
+    row, column, value = entries
+    each, term = np.arange(len(row)), value * whole
+    side = rounding.whole_sides(each, value, work.is_integer[column], -work.lines.offset[row])
+    noise = tolerances.PRIMAL * np.abs(term) * (term % 1 != 0) + _MOVED * work.magnitude[row]
+    return np.asarray(np.abs(term - side) <= noise)
+
+
 def _tighten(work: Workspace, entries: Entries) -> None:
     row, column, value = entries
     implied, is_equality = 0.0 - work.lines.offset[row] / value, work.role[row] == EQUAL
@@ -66,6 +76,9 @@ def _tighten(work: Workspace, entries: Entries) -> None:
         inside = implied.clip(work.lo[column], work.hi[column])
         is_near = np.abs(inside - implied) <= _MOVED * work.magnitude[row] / np.abs(value)
         implied = np.where(is_near, inside, implied)
+    if (is_whole := work.is_integer[column]).any():
+        is_near = is_whole & _meets_side(work, entries, np.rint(implied))
+        implied = np.where(is_near, np.rint(implied) + 0.0, implied)
     setters = []
     for side, tighten, applies in (
         (work.lo, np.maximum, value < 0),
