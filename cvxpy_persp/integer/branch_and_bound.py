@@ -61,8 +61,8 @@ def _search(
     incumbent = None
     try:
         if start is not None and np.isfinite(start[model.integer]).all():
-            with contextlib.suppress(NumericalError, LimitReached):
-                incumbent = FixAndSolve(model, engine_name).complete(start, monitor)
+            with contextlib.suppress(NumericalError):  # off the clock: never worse than the start
+                incumbent = FixAndSolve(model, engine_name).complete(start, Monitor().quiet())
         planner = Planner(model, engine_name, options, monitor)
         if planner.form and not incumbent and monitor.work_limit == math.inf:
             incumbent = _from_simpler_model(model, planner.form, options, monitor)

@@ -1,6 +1,6 @@
 """Turns nearly whole values into an exact solution: round them, and solve for the rest."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from cvxpy_persp.integer.structure import rotated_cones
 from cvxpy_persp.presolve.from_model import as_program
 from cvxpy_persp.presolve.presolver import Presolved, presolve
 from cvxpy_persp.presolve.program import Program
+
+_NOISE = 1e-11  # of a side
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,15 @@ class FixAndSolve:
         if self._last is None or not np.array_equal(self._last[0], x):
             self._last = x, self._solve(x, monitor)
         return self._last[1]
+
+    def within_rounding(self, guess: Floats, monitor: Monitor) -> Incumbent | None:
+        """Sides that conflict only by rounding must not rule these integers out. No M counts."""
+        model, p, x = self._model, self._model.polyhedron, np.zeros(self._model.n)
+        x[model.integer] = np.round(guess[model.integer])
+        sides = np.array([p.row_lo, p.row_hi])
+        room = _NOISE * np.minimum(np.abs(sides), np.abs(sides - p.matrix.csr @ x))
+        wider = replace(p, row_lo=p.row_lo - room[0], row_hi=p.row_hi + room[1])
+        return FixAndSolve(replace(model, polyhedron=wider), self._engine_name).complete(x, monitor)
 
     def _solve(self, x: Floats, monitor: Monitor) -> Incumbent | None:
         model, whole = self._model, self._model.integer

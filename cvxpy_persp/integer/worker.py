@@ -17,10 +17,11 @@ from cvxpy_persp.integer.plan import Plan
 from cvxpy_persp.integer.probe import Probe
 from cvxpy_persp.integer.python_nodes import PythonNodes
 from cvxpy_persp.integer.relaxation import FOUND_POINT, NEEDS_HELP, NodeSolver
-from cvxpy_persp.integer.search import debug_solution, node_processing
+from cvxpy_persp.integer.search import debug_solution, node_processing, node_queue
 from cvxpy_persp.integer.search.node import NO_NODE, TO_LOAD
 from cvxpy_persp.integer.search.tree import WORK_PER_PYTHON_QP, Tree
 
+_FIRST_DIVES = 300  # nodes
 _NO_DISTANCE = 1e-9  # picks the side of a dive, and is too short to teach a pseudocost
 
 
@@ -73,7 +74,19 @@ class Worker:
                 node_processing.split(tree, 2 * k, high, False)
         node_processing.shelve(tree)  # loading it again applies the indicators' ranges
         # Passing the root through the queue compiles now what sharing nodes would compile later.
-        tree.adopt(tree.queue.take(1))
+        tree.adopt(root := tree.queue.take(1))
+        if tree.tries_children and not tree.intervals and self.incumbent is None:
+            tree.dives_first, self._root_node = True, root
+
+    def _end_first_dives(self) -> None:
+        """They chose their branchings blindly, and those at the top decide the size of the tree."""
+        tree, bound = self.tree, self.tree.lowest_bound()
+        tree.dives_first = False
+        if bound < tree.cutoff:
+            self.shelve()
+            tree.queue.take(tree.queue.size)
+            node_queue.bounds_of(self._root_node)[:] = bound
+            tree.adopt(self._root_node)
 
     @property
     def is_idle(self) -> bool:
@@ -108,6 +121,8 @@ class Worker:
                 is_better = until_better and self.incumbent is not before
                 if is_better or count.work + tree.domain.work > work:
                     break
+                if tree.dives_first and (self.incumbent or count.nodes > _FIRST_DIVES):
+                    self._end_first_dives()
                 tree.queue.reserve(tree.queue.size + node_processing.ROOM)
                 qps = self.monitor.qps
                 self._solve_nodes()
@@ -140,6 +155,8 @@ class Worker:
         free = whole[bounds.lo[whole] < bounds.hi[whole]]
         try:
             found = self.submit(node.x)
+            if found is None and not len(free):
+                self.offer(found := self.fix_and_solve.within_rounding(node.x, self.monitor))
             is_solved = found is None or found.is_best
         except NumericalError:
             found, is_solved = None, False

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.core.errors import BadDataError, OutsideClassError
+from cvxpy_persp.core.rounding import whole_sides
 from cvxpy_persp.presolve.program import PLAIN
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.definitions import Definitions
@@ -142,6 +143,9 @@ class Columns:
             lo[columns], hi[columns] = np.maximum(lo[columns], 0), np.minimum(hi[columns], 1)
         for columns in self._integer + self._boolean:
             integer[columns] = True
+            for side in (lo, hi):  # 0.57 * 10000 means 5700
+                each, ones = np.arange(side[columns].size), np.ones(side[columns].size)
+                side[columns] = whole_sides(each, ones, ones > 0, side[columns])
         self.definitions.complete_bounds(lo, hi, integer)
         return lo, hi, np.flatnonzero(integer)
 

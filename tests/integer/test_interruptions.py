@@ -104,3 +104,11 @@ def test_overlapping_searches_give_blas_its_threads_back():
         during = blas_threads()
         second.close()
         assert (during, blas_threads()) == (1, 2)
+
+
+def test_a_start_survives_a_time_limit_that_is_over_at_once():
+    x, on, A = cp.Variable(6), cp.Variable(6, boolean=True), market(6, 8)[1]
+    cost = cp.sum_squares(x - 1) + cp.norm1(A @ x - 1)  # presolve gives its kinks columns
+    problem = cp.Problem(cp.Minimize(cost), [cp.abs(x) <= 2 * on, cp.sum(on) <= 3])
+    best = solve(problem)
+    assert solve(problem, time_limit=1e-6) == pytest.approx(best)

@@ -175,7 +175,9 @@ def test_a_root_that_the_simplex_engine_fails_plans_no_simplex_loop(no_hull, mon
     monkeypatch.setattr(SimplexEngine, "solve", fail)
     capsys.readouterr()
     assert solve(cp.Problem(cp.Minimize(fit)), verbose=True) == pytest.approx(expected)
-    assert "solved from Python" in capsys.readouterr().out
+    assert "tangent cuts, since simplex did not finish the root" in capsys.readouterr().out
+    paper = solve(cp.Problem(cp.Minimize(fit)), verbose=True, branching="most_fractional")
+    assert paper == pytest.approx(expected) and "solved from Python" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("slots", [32, 512, 8192])

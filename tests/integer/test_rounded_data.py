@@ -75,3 +75,21 @@ def test_a_block_whose_equations_leave_a_slack_of_nearly_zero(miss):
     rows = [k >= -2 * on, k <= 4, x == 0.7 * k + 0.35 * on + 0.1]
     rows += [2 * x + 0.07 * slack == 1.4 * k + 0.9 + miss]
     assert best(cp.sum_squares(x + 0.95) + 0.1 * cp.sum(on), rows) == pytest.approx(0.3)
+
+
+@SQUARES
+def test_an_integers_own_bound_that_rounding_left_short(weight):
+    k = cp.Variable(2, integer=True, bounds=[0, 0.57 * 10000])
+    assert best(k[1] - k[0] + weight * cp.square(k[1]), []) == -5700
+
+
+def test_a_leaf_whose_rows_agree_only_to_rounding():
+    """Three shares add up to a binary, in units and from origins that round."""
+    on, sides = cp.Variable(4, boolean=True), cp.Variable((4, 2), integer=True) - 1
+    x, shares = cp.Variable(4) * 30 - 1000.1, cp.Variable((4, 3)) * 0.07 - 1000.1
+    rows = [cp.sum(shares, axis=1) == on, cp.sum(sides, axis=1) == on, x == shares @ [0, 1, 2]]
+    rows += [shares[:, 0] <= sides[:, 0], 0.07 * shares[:, 2] <= 0.07 * sides[:, 1]]
+    rows += [0.07 * shares >= 0, sides >= 0, sides <= 1]
+    risk = cp.norm(cp.hstack([x, np.array([[1, 0, 0.5, 1], [1, 0, 0.5, 0.5]]) @ x]))
+    cost = [4, 0, 2, 3] @ x + [1, 2, 2, -1] @ on + cp.sum(shares @ [1, -2, -1]) + 6 * risk
+    assert best(cost, rows) == pytest.approx(0, abs=1e-8)

@@ -39,10 +39,7 @@ def suits(plan: Plan) -> bool:
     least = max(_FEWEST_ROWS, _ROWS_PER_INTEGER * len(model.integer))
     is_integer = np.bincount(model.integer, minlength=model.n)
     may_cut = (np.diff(csr.indptr) <= _SHORT_ROW) | (matrix.magnitudes @ is_integer > 0)
-    return (
-        np.count_nonzero(may_cut[plan.coupling_rows]) >= least
-        and entries <= _MOST_ENTRIES * csr.nnz
-    )
+    return bool(may_cut[plan.coupling_rows].sum() >= least and entries <= _MOST_ENTRIES * csr.nnz)
 
 
 class Partner:

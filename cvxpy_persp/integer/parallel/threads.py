@@ -49,7 +49,8 @@ class Threads:
     @property
     def is_warmed_up(self) -> bool:
         """Whether the search has proved long enough to be worth sharing."""
-        return self._work_alone >= _ROUNDS_ALONE * _ROUND and self.leader.tree.queue.size > 1
+        tree, is_long = self.leader.tree, self._work_alone >= _ROUNDS_ALONE * _ROUND
+        return is_long and tree.queue.size > 1 and not tree.dives_first
 
     def bound(self) -> float:
         return min(worker.tree.lowest_bound() for worker in self.workers)

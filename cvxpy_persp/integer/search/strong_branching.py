@@ -10,7 +10,6 @@ from cvxpy_persp.integer.search import branching, pseudocosts
 from cvxpy_persp.integer.search.tree import MOST_TRIED, Tree
 
 _RELIABLE = 1.0  # observations of each side
-_TOP = 6  # until there is a point, a dive below this depth stops for no trials
 _FREE_TRIALS, _TRIALS_PER_NODE = 24, 0.5
 
 
@@ -19,7 +18,7 @@ def shortlist(t: Tree) -> bool:
     """Copy the best candidates, the best first. False if none is to be tried."""
     c, s = t.candidates, t.shortlist
     may_try = t.tries_children and s.trials < _FREE_TRIALS + _TRIALS_PER_NODE * t.counters.nodes
-    may_try = may_try and (t.cutoff < math.inf or t.node.depth <= _TOP)
+    may_try = may_try and not (t.dives_first and t.cutoff == math.inf)
     is_measured = branching.score_candidates(t)
     s.count = min(c.count, MOST_TRIED if may_try and not is_measured else 1)
     for k in range(s.count):

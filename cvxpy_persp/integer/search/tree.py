@@ -107,6 +107,7 @@ class Tree(Record):
     intervals: int
     most_fractional: bool
     tries_children: bool
+    dives_first: bool  # it tries none until it has a point, and then starts again
     # Nodes are pruned from the cutoff up. It is the best value less `allowed_gap`.
     cutoff: float
     lowest_pruned: float

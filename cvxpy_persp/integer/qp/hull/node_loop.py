@@ -28,6 +28,7 @@ _FEW_CANDIDATES = 25
 _FEW_STEPS, _ROUND_STEPS, _MOST_STEPS = 6, 40, 400
 _HOPELESS = 4.0  # times the objective's terms
 _NEAR_ZERO = 0.01  # of the chord's slope
+_VANISHED = 1e-2  # of a risk's unit
 _LEAST_RISK = 1e-9  # of the largest
 _LEAST_SLICE = 20_000_000  # work between pauses
 
@@ -43,6 +44,8 @@ def run(t: Tree, h: Hull) -> int:
         _load(t, h)
         outcome, bound = _solve(t, h, max(node_processing.work_left(t), _LEAST_SLICE))
         t.counters.qps, t.counters.pivots = t.counters.qps + 1, t.counters.pivots + h.steps - steps
+        if outcome == _SOLVED and bound < t.cutoff and _has_vanished(g):
+            outcome = _FAILED
         reason = NEEDS_HELP if outcome == _FAILED else DONE
         if outcome != _FAILED and bound < t.cutoff:
             _save(t, h)
@@ -52,6 +55,15 @@ def run(t: Tree, h: Hull) -> int:
         if reason != GOES_ON:
             return reason
     return DONE
+
+
+@kernel
+def _has_vanished(g: Lagrangian) -> bool:
+    """No chord from zero is exact, however short. There the continuous relaxation does better."""
+    for k in range(0 if g.is_monotone else g.risks):
+        if g.omega[k] > 0.0 and g.low[k] == 0.0 and g.high[k] < _VANISHED * g.risk_unit[k]:
+            return True
+    return False
 
 
 @kernel
