@@ -150,3 +150,12 @@ def test_judge_rejects_an_open_gap_or_a_false_bound(report, complaint, monkeypat
 )
 def test_sides_that_are_noise_and_a_basis_gone_astray(seed):
     assert fuzz.judge(fuzz.build("composed", seed)).kind == "optimal"
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [700342, 700389, 700507, 710048, 713751],
+    ids=["dust under a budget", "forcing row", "far binary", "runaway weight", "far origin"],
+)
+def test_models_that_went_wrong(seed):
+    assert fuzz.judge(fuzz.build("composed", seed), node_limit=1000).kind == cp.OPTIMAL

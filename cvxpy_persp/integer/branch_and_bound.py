@@ -16,15 +16,14 @@ from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Result, Status
 from cvxpy_persp.engines import selection
 from cvxpy_persp.integer.fix_and_solve import FixAndSolve, Incumbent
-from cvxpy_persp.integer.heuristics import simpler_model
 from cvxpy_persp.integer.heuristics.protocol import Occasion
+from cvxpy_persp.integer.heuristics.simpler_model import SimplerModel
 from cvxpy_persp.integer.highs.sharing import Partner
 from cvxpy_persp.integer.parallel.dask_cluster import Cluster
 from cvxpy_persp.integer.parallel.threads import Threads
 from cvxpy_persp.integer.plan import Planner
 from cvxpy_persp.integer.search import node_queue
 from cvxpy_persp.integer.structure import preparation, symmetry, tightening
-from cvxpy_persp.integer.structure.separable import Separable
 from cvxpy_persp.integer.worker import Worker
 
 _REPORT_SECONDS = 0.25
@@ -58,18 +57,25 @@ def describe(model: Model, names: Names) -> list[tuple[str, str]]:
 def _search(
     model: Model, engine_name: str, options: Options, monitor: Monitor, start: Floats | None
 ) -> Result:
-    incumbent = None
+    incumbent = simpler = None
     try:
         if start is not None and np.isfinite(start[model.integer]).all():
             with contextlib.suppress(NumericalError):  # off the clock: never worse than the start
                 incumbent = FixAndSolve(model, engine_name).complete(start, Monitor().quiet())
         planner = Planner(model, engine_name, options, monitor)
-        if planner.form and not incumbent and monitor.work_limit == math.inf:
-            incumbent = _from_simpler_model(model, planner.form, options, monitor)
+        form = planner.form if monitor.work_limit == math.inf else None
+        if simpler := form and SimplerModel.of(model, form, engine_name, branch_and_bound):
+            simpler.best = incumbent
+            with contextlib.suppress(NumericalError):
+                simpler.find_point(options, monitor)
+                if simpler.is_slack and (result := simpler.solve(options, monitor)):
+                    return result
+            incumbent = simpler.best
         plan, kept = planner.plan()
     except (KeyboardInterrupt, LimitReached) as stop:
         monitor.stopped, monitor.was_interrupted = True, isinstance(stop, KeyboardInterrupt)
-        return Result(Status.LIMIT, incumbent.x if incumbent else None)
+        incumbent, bound = (simpler.best, simpler.bound) if simpler else (incumbent, -math.inf)
+        return Result(Status.LIMIT, incumbent.x if incumbent else None, bound=bound)
     if isinstance(plan, Result):
         if plan.status != Status.UNBOUNDED:
             return replace(plan, x=incumbent.x if incumbent else None)
@@ -80,6 +86,8 @@ def _search(
             )
         return plan if found.x is not None else Result(found.status)
 
+    if simpler:
+        plan = replace(plan, root=replace(plan.root, bound=max(plan.root.bound, simpler.bound)))
     leader = Worker(plan, node_queue.MEMORY_CAP, monitor.quiet(), kept, None, branch_and_bound)
     if incumbent and plan.root.model.n > model.n:  # its epigraphs need their values
         padded = plan.root.extended(incumbent.x, 0.0)
@@ -93,17 +101,6 @@ def _search(
         pool = Threads(leader, threads if plan.relaxation.is_compiled else 1)
     result = _drive(pool, options, monitor)
     return replace(result, x=None if result.x is None else result.x[: model.n])
-
-
-def _from_simpler_model(
-    model: Model, form: Separable, options: Options, monitor: Monitor
-) -> Incumbent | None:
-    with contextlib.suppress(NumericalError):
-        x = simpler_model.first_point(form, options, monitor, branch_and_bound)
-        if x is not None and (found := FixAndSolve(model, "auto").complete(x[: model.n], monitor)):
-            monitor.report(model, float(model.risks.values(found.x)[0]), found.value, -math.inf)
-            return found
-    return None
 
 
 def _count_cores() -> int:

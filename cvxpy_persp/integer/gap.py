@@ -44,7 +44,11 @@ class Gap:
 
     def least(self, x: Floats, value: float) -> float:
         """What is allowed whatever the relative gap is. No constant can widen it."""
-        finest = _INSIDE * tolerances.OPTIMAL * min(abs(value + self.model.offset), self._size(x))
+        model, size = self.model, self._size(x)
+        # Variables whose range is far from zero bring a constant of their own.
+        moved = x - np.clip(0.0, model.polyhedron.lo, model.polyhedron.hi)
+        size -= max(abs(float(model.c @ x)) - abs(float(model.c @ moved)), 0.0)
+        finest = _INSIDE * tolerances.OPTIMAL * min(abs(value + model.offset), size)
         return max(self.absolute, finest, self.rounding(x))
 
     def allowed(self, x: Floats, value: float) -> float:

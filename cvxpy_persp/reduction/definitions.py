@@ -22,7 +22,7 @@ from cvxpy_persp.presolve.program import NORM, PLAIN, SQUARE
 if TYPE_CHECKING:
     from cvxpy_persp.reduction.columns import Columns
 
-LARGE_FACTOR = 1e4
+LARGE_FACTOR, LARGE_CONSTANT = 1e4, 1e6  # M, and M times the constant beside it
 # Writing an expression out spares the engines a row and a column, which is worth this much growth.
 _MOST_GROWTH = 4
 # A sum is shared only if it has this many terms and this many uses.

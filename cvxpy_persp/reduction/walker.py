@@ -13,7 +13,7 @@ from cvxpy_persp.core.errors import BadDataError, OutsideClassError, Perspective
 from cvxpy_persp.reduction import constants, epigraph_atoms, kink_atoms, linear_atoms, smooth_atoms
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.columns import Columns
-from cvxpy_persp.reduction.definitions import LARGE_FACTOR
+from cvxpy_persp.reduction.definitions import LARGE_CONSTANT, LARGE_FACTOR
 from cvxpy_persp.reduction.euclidean_atoms import EuclideanAtoms
 from cvxpy_persp.reduction.quoting import quote
 from cvxpy_persp.reduction.term_table import TermTable
@@ -206,7 +206,8 @@ class Walker:
         if not (self.columns.has_integers and value.offset.any()):
             return
         factor = factor.data if sp.issparse(factor) else factor
-        if peak(1 / factor if isinstance(product, cvx.Divide) else factor) > LARGE_FACTOR:
+        size = peak(1 / factor if isinstance(product, cvx.Divide) else factor)
+        if size > LARGE_FACTOR or size * peak(value.offset) > LARGE_CONSTANT:
             has_parameters = self._known[id(product.args[at])][1]
             owner = id(product) if has_parameters else None
             arguments[at] = self.columns.definitions.with_switches(owner, value)

@@ -191,7 +191,12 @@ class _Search:
     def _find_least_risk(self) -> None:
         program = replace(self._program.relaxed(), c=self._form.d, offset=self._form.offset)
         with self._monitor.part() as own:
-            found = self._solver(program, Options(), own, None)
+            try:
+                found = self._solver(program, Options(), own, None)
+            except NumericalError:
+                if self._form.is_nonnegative:  # then it only serves a bound before the proof
+                    return
+                raise
         zero = 0.0 if found.x is None else self._zeros(found.x)[1]
         if found.status == Status.UNBOUNDED or (found.x is not None and found.value < -zero):
             raise NoBestRatioError("the ratio's denominator can be negative. Keep it positive")

@@ -16,6 +16,7 @@ _ROUNDING = 1e-12
 # A side may be off by this share of the terms that were moved into it, which may have cancelled.
 _MOVED = 1e-10
 _LARGEST = 1e8  # budget
+_OF_PERMITTED = 0.05  # a limit may be far from binding, so only its last places count
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +54,13 @@ def apply(work: Workspace) -> bool:
 
 
 def _noise_of_sides(work: Workspace) -> float:
-    """What a budget demands sets the size of a side that is noise."""
+    """What a budget demands or permits sets the size of a side that is noise."""
     offset = work.lines.offset
     demands = np.select([work.role == EQUAL, work.role == AT_MOST], [np.abs(offset), offset])
-    return tolerances.NOUGHT * float(demands.max().clip(1, _LARGEST))
+    is_budget = (work.role == AT_MOST) & (work.counts > 1) & (offset > -_LARGEST)
+    is_budget &= work.per_line(work.is_integer[work.lines.columns]) == 0  # that may be a big M
+    permitted = _OF_PERMITTED * -offset[is_budget].min(initial=0.0)
+    return tolerances.NOUGHT * float(np.clip(max(demands.max(), permitted), 1, _LARGEST))
 
 
 def _meets_side(work: Workspace, entries: Entries, whole: Floats) -> Flags:

@@ -47,7 +47,9 @@ def truss(seed, areas=None):
 def trial(seed):
     problem, most = truss(seed)
     designs = (own for own in itertools.product(range(most + 1), repeat=FREE) if sum(own) <= 3)
-    best = min(truss(seed, areas)[0].solve("CLARABEL") for areas in designs)
+    leaves = [truss(seed, areas)[0] for areas in designs]
+    best = min(leaf.solve("CLARABEL") for leaf in leaves)
+    assert {leaf.status for leaf in leaves} <= {cp.OPTIMAL, cp.INFEASIBLE}
     return Trial(problem, best, 1e-5 * best, lambda: is_feasible(problem), mip_gap=1e-6)
 
 

@@ -25,7 +25,7 @@ from cvxpy_persp.linalg.vectors import add_multiple, clear, dot
 
 _DAMPING = 1e-6  # a row that nothing answers to moves by 1 / this times its typical price
 _CANCELLATION = 1e-13  # of a diagonal entry before the elimination
-_DEEPEST_FALL = 0.1  # of a weight, in one step
+_DEEPEST_FALL, _STEEPEST_RISE = 0.1, 1e4  # of a weight, in one step
 _LEAST_WEIGHT = 0.2  # times smoothing / s^2 at its limit, which is what a slack limit then costs
 
 
@@ -111,7 +111,8 @@ def _choose_unknowns(h: Hull) -> None:
         if h.is_weight_free[k]:
             w = g.w[k]
             least = min(max(least_weight(h, k), _DEEPEST_FALL * w), w)
-            _add_unknown(h, 1 + g.m + k, h.use[1 + g.m + k], least - w, math.inf)
+            most = _STEEPEST_RISE * max(w, g.size / g.high[k] ** 2)
+            _add_unknown(h, 1 + g.m + k, h.use[1 + g.m + k], least - w, most)
     for i in range(g.depth):
         w, at = g.w[g.owner[i]], s.place[1 + g.m + g.owner[i]]
         s.root_weight[i], expected = math.sqrt(w), g.u[i] / w

@@ -27,6 +27,7 @@ _CONVERGED = 0.1  # a slope of this share of the smoothing ends a round
 _FEW_CANDIDATES = 25
 _FEW_STEPS, _ROUND_STEPS, _MOST_STEPS = 6, 40, 400
 _HOPELESS = 4.0  # times the objective's terms
+_RUNAWAY = 1e10  # times those: multipliers this large leave the bound no digits
 _NEAR_ZERO = 0.01  # of the chord's slope
 _VANISHED = 1e-2  # of a risk's unit
 _LEAST_RISK = 1e-9  # of the largest
@@ -134,6 +135,8 @@ def _solve(t: Tree, h: Hull, work: int) -> tuple[int, float]:
                 return _SOLVED, math.inf
             endless = 4 * gained
         bound = lagrangian.lower_bound(g, d.lo, d.hi, t.cutoff)
+        if bound < t.cutoff and _RUNAWAY * g.size < g.magnitude < math.inf:
+            return _FAILED, bound
         if bound < t.cutoff and (outcome == _SOLVED or h.steps >= _MOST_STEPS):
             _read_solution(t, h)
             wanted = _smoothing(t, h, bound, t.candidates.count == 0)
@@ -176,6 +179,8 @@ def _ascend(h: Hull, enough: float, may_widen: bool, work: int) -> tuple[int, fl
             gain = line_search.take_step(h, slope, 2 * enough - gained)
         # Steps that meet kink after kink, or that rounding has spoilt, need rounder kinks.
         is_far = (gain if gain > 0.0 else abs(slope)) > h.smoothing / _REFINEMENT
+        # A weight's floor rises with the smoothing, so past the objective's size both run away.
+        may_widen = may_widen and h.smoothing < _REFINEMENT * h.lagrangian.size
         if may_widen and is_far and (gain <= 0.0 or h.steps > first + _FEW_STEPS):
             h.smoothing /= _REFINEMENT
             return _UNFINISHED, gained + max(gain, 0.0)
