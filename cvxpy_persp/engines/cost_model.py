@@ -106,7 +106,8 @@ def newton_seconds(model: Model, shape: Shape) -> float:
     crowding = (shape.entries + shape.sparse) / shape.n
     columns = shape.n * (30 + crowding**2 / 2) + 20 * shape.kinks + shape.dense * (2 + crowding / 4)
     products = shape.dense * shape.depth / 4 + (shape.couplings + shape.rows / 2) ** 3 / 2
-    step = 2e-4 + SECONDS_PER_WORK * columns + _BLAS_SECONDS * products
+    copies = 25 * shape.couplings**2  # the matrix is gathered anew for each factorisation
+    step = 2e-4 + SECONDS_PER_WORK * (columns + copies) + _BLAS_SECONDS * products
     return 5e-4 + _NEWTON_STEPS * step
 
 

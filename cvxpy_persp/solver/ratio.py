@@ -189,16 +189,15 @@ class _Search:
         return found
 
     def _find_least_risk(self) -> None:
-        program = replace(self._program.relaxed(), c=self._form.d, offset=self._form.offset)
-        with self._monitor.part() as own:
-            try:
+        """Rows with a big M count only if the risk can be negative without them."""
+        for relaxed in (without_big_m(self._program), self._program.relaxed()):
+            program = replace(relaxed, c=self._form.d, offset=self._form.offset)
+            with self._monitor.part() as own:
                 found = self._solver(program, Options(), own, None)
-            except NumericalError:
-                if self._form.is_nonnegative:  # then it only serves a bound before the proof
-                    return
-                raise
-        zero = 0.0 if found.x is None else self._zeros(found.x)[1]
-        if found.status == Status.UNBOUNDED or (found.x is not None and found.value < -zero):
+            zero = 0.0 if found.x is None else self._zeros(found.x)[1]
+            if found.status != Status.UNBOUNDED and (found.x is None or found.value >= -zero):
+                break
+        else:
             raise NoBestRatioError("the ratio's denominator can be negative. Keep it positive")
         if found.status == Status.OPTIMAL and found.value > zero:
             self._least_risk = found.value

@@ -69,13 +69,12 @@ class Verdict:
             return "the objective has another value at the point"
         if outcome.status != Status.OPTIMAL:
             return None
-        if not len(program.rows.integer):
+        if not len(integers := program.rows.integer):
             y = outcome.multipliers
             gap = None if y is None else Lagrangian(point, program.c, y).proved_gap(tolerance)
             return "the point fails the optimality conditions" if gap is None else None
-        if presolved.has_removed_variables and self._has_better_completion(
-            point, outcome, tolerance
-        ):
+        may_differ = presolved.has_removed_variables and len(program.variables) > len(integers)
+        if may_differ and self._has_better_completion(point, outcome, tolerance):
             return "a point with the same integers is better than the bound"
         return None
 

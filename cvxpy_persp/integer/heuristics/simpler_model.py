@@ -96,7 +96,8 @@ class SimplerModel:
     def _run(self, rest: Presolved, options: Options, monitor: Monitor) -> Result:
         """A simpler model's search, from the best point. Its own is then solved in the model."""
         model, best = self._model, self.best
-        start = best and rest.in_model(np.append(best.x, np.full(len(rest.program.c), np.nan)))
+        padding = np.full(len(rest.program.c), np.nan)
+        start = rest.in_model(np.append(best.x, padding)) if best else None
         gap, abs_gap = _OF_GAP * options.mip_gap, _OF_GAP * options.mip_abs_gap
         options = replace(options, mip_gap=gap, mip_abs_gap=abs_gap)
         with debug.suspended():
