@@ -85,7 +85,8 @@ class _Search:
             if start is not None and program.rows.allows_integers(start):
                 self._polish(start, omega)
             relaxation = self._climb_aside(without_big_m(program), omega)
-            self.bound, omega = relaxation.bound, relaxation.ratio or omega
+            if relaxation.ratio:  # or else its gains may all have passed for rounding
+                self.bound, omega = relaxation.bound, relaxation.ratio
         return self._climb(omega)
 
     def _climb(self, omega: float) -> Status:
@@ -238,7 +239,7 @@ class _Search:
             is_power = terms.function == smooth.POWER
             sizes[terms.columns] = np.abs(terms.of_body(body) if is_power else x[terms.columns])
         of_best = _FADED * self._parts(self.best)[0] if self.best is not None else 0.0
-        gain = np.abs(program.c) @ (_ZERO * self._units + _CANCELLED * np.abs(x))
+        gain = np.abs(program.c) @ (_ZERO * np.minimum(self._units, sizes) + _CANCELLED * np.abs(x))
         return max(float(gain), of_best), _ZERO * float(np.abs(self._form.d) @ sizes)
 
     def _offer(self, x: Floats) -> bool:

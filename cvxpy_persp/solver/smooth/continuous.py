@@ -69,7 +69,8 @@ def _is_plainly_optimal(found: Outcome, point: Point) -> bool:
         found.value - program.sense * found.stats.bound,
         np.abs(program.c) @ np.abs(point.x),
     )
-    return found.status == Status.OPTIMAL and bool(gap <= tolerances.OPTIMAL * MOST_WORTH * terms)
+    size = MOST_WORTH * min(terms, abs(found.value))  # terms may hold constants that cancel
+    return found.status == Status.OPTIMAL and bool(gap <= tolerances.OPTIMAL * size)
 
 
 def _proved_gap(point: Point, multipliers: Floats, tolerance: Tolerance) -> float | None:

@@ -21,7 +21,7 @@ from cvxpy_persp.presolve.presolver import presolve
 from cvxpy_persp.presolve.program import Program
 from cvxpy_persp.solver import verdict
 from cvxpy_persp.solver.fixing import with_integers_of, without_big_m
-from cvxpy_persp.solver.last_check import Point
+from cvxpy_persp.solver.last_check import Point, Tolerance
 from cvxpy_persp.solver.outcome import Outcome
 from cvxpy_persp.solver.program_solver import ProgramSolver
 from cvxpy_persp.solver.smooth import continuous
@@ -29,6 +29,8 @@ from cvxpy_persp.solver.smooth.tangents import Tangents
 
 _SHARE = 0.5  # of the gap that is allowed, for the tree. The tangents get the rest
 _FINEST = 8 * tolerances.OPTIMAL  # relative: the tree and the subproblem each leave some
+# A solve that has failed may owe its value to a violation.
+_UNSURE = Tolerance(tolerances.PRIMAL / 10, tolerances.ROUNDING)
 _LEAST_SIZE = 1e-3  # of the least cost, for an objective whose terms are all zero
 
 
@@ -131,9 +133,7 @@ class _Search:
                 break
         return found
 
-    def _offer(self, x: Floats, is_sure: bool = False) -> None:
-        """A point from a solve that has failed is held to the stricter tolerance."""
-        tolerance = (continuous.tolerance_of if is_sure else verdict.tolerance_of)(None)
+    def _offer(self, x: Floats, tolerance: Tolerance) -> None:
         point = Point(self._program, x)
         if point.value < self.value and point.is_feasible(tolerance):
             self.best, self.value, self._size = point.x, point.value, _size(self._program, point.x)
@@ -143,7 +143,8 @@ class _Search:
         with contextlib.suppress(NumericalError):
             found = self._solve_continuous(with_integers_of(self._program, x))
             if found.x is not None:
-                self._offer(found.x, found.status == Status.OPTIMAL)
+                is_sure = found.status == Status.OPTIMAL
+                self._offer(found.x, continuous.tolerance_of(None) if is_sure else _UNSURE)
             return found
         return None
 
@@ -156,7 +157,7 @@ class _Search:
         found = self._completed[z.tobytes()]
         has_cut = is_new and found is not None and found.x is not None and tangents.add_at(found.x)
         if found is None or found.status != Status.OPTIMAL:
-            self._offer(x)
+            self._offer(x, verdict.tolerance_of(None))
         is_decided = found is not None and found.status in (Status.OPTIMAL, Status.INFEASIBLE)
         is_low, is_high = z == rows.lo[rows.integer], z == rows.hi[rows.integer]
         if is_decided and (is_low | is_high).all() and not has_cut:
