@@ -20,7 +20,7 @@ class AsQPEngine:
     """The simplex engine takes the LP, and takes over when a QP gets no answer."""
 
     accuracy = EXACT
-    abilities = Abilities(proves_bounds=True)
+    abilities = Abilities()
 
     def __init__(self, whole: ModelEngine, model: Model) -> None:
         self.name, self._whole, self._model = whole.name, whole, model

@@ -38,7 +38,6 @@ ITERATIVE = Accuracy(tolerances.SEARCH_ITERATIVE, tolerances.OPTIMAL_ITERATIVE, 
 class Abilities:
     """What an engine can do beyond the protocol."""
 
-    proves_bounds: bool = False  # the bound of an optimal solve is exact enough to prune on
     has_kernels: bool = False  # it is a SimplexEngine, whose state a compiled loop can drive
     recalls: bool = False  # it is Recalling
 

@@ -68,7 +68,7 @@ class System:
         self._across, matrix = products[:, :size], gram[:size, :size]
         self._limited = is_active[dual.limits]
         self._at = at = c.slot[k + dual.limits[self._limited]]
-        self._rates = rates = dual.weight_rates(point.t)[self._limited]
+        rates = dual.weight_rates(point.t)[self._limited]
         if len(at):
             matrix[at] += rates @ self._across
             self._across[:, at] += self._between @ rates.T

@@ -31,7 +31,7 @@ def is_affordable(model: Model) -> bool:
 class QREngine:
     name = "qr"
     accuracy = EXACT
-    abilities = Abilities(proves_bounds=True)
+    abilities = Abilities()
 
     def __init__(self, model: Model) -> None:
         self.model = model

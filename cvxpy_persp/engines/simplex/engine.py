@@ -32,7 +32,7 @@ _STRICT, _TIGHT, _LOOSE = 1e-3, 0.1, 30.0  # factors on the tolerances, for the 
 class SimplexEngine:
     name = "simplex"
     accuracy = EXACT
-    abilities = Abilities(proves_bounds=True, has_kernels=True)
+    abilities = Abilities(has_kernels=True)
 
     def __init__(
         self, model: Model, max_superbasics: int = MAX_SUPERBASICS, scaling: Scaling | None = None
