@@ -159,3 +159,8 @@ def test_sides_that_are_noise_and_a_basis_gone_astray(seed):
 )
 def test_models_that_went_wrong(seed):
     assert fuzz.judge(fuzz.build("composed", seed), node_limit=1000).kind == cp.OPTIMAL
+
+
+@pytest.mark.parametrize("seed", [735583, 736577])
+def test_no_big_m_licenses_moving_a_side(seed):
+    assert fuzz.judge(fuzz.build("composed", seed)).kind == cp.INFEASIBLE

@@ -20,7 +20,8 @@ class Follower:
         if np.isfinite(self._x[costly]).all():
             watch.value = float(program.c[costly] @ self._x[costly]) + program.offset
         terms = np.nansum(np.abs(program.c * self._x)) + abs(program.offset) + abs(watch.value)
-        watch.tolerance = debug.TOLERANCE * float(terms + debug.TOLERANCE * peak(program.c))
+        at_zero = debug.TOLERANCE**0.5 * peak(program.c)  # its own error then sets its value
+        watch.tolerance = debug.TOLERANCE * float(terms + at_zero)
         sides = np.abs(program.rows.map.offset)  # they size a solution that is all zero
         sides = np.append(sides[(sides > 0) & (sides < INFINITE)], 0.1)
         self._size = max(peak(self._x[np.isfinite(self._x)]), 0.01 * float(np.median(sides)))

@@ -102,7 +102,10 @@ class Verdict:
             if point.is_feasible(_CONSISTENT):
                 # Terms that cancel make a wide tolerance, which is no licence to move a side.
                 sides = _CONSISTENT.relative * np.abs(program.rows.map.offset)
-                is_rounding = np.abs(point.violations) <= sides + point.allowed_violations(_ROUNDED)
+                x = point.x.copy()
+                x[program.rows.integer] = 0.0  # nor is a big M
+                allowed = sides + Point(program, x).allowed_violations(_ROUNDED)
+                is_rounding = np.abs(point.violations) <= allowed
                 if point.violations.any() and is_rounding.all():
                     self.consistent = program.with_sides_moved(point.violations)
                 return False

@@ -93,3 +93,13 @@ def test_a_leaf_whose_rows_agree_only_to_rounding():
     risk = cp.norm(cp.hstack([x, np.array([[1, 0, 0.5, 1], [1, 0, 0.5, 0.5]]) @ x]))
     cost = [4, 0, 2, 3] @ x + [1, 2, 2, -1] @ on + cp.sum(shares @ [1, -2, -1]) + 6 * risk
     assert best(cost, rows) == pytest.approx(0, abs=1e-8)
+
+
+@SQUARES
+@pytest.mark.parametrize(
+    ("unit", "count", "side"), [(0.1, 3, 0.3), (0.07, 5, 0.35), (1 / 49, 49, 1)]
+)
+def test_a_count_that_all_its_binaries_just_meet(unit, count, side, weight):
+    on = cp.Variable(count, boolean=True)
+    cost = weight * cp.sum_squares(on - 1) - cp.sum(on)
+    assert best(cost, [unit * cp.sum(on) <= side]) == pytest.approx(-count)

@@ -47,6 +47,7 @@ class Faces(Record):
     count: int
     origin: Floats
     direction: Floats
+    has_gone: Ints
     lead: Ints  # or NONE for a point
     lo: Floats
     hi: Floats
@@ -59,7 +60,7 @@ class Faces(Record):
         self.next_direction = np.zeros(MOST_REGIONS, np.int64)
         self.origin, self.direction = np.empty((2, MOST_SEGMENTS * WIDTH))
         self.lo, self.hi = np.zeros((2, MOST_SEGMENTS))
-        self.lead = np.zeros(MOST_SEGMENTS, np.int64)
+        self.lead, self.has_gone = np.zeros((2, MOST_SEGMENTS), np.int64)
 
 
 @kernel
@@ -276,10 +277,17 @@ def _keep(f: Faces, face: int) -> bool:
 
 @kernel
 def is_repeated(f: Faces, k: int) -> bool:
-    """Whether segment k lies within a longer one, or equals an earlier one."""
+    """Whether segment k lies within a longer one, or equals an earlier one. Ask for each in turn.
+
+    To within rounding, three can each lie in the next. So one that has gone counts no longer.
+    """
     for other in range(f.count):
-        if other != k and _contains(f, other, k) and (other < k or not _contains(f, k, other)):
+        if other == k or (other < k and f.has_gone[other]) or not _contains(f, other, k):
+            continue
+        if other < k or not _contains(f, k, other):
+            f.has_gone[k] = 1
             return True
+    f.has_gone[k] = 0
     return False
 
 

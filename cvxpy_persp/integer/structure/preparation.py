@@ -110,7 +110,8 @@ def _follow_debug_solution(shifted: Shifted | None) -> None:
     model = shifted.original
     x, (lo, hi) = model.risks.with_least_epigraphs(watch.in_model), tightening.implied_bounds(model)
     watch.in_model = shifted.in_model(watch.in_model)
-    noise = debug.TOLERANCE * (np.abs(x) + model.typical_size)
+    size = max(model.typical_size, debug.TOLERANCE**0.5 * np.nanmax(np.abs(x), initial=0.0))
+    noise = debug.TOLERANCE * (np.abs(x) + size)
     is_outside = (np.maximum(lo - x, x - hi) > noise).any()
     if is_outside or feasibility.polyhedron_residual(model, x, 0.01) > debug.TOLERANCE:
         watch.blame("tightening")

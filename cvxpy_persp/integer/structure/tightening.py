@@ -216,7 +216,9 @@ def _with_least_coefficients(model: Model, lo: Floats, hi: Floats, noise: Floats
         when_on = side[own] - values[rising]
         when_on[(-noise[own] - _noise_of_term(values[rising]) < when_on) & (when_on < 0)] = 0.0
         least = np.maximum(top[own] - when_on, floor[own])
-        is_cut = (0 < least) & (least < _WORTH_CUTTING * values[rising])
+        # A row that fails only by rounding must not become one of rounding errors, which binds.
+        dust = _noise_of_term(values[rising]) + _noise_of_term(np.abs(side[own]))
+        is_cut = (dust * (floor[own] == 0) < least) & (least < _WORTH_CUTTING * values[rising])
         values[rising[is_cut]], side[own[is_cut]] = least[is_cut], (when_on + least)[is_cut]
         top[own] += values[rising]
         # A row of integers that fails only by rounding must keep a coefficient of some size too.

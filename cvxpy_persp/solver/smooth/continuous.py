@@ -30,12 +30,14 @@ def solve(program: Program, options: Options, monitor: Monitor) -> Outcome:
     rows, tolerance = program.rows, tolerance_of(options.tol)
     if (rows.lo > rows.hi).any() or rows.has_impossible_constant():
         return Outcome.of(program, Status.INFEASIBLE, "interior", monitor)
+    strictly = replace(tolerance, relative=_STRICTER * tolerance.relative)
     best: Outcome | None = None
     has_sought_proof = False
     for found in engines.attempts(program, options.qp_solver, monitor):
         assert found.x is not None and found.multipliers is not None
         point, engine = Point(program, found.x), found.stats.qp_solver
-        if is_feasible := point.is_feasible(tolerance):
+        is_feasible = point.is_feasible(tolerance)
+        if is_feasible and point.is_feasible(strictly):
             if _is_plainly_optimal(found, point):
                 return found
             if (gap := _proved_gap(point, found.multipliers, tolerance)) is not None:

@@ -29,8 +29,8 @@ from cvxpy_persp.solver.smooth.tangents import Tangents
 
 _SHARE = 0.5  # of the gap that is allowed, for the tree. The tangents get the rest
 _FINEST = 8 * tolerances.OPTIMAL  # relative: the tree and the subproblem each leave some
-# A solve that has failed may owe its value to a violation.
-_UNSURE = Tolerance(tolerances.PRIMAL / 10, tolerances.ROUNDING)
+# A solve that has failed may owe its value to a violation, and its size to a runaway variable.
+_UNSURE = Tolerance(tolerances.PRIMAL / 10, 0.0)
 _LEAST_SIZE = 1e-3  # of the least cost, for an objective whose terms are all zero
 
 
