@@ -154,8 +154,15 @@ def test_sides_that_are_noise_and_a_basis_gone_astray(seed):
 
 @pytest.mark.parametrize(
     "seed",
-    [700342, 700389, 700507, 710048, 713751],
-    ids=["dust under a budget", "forcing row", "far binary", "runaway weight", "far origin"],
+    [700342, 700389, 700507, 710048, 713751, 751971],
+    ids=[
+        "dust under a budget",
+        "forcing row",
+        "far binary",
+        "runaway weight",
+        "far origin",
+        "no largest risk",
+    ],
 )
 def test_models_that_went_wrong(seed):
     assert fuzz.judge(fuzz.build("composed", seed), node_limit=1000).kind == cp.OPTIMAL

@@ -121,7 +121,12 @@ class _Enumeration:
         """Keeps its point if that is feasible and the best so far. Returns its bound."""
         bound, point = self._solve(leaf)
         if bound == -math.inf:
-            self._best = Answer(-math.inf)
+            # Rows may hold a logarithm's argument at zero, which Clarabel's point only nears.
+            assert point is not None
+            point = np.where(np.abs(point) < NEARLY_WHOLE, 0.0, point)
+            with np.errstate(all="ignore"):
+                if np.isfinite(self._model.value(point) + self._model.violation(point)):
+                    self._best = Answer(-math.inf)
         elif point is not None:
             point = np.clip(point, leaf.lo, leaf.hi)  # which makes the integers exact
             value = self._model.value(point)

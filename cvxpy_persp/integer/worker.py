@@ -22,6 +22,7 @@ from cvxpy_persp.integer.search.node import NO_NODE, TO_LOAD
 from cvxpy_persp.integer.search.tree import WORK_PER_PYTHON_QP, Tree
 
 _FIRST_DIVES = 300  # nodes
+_NARROW = 1e-3  # of an interval's upper end, and of what a chord is to explain
 _NO_DISTANCE = 1e-9  # picks the side of a dive, and is too short to teach a pseudocost
 
 
@@ -62,7 +63,7 @@ class Worker:
         tree.node.phase, (largest, useful, beyond) = TO_LOAD, self.plan.ranges
         tree.queue.reserve(3 * tree.intervals + node_processing.ROOM)
         narrow, bound = warm[: 2 * tree.intervals].reshape(-1, 2).copy(), tree.node.bound
-        warm[: narrow.size] = np.column_stack([0 * largest, largest]).ravel()
+        warm[: narrow.size] = np.column_stack([np.zeros(len(largest)), largest]).ravel()
         tree.node.bound = beyond
         for k in np.flatnonzero(useful < largest).tolist():
             node_processing.split(tree, 2 * k, useful[k], False)
@@ -169,10 +170,8 @@ class Worker:
             self.is_proof &= is_solved
             if is_solved and debug.current():
                 debug_solution.check_bound(tree, found.value if found else math.inf)
-        elif node.loosest >= 0 and self.plan.root.model.risks.epigraph[node.loosest] >= 0:
-            node_processing.split(
-                tree, 2 * node.loosest, node.middle, True
-            )  # a chord may hide a violation
+        elif self._may_hide_violation(found):
+            node_processing.split(tree, 2 * node.loosest, node.middle, True)
         else:
             j = free[np.abs(node.x[free] - np.round(node.x[free])).argmax()]
             node.x[j] = np.round(node.x[j])
@@ -183,3 +182,12 @@ class Worker:
             c.count, c.column[0], c.moved[0], c.curvature[0] = 1, j, j, 0.0
             c.down[0], c.up[0] = (_NO_DISTANCE, 0.0) if is_up else (0.0, _NO_DISTANCE)
             node_processing.branch(tree)
+
+    def _may_hide_violation(self, found: Incumbent | None) -> bool:
+        """Whether a chord under a limit can be why the node's point is not what it seemed."""
+        node, k = self.tree.node, self.tree.node.loosest
+        if k < 0 or self.plan.root.model.risks.epigraph[k] < 0:
+            return False
+        low, high = node.warm[2 * k : 2 * k + 2]
+        lacking = found.value - node.bound if found else math.inf
+        return bool(high - low > _NARROW * high or node.chord_error >= _NARROW * lacking)

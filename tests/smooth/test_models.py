@@ -223,7 +223,7 @@ def test_the_size_of_a_high_power_excuses_no_error(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [200754, 202117, 700404, 730246, 731744, 731959, 740641, 741903, 741922]
+    "seed", [200754, 202117, 700404, 730246, 731744, 731959, 740641, 741903, 741922, 760538]
 )
 def test_variables_and_big_ms_that_are_shifted(seed):
     assert fuzz.judge(fuzz.build("smooth", seed)).kind == cp.OPTIMAL

@@ -19,7 +19,6 @@ from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Status
 from cvxpy_persp.presolve.presolver import presolve
 from cvxpy_persp.presolve.program import Program
-from cvxpy_persp.solver import verdict
 from cvxpy_persp.solver.fixing import with_integers_of, without_big_m
 from cvxpy_persp.solver.last_check import Point, Tolerance
 from cvxpy_persp.solver.outcome import Outcome
@@ -31,6 +30,7 @@ _SHARE = 0.5  # of the gap that is allowed, for the tree. The tangents get the r
 _FINEST = 8 * tolerances.OPTIMAL  # relative: the tree and the subproblem each leave some
 # A solve that has failed may owe its value to a violation, and its size to a runaway variable.
 _UNSURE = Tolerance(tolerances.PRIMAL / 10, 0.0)
+_ON_TANGENTS = Tolerance(tolerances.OPTIMAL, 10 * tolerances.ROUNDING)
 _LEAST_SIZE = 1e-3  # of the least cost, for an objective whose terms are all zero
 
 
@@ -157,7 +157,7 @@ class _Search:
         found = self._completed[z.tobytes()]
         has_cut = is_new and found is not None and found.x is not None and tangents.add_at(found.x)
         if found is None or found.status != Status.OPTIMAL:
-            self._offer(x, verdict.tolerance_of(None))
+            self._offer(x, _ON_TANGENTS)
         is_decided = found is not None and found.status in (Status.OPTIMAL, Status.INFEASIBLE)
         is_low, is_high = z == rows.lo[rows.integer], z == rows.hi[rows.integer]
         if is_decided and (is_low | is_high).all() and not has_cut:
