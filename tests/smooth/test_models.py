@@ -227,3 +227,7 @@ def test_the_size_of_a_high_power_excuses_no_error(seed):
 )
 def test_variables_and_big_ms_that_are_shifted(seed):
     assert fuzz.judge(fuzz.build("smooth", seed)).kind == cp.OPTIMAL
+
+
+def test_a_large_epigraph_variable_excuses_no_violation_elsewhere():
+    assert fuzz.judge(fuzz.build("smooth", 763713)).kind != fuzz.WRONG

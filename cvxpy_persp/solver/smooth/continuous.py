@@ -22,6 +22,7 @@ from cvxpy_persp.solver.smooth import domain, engines
 from cvxpy_persp.solver.typical_sizes import typical_sizes
 
 _STRICTER = 0.1  # as strict as the compiled check
+_OF_OWN_SIZE = 1e2
 _CANCELLATION = 1e7  # errors are forgiven beside the multipliers, so vast ones prove nothing
 
 
@@ -36,6 +37,8 @@ def solve(program: Program, options: Options, monitor: Monitor) -> Outcome:
     for found in engines.attempts(program, options.qp_solver, monitor):
         assert found.x is not None and found.multipliers is not None
         point, engine = Point(program, found.x), found.stats.qp_solver
+        if found.status != Status.OPTIMAL and not point.is_feasible(replace(strictly, rounding=0)):
+            _distrust_sizes(point)
         is_feasible = point.is_feasible(tolerance)
         if is_feasible and point.is_feasible(strictly):
             if _is_plainly_optimal(found, point):
@@ -64,6 +67,13 @@ def tolerance_of(tol: float | None) -> Tolerance:
     return replace(verdict.tolerance_of(tol), rounding=tolerances.PRIMAL)
 
 
+def _distrust_sizes(point: Point) -> None:
+    """No engine vouches for this point, so its largest variable may not size all the others."""
+    if np.isfinite(point.x).all():
+        own = np.maximum(np.abs(point.x), typical_sizes(point.program, np.zeros(len(point.x))))
+        point.sizes = np.minimum(point.sizes, _OF_OWN_SIZE * own)
+
+
 def _is_plainly_optimal(found: Outcome, point: Point) -> bool:
     """The compiled check forgives errors in the engine's units. This gap needs no forgiving."""
     program = point.program
@@ -71,7 +81,7 @@ def _is_plainly_optimal(found: Outcome, point: Point) -> bool:
         found.value - program.sense * found.stats.bound,
         np.abs(program.c) @ np.abs(point.x),
     )
-    size = MOST_WORTH * min(terms, abs(found.value))  # terms may hold constants that cancel
+    size = MOST_WORTH * min(float(terms), abs(found.value))  # terms may hold constants that cancel
     return found.status == Status.OPTIMAL and bool(gap <= tolerances.OPTIMAL * size)
 
 
