@@ -55,7 +55,7 @@ def test_they_beat_the_tree_alone_and_repeat(monkeypatch):
 
 
 def test_there_is_a_point_after_the_first_dives():
-    solve(problem := lot_sizes(5, 12), threads=1, node_limit=200)
+    solve(problem := lot_sizes(6, 20), threads=1, node_limit=200)
     assert problem.status == cp.USER_LIMIT
 
 

@@ -95,7 +95,7 @@ def test_chords():
 
 @pytest.mark.parametrize(
     ("draw", "seeds"),
-    [(binaries.diagonal_risks, 100), (binaries.allocation, 25), (integer_cones.draw, 25)],
+    [(binaries.diagonal_risks, 100), (binaries.allocation, 25), (integer_cones.draw, 35)],
     ids=["polymatroid", "benders", "tangent"],
 )
 def test_outer_approximation(draw, seeds):
