@@ -15,6 +15,7 @@ from benchmarks.timing import OURS, PEERS, geometric_mean, heading, row
 from cvxpy_persp import solve_batch
 
 _REPEATS = 3
+_COMPARED = 9  # instances whose gradients are checked
 _LONG = 16  # copies of the values, for the gain from a second thread
 _PEERS = {"default": {}, "Clarabel": PEERS["Clarabel"], "ECOS": PEERS["ECOS"]}
 
@@ -78,7 +79,10 @@ def measure(only: str, seed: int) -> bool:
 
 
 def layer(seed: int) -> bool:
-    """Forward and backward through a batch, beside cvxpylayers on Moreau. After one warm-up."""
+    """Forward and backward through a batch, beside cvxpylayers on Moreau. After one warm-up.
+
+    Gradients are compared with those of diffcp, since Moreau's disagree with central differences.
+    """
     import torch
     from cvxpylayers.torch import CvxpyLayer
 
@@ -103,8 +107,11 @@ def layer(seed: int) -> bool:
             call = partial(gradient, module, *values.values())
             call()
             runs.append(_best(lambda: call))  # noqa: B023 - called at once
-        (theirs, expected), (ours, found) = runs
-        difference = float(((found - expected).norm(dim=1) / expected.norm(dim=1)).nanmedian())
+        (theirs, _), (ours, found) = runs
+        on_diffcp = CvxpyLayer(problem, *leaves, solver_args={"eps": 1e-8})
+        expected = gradient(on_diffcp, *(own[:_COMPARED] for own in values.values()))
+        errors = (found[:_COMPARED] - expected).norm(dim=1) / expected.norm(dim=1)
+        difference = float(errors.nanmedian())
         is_right &= difference < 1e-2
         times = (f"{1e3 * seconds / INSTANCES:.3g}" for seconds in (theirs, ours))
         row(n, *times, f"{theirs / ours:.3g}×", f"{difference:.0e}")
