@@ -10,12 +10,11 @@ from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.solution import Status
+from cvxpy_persp.integer.qp.lagrangian import NOISE
 from cvxpy_persp.integer.structure import rotated_cones
 from cvxpy_persp.presolve.from_model import as_program
 from cvxpy_persp.presolve.presolver import Presolved, presolve
 from cvxpy_persp.presolve.program import Program
-
-_NOISE = 1e-11  # of a side
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +57,7 @@ class FixAndSolve:
         model, p, x = self._model, self._model.polyhedron, np.zeros(self._model.n)
         x[model.integer] = np.round(guess[model.integer])
         sides = np.array([p.row_lo, p.row_hi])
-        room = _NOISE * np.minimum(np.abs(sides), np.abs(sides - p.matrix.csr @ x))
+        room = NOISE * np.minimum(np.abs(sides), np.abs(sides - p.matrix.csr @ x))
         wider = replace(p, row_lo=p.row_lo - room[0], row_hi=p.row_hi + room[1])
         return FixAndSolve(replace(model, polyhedron=wider), self._engine_name).complete(x, monitor)
 

@@ -49,8 +49,9 @@ class SimplerModel:
         self._rest = with_fixed(as_program(without), columns, np.clip(0.0, p.lo, p.hi))
         self._shift = self._rest.model.offset - model.offset
         priced = np.append(model.c.nonzero()[0], model.costs.column[model.costs.weight != 0])
-        weights = ((own.risks.omega + own.risks.gamma).sum() for own in (model, without))
-        self._is_relaxation = not is_auxiliary[priced].any() and next(weights) == next(weights)
+        weight = (model.risks.omega + model.risks.gamma).sum()
+        weight_without = (without.risks.omega + without.risks.gamma).sum()
+        self._is_relaxation = not is_auxiliary[priced].any() and weight == weight_without
         uses = np.bincount(p.matrix.csr.indices, minlength=model.n)
         self._hubs = np.flatnonzero(is_auxiliary & (uses >= _MANY))  # such as a tenth largest
         self.best: Incumbent | None = None
