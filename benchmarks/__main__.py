@@ -106,7 +106,8 @@ def main() -> int:
     selection, short_limit = (given.only, given.seed, given.limit or 30), given.limit or 10
     if _NEED_DATA & set(given.suites) and not datasets.DATA.is_dir():
         parser.error(f"no public data in {datasets.DATA}; set CVXPY_PERSP_DATA")
-    timing.warm_up()
+    if given.suites != ["fuzz"]:  # which times nothing, and needs no peer
+        timing.warm_up()
     with threadpool_limits(1):
         outcomes = [suites[name]() for name in given.suites]
     return int(False in outcomes)
