@@ -25,6 +25,9 @@ _ACTIVE_SHARE = 0.25  # of the inequalities, as a guess
 # The long rows that bind may number this many, and at most this share of the discrete blocks and a
 # few. With more, it is the rows and not the blocks that make the integers fractional.
 _MOST_ACTIVE, _ACTIVE_PER_BLOCK, _FEW_ACTIVE = 300, 0.5, 20
+# At the root, the rows that do bind may leave this many blocks fractional, or this share of them.
+# With more the node is nearly an LP, and a Newton step costs as much as a hundred pivots.
+_FEW_FRACTIONAL, _MOST_FRACTIONAL = 16, 0.6
 _MOST_FACTORS, _MOST_ENTRIES = 2000, 2e7
 _MOST_INTERVALS = 3  # each multiplies the tree
 _WIDEST_INTERVAL = 1e7  # times a typical risk
@@ -71,12 +74,9 @@ class Analysis:
             return Objection("some block has too many pieces, or 3/2 powers about two points")
         p, has_power = model.polyhedron, not model.costs.is_kink.all()
         active = np.where(p.row_lo == p.row_hi, 1.0, _ACTIVE_SHARE)[form.rows].sum()
-        discrete = len(np.unique(form.blocks.of_column[model.integer]))
-        limit = math.inf if has_power else _FEW_ACTIVE + _ACTIVE_PER_BLOCK * discrete
+        limit = math.inf if has_power else _FEW_ACTIVE + _ACTIVE_PER_BLOCK * _discrete_blocks(form)
         if active > min(_MOST_ACTIVE, limit):
-            return Objection(
-                f"{len(form.rows):,} rows tie its {form.blocks.count:,} blocks together"
-            )
+            return _tied_by_rows(form)
         depth = len(form.factors.offset)
         if depth > _MOST_FACTORS or depth * np.count_nonzero(form.is_priced) > _MOST_ENTRIES:
             return Objection("has too many rows", int(np.bincount(form.factors.owner).argmax()))
@@ -136,6 +136,8 @@ class Analysis:
                 if is_empty
                 else Objection("its root is too hard")
             )
+        if self.model.costs.is_kink.all() and _is_nearly_an_lp(self.form, probe):
+            return _tied_by_rows(self.form)
         has_vanished = relaxation.risks < _VANISHED * self.form.typical_risks
         if self._is_plain and (has_vanished := has_vanished & (self.model.risks.omega > 0)).any():
             return Objection("is zero at the root", int(has_vanished.argmax()))
@@ -152,6 +154,21 @@ class Analysis:
             if self._is_plain and _gain(relaxation.form, probe) < _LEAST_GAIN * gap < math.inf:
                 return Objection("has too little diagonal to close the gap", spares[0].risk)
         return SolvedRoot(replace(root, x=probe.root.x, bound=probe.bound), relaxation, probe)
+
+
+def _discrete_blocks(form: Separable) -> int:
+    return len(np.unique(form.blocks.of_column[form.model.integer]))
+
+
+def _tied_by_rows(form: Separable) -> Objection:
+    return Objection(f"{len(form.rows):,} rows tie its {form.blocks.count:,} blocks together")
+
+
+def _is_nearly_an_lp(form: Separable, probe: Probe) -> bool:
+    assert isinstance(probe.solver, HullNodes)
+    binding = np.count_nonzero(probe.solver.hull.lagrangian.y)
+    most = max(_FEW_FRACTIONAL, _MOST_FRACTIONAL * _discrete_blocks(form))
+    return min(binding, len(probe.root.fractional)) > most
 
 
 def _solve(root: Root, form: Separable, monitor: Monitor) -> tuple[HullRelaxation, Probe]:
