@@ -21,7 +21,7 @@ from cvxpy_persp.integer.search.tree import Tree, allowed_gap
 _OF_FINAL_GAP, _OF_DISTANCE, _OF_OBJECTIVE = 0.25, 0.5, 0.1
 _TO_MIDDLE = 0.3  # a split moves this share from the node's risk, so that both parts shrink
 _FURTHEST = 1.5  # times that risk
-_FINEST = 1e-6  # of the upper end; a narrower interval has an error of mere rounding
+_FINEST = 1e-4  # of the upper end; a narrower interval has an error below a node's own gap
 _LEAST_PRICE = 0.01  # of the objective: a chord may be all that leaves a limit slack
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +19,7 @@ from cvxpy_persp.solver import verdict
 from cvxpy_persp.solver.last_check import MOST_WORTH, Lagrangian, Point, Tolerance
 from cvxpy_persp.solver.outcome import Outcome
 from cvxpy_persp.solver.program_solver import ProgramSolver
-from cvxpy_persp.solver.smooth import domain, engines
+from cvxpy_persp.solver.smooth import cutting_planes, domain, engines
 from cvxpy_persp.solver.typical_sizes import typical_sizes
 
 _STRICTER = 0.1  # as strict as the compiled check
@@ -34,8 +35,12 @@ def solve(program: Program, options: Options, monitor: Monitor) -> Outcome:
     strictly = replace(tolerance, relative=_STRICTER * tolerance.relative)
     best: Outcome | None = None
     has_sought_proof = False
-    for found in engines.attempts(program, options.qp_solver, monitor):
-        assert found.x is not None and found.multipliers is not None
+    for found in _attempts(program, options, monitor):
+        if found.x is None:
+            if best is None:
+                return found
+            break
+        assert found.multipliers is not None
         point, engine = Point(program, found.x), found.stats.qp_solver
         if found.status != Status.OPTIMAL and not point.is_feasible(replace(strictly, rounding=0)):
             _distrust_sizes(point)
@@ -60,6 +65,15 @@ def solve(program: Program, options: Options, monitor: Monitor) -> Outcome:
     if best is None:
         raise NumericalError("no reliable answer: no engine found a feasible point")
     return replace(best, result=Result(Status.INACCURATE, best.x))
+
+
+def _attempts(program: Program, options: Options, monitor: Monitor) -> Iterator[Outcome]:
+    x = np.zeros(len(program.c))
+    for found in engines.attempts(program, options.qp_solver, monitor):
+        yield found
+        x = found.x if found.x is not None and np.isfinite(found.x).all() else x
+    with contextlib.suppress(NumericalError, TooLargeError):
+        yield from cutting_planes.attempts(program, x, monitor)
 
 
 def tolerance_of(tol: float | None) -> Tolerance:

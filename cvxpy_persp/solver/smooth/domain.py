@@ -11,11 +11,15 @@ from cvxpy_persp.presolve.program import SMOOTH, Program
 from cvxpy_persp.solver.fixing import with_integers_of
 
 
+def closed_domains(program: Program) -> Affine:
+    """A row for each argument that may not be negative."""
+    return stack([t.body.scaled(-1.0) for t in program.smooth_terms if t.needs_positive])
+
+
 def without_terms(program: Program) -> Program:
     """A relaxation: each smooth term is a free variable, and only its closed domain stays."""
-    rows = stack([t.body.scaled(-1.0) for t in program.smooth_terms if t.needs_positive])
     others = tuple(terms for terms in program.terms if terms.kind != SMOOTH)
-    return replace(program, terms=others).with_rows(rows)
+    return replace(program, terms=others).with_rows(closed_domains(program))
 
 
 def whole_arguments(program: Program) -> Affine:

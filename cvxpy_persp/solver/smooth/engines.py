@@ -42,7 +42,7 @@ def attempts(program: Program, qp_solver: str, monitor: Monitor) -> Iterator[Out
         with np.errstate(all="ignore"):
             sizes = typical_sizes(program, np.nan_to_num(x)) if is_rescaled else None
             x, y = conic.solve(program, sizes, margin, monitor)
-            outcome = _unproved(program, CLARABEL, monitor, domain.clipped(program, x), y)
+            outcome = unproved(program, CLARABEL, monitor, domain.clipped(program, x), y)
         yield outcome
     if is_clarabel_first:
         yield from _on_interior(program, monitor)
@@ -54,7 +54,7 @@ def _by_newton(program: Program, monitor: Monitor) -> Outcome | None:
         return None
     monitor.note(f"QP engine: newton ({describe(form)})")
     found = DualNewton(form).solve(monitor)
-    return found and _unproved(program, "newton", monitor, *found)
+    return found and unproved(program, "newton", monitor, *found)
 
 
 def describe(form: Separable) -> str:
@@ -93,7 +93,7 @@ def _run(program: Program, plan: plans.Plan, monitor: Monitor) -> Outcome:
         is_near = it.primal_error < _NEARLY or monitor.must_stop
         has_diverged = not (is_near and peak(it.point[: it.n]) < DIVERGED)
         x = domain.clipped(program, found.x[:-1] * (math.nan if has_diverged else 1.0))
-        return _unproved(program, "interior", monitor, x, found.y[1:].copy())
+        return unproved(program, "interior", monitor, x, found.y[1:].copy())
     bound = found.value - found.gap
     if monitor.reports_qps:
         monitor.record(math.nan, program.sense * found.value, program.sense * bound)
@@ -101,7 +101,7 @@ def _run(program: Program, plan: plans.Plan, monitor: Monitor) -> Outcome:
     return Outcome.of(program, Status.OPTIMAL, "interior", monitor, *answer)
 
 
-def _unproved(program: Program, engine: str, monitor: Monitor, x: Floats, y: Floats) -> Outcome:
+def unproved(program: Program, engine: str, monitor: Monitor, x: Floats, y: Floats) -> Outcome:
     point, status = Point(program, x), Status.LIMIT if monitor.must_stop else Status.INACCURATE
     y = y if program.c.any() else np.zeros(len(y))  # with no cost, any feasible point is optimal
     return Outcome.of(program, status, engine, monitor, point.x, point.value, multipliers=y)

@@ -95,7 +95,7 @@ class _Search:
 
     def _least_gap(self) -> float:
         """What is allowed whatever the relative gap is. No constant can widen it."""
-        finest = _FINEST * min(abs(self.value), 10 * self._size)
+        finest = _FINEST * min(abs(self.value), self._size)
         return max(self._options.mip_abs_gap, finest, tolerances.NODE_GAP * self._size)
 
     def _is_closed(self) -> bool:
