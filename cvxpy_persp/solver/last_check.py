@@ -28,6 +28,7 @@ from cvxpy_persp.solver.typical_sizes import typical_sizes
 
 _AT_ZERO = 1e3  # times the allowance for rounding: a search only nears an optimum of zero
 _AT_ONE = 1e-6  # of a smooth term's argument, which counts for its rounding
+_FAR = 1e6  # times their typical sizes: so far must a proof of infeasibility hold for the variables
 MOST_WORTH = 3.0  # of the convex terms at their prices, over the objective's, where it is capped
 LEAST_PRICE = 1e-100  # of a smooth term. With none at all, it still confines its argument
 
@@ -167,8 +168,12 @@ class Lagrangian:
     def proves_infeasible(self, tolerance: Tolerance) -> bool:
         """Farkas's lemma, for c = 0:  y'R is above what any feasible point allows, everywhere."""
         point, used = self.point, self.y != 0
-        least = float(self.y[used] @ point.rows[0][used]) - self._descent(point.sizes, tolerance)
-        return least > float(np.abs(self.y[used]) @ point.allowed_violations(tolerance)[used])
+        allowed = np.abs(self.y[used]) @ point.allowed_violations(tolerance)[used]
+        excess = float(self.y[used] @ point.rows[0][used] - allowed)
+        if excess > self._descent(np.full(len(self.c), math.inf), tolerance):
+            return True
+        # It is convex, so over k times the reach it falls by at most k times as much.
+        return excess > _FAR * self._descent(point.sizes, tolerance)
 
     def _descent(self, reach: Floats, tolerance: Tolerance) -> float:
         """How far the Lagrangian can fall from the point, if no x_j moves by more than reach_j.

@@ -21,7 +21,7 @@ from cvxpy_persp.integer.search.tree import Tree, allowed_gap
 _OF_FINAL_GAP, _OF_DISTANCE, _OF_OBJECTIVE = 0.25, 0.5, 0.1
 _TO_MIDDLE = 0.3  # a split moves this share from the node's risk, so that both parts shrink
 _FURTHEST = 1.5  # times that risk
-_FINEST = 1e-4  # of the upper end; a narrower interval has an error below a node's own gap
+_FINEST = 1e-6  # of the upper end; a narrower interval has an error of mere rounding
 _LEAST_PRICE = 0.01  # of the objective: a chord may be all that leaves a limit slack
 
 
@@ -47,13 +47,22 @@ def split_or_fix(t: Tree, g: Lagrangian) -> bool:
     """For a node that has survived its last bound. True if it was split."""
     if t.candidates.count > 0:
         piece_fixing.fix(t, g)
-    must_split, worst = is_loose(t, g, t.node.bound), t.node.loosest
+    must_split, worst = is_loose(t, g, t.node.bound) and not _is_leaf(t), t.node.loosest
     if worst >= 0:
         a, b, s = g.low[worst], g.high[worst], g.s[worst]
         t.node.middle = min(s + _TO_MIDDLE * (0.5 * (a + b) - s), max(_FURTHEST * s, 1e-3 * b))
         if must_split:
             node_processing.split(t, 2 * worst, t.node.middle, s > t.node.middle)
     return must_split
+
+
+@kernel
+def _is_leaf(t: Tree) -> bool:
+    """With every integer fixed, one exact solve settles what would take a tree of intervals."""
+    for k in range(t.domain.integers):
+        if t.domain.lo[t.domain.integer[k]] < t.domain.hi[t.domain.integer[k]]:
+            return False
+    return not t.is_probe
 
 
 @kernel

@@ -17,6 +17,7 @@ _PROGRESS = 0.01  # a round counts if some range loses this share
 _WORTH_CUTTING = 0.9  # a coefficient is changed only if it falls below this share of itself
 _LEAST_COEFFICIENT = 1e-4  # of the row's continuous terms at a typical point
 _DUST = 1e-10  # of a variable's size: what another solver leaves in yesterday's holdings
+_OF_LEAST_TERM = 1e-5
 _SLIVER = 0.01  # of the noise in a side: so little room is none
 _BIG = 1e5  # times a typical variable: a further bound says nothing of a variable's size
 _MARGIN = 1 + 1e-12  # for rounding
@@ -178,11 +179,15 @@ def _noise(model: Model) -> tuple[Floats, Floats]:
     sizes = np.where(
         reach < np.inf, np.clip(reach, typical, _BIG * np.maximum(typical, 1.0)), typical
     )
-    sizes = np.maximum(sizes, _DUST / tolerances.NOUGHT * np.minimum(reach, typical))
-    sizes[model.integer] = 0.0
-    noise = rounding.noise_of_whole_rows(rows, csr.data, is_whole, len(peaks))
-    of_rows, sizes[model.integer] = noise + tolerances.NOUGHT * (p.matrix.magnitudes @ sizes), 1.0
-    return of_rows, tolerances.NOUGHT * sizes
+    of_columns = np.maximum(tolerances.NOUGHT * sizes, _DUST * np.minimum(reach, typical))
+    of_columns[model.integer] = sizes[model.integer] = 0.0
+    # A side that matters beside the row's least term is no noise: its largest may be misjudged.
+    terms, least = np.abs(csr.data) * sizes[csr.indices], np.full(len(peaks), np.inf)
+    counts = terms > tolerances.NOUGHT * sums(rows, terms, len(peaks))[rows]
+    np.minimum.at(least, rows[counts], terms[counts])
+    of_rows = np.minimum(p.matrix.magnitudes @ of_columns, _OF_LEAST_TERM * least)
+    of_columns[model.integer] = tolerances.NOUGHT
+    return of_rows + rounding.noise_of_whole_rows(rows, csr.data, is_whole, len(peaks)), of_columns
 
 
 @np.errstate(invalid="ignore")
