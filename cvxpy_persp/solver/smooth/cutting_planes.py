@@ -42,7 +42,9 @@ def attempts(program: Program, x: Floats, monitor: Monitor) -> Iterator[Outcome]
                 yield Outcome.of(program, found.status, engine, monitor)
             return
         lines = relaxation.rows.map.size + sum(terms.body.size for terms in relaxation.terms)
-        y = tangents.multipliers(np.zeros(lines) if found.multipliers is None else found.multipliers)
+        y = tangents.multipliers(
+            np.zeros(lines) if found.multipliers is None else found.multipliers
+        )
         x = found.x[: len(program.c)]
         yield engines.unproved(program, engine, monitor, domain.clipped(program, x), y)
         if not tangents.add_at(x):
