@@ -171,3 +171,17 @@ def test_models_that_went_wrong(seed):
 @pytest.mark.parametrize("seed", [735583, 736577])
 def test_no_big_m_licenses_moving_a_side(seed):
     assert fuzz.judge(fuzz.build("composed", seed)).kind == cp.INFEASIBLE
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        *(1000526, 1001707, 1002589),  # a constant widened the gap
+        *(730898, 743843, 1000228, 1001556),  # only tangents converge
+        1002964,  # a proof of infeasibility that held only nearby
+        *(1002378, 1002489),  # a small side was taken for noise
+        1002228,  # the hull is lost in its intervals
+    ],
+)
+def test_smooth_models_that_went_wrong(seed):
+    assert fuzz.judge(fuzz.build("smooth", seed)).kind == cp.OPTIMAL

@@ -109,9 +109,7 @@ def _solve_the_long_way(problem: cp.Problem, session: Session, options: Options)
         start = reduction.reader.walker.columns.current_values()
     if presolved:
         monitor.names = UserNames(reduction.reader, presolved)
-        outcome = solver.of_models.solve(program, presolved, options, monitor, start)
-    else:
-        outcome = solver.solve(program, options, monitor, start)
+    outcome = solver.solve(program, options, monitor, start, presolved)
     result, stats = outcome.result, outcome.stats
     session.note_long_way(outcome, allows_plan(options))
     session.was_interrupted = monitor.was_interrupted

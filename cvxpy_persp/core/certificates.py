@@ -114,7 +114,13 @@ def proves_infeasible(model: Model, y: Floats, u: Floats | None = None) -> bool:
         return replace(duals, epigraph=epigraph_multipliers(bare, duals.u, duals.y))
 
     def holds(duals: Duals) -> bool:
-        return dual_bound(bare, with_epigraph(duals), p.lo, p.hi) > 0
+        duals = with_epigraph(duals)
+        if not (bound := dual_bound(bare, duals, p.lo, p.hi)) > 0:
+            return False
+        # It must pass the rounding of the reduced costs that it took for zero, at a typical point.
+        found = kkt.Stationarity.of(bare.priced(duals.epigraph), duals, with_floor=False)
+        sizes = np.minimum(model.natural_units, np.maximum(np.abs(p.lo), np.abs(p.hi)))
+        return bool(bound > tolerances.EPSILON * ((found.terms * found.is_rounding) @ sizes))
 
     y = usable_multipliers(p, y)
     if holds(Duals(u, y, 1.0)):

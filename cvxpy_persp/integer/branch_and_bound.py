@@ -55,14 +55,19 @@ def describe(model: Model, names: Names) -> list[tuple[str, str]]:
 
 
 def _search(
-    model: Model, engine_name: str, options: Options, monitor: Monitor, start: Floats | None
+    model: Model,
+    engine_name: str,
+    options: Options,
+    monitor: Monitor,
+    start: Floats | None,
+    may_hull: bool = True,
 ) -> Result:
     incumbent = simpler = None
     try:
         if start is not None and np.isfinite(start[model.integer]).all():
             with contextlib.suppress(NumericalError):  # off the clock: never worse than the start
                 incumbent = FixAndSolve(model, engine_name).complete(start, Monitor().quiet())
-        planner = Planner(model, engine_name, options, monitor)
+        planner = Planner(model, engine_name, options, monitor, may_hull)
         form = planner.form if monitor.work_limit == math.inf else None
         if simpler := form and SimplerModel.of(model, form, engine_name, branch_and_bound):
             simpler.best = incumbent
@@ -99,8 +104,15 @@ def _search(
     else:  # Python's nodes hold the GIL, so threads would gain nothing
         threads = options.threads or _count_cores()
         pool = Threads(leader, threads if plan.relaxation.is_compiled else 1)
-    result = _drive(pool, options, monitor)
-    return replace(result, x=None if result.x is None else result.x[: model.n])
+    most_nodes = min(options.node_limit, monitor.nodes + plan.most_nodes)
+    result = _drive(pool, replace(options, node_limit=most_nodes), monitor)
+    x = None if result.x is None else result.x[: model.n]
+    is_lost = result.status == Status.LIMIT and most_nodes <= monitor.nodes < options.node_limit
+    if not is_lost or monitor.must_stop:
+        return replace(result, x=x)
+    monitor.note("The search starts again without the hull, whose intervals do not close the gap.")
+    second = _search(model, engine_name, options, monitor, x, may_hull=False)
+    return replace(second, bound=max(second.bound, result.bound))
 
 
 def _count_cores() -> int:

@@ -1,6 +1,7 @@
 """Which relaxation bounds the nodes of a search, and its root."""
 
 import contextlib
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
@@ -26,6 +27,7 @@ from cvxpy_persp.integer.structure.indicators import Indicators
 from cvxpy_persp.presolve import lowering
 
 _HULL_ENGINE = "newton"
+_FEW_NODES, _NODES_PER_LEAF = 500, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,15 @@ class Plan:
         return np.flatnonzero(np.diff(self.root.model.polyhedron.matrix.csr.indptr) > 2)
 
     @property
+    def most_nodes(self) -> float:
+        """Past these, the hull is lost in the intervals of its risks: enumeration takes fewer."""
+        if self.solved_by != _HULL_ENGINE or not self.relaxation.layout.intervals:
+            return math.inf
+        model = self.root.model
+        widths = (model.polyhedron.hi - model.polyhedron.lo)[model.integer]
+        return _FEW_NODES + _NODES_PER_LEAF * math.prod((widths + 1).tolist())
+
+    @property
     def ranges(self) -> tuple[Floats, Floats, float]:
         """Of the risks with intervals: the largest, the largest of use, and a bound past that."""
         if not self.relaxation.layout.intervals:
@@ -56,11 +67,13 @@ class Plan:
 class Planner:
     """Cuts and chords suit binaries in the risk. Other models get the hull, where it pays."""
 
-    def __init__(self, model: Model, engine: str, options: Options, monitor: Monitor) -> None:
+    def __init__(
+        self, model: Model, engine: str, options: Options, monitor: Monitor, may_hull: bool = True
+    ) -> None:
         self._model, self._engine, self._options, self._monitor = model, engine, options, monitor
         self._analysis: Analysis | None = None
         is_free = options.branching == options.qp_solver == "auto" and options.algorithm == "exact"
-        if is_free and (model.costs.count or not (self._cuts or self._takes_chords)):
+        if is_free and may_hull and (model.costs.count or not (self._cuts or self._takes_chords)):
             self._analysis = Analysis(model)
         self.form = self._analysis.form if self._analysis else None
 

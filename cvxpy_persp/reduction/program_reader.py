@@ -65,10 +65,12 @@ class ProgramReader:
         walker.require_convex(above, self.sense, quotient.numerator)
         above, constant = above.scaled(self.sense), self.sense * walker.value(quotient.constant)
         # Minimising a risk over a gain is maximising that gain over that risk.
-        is_inverted = _keeps_sign(quotient.numerator, self.sense)
+        is_signed = _keeps_sign(quotient.numerator, self.sense)
+        is_concave = walker.columns.is_curved(below) and walker.columns.offender(below, -1) is None
+        is_inverted = is_signed or is_concave
         walker.require_convex(below, -1.0 if is_inverted else 1.0, quotient.denominator)
         if is_inverted:
-            return below.scaled(-1.0), above, (constant.item(), True, True)
+            return below.scaled(-1.0), above, (constant.item(), True, is_signed)
         return above, below, (constant.item(), False, _keeps_sign(quotient.denominator, 1.0))
 
     def _as_cost(self, function: Affine) -> tuple[Floats, float]:

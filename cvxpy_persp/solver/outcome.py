@@ -1,12 +1,14 @@
 """The end of one solve, in the terms of the program as it was read."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Result, Status
 from cvxpy_persp.presolve.program import NORM, SQUARE, Program
 from cvxpy_persp.result import Stats, relative_gap
@@ -58,3 +60,7 @@ class Outcome:
         status = Status.LIMIT if self.status == Status.LIMIT else Status.INACCURATE
         stats = replace(self.stats, bound=-sense * math.inf, gap=math.inf)
         return replace(self, result=Result(status, self.result.x), stats=stats, value=value)
+
+
+# The last argument is a start: values of the program's columns, with NaN where there are none.
+Solve = Callable[[Program, Options, Monitor, Floats | None], Outcome]

@@ -6,7 +6,6 @@ a mean-risk model. A point at which it is negative has a better ratio, which bec
 
 import contextlib
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -20,18 +19,17 @@ from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Status
 from cvxpy_persp.presolve.program import Program, Ratio
 from cvxpy_persp.solver.fixing import with_integers_of, without_big_m
-from cvxpy_persp.solver.last_check import Point
-from cvxpy_persp.solver.outcome import Outcome
+from cvxpy_persp.solver.last_check import Point, Tolerance
+from cvxpy_persp.solver.outcome import Outcome, Solve
 from cvxpy_persp.solver.typical_sizes import typical_sizes
 from cvxpy_persp.solver.verdict import tolerance_of
-
-Solve = Callable[[Program, Options, Monitor, Floats | None], Outcome]
 
 _MAX_ROUNDS = 100
 _LEAST_GAP, _LEAST_IN_TREE = 1e-9, 2e-7  # relative
 _ZERO = 1e-9  # of a gain or a risk at typical sizes
 _CANCELLED = 1e-12  # of a gain's terms
-_FADED = 1e-6  # of the best point's gain: what a subproblem leaves where it holds nothing
+_FADED = 1e-6  # of the best point's gain
+_BESIDE_ITSELF = Tolerance(1e-6, 1e-8)
 _TREE_GAP = 0.5  # only the sign of its bound matters, and a better point need not be the best
 _WIDER, _MOST_CAPS = 100.0, 4  # from one cap on the risk to the next
 _INSIDE = 0.999  # of the gap that was asked for
@@ -199,7 +197,8 @@ class _Search:
             if found.status != Status.UNBOUNDED and (found.x is None or found.value >= -zero):
                 break
         else:
-            raise NoBestRatioError("the ratio's denominator can be negative. Keep it positive")
+            part = "numerator" if self._form.is_inverted else "denominator"
+            raise NoBestRatioError(f"the ratio's {part} can be negative. Keep it positive")
         if found.status == Status.OPTIMAL and found.value > zero:
             self._least_risk = found.value
 
@@ -238,9 +237,23 @@ class _Search:
             body = terms.body.magnitudes(sizes) + np.abs(terms.body.at(whole))
             is_power = terms.function == smooth.POWER
             sizes[terms.columns] = np.abs(terms.of_body(body) if is_power else x[terms.columns])
-        of_best = _FADED * self._parts(self.best)[0] if self.best is not None else 0.0
         gain = np.abs(program.c) @ (_ZERO * np.minimum(self._units, sizes) + _CANCELLED * np.abs(x))
-        return max(float(gain), of_best), _ZERO * float(np.abs(self._form.d) @ sizes)
+        risk = _ZERO * float(np.abs(self._form.d) @ sizes)
+        return max(float(gain), self._residue(x, risk)), risk
+
+    def _residue(self, x: Floats, no_risk: float) -> float:
+        """The gain that a subproblem may leave where it holds nothing.
+
+        There is none if x is clearly better than the best, and feasible beside its own size.
+        """
+        if self.best is None:
+            return 0.0
+        (gain, risk), residue = self._parts(x), _FADED * self._parts(self.best)[0]
+        if risk > no_risk and (1 + _FADED) * self.ratio * risk < gain <= residue:
+            point = Point(self._program, x)
+            point.sizes = np.minimum(point.sizes, peak(x[self._program.variables]))
+            return 0.0 if point.is_feasible(_BESIDE_ITSELF) else residue
+        return residue
 
     def _offer(self, x: Floats) -> bool:
         """Whether this point has become the best."""

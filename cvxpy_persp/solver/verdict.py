@@ -34,6 +34,11 @@ def tolerance_of(
     return Tolerance(relative, relative * rounding * accuracy.floor)
 
 
+def tolerance_for(program: Program, tol: float | None, accuracy: Accuracy) -> Tolerance:
+    rounding = _ROUNDING_WITH_INTEGERS if len(program.rows.integer) else _ROUNDING
+    return tolerance_of(tol, accuracy, rounding)
+
+
 class Verdict:
     def __init__(self, program: Program, options: Options, monitor: Monitor) -> None:
         self._program, self._tol, self._monitor = program, options.tol, monitor
@@ -57,9 +62,8 @@ class Verdict:
     def _doubt_point(self, outcome: Outcome, presolved: Presolved) -> str | None:
         assert outcome.x is not None
         program, point = self._program, Point(self._program, outcome.x)
-        rounding = _ROUNDING_WITH_INTEGERS if len(program.rows.integer) else _ROUNDING
-        tolerance = tolerance_of(
-            self._tol, selection.accuracy_of(outcome.stats.qp_solver), rounding
+        tolerance = tolerance_for(
+            program, self._tol, selection.accuracy_of(outcome.stats.qp_solver)
         )
         if outcome.status == Status.INACCURATE:
             tolerance = INACCURATE

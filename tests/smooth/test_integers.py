@@ -62,3 +62,19 @@ def test_a_slice_of_the_fuzzer():
 @pytest.mark.parametrize("seed", [331, 334, 483, 555, 652, 669, 712, 715, 1317, 1772, 1798])
 def test_seeds_that_exposed_faults(seed):
     assert fuzz.judge(fuzz.build("smooth", seed)).kind == cp.OPTIMAL
+
+
+@pytest.mark.filterwarnings("ignore:.*inaccurate")
+@pytest.mark.parametrize("guard", [1e-9, 1e-15, 1e-30])
+def test_a_guard_keeps_a_logarithm_defined_where_its_variable_is_off(guard):
+    x, z = cp.Variable(3, nonneg=True), cp.Variable(3, boolean=True)
+    utility = cp.Maximize([1, 2, 0.5] @ cp.log(x + guard))
+    value = solve(cp.Problem(utility, [x <= z, cp.sum(x) <= 1, cp.sum(z) <= 2]))
+    assert value == pytest.approx([1, 2, 0.5] @ np.log([1 / 3, 2 / 3, guard]), rel=1e-6)
+
+
+def test_whole_numbers_that_leave_some_logarithm_at_zero_are_infeasible():
+    x, k = cp.Variable(3), cp.Variable(3, integer=True)
+    for argument in (0.5 * k, x):
+        problem = cp.Problem(cp.Maximize(cp.sum(cp.log(argument))), [cp.sum(k) <= 2, x <= 0.5 * k])
+        assert solve(problem) == -np.inf and problem.status == cp.INFEASIBLE

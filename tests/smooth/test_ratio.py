@@ -154,3 +154,23 @@ def test_infeasible():
     problem = sharpe(x := cp.Variable(N))
     problem = cp.Problem(problem.objective, [*problem.constraints, x <= 0.1])
     assert solve(problem) == -np.inf and problem.status == cp.INFEASIBLE
+
+
+def test_the_best_point_is_a_millionth_of_the_one_before():
+    x, z = cp.Variable(2, nonneg=True), cp.Variable(4, boolean=True)
+    concave = cp.Maximize((3 * x[0] + cp.sqrt(x[1])) / (cp.sum(x) + 0.01))
+    # With x0 = 0 the ratio peaks at x1 = 0.01, and x0 can only pull it towards 3.
+    assert solve(cp.Problem(concave, [x <= 1e5])) == pytest.approx(5, rel=1e-6)
+    linear = cp.Maximize(([2, 5] @ x) / (cp.sum(x) + 0.1))
+    assert solve(cp.Problem(linear, [x <= [1e7, 1]])) == pytest.approx(5 / 1.1, rel=1e-7)
+    projects = cp.Maximize([2e7, 1.5e7, 5, 3] @ z / cp.norm(cp.multiply([1e7, 1e7, 1, 2], z)))
+    assert solve(cp.Problem(projects, [cp.sum(z) >= 1])) == pytest.approx(5)
+
+
+def test_a_cost_over_a_concave_gain_whose_sign_only_the_constraints_tell():
+    x, grid = cp.Variable(3), np.linspace(0.5, 1.5, 100_001)
+    objective = cp.Minimize((cp.sum(x) + 1) / cp.sum(cp.log1p(x)))
+    expected = ((3 * grid + 1) / (3 * np.log1p(grid))).min()
+    assert solve(cp.Problem(objective, [x >= 0, x <= 5])) == pytest.approx(expected, rel=1e-7)
+    with pytest.raises(cp.SolverError, match="numerator can be negative"):
+        solve(cp.Problem(objective, [x >= -0.9, x <= 5]))

@@ -135,7 +135,8 @@ def _without(model: Model, is_auxiliary: Flags) -> Model:
     p, risks = model.polyhedron, model.risks
     is_void = risks.sums(model.risk.squared.linear(is_auxiliary.astype(float))) > 0
     is_void |= (risks.epigraph >= 0) & is_auxiliary[risks.epigraph]
-    is_free = p.matrix.magnitudes @ is_auxiliary > 0
+    in_costs = model.costs.in_rows(is_auxiliary[model.costs.column].astype(float), len(p.row_lo))
+    is_free = p.matrix.magnitudes @ is_auxiliary + in_costs > 0
     row_lo, row_hi = np.where(is_free, -np.inf, p.row_lo), np.where(is_free, np.inf, p.row_hi)
     sigma, epigraph = np.where(is_void, np.inf, risks.sigma), np.where(is_void, -1, risks.epigraph)
     omega, gamma = risks.omega * ~is_void, risks.gamma * ~is_void

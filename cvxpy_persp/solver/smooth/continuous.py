@@ -118,7 +118,7 @@ def _why_none(
 ) -> Status | None:
     proofs = verdict.Verdict(program, options, monitor)
     with contextlib.suppress(NumericalError, TooLargeError):
-        if not has_point and (_has_no_domain(program, monitor) or proofs.is_infeasible()):
+        if not has_point and (has_no_domain(program, monitor) or proofs.is_infeasible()):
             return Status.INFEASIBLE
     with contextlib.suppress(NumericalError, TooLargeError):
         if proofs.is_unbounded():
@@ -126,7 +126,7 @@ def _why_none(
     return None
 
 
-def _has_no_domain(program: Program, monitor: Monitor) -> bool:
+def has_no_domain(program: Program, monitor: Monitor) -> bool:
     """Whether the other constraints leave no point at which every term is finite."""
     margin = domain.widest_margin(program)
     with debug.suspended():
@@ -135,4 +135,5 @@ def _has_no_domain(program: Program, monitor: Monitor) -> bool:
         return found.status == Status.INFEASIBLE
     bodies = (terms.body for terms in program.smooth_terms if terms.has_open_domain)
     size = max((peak(body.magnitudes(found.x)) for body in bodies), default=0.0)
-    return -found.value <= tolerances.NOUGHT * (1 + size)
+    widest = -margin.sense * found.stats.bound if len(program.rows.integer) else -found.value
+    return widest <= tolerances.NOUGHT * (1 + size)

@@ -10,6 +10,8 @@ from cvxpy_persp.core.groups import sums
 from cvxpy_persp.presolve.program import SMOOTH, Program
 from cvxpy_persp.solver.fixing import with_integers_of
 
+_GUARD = 1e-12
+
 
 def closed_domains(program: Program) -> Affine:
     """A row for each argument that may not be negative."""
@@ -33,8 +35,12 @@ def whole_arguments(program: Program) -> Affine:
 
 
 def widest_margin(program: Program) -> Program:
-    """Maximise m <= 1 in that relaxation, where each argument that must be positive is >= m."""
+    """Maximise m <= 1 in that relaxation, where each argument that must be positive is >= m.
+
+    One with a guard, as in log(x + 1e-20), is left out: no solve could tell that from zero.
+    """
     bodies = stack([terms.body for terms in program.smooth_terms if terms.has_open_domain])
+    bodies = bodies.taken(np.flatnonzero((bodies.offset <= 0) | (bodies.offset > _GUARD)))
     margin = Affine.of_columns(np.full(bodies.size, len(program.c)))
     relaxed = without_terms(program).without_objective().with_columns(-np.ones(1), hi=1.0)
     return relaxed.with_rows(total([margin, bodies.scaled(-1.0)]))

@@ -85,9 +85,11 @@ class _Search:
             if found.x is not None:
                 is_stuck = not self._cut_off(found.x[: len(program.c)], tangents)
             if is_stuck and found.status != Status.LIMIT and not self._is_closed():
-                if self.best is None:
-                    raise NumericalError("no reliable answer: the tangents make no progress")
-                return Status.INACCURATE
+                if self.best is not None:
+                    return Status.INACCURATE
+                if continuous.has_no_domain(program, monitor):
+                    return Status.INFEASIBLE
+                raise NumericalError("no reliable answer: the tangents make no progress")
             self._report()
             if found.status == Status.LIMIT and not self._is_closed():
                 return Status.LIMIT

@@ -58,3 +58,16 @@ def test_one_that_binds_has_a_point_and_a_bound_before_the_root():
     assert max(np.max(c.violation()) for c in problem.constraints) < 1e-8
     value, bound = problem.value, stats(problem).bound
     assert value < solve(plain, threads=1, mip_gap=1e-3) <= bound < math.inf
+
+
+def test_a_variable_that_reaches_a_row_through_a_kink_voids_that_row():
+    rng, n = np.random.default_rng(0), 110
+    w, z, cap = cp.Variable(n, nonneg=True), cp.Variable(n, boolean=True), cp.Variable()
+    held, mean = np.append(np.full(10, 0.1), np.zeros(n - 10)), rng.uniform(0, 0.1, n)
+    gain = cp.Maximize(mean @ w - cp.sum_squares(cp.multiply(rng.uniform(0.1, 0.3, n), w)))
+    rows = [cp.sum(w) == 1, w <= z, cp.sum(z) <= 10, w <= cap]
+    problem = cp.Problem(gain, [*rows, cp.norm1(w - held) + cp.abs(cap - 0.2) <= 0.6])
+    value = solve(problem, threads=1, mip_gap=1e-3)
+    bound, at_rest = stats(problem).bound, [cap == 0.2, cp.norm1(w - held) <= 0.6]
+    restricted = solve(cp.Problem(gain, rows + at_rest), threads=1)
+    assert bound >= restricted - 1e-9 and value >= restricted * (1 - 1e-3)

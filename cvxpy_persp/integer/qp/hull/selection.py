@@ -16,7 +16,7 @@ from cvxpy_persp.integer.qp.hull.relaxation import HullNodes, HullRelaxation, is
 from cvxpy_persp.integer.qp.simplex import binary_squares
 from cvxpy_persp.integer.root import Root
 from cvxpy_persp.integer.search.tree import WORK_PER_SECOND
-from cvxpy_persp.integer.structure import holdings, separable
+from cvxpy_persp.integer.structure import holdings, rotated_cones, separable
 from cvxpy_persp.integer.structure.diagonal import Spare
 from cvxpy_persp.integer.structure.separable import Separable
 from cvxpy_persp.integer.structure.split_risks import SplitRisks
@@ -86,6 +86,8 @@ class Analysis:
         most = int(not risks.has_epigraphs) if self._spares and self._is_plain else _MOST_INTERVALS
         if len(norms) > most and not has_power:
             return Objection("is one norm too many to keep an interval of", int(norms[most]))
+        if len(norms) and len(rotated := rotated_cones.find(model).risks):
+            return Objection("is a rotated cone, which a chord cannot follow", int(rotated[0]))
         is_wide = (form.useful_risks[0] > _WIDEST_INTERVAL * form.typical_risks) & (
             (largest < risks.sigma) | (largest > 1e50)
         )
@@ -168,7 +170,7 @@ def _is_nearly_an_lp(form: Separable, probe: Probe) -> bool:
     assert isinstance(probe.solver, HullNodes)
     binding = np.count_nonzero(probe.solver.hull.lagrangian.y)
     most = max(_FEW_FRACTIONAL, _MOST_FRACTIONAL * _discrete_blocks(form))
-    return min(binding, len(probe.root.fractional)) > most
+    return min(int(binding), len(probe.root.fractional)) > most
 
 
 def _solve(root: Root, form: Separable, monitor: Monitor) -> tuple[HullRelaxation, Probe]:
