@@ -4,7 +4,6 @@ Otherwise the balanced program is solved. A verdict with no point is put to the 
 balances, since a cone that is far out of balance looks like a half-space or a ray.
 """
 
-import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -23,6 +22,8 @@ from cvxpy_persp.solver import verdict
 from cvxpy_persp.solver.last_check import Lagrangian, Point, Tolerance
 from cvxpy_persp.solver.outcome import Outcome, Solve
 from cvxpy_persp.solver.rotated_cones import RotatedCones
+from cvxpy_persp.solver.smooth import conic
+from cvxpy_persp.solver.typical_sizes import typical_sizes
 
 # Exponents of boosts. The first check has settled a cone within the first of balance. Beyond the
 # second, the nodes of a tree are not to be trusted.
@@ -44,7 +45,7 @@ def solve(
     try:
         found = first()
     except NumericalError:
-        if (x := _any_point(cones, solver, options, monitor)) is None:
+        if (x := _any_point(cones, monitor)) is None:
             raise
         return _solve_from(x, cones, solver, options, monitor)
     if found.status == Status.LIMIT:
@@ -56,7 +57,7 @@ def solve(
             return _solve_from(found.x, cones, solver, options, monitor)
         except NumericalError:
             return found.flagged(found.value, cones.program.sense)
-    if (x := _any_point(cones, solver, options, monitor)) is not None:
+    if (x := _any_point(cones, monitor)) is not None:
         return _solve_from(x, cones, solver, options, monitor)
     if monitor.must_stop:
         return Outcome.of(cones.program, Status.LIMIT, found.stats.qp_solver, monitor)
@@ -87,17 +88,22 @@ def _stands(found: Outcome, cones: RotatedCones, exponents: Floats, tolerance: T
     return Lagrangian(point, cones.program.c, y).proved_gap(tolerance) is not None
 
 
-def _any_point(
-    cones: RotatedCones, solver: Solve, options: Options, monitor: Monitor
-) -> Floats | None:
-    """One of the continuous relaxation, at whose balance the program has not been solved yet."""
+def _any_point(cones: RotatedCones, monitor: Monitor) -> Floats | None:
+    """A rough optimum of the continuous relaxation, if there is one at which it is unbalanced.
+
+    Clarabel finds it, since it gives up soon where there is none.
+    """
     has_integers = len(cones.program.rows.integer) > 0
     for exponent in (0, *_TRIED) if has_integers else _TRIED:
-        program = cones.boosted(np.full(len(cones.rows), exponent)).relaxed()
-        with contextlib.suppress(NumericalError), debug.suspended(), monitor.part() as own:
-            x = solver(program, Options(qp_solver=options.qp_solver), own, None).x
-            if x is not None:
-                return x if peak(cones.exponents(x)) > _BALANCED else None
+        exponents, x = np.full(len(cones.rows), float(exponent)), np.zeros(len(cones.program.c))
+        for _ in range(_MOST_ROUNDS):
+            program = cones.boosted(exponents).relaxed()
+            x = conic.solve(program, typical_sizes(program, x), 0.0, monitor.quiet())[0]
+            if monitor.must_stop or not np.isfinite(x).all():
+                break
+            before, exponents = exponents, cones.exponents(x)
+            if peak(exponents - before) <= _BALANCED:
+                return x if peak(exponents) > _BALANCED else None
     return None
 
 

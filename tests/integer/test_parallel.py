@@ -160,7 +160,8 @@ def test_the_search_goes_back_to_a_restarted_cluster(client):
 def test_the_search_finishes_alone_when_the_cluster_is_lost(loss, optimum, capsys):
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
-    with (
+    with (  # a worker that closes would otherwise look for its dead scheduler for 30 s
+        pytest.importorskip("dask").config.set({"distributed.comm.timeouts.connect": "2s"}),
         distributed.LocalCluster(n_workers=1, protocol="tcp", **options) as cluster,
         distributed.Client(cluster.scheduler_address, timeout=3, set_as_default=False) as client,
     ):
