@@ -180,6 +180,8 @@ def test_no_big_m_licenses_moving_a_side(seed):
         *(730898, 743843, 1000228, 1001556),  # only tangents converge
         1002964,  # a proof of infeasibility that held only nearby
         *(1002378, 1002489),  # a small side was taken for noise
+        *(1006833, 1007019),  # an entropy's argument was one rounding below zero
+        1010129,  # a gap passed beside terms that cancel
         1002228,  # the hull is lost in its intervals
     ],
 )

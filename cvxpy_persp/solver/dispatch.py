@@ -1,5 +1,6 @@
 """Any program: one with a ratio, with smooth terms, or with a Model."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,7 +14,7 @@ from cvxpy_persp.solver import ratio, rebalancing
 from cvxpy_persp.solver.outcome import Outcome
 from cvxpy_persp.solver.program_solver import ProgramSolver
 from cvxpy_persp.solver.rotated_cones import RotatedCones
-from cvxpy_persp.solver.smooth import continuous, integer
+from cvxpy_persp.solver.smooth import continuous, domain, integer
 
 
 class Solver:
@@ -46,10 +47,12 @@ class Solver:
         start: Floats | None,
         presolved: Presolved | None = None,
     ) -> Outcome:
-        if program.smooth_terms and len(program.rows.integer):
-            return integer.solve(program, options, monitor, start)
         if program.smooth_terms:
-            return continuous.solve(program, options, monitor)
+            if len(program.rows.integer):
+                found = integer.solve(program, options, monitor, start)
+            else:
+                found = continuous.solve(program, options, monitor)
+            return found if found.x is None else replace(found, x=domain.inside(program, found.x))
         if presolved is None:
             before, self._presolved = self._presolved, None
             with np.errstate(all="ignore"):

@@ -23,6 +23,7 @@ _USUAL, DIVERGED = 10.0, 1e7  # likewise. Beside the second, any error would pas
 _AT_ZERO = 1e-3  # of the objective at the variables' sizes, for one that is zero at the point
 _UNEVEN = 10.0  # times the largest variable: no size is more, whatever the units say
 _ON_KINK = 1e-12  # of a variable's size
+_LAST_PLACES = 4
 
 
 class Check(Record):
@@ -136,12 +137,23 @@ def _set_sizes(c: Check, monomials: Floats) -> float:
             j, slope = c.column[at], c.coefficient[at] * monomials[c.monomial[at]]
             point = 0.0 - _constant(c, line, monomials) / slope
             is_near = j < c.n and abs(c.x[j] - point) < _ON_KINK * min(largest * c.unit[j], most)
+            point = _innermost(point, slope, _constant(c, line, monomials)) if has_end else point
             if is_near and not (has_end and slope * (c.x[j] - point) > 0.0):
                 c.x[j] = point
     for j in range(c.n):
         c.x[j], c.size[j] = min(max(c.x[j], c.lo[j]), c.hi[j]), min(largest * c.unit[j], most)
         c.leeway[j] = c.size[j]
     return largest
+
+
+@kernel
+def _innermost(x: float, slope: float, constant: float) -> float:
+    """Of the doubles at which an argument is zero, as `smooth/domain.py` explains."""
+    for _ in range(_LAST_PLACES if constant != 0.0 else 0):
+        further = np.nextafter(x, slope * math.inf)
+        if slope * x + constant < 0.0 or slope * further + constant == 0.0:
+            x = further
+    return x
 
 
 @kernel

@@ -24,6 +24,8 @@ from cvxpy_persp.solver.typical_sizes import typical_sizes
 
 _STRICTER = 0.1  # as strict as the compiled check
 _OF_OWN_SIZE = 1e2
+_MORE_ATTEMPTS = 3
+_AT_ZERO = 1e-2  # with a wider relative gap, the value itself is mere rounding
 _CANCELLATION = 1e7  # errors are forgiven beside the multipliers, so vast ones prove nothing
 
 
@@ -32,27 +34,18 @@ def solve(program: Program, options: Options, monitor: Monitor) -> Outcome:
     rows, tolerance = program.rows, tolerance_of(options.tol)
     if (rows.lo > rows.hi).any() or rows.has_impossible_constant():
         return Outcome.of(program, Status.INFEASIBLE, "interior", monitor)
-    strictly = replace(tolerance, relative=_STRICTER * tolerance.relative)
     best: Outcome | None = None
     has_sought_proof = False
-    for found in _attempts(program, options, monitor):
+    attempts = _attempts(program, options, monitor)
+    for found in attempts:
         if found.x is None:
             if best is None:
                 return found
             break
-        assert found.multipliers is not None
-        point, engine = Point(program, found.x), found.stats.qp_solver
-        if found.status != Status.OPTIMAL and not point.is_feasible(replace(strictly, rounding=0)):
-            _distrust_sizes(point)
-        is_feasible = point.is_feasible(tolerance)
-        if is_feasible and point.is_feasible(strictly):
-            if _is_plainly_optimal(found, point):
-                return found
-            if (gap := _proved_gap(point, found.multipliers, tolerance)) is not None:
-                answer = point.x, point.value, point.value - gap, found.multipliers
-                if monitor.reports_qps:
-                    monitor.record(math.nan, *(program.sense * own for own in answer[1:3]))
-                return Outcome.of(program, Status.OPTIMAL, engine, monitor, *answer)
+        is_feasible, proved = _checked(found, program, tolerance, monitor)
+        if proved:
+            return _narrowed(proved, attempts, program, tolerance, monitor)
+        engine = found.stats.qp_solver
         if found.status == Status.LIMIT:
             if is_feasible:
                 return replace(found, multipliers=None)
@@ -65,6 +58,41 @@ def solve(program: Program, options: Options, monitor: Monitor) -> Outcome:
     if best is None:
         raise NumericalError("no reliable answer: no engine found a feasible point")
     return replace(best, result=Result(Status.INACCURATE, best.x))
+
+
+def _checked(
+    found: Outcome, program: Program, tolerance: Tolerance, monitor: Monitor
+) -> tuple[bool, Outcome | None]:
+    """Whether its point is feasible, and the outcome if that is proved optimal."""
+    if found.x is None or found.multipliers is None:
+        return False, None
+    point = Point(program, found.x)
+    strictly = replace(tolerance, relative=_STRICTER * tolerance.relative)
+    if found.status != Status.OPTIMAL and not point.is_feasible(replace(strictly, rounding=0)):
+        _distrust_sizes(point)
+    if not ((is_feasible := point.is_feasible(tolerance)) and point.is_feasible(strictly)):
+        return is_feasible, None
+    if _is_plainly_optimal(found, point):
+        return True, found
+    if (gap := _proved_gap(point, found.multipliers, tolerance)) is None:
+        return True, None
+    answer = point.x, point.value, point.value - gap, found.multipliers
+    if monitor.reports_qps:
+        monitor.record(math.nan, *(program.sense * own for own in answer[1:3]))
+    return True, Outcome.of(program, Status.OPTIMAL, found.stats.qp_solver, monitor, *answer)
+
+
+def _narrowed(
+    best: Outcome, rest: Iterator[Outcome], program: Program, tolerance: Tolerance, monitor: Monitor
+) -> Outcome:
+    """A gap may pass beside terms that cancel. Other engines may then close it beside the value."""
+    for _ in range(_MORE_ATTEMPTS):
+        is_wide = tolerance.relative < best.stats.gap < _AT_ZERO
+        if not is_wide or monitor.must_stop or (found := next(rest, None)) is None:
+            break
+        proved = _checked(found, program, tolerance, monitor)[1]
+        best = proved if proved and proved.stats.gap < best.stats.gap else best
+    return best
 
 
 def _attempts(program: Program, options: Options, monitor: Monitor) -> Iterator[Outcome]:

@@ -11,6 +11,7 @@ from cvxpy_persp.presolve.program import SMOOTH, Program
 from cvxpy_persp.solver.fixing import with_integers_of
 
 _GUARD = 1e-12
+_LAST_PLACES = 4
 
 
 def closed_domains(program: Program) -> Affine:
@@ -51,3 +52,22 @@ def clipped(program: Program, x: Floats) -> Floats:
     box = with_integers_of(without_terms(program).relaxed(), np.full(len(x), np.nan)).rows
     x = np.maximum(np.minimum(x, box.hi), box.lo)
     return np.minimum(np.maximum(x, program.rows.lo), program.rows.hi)
+
+
+def inside(program: Program, x: Floats) -> Floats:
+    """x with each variable that is on the end of a domain at the innermost double that is there.
+
+    We read a (x - s) as a x - a s, which can be zero where the user's own argument is negative.
+    """
+    ends, x = closed_domains(program), x.copy()
+    is_single = np.bincount(ends.rows, minlength=ends.size) == 1
+    for block in ends.blocks:
+        is_single[block.rows] = False
+    at = (is_single & (ends.offset != 0))[ends.rows] & (ends.values != 0)
+    at &= ~np.isin(ends.columns, program.rows.integer)
+    j, a, offset = ends.columns[at], ends.values[at], ends.offset[ends.rows[at]]
+    for _ in range(_LAST_PLACES):
+        further = np.nextafter(x[j], -a * np.inf).clip(program.rows.lo[j], program.rows.hi[j])
+        moves = (a * x[j] + offset > 0) | (a * further + offset == 0)
+        x[j[moves]] = further[moves]
+    return x
