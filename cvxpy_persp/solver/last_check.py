@@ -30,6 +30,7 @@ _AT_ZERO = 1e3  # times the allowance for rounding: a search only nears an optim
 _AT_ONE = 1e-6  # of a smooth term's argument, which counts for its rounding
 _FAR = 1e6  # times their typical sizes: so far must a proof of infeasibility hold for the variables
 MOST_WORTH = 3.0  # of the convex terms at their prices, over the objective's, where it is capped
+UNEXPLAINED = 1e-2  # of the terms of a gradient: no engine that has converged leaves more
 LEAST_PRICE = 1e-100  # of a smooth term. With none at all, it still confines its argument
 
 
@@ -164,6 +165,13 @@ class Lagrangian:
         allowed += min(noise, tolerances.INACCURATE * typical_cost or math.inf)
         gap = slackness + self._descent(point.sizes, tolerance)
         return gap if gap <= allowed else None
+
+    def unexplained_costs(self) -> float:
+        """A variable's own cost is no rounding. If nothing offsets it, it counts to the bound."""
+        program, x, g = self.point.program, self.point.x, self.gradient
+        counts = (self.c != 0) & ~program.is_term & (np.abs(g) > UNEXPLAINED * self.magnitudes)
+        distance = np.where(g > 0, x - program.rows.lo, program.rows.hi - x)
+        return float(np.abs(g[counts]) @ distance[counts])
 
     def proves_infeasible(self, tolerance: Tolerance) -> bool:
         """Farkas's lemma, for c = 0:  y'R is above what any feasible point allows, everywhere."""

@@ -4,6 +4,7 @@ Otherwise the balanced program is solved. A verdict with no point is put to the 
 balances, since a cone that is far out of balance looks like a half-space or a ray.
 """
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -17,7 +18,6 @@ from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Status
 from cvxpy_persp.engines import selection
 from cvxpy_persp.engines.protocol import EXACT
-from cvxpy_persp.presolve.program import Program
 from cvxpy_persp.solver import verdict
 from cvxpy_persp.solver.last_check import Lagrangian, Point, Tolerance
 from cvxpy_persp.solver.outcome import Outcome, Solve
@@ -42,38 +42,37 @@ def solve(
     monitor: Monitor,
 ) -> Outcome:
     """`first` solves the program as it is written, and `solver` any other."""
+    program = cones.program
     try:
         found = first()
     except NumericalError:
-        if (x := _any_point(cones, monitor)) is None:
+        if (exponents := _balance_of_any_point(cones, monitor)) is None:
             raise
-        return _solve_from(x, cones, solver, options, monitor)
+        return _solve_balanced(cones, exponents, solver, options, monitor, None)
     if found.status == Status.LIMIT:
         return found
-    if found.x is not None:
-        if _stands(found, cones, np.zeros(len(cones.rows)), _strictly(cones.program, options)):
-            return found
-        try:
-            return _solve_from(found.x, cones, solver, options, monitor)
-        except NumericalError:
-            return found.flagged(found.value, cones.program.sense)
-    if (x := _any_point(cones, monitor)) is not None:
-        return _solve_from(x, cones, solver, options, monitor)
-    if monitor.must_stop:
-        return Outcome.of(cones.program, Status.LIMIT, found.stats.qp_solver, monitor)
-    return found
-
-
-def _strictly(program: Program, options: Options) -> Tolerance:
-    """Whatever the engine was, since a balanced solve may well do better."""
-    tolerance = verdict.tolerance_for(program, options.tol, EXACT)
-    return replace(tolerance, relative=_STRICTER * tolerance.relative)
+    if found.x is None:
+        if (exponents := _balance_of_any_point(cones, monitor)) is not None:
+            return _solve_balanced(cones, exponents, solver, options, monitor, None)
+        if monitor.must_stop:
+            return Outcome.of(program, Status.LIMIT, found.stats.qp_solver, monitor)
+        return found
+    # Whatever the engine was, a balanced solve may well do better.
+    tolerance, none = verdict.tolerance_for(program, options.tol, EXACT), np.zeros(len(cones.rows))
+    if _stands(found, cones, none, replace(tolerance, relative=_STRICTER * tolerance.relative)):
+        return found
+    with contextlib.suppress(NumericalError):
+        exponents = cones.exponents(found.x, none)
+        again = _solve_balanced(cones, exponents, solver, options, monitor, found.x)
+        if again.x is not None or again.status != Status.LIMIT:
+            return again
+    return found.flagged(found.value, program.sense)
 
 
 def _stands(found: Outcome, cones: RotatedCones, exponents: Floats, tolerance: Tolerance) -> bool:
     """It is of the program with these boosts."""
     assert found.x is not None
-    wanted = cones.exponents(found.x)
+    wanted = cones.exponents(found.x, exponents)
     if (imbalance := peak(wanted - exponents)) <= _BALANCED:
         return True
     has_integers = len(cones.program.rows.integer) > 0
@@ -88,8 +87,8 @@ def _stands(found: Outcome, cones: RotatedCones, exponents: Floats, tolerance: T
     return Lagrangian(point, cones.program.c, y).proved_gap(tolerance) is not None
 
 
-def _any_point(cones: RotatedCones, monitor: Monitor) -> Floats | None:
-    """A rough optimum of the continuous relaxation, if there is one at which it is unbalanced.
+def _balance_of_any_point(cones: RotatedCones, monitor: Monitor) -> Floats | None:
+    """That of a rough optimum of the continuous relaxation, if it has one that is unbalanced.
 
     Clarabel finds it, since it gives up soon where there is none.
     """
@@ -101,30 +100,38 @@ def _any_point(cones: RotatedCones, monitor: Monitor) -> Floats | None:
             x = conic.solve(program, typical_sizes(program, x), 0.0, monitor.quiet())[0]
             if monitor.must_stop or not np.isfinite(x).all():
                 break
-            before, exponents = exponents, cones.exponents(x)
+            before, exponents = exponents, cones.exponents(x, 0 * exponents)
             if peak(exponents - before) <= _BALANCED:
-                return x if peak(exponents) > _BALANCED else None
+                return exponents if peak(exponents) > _BALANCED else None
     return None
 
 
-def _solve_from(
-    x: Floats, cones: RotatedCones, solver: Solve, options: Options, monitor: Monitor
+def _solve_balanced(
+    cones: RotatedCones,
+    exponents: Floats,
+    solver: Solve,
+    options: Options,
+    monitor: Monitor,
+    start: Floats | None,
 ) -> Outcome:
     monitor.note("Solving again, with the two sides of each rotated cone made alike in size.")
     debug.count_second_solve()
     monitor.names, program = Names(), cones.program
     for _ in range(_MOST_ROUNDS):
-        exponents = cones.exponents(x)
         with debug.suspended():
-            found = solver(cones.boosted(exponents), options, monitor, x)
+            found = solver(cones.boosted(exponents), options, monitor, start)
         if found.x is None:
             return found
         accuracy = selection.accuracy_of(found.stats.qp_solver)
         tolerance = verdict.tolerance_for(program, options.tol, accuracy)
         stands = _stands(found, cones, exponents, tolerance)
-        x, y = Point(program, found.x).x, found.multipliers
+        start, y = Point(program, found.x).x, found.multipliers
         y = None if y is None else cones.boosted_multipliers(y, -exponents)
-        found = replace(found, x=x, multipliers=y)
+        found, exponents = replace(found, x=start, multipliers=y), cones.exponents(start, exponents)
         if stands or found.status == Status.LIMIT:
-            return found
-    return found.flagged(found.value, program.sense)
+            break
+    assert start is not None
+    forms = program, cones.boosted(exponents)
+    if not all(Point(form, start).is_feasible(verdict.INACCURATE) for form in forms):
+        raise NumericalError("no reliable answer: the point lies outside a rotated cone")
+    return found if stands else found.flagged(found.value, program.sense)

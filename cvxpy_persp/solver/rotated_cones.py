@@ -17,7 +17,7 @@ from cvxpy_persp.core.groups import sums
 from cvxpy_persp.presolve.program import NORM, Program
 from cvxpy_persp.solver.typical_sizes import typical_sizes
 
-_TIP = 1e-4  # of the natural size of r: below it, the sides may be mere noise
+_TIP = 1e-4  # of its natural size: a smaller r or side may be mere noise
 _LARGEST = 40  # exponent of a boost
 
 
@@ -53,20 +53,26 @@ class RotatedCones:
         e, z = (total([q, p.scaled(k)]).with_blocks_if(lambda _: False).tidied() for k in (1, -1))
         return e, z
 
-    def exponents(self, x: Floats) -> Floats:
+    def exponents(self, x: Floats, present: Floats) -> Floats:
         """Of the boosts that make the sides equal at x. The less of them may be lost in rounding.
 
-        A cone at its tip takes the median of the others.
+        A cone at its tip keeps its present boost. So does one that integers may have switched off,
+        since a tree needs the balance of its other nodes: there it follows the cones that are on.
         """
-        e, z = (np.maximum(side.at(x), 0.0) for side in self._sides())
-        program, bodies = self.program, _bodies(self.program)
-        natural = bodies.magnitudes(typical_sizes(program, np.zeros(len(program.c))))
-        r, tip = self._lengths_of_r(bodies.at(x)), _TIP * self._lengths_of_r(natural)
+        program, bodies, sides = self.program, _bodies(self.program), self._sides()
+        e, z = (np.maximum(side.at(x), 0.0) for side in sides)
+        natural = typical_sizes(program.relaxed(), np.zeros(len(program.c)))
+        r = self._lengths_of_r(bodies.at(x))
         with np.errstate(all="ignore"):
             exponents = np.sign(e - z) * np.log2(np.maximum(e, z) / np.maximum(r, np.sqrt(e * z)))
-        is_known = (r > tip) & np.isfinite(exponents)
-        exponents[~is_known] = np.median(exponents[is_known]) if is_known.any() else 0.0
-        return np.asarray(np.rint(exponents).clip(-_LARGEST, _LARGEST))
+        exponents = np.rint(exponents).clip(-_LARGEST, _LARGEST)
+        is_on = (r > _TIP * self._lengths_of_r(bodies.magnitudes(natural))) & ~np.isnan(exponents)
+        if not len(program.rows.integer):
+            return np.where(is_on, exponents, present)
+        for side, value in zip(sides, (e, z), strict=True):
+            is_on &= value > _TIP * side.magnitudes(natural)
+        usual = np.rint(np.median(exponents[is_on])) if is_on.any() else present
+        return np.where(is_on, exponents, np.where(present == 0, usual, present))
 
     def _lengths_of_r(self, lines: Floats) -> Floats:
         squares = lines * lines

@@ -91,3 +91,17 @@ def test_a_boost_keeps_the_cone():
         before, after = (Point(own, x).rows[0][cones.rows[0]] > 0 for own in (program, boosted))
         signs.add((before, after))
     assert signs == {(True, True), (False, False)}
+
+
+@pytest.mark.filterwarnings("ignore:.*approximated")
+@pytest.mark.parametrize(
+    "sizes, costs",
+    [([10], [7]), ([100, 50], [5, 9]), ([100, 50, 400, 20], [5, 9, 15, 4]), ([1e6, 50], [5, 9])],
+)
+def test_a_cone_that_is_switched_off_lends_the_tree_no_balance(sizes, costs):
+    x, y, z = (cp.Variable(len(sizes), boolean=is_switch) for is_switch in (False, False, True))
+    output = sum(cp.geo_mean(cp.hstack([x[j], y[j]])) for j in range(len(sizes)))
+    problem = cp.Problem(cp.Maximize(1 + output - costs @ z), [x <= sizes, y <= z])
+    assert_optimum(
+        problem, 1 + np.maximum(np.sqrt(sizes) - costs, 0).sum(), rel=1e-4, node_limit=99
+    )

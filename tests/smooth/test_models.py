@@ -1,5 +1,7 @@
 """Logarithms, exponentials and general powers, beside Clarabel and closed forms."""
 
+import contextlib
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -231,3 +233,20 @@ def test_variables_and_big_ms_that_are_shifted(seed):
 
 def test_a_large_epigraph_variable_excuses_no_violation_elsewhere():
     assert fuzz.judge(fuzz.build("smooth", 763713)).kind != fuzz.WRONG
+
+
+def test_a_tiny_argument_of_a_logarithm_hides_no_other_variable():
+    x, y = cp.Variable(), cp.Variable()
+    for rest, best in ((y - y**2 / 10, 2.5), (-((y - 5) ** 2), 0), (y - cp.pos(2 * y - 1e3), 500)):
+        problem = cp.Problem(cp.Maximize(cp.log(x + 1e-9) + rest), [x == 0])
+        assert solve(problem) == pytest.approx(np.log(1e-9) + best, rel=1e-6)
+    for weight, most in ((1, 1e-9), (1e3, 1e-6), (1e6, 1e-3)):
+        assert solve(cp.Problem(cp.Maximize(weight * cp.log(x) + y), [x <= most])) == np.inf
+
+
+def test_a_domain_that_is_narrow_beside_another_is_not_empty():
+    x, y = cp.Variable(), cp.Variable()
+    problem = cp.Problem(cp.Maximize(cp.log(x) + cp.log(y) + 1), [x == 1e12, y <= 1e-12])
+    with contextlib.suppress(cp.SolverError):
+        solve(problem)
+    assert problem.status != cp.INFEASIBLE

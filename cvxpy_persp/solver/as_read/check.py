@@ -15,7 +15,7 @@ from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.presolve.program import KINK, NORM, SQUARE
 from cvxpy_persp.solver.as_read.flat import Flat
 from cvxpy_persp.solver.as_read.symbolic import ONE
-from cvxpy_persp.solver.last_check import LEAST_PRICE, MOST_WORTH
+from cvxpy_persp.solver.last_check import LEAST_PRICE, MOST_WORTH, UNEXPLAINED
 
 _RELATIVE, _ROUNDING = tolerances.OPTIMAL, tolerances.ROUNDING
 _LEAST_SIZE = 1e-3  # in the variables' units, for a point at which everything is zero
@@ -113,11 +113,26 @@ def proves_optimal(c: Check, monomials: Floats) -> bool:
         if not abs(g) <= _RELATIVE * c.gradient_terms[j]:
             c.gap += abs(g) * distance
         noise += _ROUNDING * c.gradient_terms[j] * min(distance, c.leeway[j])
+    c.gap += _unexplained_costs(c, monomials)
     # Neither vast multipliers nor a point that runs away may earn their own allowance.
     typical = c.reach[0] * min(_USUAL / largest, 1.0) ** 2
     most = _RELATIVE * (MOST_WORTH * of_objective + _AT_ZERO * typical)
     allowed = min(_RELATIVE * worth + noise, most)
     return c.gap <= allowed and abs(c.value) < math.inf
+
+
+@kernel
+def _unexplained_costs(c: Check, monomials: Floats) -> float:
+    """A variable's own cost is no rounding. If nothing offsets it, it counts up to the bound."""
+    gap = 0.0
+    for at in range(c.start[0], c.start[1]):
+        j = c.column[at]
+        if j < c.n and c.unit[j] > 0.0 and c.coefficient[at] * monomials[c.monomial[at]] != 0.0:
+            g = c.gradient[j]
+            distance = c.x[j] - c.lo[j] if g > 0.0 else c.hi[j] - c.x[j]
+            if abs(g) > UNEXPLAINED * c.gradient_terms[j] and distance > c.size[j]:
+                gap += abs(g) * distance
+    return gap
 
 
 @kernel

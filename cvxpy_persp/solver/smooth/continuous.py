@@ -24,6 +24,7 @@ from cvxpy_persp.solver.typical_sizes import typical_sizes
 
 _STRICTER = 0.1  # as strict as the compiled check
 _OF_OWN_SIZE = 1e2
+_TINY_POINT = 1e-4
 _MORE_ATTEMPTS = 3
 _AT_ZERO = 1e-2  # with a wider relative gap, the value itself is mere rounding
 _CANCELLATION = 1e7  # errors are forgiven beside the multipliers, so vast ones prove nothing
@@ -124,7 +125,8 @@ def _is_plainly_optimal(found: Outcome, point: Point) -> bool:
         np.abs(program.c) @ np.abs(point.x),
     )
     size = MOST_WORTH * min(float(terms), abs(found.value))  # terms may hold constants that cancel
-    return found.status == Status.OPTIMAL and bool(gap <= tolerances.OPTIMAL * size)
+    has_size = peak(point.x[program.variables]) > _TINY_POINT  # it sizes that check's steps
+    return found.status == Status.OPTIMAL and has_size and bool(gap <= tolerances.OPTIMAL * size)
 
 
 def _proved_gap(point: Point, multipliers: Floats, tolerance: Tolerance) -> float | None:
@@ -133,6 +135,7 @@ def _proved_gap(point: Point, multipliers: Floats, tolerance: Tolerance) -> floa
     lagrangian = Lagrangian(point, program.c, multipliers)
     if (gap := lagrangian.proved_gap(tolerance)) is None:
         return None
+    gap = max(gap, lagrangian.unexplained_costs())
     worth = min(lagrangian.worth, MOST_WORTH * float(np.abs(program.c) @ np.abs(point.x)))
     terms = lagrangian.magnitudes @ np.abs(point.x) / _CANCELLATION
     if gap <= _STRICTER * tolerance.relative * worth and terms <= worth:
@@ -161,7 +164,9 @@ def has_no_domain(program: Program, monitor: Monitor) -> bool:
         found = ProgramSolver().solve(margin, presolve(margin), Options(), monitor.quiet())
     if found.x is None or found.status != Status.OPTIMAL:
         return found.status == Status.INFEASIBLE
-    bodies = (terms.body for terms in program.smooth_terms if terms.has_open_domain)
-    size = max((peak(body.magnitudes(found.x)) for body in bodies), default=0.0)
-    widest = -margin.sense * found.stats.bound if len(program.rows.integer) else -found.value
-    return widest <= tolerances.NOUGHT * (1 + size)
+    if found.multipliers is None or len(program.rows.integer):
+        return -margin.sense * found.stats.bound <= tolerances.NOUGHT
+    # The margin is rounding beside the terms of the rows that limit it.
+    y, sizes = found.multipliers[: margin.rows.map.size], Point(margin, found.x).rows[1]
+    terms = np.abs(y[y != 0]) @ sizes[y != 0]
+    return bool(-found.value <= tolerances.NOUGHT * terms)
