@@ -42,6 +42,49 @@ def solve(
     monitor: Monitor,
 ) -> Outcome:
     """`first` solves the program as it is written, and `solver` any other."""
+    found = _settled(cones, first, solver, options, monitor)
+    if found.x is None or not len(cones.program.rows.integer):
+        return found
+    return _without_leaks(found, cones, solver, options, monitor)
+
+
+def _without_leaks(
+    found: Outcome, cones: RotatedCones, solver: Solve, options: Options, monitor: Monitor
+) -> Outcome:
+    """A cone that the integers switch off lets r keep the root of a tolerance, at any balance.
+
+    The rest is then solved again with those integers, and r = 0. The bound still holds.
+    """
+    program, x = cones.program, found.x
+    assert x is not None
+    continuous, none = replace(cones, program=program.relaxed()), np.zeros(len(cones.rows))
+    tolerance = verdict.tolerance_for(program, options.tol, EXACT)
+    if Point(cones.boosted(continuous.exponents(x, none)), x).is_feasible(tolerance):
+        return found
+    fixed = cones.boosted(cones.exponents(x, none)).with_fixed(program.rows.integer, x).relaxed()
+    with contextlib.suppress(NumericalError), debug.suspended(), monitor.part() as own:
+        rest = solver(fixed.with_rows(cones.closing_rows(x)), Options(), own, None)
+        if rest.x is not None and rest.status == Status.OPTIMAL:
+            bound = min(program.sense * found.stats.bound, rest.value)
+            allowed = max(options.mip_gap * abs(rest.value), options.mip_abs_gap)
+            is_open = rest.value - bound > allowed and not Point(program, rest.x).has_value(
+                bound, tolerance
+            )
+            status = (
+                Status.INACCURATE if is_open and found.status == Status.OPTIMAL else found.status
+            )
+            answer = Point(program, rest.x).x, rest.value, bound
+            return Outcome.of(program, status, found.stats.qp_solver, monitor, *answer)
+    return found.flagged(found.value, program.sense)
+
+
+def _settled(
+    cones: RotatedCones,
+    first: Callable[[], Outcome],
+    solver: Solve,
+    options: Options,
+    monitor: Monitor,
+) -> Outcome:
     program = cones.program
     try:
         found = first()

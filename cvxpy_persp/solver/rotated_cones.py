@@ -8,11 +8,12 @@ any a > 0, which is a Lorentz boost. A power of two rounds nothing.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from cvxpy_persp.core.affine import CANCELLED, Affine, stack, total
-from cvxpy_persp.core.arrays import Floats, Ints
+from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.core.groups import sums
 from cvxpy_persp.presolve.program import NORM, Program
 from cvxpy_persp.solver.typical_sizes import typical_sizes
@@ -47,6 +48,7 @@ class RotatedCones:
         at, first = np.unique(cone[lines], return_index=True)
         return cls(program, rows[at], scales[at], norms[at], lines[first]) if len(at) else None
 
+    @cached_property
     def _sides(self) -> tuple[Affine, Affine]:
         own = self.program.rows.map.taken(self.rows).scaled(-1 / self.scales)
         q, p = total([own, Affine.of_columns(self.norms)]), _bodies(self.program).taken(self.lines)
@@ -59,20 +61,36 @@ class RotatedCones:
         A cone at its tip keeps its present boost. So does one that integers may have switched off,
         since a tree needs the balance of its other nodes: there it follows the cones that are on.
         """
-        program, bodies, sides = self.program, _bodies(self.program), self._sides()
-        e, z = (np.maximum(side.at(x), 0.0) for side in sides)
-        natural = typical_sizes(program.relaxed(), np.zeros(len(program.c)))
-        r = self._lengths_of_r(bodies.at(x))
+        e, z = (np.maximum(side.at(x), 0.0) for side in self._sides)
+        bodies = _bodies(self.program)
+        r, tip = (
+            self._lengths_of_r(bodies.at(x)),
+            self._lengths_of_r(bodies.magnitudes(self._noise)),
+        )
         with np.errstate(all="ignore"):
             exponents = np.sign(e - z) * np.log2(np.maximum(e, z) / np.maximum(r, np.sqrt(e * z)))
         exponents = np.rint(exponents).clip(-_LARGEST, _LARGEST)
-        is_on = (r > _TIP * self._lengths_of_r(bodies.magnitudes(natural))) & ~np.isnan(exponents)
-        if not len(program.rows.integer):
+        is_on = (r > tip) & ~np.isnan(exponents)
+        if not len(self.program.rows.integer):
             return np.where(is_on, exponents, present)
-        for side, value in zip(sides, (e, z), strict=True):
-            is_on &= value > _TIP * side.magnitudes(natural)
+        is_on &= ~self._is_off(x)
         usual = np.rint(np.median(exponents[is_on])) if is_on.any() else present
         return np.where(is_on, exponents, np.where(present == 0, usual, present))
+
+    @cached_property
+    def _noise(self) -> Floats:
+        return _TIP * typical_sizes(self.program.relaxed(), np.zeros(len(self.program.c)))
+
+    def _is_off(self, x: Floats) -> Flags:
+        e, z = (side.at(x) <= side.magnitudes(self._noise) for side in self._sides)
+        return np.asarray(e | z)
+
+    def closing_rows(self, x: Floats) -> Affine:
+        """r <= 0 and -r <= 0, for each cone with a side of zero at x."""
+        is_r = np.isin(_owners(self.program), self.norms[self._is_off(x)])
+        is_r[self.lines] = False
+        r = _bodies(self.program).taken(np.flatnonzero(is_r))
+        return stack([r, r.scaled(-1.0)])
 
     def _lengths_of_r(self, lines: Floats) -> Floats:
         squares = lines * lines
@@ -81,7 +99,7 @@ class RotatedCones:
 
     def boosted(self, exponents: Floats) -> Program:
         """The same variables, feasible set and objective."""
-        program, (e, z), a = self.program, self._sides(), 2.0**exponents
+        program, (e, z), a = self.program, self._sides, 2.0**exponents
         q, p = (total([e.scaled(0.5 / a), z.scaled(0.5 * k * a)]) for k in (1, -1))
         cones = total([Affine.of_columns(self.norms), q.scaled(-1.0)]).scaled(self.scales)
         rows = replace(program.rows, map=_with_lines(program.rows.map, self.rows, cones))
