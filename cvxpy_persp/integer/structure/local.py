@@ -102,9 +102,12 @@ def _simplify_row(b: Local, at: int, c: int) -> bool:
         if not narrow(b, at, last, min(lo / a, hi / a), max(lo / a, hi / a), noise / abs(a)):
             return False
     elif above >= 0.0 or below >= 0.0:  # only one corner of the box meets the row
+        corner = least if above >= 0.0 else most
         for j in range(b.columns):
             a = b.matrix[c * WIDTH + j] if above >= 0.0 else -b.matrix[c * WIDTH + j]
-            if a != 0.0:
+            # A term that is lost in the row's rounding is held nowhere.
+            is_lost = abs(a) * (b.hi[at + j] - b.lo[at + j]) <= tolerances.EPSILON * abs(corner)
+            if a != 0.0 and (b.is_integer[j] or not is_lost):
                 b.lo[at + j] = b.hi[at + j] = b.lo[at + j] if a > 0.0 else b.hi[at + j]
     elif least < lo or most > hi:
         return True

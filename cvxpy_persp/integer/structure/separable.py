@@ -69,7 +69,7 @@ class Separable:
     def units(self) -> Floats:
         """A typical size for each column: its range, unless that is far beyond the model's."""
         model, ranges = self.model, self.hi - self.lo
-        is_far = ranges > FAR * (model.polyhedron.plain_sizes[0] or 1.0)
+        is_far = ranges > FAR * (tightening.plain_size(model) or 1.0)
         return (
             np.minimum(ranges, np.where(is_far, model.natural_units, np.inf))
             if is_far.any()
@@ -101,7 +101,7 @@ class Separable:
     @cached_property
     def typical_risks(self) -> Floats:
         model = self.model
-        return model.risks.magnitudes(np.full(model.n, model.polyhedron.plain_sizes[0] or 1.0))
+        return model.risks.magnitudes(np.full(model.n, tightening.plain_size(model) or 1.0))
 
     @cached_property
     @np.errstate(all="ignore")

@@ -44,7 +44,7 @@ def implied_bounds(model: Model) -> tuple[Floats, Floats]:
         is_crossed = (lo > hi) & (np.bincount(whole, minlength=model.n) == 0)
         lo, hi = np.where(is_crossed, p.lo, lo), np.where(is_crossed, p.hi, hi)
         # A range that has shrunk to a point has been through the rounding of many rows.
-        noise = tolerances.PRIMAL * (np.abs(lo) + np.abs(hi) + (p.plain_sizes[0] or 1.0))
+        noise = tolerances.PRIMAL * (np.abs(lo) + np.abs(hi) + (plain_size(model) or 1.0))
         thin = np.setdiff1d(np.flatnonzero(hi - lo < noise), whole)
         lo[thin], hi[thin] = np.maximum(lo - noise, p.lo)[thin], np.minimum(hi + noise, p.hi)[thin]
         if model.risks.has_epigraphs:  # an epigraph variable gains nothing by rising above its risk
@@ -91,6 +91,17 @@ def largest_risks(model: Model, lo: Floats, hi: Floats) -> Floats:
     magnitudes = replace(risk, dense=parts[0], sparse=parts[1], diagonal_value=parts[2])
     largest = model.risks.norms(magnitudes.linear(reach) + np.abs(risk.offset))
     return np.minimum(np.where(largest < 1e50, _MARGIN * largest, np.inf), model.risks.limits(hi))
+
+
+def plain_size(model: Model) -> float:
+    """The size of a variable that the rows without a big M typically demand, or 0."""
+    p, matrix = model.polyhedron, model.polyhedron.matrix
+    of_continuous = matrix.magnitudes @ (np.bincount(model.integer, minlength=model.n) == 0)
+    has_big_m = (of_continuous > 0) & (matrix.row_peaks > _BIG * of_continuous)
+    if not has_big_m.any():
+        return p.plain_sizes[0]
+    peaks = np.where(has_big_m | (matrix.row_peaks == 0), np.inf, matrix.row_peaks)
+    return p.sizes_of_points(1.0, 1 / peaks)[0]
 
 
 def demanded_sizes(model: Model) -> Floats:
@@ -172,7 +183,7 @@ def _noise(model: Model) -> tuple[Floats, Floats]:
     demanded = np.maximum(p.row_lo, -p.row_hi)[peaks > 0] / peaks[peaks > 0]
     is_budget = (peaks > 0) & (sums(rows, is_whole, len(peaks)) == 0) & (p.row_hi < _BIG * peaks)
     permitted = (p.row_hi[is_budget] / peaks[is_budget]).max(initial=1.0)
-    typical = max(demanded.max(initial=0), p.plain_sizes[0] or permitted)
+    typical = max(demanded.max(initial=0), plain_size(model) or permitted)
     if demanded.max(initial=0) > 1:
         typical = np.maximum(demanded_sizes(model), 1.0)
     reach = np.abs(implied_bounds(model)).max(axis=0)
@@ -185,7 +196,11 @@ def _noise(model: Model) -> tuple[Floats, Floats]:
     terms, least = np.abs(csr.data) * sizes[csr.indices], np.full(len(peaks), np.inf)
     counts = terms > tolerances.NOUGHT * sums(rows, terms, len(peaks))[rows]
     np.minimum.at(least, rows[counts], terms[counts])
-    of_rows = np.minimum(p.matrix.magnitudes @ of_columns, _OF_LEAST_TERM * least)
+    # A variable that is banned has no reach, and only its switch still tells its size.
+    of_switches = tolerances.NOUGHT * sums(rows, np.abs(csr.data) * is_whole, len(peaks))
+    of_switches = np.minimum(of_switches, _DUST * sums(rows, terms, len(peaks)))
+    of_rows = np.maximum(p.matrix.magnitudes @ of_columns, of_switches)
+    of_rows = np.minimum(of_rows, _OF_LEAST_TERM * least)
     of_columns[model.integer] = tolerances.NOUGHT
     return of_rows + rounding.noise_of_whole_rows(rows, csr.data, is_whole, len(peaks)), of_columns
 
@@ -209,7 +224,7 @@ def _with_least_coefficients(model: Model, lo: Floats, hi: Floats, noise: Floats
         return p
     values = sign[columns] * csr.data
     # Bounds that are zero but for rounding must not leave a coefficient of that size.
-    floor = _LEAST_COEFFICIENT * (p.plain_sizes[0] or 1.0) * (p.matrix.magnitudes @ ~is_integer)
+    floor = _LEAST_COEFFICIENT * (plain_size(model) or 1.0) * (p.matrix.magnitudes @ ~is_integer)
     for _ in range(_ROUNDS):
         most = values * np.where(values > 0, hi[columns], lo[columns])
         # The largest positive one in each row is left out of U, so that it does not round it.
