@@ -17,7 +17,7 @@ ROOT = Path(__file__).resolve().parents[1]
 HOSTS = ("cvxportfolio", "pyportfolioopt", "riskfolio-lib", "skfolio")
 TORCH = "torch==2.13.0"
 HOST_TESTS = ROOT / "tests" / "hosts"
-IN_TWO_PROCESSES = ("-n", "2", "--dist", "loadfile")
+IN_TWO_PROCESSES = ("-n", "2", "--dist", "loadfile", "--no-loadscope-reorder")
 # These need extras, or spend their time in code that other tests also run on the oldest versions.
 SLOW_OR_OPTIONAL = (
     "tests/test_composed_fuzz.py",
@@ -60,13 +60,14 @@ def run(python: Path, *command: str) -> None:
 def main(arguments: list[str]) -> None:
     # Many tests start a process, and each would spend seconds on SciPy's bytecode.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on the other's core
     if arguments == ["hosts"]:
         python = environment("hosts", "-e", ".", "pytest", *HOSTS, TORCH)
         run(python, "pytest", "-q", "--noconftest", *map(str, sorted(HOST_TESTS.glob("test_*.py"))))
     elif arguments == ["oldest"]:
         project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
         lowest = [requirement.replace(">=", "==") for requirement in project["dependencies"]]
-        tools = "pytest", "pytest-xdist", "hypothesis", "pandas"
+        tools = "pytest", "pytest-xdist>=3.8", "hypothesis", "pandas"
         python = environment("oldest", "-e", ".", *lowest, *tools)
         run(python, "cvxpy_persp", "--compile")
         ignored = (f"--ignore={path}" for path in SLOW_OR_OPTIONAL)

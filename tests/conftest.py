@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -8,6 +9,14 @@ os.environ["CVXPY_PERSP_COMPILE"] = "wait"  # so that no test depends on the sta
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 pytest.register_assert_rewrite("tests.support")
+
+LONGEST = ("test_fuzz.py", "test_notebooks.py", "test_parallel.py", "test_composed_fuzz.py")
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that two processes finish together."""
+    items.sort(key=lambda item: item.path.name not in LONGEST)
+    gc.freeze()  # or each full collection would walk every library that has been imported
 
 
 @pytest.fixture
