@@ -154,7 +154,7 @@ def test_sides_that_are_noise_and_a_basis_gone_astray(seed):
 
 @pytest.mark.parametrize(
     "seed",
-    [700342, 700389, 700507, 710048, 713751, 751971, 2004078, 2015457],
+    [700342, 700389, 700507, 710048, 713751, 751971, 2004078, 2015457, 2042719],
     ids=[
         "dust under a budget",
         "forcing row",
@@ -164,6 +164,7 @@ def test_sides_that_are_noise_and_a_basis_gone_astray(seed):
         "no largest risk",
         "noise beside a banned name",
         "a size from big Ms",
+        "a slope beside a vast multiplier",
     ],
 )
 def test_models_that_went_wrong(seed):

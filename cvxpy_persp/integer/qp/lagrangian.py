@@ -30,6 +30,7 @@ from cvxpy_persp.linalg.vectors import clear, dot
 
 _ROUNDING = 32 * tolerances.EPSILON  # of the magnitudes of the terms
 NOISE = 1e-11  # of a side: a point that misses it by no more counts as feasible
+_OF_WORTH = 1e-6
 _LEAST_UNIT = 1e-3  # of the largest, for a column that can hardly move
 _LEAST_RISK = 1e-3  # of the risk at the columns' typical sizes
 
@@ -87,6 +88,7 @@ class Lagrangian(Record):
     piece_value: Floats
     block_value: Floats
     magnitude: float
+    worth: float  # the part of it that no multiplier can inflate
     room: float  # how far the sum must rise for the bound to reach the cutoff
     work: int
 
@@ -186,6 +188,9 @@ def _sum_without_risks(g: Lagrangian, lo: Floats, hi: Floats) -> float:
     for j in range(g.n):
         g.reduced_cost[j] = g.price[OBJECTIVE] * g.cost[j]
         g.magnitude += abs(g.reduced_cost[j] * g.x[j])
+    g.worth = g.magnitude
+    for k in range(g.risks):
+        g.worth += g.price[OBJECTIVE] * (g.omega[k] + g.gamma[k] * g.s[k]) * g.s[k]
     for i in range(g.m):
         side = g.row_hi[i] if g.y[i] > 0.0 else g.row_lo[i]
         if g.y[i] != 0.0 and abs(side) < math.inf:
@@ -254,14 +259,16 @@ def _least_on(
     """The least of slope * x from lo to hi, and the slope that may be relied on.
 
     Where the end is far or missing, a slope of mere rounding error would spoil the bound. It is
-    then taken for zero, and charged for a move of x's own size.
+    then taken for zero, and charged for a move of x's own size. If it is small only beside vast
+    multipliers, it may be real, and is charged for a far longer move.
     """
     if slope == 0.0:
         return 0.0, 0.0
     x = min(max(x, lo), hi)
     end, reach = lo if slope > 0.0 else hi, abs(x) + unit
     if abs(end - x) > FAR * reach and abs(slope) * reach <= tolerances.NODE_GAP * g.magnitude:
-        return slope * x - abs(slope) * reach, 0.0
+        is_noise = abs(slope) * reach <= _OF_WORTH * g.worth
+        return slope * x - abs(slope) * reach * (1.0 if is_noise else FAR), 0.0
     return slope * end, slope
 
 
