@@ -185,6 +185,7 @@ def test_no_big_m_licenses_moving_a_side(seed):
         *(1002378, 1002489),  # a small side was taken for noise
         *(1006833, 1007019),  # an entropy's argument was one rounding below zero
         1010129,  # a gap passed beside terms that cancel
+        1014612,  # a proof of infeasibility that was only rounding
         1002228,  # the hull is lost in its intervals
     ],
 )

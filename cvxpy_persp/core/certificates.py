@@ -23,6 +23,7 @@ from cvxpy_persp.core.solution import Duals
 # Shares of the largest entry, in natural units, below which an entry may be noise. Tried in turn.
 _NOISE_LEVELS = (1e-14, 1e-11, 1e-8, 1e-5)
 _REPAIR_ROUNDS = 6
+_ROUNDING = 2 * tolerances.EPSILON
 
 
 def support(lo: Floats, hi: Floats, multipliers: Floats) -> float:
@@ -117,10 +118,12 @@ def proves_infeasible(model: Model, y: Floats, u: Floats | None = None) -> bool:
         duals = with_epigraph(duals)
         if not (bound := dual_bound(bare, duals, p.lo, p.hi)) > 0:
             return False
-        # It must pass the rounding of the reduced costs that it took for zero, at a typical point.
+        # It must pass its own rounding: at the bounds that it uses, and at a typical point for the
+        # reduced costs that it took for zero.
         found = kkt.Stationarity.of(bare.priced(duals.epigraph), duals, with_floor=False)
         sizes = np.minimum(model.natural_units, np.maximum(np.abs(p.lo), np.abs(p.hi)))
-        return bool(bound > tolerances.EPSILON * ((found.terms * found.is_rounding) @ sizes))
+        sizes = np.where(found.is_rounding, sizes, np.abs(np.where(found.z > 0, p.hi, p.lo)))
+        return bool(bound > _ROUNDING * (found.terms @ sizes))
 
     y = usable_multipliers(p, y)
     if holds(Duals(u, y, 1.0)):
