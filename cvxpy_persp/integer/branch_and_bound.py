@@ -95,8 +95,9 @@ def _search(
         plan = replace(plan, root=replace(plan.root, bound=max(plan.root.bound, simpler.bound)))
     leader = Worker(plan, node_queue.MEMORY_CAP, monitor.quiet(), kept, None, branch_and_bound)
     if incumbent and plan.root.model.n > model.n:  # its epigraphs need their values
-        padded = plan.root.extended(incumbent.x, 0.0)
-        incumbent = leader.fix_and_solve.complete(padded, Monitor().quiet())
+        padded, incumbent = plan.root.extended(incumbent.x, 0.0), None
+        with contextlib.suppress(NumericalError):  # the search can do without it
+            incumbent = leader.fix_and_solve.complete(padded, Monitor().quiet())
     leader.offer(incumbent)
     leader.start_at_root()
     if options.executor is not None:
