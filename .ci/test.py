@@ -1,6 +1,7 @@
 """Runs the tests in a virtual environment of its own, which it makes if need be.
 
 python .ci/test.py           the test suite in two processes; or pytest with these arguments
+python .ci/test.py long      the slices of the fuzzers and the lessons, which the suite leaves out
 python .ci/test.py lint      ruff, mypy, import-linter and a strict build of the manual
 python .ci/test.py hosts     the portfolio libraries, which bring their own CVXPY, and PyTorch
 python .ci/test.py oldest    the core tests, on the lowest versions that we declare
@@ -18,16 +19,23 @@ HOSTS = ("cvxportfolio", "pyportfolioopt", "riskfolio-lib", "skfolio")
 TORCH = "torch==2.13.0"
 HOST_TESTS = ROOT / "tests" / "hosts"
 IN_TWO_PROCESSES = ("-n", "2", "--dist", "loadfile", "--no-loadscope-reorder")
+LONG = ("tests/test_fuzz.py", "tests/test_composed_fuzz.py", "tests/test_notebooks.py")
 # These need extras, or spend their time in code that other tests also run on the oldest versions.
 SLOW_OR_OPTIONAL = (
-    "tests/test_composed_fuzz.py",
+    *LONG,
     "tests/test_docs.py",
     "tests/test_faults.py",
-    "tests/test_fuzz.py",
-    "tests/test_notebooks.py",
     "tests/test_public_data.py",
     "tests/integer/heuristics",
+    "tests/api/test_frontier_of_a_side.py",
+    "tests/compiled/test_bounds_checks.py",
+    "tests/continuous/test_unbalanced_cones.py",
     "tests/integer/hull/test_bounds.py",
+    "tests/integer/hull/test_desk.py",
+    "tests/integer/lp/test_rotated_cones.py",
+    "tests/integer/test_gaps.py",
+    "tests/integer/test_search.py",
+    "tests/smooth/test_integers.py",
     "tests/integer/lp/test_bounds.py",
     "tests/integer/test_deep_trees.py",
     "tests/integer/test_parallel.py",
@@ -80,11 +88,13 @@ def main(arguments: list[str]) -> None:
         if code := subprocess.run([python.with_name("lint-imports")], cwd=ROOT).returncode:
             sys.exit(code)
         run(python, "mkdocs", "build", "--strict", "--quiet")
-    else:
+    elif arguments in ([], ["long"]):
         python = environment("test", "-e", ".[test]")
-        if not arguments:  # or else each process would compile the kernels
-            run(python, "cvxpy_persp", "--compile")
-        run(python, "pytest", "-q", *(arguments or IN_TWO_PROCESSES))
+        run(python, "cvxpy_persp", "--compile")  # or else each process would compile the kernels
+        chosen = LONG if arguments else [f"--ignore={path}" for path in LONG]
+        run(python, "pytest", "-q", *IN_TWO_PROCESSES, *chosen)
+    else:
+        run(environment("test", "-e", ".[test]"), "pytest", "-q", *arguments)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 pytest.register_assert_rewrite("tests.support")
 
-LONGEST = ("test_fuzz.py", "test_notebooks.py", "test_parallel.py", "test_composed_fuzz.py")
+LONGEST = ("test_fuzz.py", "test_parallel.py", "test_neighbourhoods.py", "test_integers.py")
 
 
 def pytest_collection_modifyitems(items):
