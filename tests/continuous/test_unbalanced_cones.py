@@ -105,3 +105,12 @@ def test_a_cone_that_is_switched_off_lends_the_tree_no_balance(sizes, costs):
     assert_optimum(
         problem, 1 + np.maximum(np.sqrt(sizes) - costs, 0).sum(), rel=1e-4, node_limit=99
     )
+
+
+@pytest.mark.filterwarnings("ignore:.*approximated", "ignore:.*inaccurate")
+def test_a_cone_that_is_switched_off_yields_nothing():
+    x, y, z = cp.Variable(), cp.Variable(), cp.Variable(boolean=True)
+    objective = cp.Maximize(1 + cp.geo_mean(cp.hstack([x, y])) - 40 * z)
+    problem = cp.Problem(objective, [x <= 1000, y <= z])
+    assert solve(problem) == pytest.approx(1, rel=1e-9) and stats(problem).bound >= 1
+    assert problem.status == cp.OPTIMAL_INACCURATE or stats(problem).gap <= 1e-4
