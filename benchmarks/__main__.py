@@ -58,6 +58,7 @@ def main() -> int:
         "logs": lambda: everyday.continuous(*selection, {"logarithms": gallery.LOGS}),
         "ratios": lambda: everyday.ratios(given.seed),
         "many-cones": lambda: everyday.many_cones(given.seed, short_limit),
+        "solver": lambda: everyday.as_a_solver(given.seed),
         "loops": lambda: loops.measure(given.only, given.seed),
         "layer": lambda: loops.layer(given.seed),
         "days": lambda: days.measure(*selection),

@@ -16,6 +16,7 @@ from benchmarks.gallery import research
 from benchmarks.gallery.common import Group
 from benchmarks.gallery.kinds import DENSE
 from benchmarks.timing import OURS, PEERS, Maker, Run, geometric_mean, heading, row, timed
+from cvxpy_persp import SOLVER
 
 AGREEMENT = 1e-4  # relative: a peer that comes this near has reached the value
 _GAP = 1e-4
@@ -156,4 +157,18 @@ def integer(only: str, seed: int, limit: float) -> bool:
             print(f"DISAGREEMENT on {name}: a bound of {ours.stats.bound} against {peer.value}")
         search = f"{ours.stats.nodes:,}", f"{ours.stats.gap:.2%}"
         row(name, ours, *search, f"{ours.value:.7g}", f"{peer.seconds:.3g}", f"{peer.value:.7g}")
+    return is_right
+
+
+def as_a_solver(seed: int) -> bool:
+    """`solver=SOLVER` beside CVXPY's compilation and `method="perspective"` together."""
+    heading("model", "method", "CVXPY's compilation", "SOLVER", "ratio")
+    is_right, options = True, {"solver": SOLVER, "threads": 1}
+    for model in (gallery.ONE_RISK["long_short"], gallery.INTEGER["few_of_500"]):
+        make = partial(model, seed)
+        ours, plugged = timed(make, OURS), timed(make, options)
+        (problem := make()).get_problem_data(SOLVER)
+        times = ours.seconds, problem.compilation_time, plugged.seconds
+        row(model.__name__, *(f"{t:.3g}" for t in times), f"{times[2] / sum(times[:2]):.2f}")
+        is_right &= agrees(model.__name__, plugged, ours)
     return is_right

@@ -9,6 +9,7 @@ import cvxpy as _cvxpy
 from cvxpy_persp.api import method as _method
 from cvxpy_persp.api.batch import solve_batch
 from cvxpy_persp.api.conflict import conflict
+from cvxpy_persp.api.conic_solver import SOLVER
 from cvxpy_persp.api.derivatives import backward, derivative
 from cvxpy_persp.api.explain import explain
 from cvxpy_persp.api.frontier import frontier
@@ -18,6 +19,7 @@ from cvxpy_persp.api.reformulate import reformulate
 
 __all__ = [
     "METHOD",
+    "SOLVER",
     "backward",
     "conflict",
     "derivative",

@@ -59,7 +59,7 @@ class Layer(torch.nn.Module):
 class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, layer: Layer, options: dict[str, Any], *tensors: Any) -> Any:
-        arrays = (tensor.detach().to("cpu", torch.float64, copy=True).numpy() for tensor in tensors)
+        arrays = map(_as_array, tensors)
         with as_solver_errors():
             instances = Instances.of(layer.problem, dict(zip(layer.inputs, arrays, strict=True)))
             run = BatchRun(layer.problem, instances, options, any(context.needs_input_grad))
@@ -77,9 +77,14 @@ class _Solve(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(context: Any, *gradients: Any) -> Any:
         layer = context.layer
-        arrays = (gradient.to("cpu", torch.float64).numpy() for gradient in gradients)
+        arrays = map(_as_array, gradients)
         given = {variable.id: own for variable, own in zip(layer.outputs, arrays, strict=True)}
         wanted = list(zip(layer.inputs, context.kinds, context.needs_input_grad[2:], strict=True))
         found = batch_gradients.backward(context.run, given, {p.id for p, _, on in wanted if on})
         tensors = (torch.tensor(found[p.id], **kind) if need else None for p, kind, need in wanted)
         return None, None, *tensors
+
+
+def _as_array(tensor: torch.Tensor) -> Any:
+    """It moves first: from Apple's MPS, a change of device and type at once may write nothing."""
+    return tensor.detach().cpu().to(torch.float64, copy=True).numpy()

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import os
 import pickle
 import threading
 import time
@@ -22,6 +21,7 @@ from cvxpy_persp.api.call import Call
 from cvxpy_persp.api.instances import Instances, Twin
 from cvxpy_persp.api.session import MOST_WORK, allows_plan
 from cvxpy_persp.api.user_errors import as_solver_errors
+from cvxpy_persp.compiled.cores import count_cores
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import OutsideClassError
 from cvxpy_persp.core.tasks import submit_or_run
@@ -97,7 +97,7 @@ class BatchRun:
             with contextlib.suppress(OutsideClassError):
                 PerspectiveReduction().read(problem, instances.at(0) if instances.count else None)
                 raise error
-        self._options, self._may_plan = call.options, not call.modes
+        self._options, self._may_plan = call.options, not call.foreign_modes
         shared = {"threads": 1, "executor": None, "verbose": False}
         self._given = given | shared if instances.count > 1 else given
         self.result = BatchResult(instances.count, problem.variables())
@@ -105,7 +105,7 @@ class BatchRun:
         self.planned: tuple[CompiledProblem, plans.Batch] | None = None
         self._done, self._stop = np.zeros(instances.count, bool), threading.Event()
         self._started = self._reported = time.perf_counter()
-        self.threads = self._options.threads or os.cpu_count() or 1
+        self.threads = self._options.threads or count_cores()
 
     def solve(self) -> None:
         if self._options.executor is not None:
@@ -242,7 +242,7 @@ class BatchRun:
             for run in runs
         }
         try:
-            for future in as_completed(futures):
+            for future in as_completed(futures, loop=client.loop):
                 (part, errors), run = future.result(), futures[future]
                 self.result.value[run], self.result.status[run] = part.value, part.status
                 for key, solutions in part._solutions.items():

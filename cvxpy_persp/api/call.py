@@ -11,10 +11,14 @@ from cvxpy_persp.core.errors import BadDataError
 from cvxpy_persp.core.options import OWN_ENGINES, Options, parse_options, suggest
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 
-# Arguments of CVXPY's own solve. The first ask for problems that we do not take. The others steer
+# Arguments of CVXPY's own solve. The first ask for other kinds of problem. The others steer
 # a compilation that we skip, and matter only to another solver.
 _MODES = ("gp", "qcp", "nlp", "requires_grad")
-_STANDARD = (*_MODES, "enforce_dpp", "ignore_dpp", "canon_backend", "solver_verbose", "bibtex")
+_STANDARD = (
+    *_MODES,
+    *("enforce_dpp", "ignore_dpp", "canon_backend", "use_quad_obj", "solver_verbose", "bibtex"),
+)
+_OF_BISECTION = ("low", "high", "eps", "max_iters", "max_iters_interval_search")  # under qcp=True
 _OURS = tuple(field.name for field in fields(Options))
 _ALIKE = 0.85  # a name this like one of ours is taken for a misspelling
 
@@ -30,8 +34,9 @@ class Call(NamedTuple):
     @classmethod
     def of(cls, arguments: dict[str, Any]) -> "Call":
         given = {name: value for name, value in arguments.items() if name in _OURS}
-        standard = {name: value for name, value in arguments.items() if name in _STANDARD}
-        foreign = {k: v for k, v in arguments.items() if k not in (*_OURS, *_STANDARD, "solver")}
+        known = _STANDARD + _OF_BISECTION * bool(arguments.get("qcp"))
+        standard = {name: value for name, value in arguments.items() if name in known}
+        foreign = {k: v for k, v in arguments.items() if k not in (*_OURS, *known, "solver")}
         solver, name = arguments.get("solver"), given.get("qp_solver")
         if isinstance(solver, str) and cvx.solves_only_qps(solver.upper()):
             if name not in (None, "auto") and str(name).upper() != solver.upper():
@@ -42,14 +47,19 @@ class Call(NamedTuple):
         if name is not None:
             name = str(name).lower() if str(name).lower() in OWN_ENGINES else str(name).upper()
             if name not in OWN_ENGINES and name not in _installed_solvers():
-                known = [*OWN_ENGINES, *_installed_solvers()]
-                raise BadDataError(f"qp_solver {name!r} is not installed{suggest(name, known)}")
+                names = [*OWN_ENGINES, *_installed_solvers()]
+                raise BadDataError(f"qp_solver {name!r} is not installed{suggest(name, names)}")
         options = parse_options(dict(given, qp_solver=name))
         return cls(options, given, solver, standard, foreign, arguments.get("solver") is not None)
 
     @property
     def modes(self) -> list[str]:
         return [mode for mode in _MODES if self.standard.get(mode)]
+
+    @property
+    def foreign_modes(self) -> list[str]:
+        """qcp=True only allows more models, and changes the meaning of none that we solve."""
+        return [mode for mode in self.modes if mode != "qcp"]
 
     @property
     def misspelling(self) -> BadDataError | None:

@@ -10,11 +10,15 @@ import cvxpy as cp
 
 from cvxpy_persp.api.call import Call
 from cvxpy_persp.api.fallback_limits import translate_limits
+from cvxpy_persp.api.foreign_point import first_fault
 from cvxpy_persp.api.user_errors import RefusalError
+from cvxpy_persp.core.errors import PerspectiveError
 from cvxpy_persp.reduction import cvxpy_chains
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.result import Stats
 
+# A flat optimum is only as good as the root of the gap.
+_AS_AN_ENGINE = {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9}
 _has_other_cones: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
 
 
@@ -22,15 +26,18 @@ def hand_over(problem: cp.Problem, call: Call, reason: str) -> float:
     solver, given = call.fallback, call.given | call.standard
     if refusal := cvxpy_refusal(problem, call):
         raise RefusalError(f"cvxpy-persp does not take this problem: {reason}. {refusal}")
-    is_engine = solver is None and not call.modes and needs_other_cones(problem)
+    is_plain = not call.foreign_modes and (not call.modes or problem.is_dcp())
+    is_engine = solver is None and is_plain and needs_other_cones(problem)
     if is_engine and (error := call.misspelling) and not _suit_clarabel(call.foreign):
         raise error
     if is_engine:
         solver = cp.CLARABEL
-    elif solver is None and not (call.modes or "solver_path" in call.foreign):
-        solver = cvxpy_chains.default_solver(problem)
-    limits, lost = translate_limits(solver, given, problem.is_mixed_integer())
-    name = solver or "CVXPY's own choice of solver"
+        call = call._replace(foreign=_AS_AN_ENGINE | call.foreign)
+    elif solver is None and (is_plain or problem.is_mixed_integer()):
+        solver = _choose_solver(problem, call, is_plain)
+    label = solver if solver is None or isinstance(solver, str) else solver.name()
+    limits, lost = translate_limits(label, given, problem.is_mixed_integer())
+    name = label or "CVXPY's own choice of solver"
     notes = [] if is_engine else [f"hands this problem to {name}: {reason}"]
     notes += [f"cannot pass {' or '.join(lost)} on to {name}, which runs without"] * bool(lost)
     if notes:
@@ -39,7 +46,11 @@ def hand_over(problem: cp.Problem, call: Call, reason: str) -> float:
         is_group = isinstance(value, dict) and isinstance(limits.get(key), dict)
         limits[key] = limits[key] | value if is_group else value
     common = {"warm_start": call.options.warm_start, "verbose": call.options.verbose}
-    found: float = problem.solve(solver=solver, **common, **call.standard, **limits)
+    with cvx.kept_on_error(problem):
+        found: float = problem.solve(solver=solver, **common, **call.standard, **limits)
+        if problem.status in cp.settings.SOLUTION_PRESENT and (fault := first_fault(problem)):
+            source = problem.solver_stats.solver_name if label is None else label
+            raise PerspectiveError(f"no reliable answer: {source} returned a point that {fault}")
     if is_engine:
         own, nothing = problem.solver_stats, math.nan
         own.solver_name = cvx.SOLVER_NAME
@@ -47,9 +58,19 @@ def hand_over(problem: cp.Problem, call: Call, reason: str) -> float:
     return found
 
 
+def _choose_solver(problem: cp.Problem, call: Call, is_plain: bool) -> Any:
+    """Left to itself, CVXPY may take ECOS_BB for a model with integers."""
+    if is_plain or "gp" in call.modes:
+        if solver := cvxpy_chains.default_solver(problem, gp=not is_plain):
+            return solver
+    from cvxpy_persp.api.conic_solver import SOLVER  # which is built on `solve`
+
+    return SOLVER if call.modes in (["qcp"], ["gp"]) else None
+
+
 def cvxpy_refusal(problem: cp.Problem, call: Call) -> str | None:
     """Why CVXPY would not solve it either. What it makes of a named solver is left to it."""
-    if call.modes:
+    if call.foreign_modes or (call.modes and not problem.is_dcp()):
         rules = {"gp": problem.is_dgp, "qcp": problem.is_dqcp}
         if call.fallback is None and not all(rules[m]() for m in call.modes if m in rules):
             return "CVXPY's rules for that mode do not allow it either."

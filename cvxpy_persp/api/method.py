@@ -37,17 +37,17 @@ def solve(
         call = PLAIN_CALL
         if given or solver is not None or verbose or not warm_start:
             call = Call.of(dict(given, solver=solver, warm_start=warm_start, verbose=verbose))
-        if call.standard.get("enforce_dpp") and not problem.is_dpp():
+        if call.standard.get("enforce_dpp") and not cvx.is_dpp(problem):
             raise cp.error.DPPError("enforce_dpp is set, and the problem is not DPP.")
         try:
             return _solve(problem, call)
         except OutsideClassError as error:
             reason = str(error)
         except NoBestRatioError as error:
-            if not call.modes:
+            if not (call.modes and problem.is_dqcp()):
                 raise
             reason = str(error)
-        if not call.modes and (real := RealForm.of(problem)):
+        if not call.foreign_modes and (real := RealForm.of(problem)):
             with contextlib.suppress(OutsideClassError):
                 _solve(real.problem, call)
                 return real.unpack()
@@ -82,13 +82,8 @@ def _solve(problem: cp.Problem, call: Call) -> float:
 
 
 def _require_fit(problem: cp.Problem, call: Call) -> None:
-    """CVXPY's users write qcp=True for a gain over a norm, which is ours all the same."""
-    if call.modes:
-        with contextlib.suppress(PerspectiveError):
-            if call.modes == ["qcp"] and not call.foreign:
-                if PerspectiveReduction().read(problem).is_gain_over_norm:
-                    return
-        raise OutsideClassError(f"{call.modes[0]}=True is not supported")
+    if call.foreign_modes:
+        raise OutsideClassError(f"{call.foreign_modes[0]}=True is not supported")
     if error := call.misspelling:
         PerspectiveReduction().read(problem)  # for another solver, the option may be right
         raise error

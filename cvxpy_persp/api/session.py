@@ -120,3 +120,10 @@ class Session:
 
 # They are kept beside the problems, which can then still be copied.
 sessions: weakref.WeakKeyDictionary[Any, Session] = weakref.WeakKeyDictionary()
+
+
+def pass_engines_on(old: Any, new: Any) -> None:
+    """The new problem differs from the old in its data alone, so it starts from the old's basis."""
+    if old in sessions:
+        sessions[new] = Session(new)
+        sessions[new].solver = sessions.pop(old).solver

@@ -10,6 +10,7 @@ import warnings
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 
 from cvxpy_persp.compiled import cache, failure, jit, parts, pruning
+from cvxpy_persp.compiled.cores import count_cores
 
 _MOST_PROCESSES = 4  # more would mostly repeat each other's kernels, at 0.5 GB each
 
@@ -41,7 +42,7 @@ def _share_out(entries: list[jit.Entry]) -> None:
     """A folder at a time, since its entries share most of their kernels."""
     packages = (entry.py_func.__module__.split(".")[1:-1] for entry in entries)
     folders = list(dict.fromkeys(map(".".join, packages)))
-    count = min(len(folders), os.cpu_count() or 1, _MOST_PROCESSES)
+    count = min(len(folders), count_cores(), _MOST_PROCESSES)
     if count > 1:
         with (
             contextlib.suppress(OSError, NotImplementedError, BrokenExecutor),

@@ -13,7 +13,7 @@ import opcode
 import os
 import sys
 from collections.abc import Iterable, Iterator
-from importlib.machinery import PathFinder
+from importlib.machinery import EXTENSION_SUFFIXES, PathFinder
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
@@ -106,8 +106,9 @@ def _numba_version() -> str | None:
 
 @functools.cache
 def _target() -> list[str | None]:
-    """The processor, and numba's settings for it."""
+    """The processor, numba's settings for it, and the interpreter's binary interface."""
     found = [os.environ.get(f"NUMBA_{name}") for name in _NUMBA_SETTINGS]
+    found.append(getattr(sys, "abiflags", EXTENSION_SUFFIXES[0]))  # Windows has only the suffix
     # Without LLVM nothing is compiled. And it cannot list the features of every processor.
     with contextlib.suppress(ImportError, OSError, RuntimeError):
         import llvmlite.binding as llvm

@@ -2,11 +2,11 @@
 
 import contextlib
 import math
-import os
 from dataclasses import replace
 
 import numpy as np
 
+from cvxpy_persp.compiled.cores import count_cores
 from cvxpy_persp.core import debug
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import NumericalError
@@ -103,7 +103,7 @@ def _search(
     if options.executor is not None:
         pool: Threads = Cluster(leader, options.executor, monitor.note)
     else:  # Python's nodes hold the GIL, so threads would gain nothing
-        threads = options.threads or _count_cores()
+        threads = options.threads or count_cores()
         pool = Threads(leader, threads if plan.relaxation.is_compiled else 1)
     most_nodes = min(options.node_limit, monitor.nodes + plan.most_nodes)
     result = _drive(pool, replace(options, node_limit=most_nodes), monitor)
@@ -114,10 +114,6 @@ def _search(
     monitor.note("The search starts again without the hull, whose intervals do not close the gap.")
     second = _search(model, engine_name, options, monitor, x, may_hull=False)
     return replace(second, bound=max(second.bound, result.bound))
-
-
-def _count_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _is_report_due(monitor: Monitor) -> bool:

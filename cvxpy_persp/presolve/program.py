@@ -120,12 +120,6 @@ class Program:
         return not (self.ratio or self.smooth_terms)
 
     @property
-    def is_gain_over_norm(self) -> bool:
-        norms = (terms.columns for terms in self.terms if terms.kind == NORM)
-        ratio = self.ratio
-        return bool(ratio and not ratio.is_inverted and any(ratio.d[own].any() for own in norms))
-
-    @property
     def is_term(self) -> Flags:
         """Of each column."""
         is_term = np.zeros(len(self.c), bool)

@@ -1,18 +1,38 @@
 """What we use of CVXPY's own chain of reductions, beyond its public interface."""
 
+import contextlib
+import warnings
 from typing import Any
 
 import cvxpy as cp
 from cvxpy.reductions.complex2real import complex2real
+from cvxpy.reductions.cone2cone.approx import RelEntrConeQuad_canon
 from cvxpy.reductions.eval_params import EvalParams
+from cvxpy.reductions.solvers import defines
+from cvxpy.utilities.power_tools import gm_constrs
+
+from cvxpy_persp.reduction.cvxpy_internals import is_dpp
+
+__all__ = ["gm_constrs"]
 
 
-def default_solver(problem: Any) -> str | None:
-    """The one that CVXPY would choose, or None if none of those installed takes the problem."""
-    try:
-        return str(problem._construct_chain(ignore_dpp=not problem.is_dpp()).solver.name())
-    except cp.SolverError:
-        return None
+def default_solver(problem: Any, gp: bool = False) -> str | None:
+    """The one that CVXPY would choose, or None if none of those installed takes the problem.
+
+    ECOS_BB does not count: it calls points optimal that are far from it.
+    """
+    for name in (None, *defines.INSTALLED_MI_SOLVERS):
+        with contextlib.suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
+            chain = problem._construct_chain(name, gp, ignore_dpp=gp or not is_dpp(problem))
+            if (chosen := str(chain.solver.name())) != cp.ECOS_BB:
+                return chosen
+    return None
+
+
+def quadrature_form(constraint: Any) -> tuple[Any, list[Any]]:
+    """A RelEntrConeQuad as an equality, and the linear rows and cones beside it."""
+    main, others = RelEntrConeQuad_canon(constraint, constraint.args)
+    return main, others
 
 
 def has_exponential_or_power_cones_only(problem: Any) -> bool:

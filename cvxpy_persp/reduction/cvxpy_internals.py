@@ -4,6 +4,7 @@ import copy
 import inspect
 import itertools
 import math
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from fractions import Fraction
@@ -31,6 +32,9 @@ from cvxpy.atoms.affine import (
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.axis_atom import AxisAtom
+from cvxpy.atoms.elementwise.logic import LogicExpression
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.geo_mean import GeoMean
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.atoms.quad_over_lin import quad_over_lin as QuadOverLin  # noqa: N812
@@ -40,7 +44,6 @@ from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS as _CONIC
 from cvxpy.reductions.eliminate_pwl.canonicalizers import CANON_METHODS as _PIECEWISE_LINEAR
-from cvxpy.reductions.matrix_stuffing import extract_mip_idx
 from cvxpy.reductions.reduction import Reduction
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers import defines
@@ -51,9 +54,11 @@ __all__ = [
     "Equality",
     "Inequality",
     "Leaf",
+    "LogicExpression",
     "NonNeg",
     "NonPos",
     "Pnorm",
+    "Power",
     "QuadForm",
     "QuadOverLin",
     "Reduction",
@@ -81,20 +86,15 @@ SILENT = (promote.Promote, broadcast_to.broadcast_to, wraps.Wrap)
 SPARSE_SAFE = (Add, Negate, MatrixProduct, Index, Sum, wraps.Wrap)
 # The default of `Constraint.value`, by which CVXPY judges a constraint that has no variables.
 CONSTRAINT_TOLERANCE = 1e-8
-# `power` was a class until 1.8, and is now a function that makes a subclass of `Power`.
-Power: Any = next(
-    kind for kind in type(cp.Constant(2.0) ** 2).__mro__ if kind.__name__ in ("power", "Power")
-)
+# These names are classes in some versions, and functions in others.
 Huber: Any = type(cp.huber(cp.Constant(2.0)))
+Perspective: Any = type(cp.perspective(cp.Variable(), cp.Variable(nonneg=True)))
+# New in 1.10. Nothing is an instance of the empty tuple.
+RotatedCone: Any = getattr(cp, "RSOC", ())
+ScaledHuber: Any = getattr(sys.modules[Huber.__module__], "HuberPerspectiveAtom", ())
+_LISTS_ENTRIES = hasattr(Leaf, "_discrete_numpy_index")
 LINEAR_CONSTRAINTS = (Equality, Zero, Inequality, NonPos, NonNeg)
-_SECOND_ORDER = (
-    Power,
-    Huber,
-    Pnorm,
-    QuadOverLin,
-    cp.perspective,
-    type(cp.geo_mean(cp.Variable(2))),
-)
+_SECOND_ORDER = (Power, Huber, ScaledHuber, Pnorm, QuadOverLin, Perspective, GeoMean)
 _private_ids = itertools.count(-1, -1)
 
 # Atoms that only rearrange, repeat or drop the entries of their arguments.
@@ -137,8 +137,9 @@ def is_even_power(atom: Any) -> bool:
     )
 
 
-def is_logic(atom: Any) -> bool:
-    return type(atom).__module__.endswith(".logic")  # 1.7 has none
+def is_cvxpys_own(node: Any) -> bool:
+    """And not of a class that the user wrote."""
+    return type(node).__module__.startswith("cvxpy.")
 
 
 def is_plain_constant(node: Any) -> bool:
@@ -168,6 +169,8 @@ def give_private_ids(nodes: list[Any], users: Iterable[Any] = ()) -> None:
 
 def data_expressions(atom: Any) -> list[Any]:
     """The expressions that an atom holds beside its arguments, such as huber's threshold."""
+    if isinstance(atom, Perspective):  # its data is the function itself
+        return []
     found, pending = [], list(atom.get_data() or ())
     while pending:
         item = pending.pop()
@@ -181,15 +184,23 @@ def data_expressions(atom: Any) -> list[Any]:
 def integer_entries(variable: Any, kind: str) -> Any:
     """The column-major places that an index list in `boolean=` or `integer=` names.
 
-    CVXPY is asked, since its versions differ on whether [(0, 1), (1, 0)] lists axes or entries.
+    A tuple has the indices of each axis. From 1.10 on a list has those of each entry. Before that
+    it is read as a tuple, if it has the length for one.
     """
-    try:
-        return np.array(extract_mip_idx([variable])[kind == "integer"], int).ravel()
-    except ValueError:
-        # Up to 1.9 its solve raises on negative indices, and on the list of entries it documents.
-        shape, indices = variable.shape or (1,), np.array(variable.attributes[kind], int, ndmin=1)
-        axes = indices if len(indices) == len(shape) else indices.reshape(-1, len(shape)).T
-        return np.arange(variable.size).reshape(shape, order="F")[tuple(axes)]
+    given, shape = getattr(variable, f"{kind}_idx"), variable.shape or (1,)
+    indices = np.array(given, int, ndmin=1)
+    lists_entries = (
+        _LISTS_ENTRIES and isinstance(given, list) and indices.shape[1:] == (len(shape),)
+    )
+    if lists_entries or len(indices) != len(shape):
+        indices = indices.reshape(-1, len(shape)).T
+    return np.arange(variable.size).reshape(shape, order="F")[tuple(indices)]
+
+
+def is_dpp(problem: Any) -> bool:
+    """As for a solver that takes a quadratic objective, where its matrix may be a Parameter."""
+    takes_matrix = "quad_form_dpp" in inspect.signature(problem.is_dpp).parameters  # from 1.9
+    return bool(problem.is_dpp("dcp", "qp") if takes_matrix else problem.is_dpp())
 
 
 def dual_shape(constraint: Any) -> tuple[int, ...]:
@@ -223,20 +234,14 @@ def canonical_form(atom: Any, arguments: list[Any]) -> tuple[Any, list[Any]]:
     twin = with_arguments(atom, arguments)
     if isinstance(atom, cp.sum_largest):  # its form is unbounded if k exceeds the count
         twin.k = min(atom.k, atom.args[0].size // math.prod(atom.shape))
-    if isinstance(atom, cp.cummax) and twin.axis > 1:  # 1.7 takes any such axis for axis 1
-        peaks, before = cp.Variable(atom.shape), (slice(None),) * twin.axis
-        later, earlier = (*before, slice(1, None)), (*before, slice(-1))
-        rising = [peaks[later] >= peaks[earlier]] if atom.shape[twin.axis] > 1 else []
-        return peaks, [peaks >= twin.args[0], *rising]
     canonicalise: Any = _PIECEWISE_LINEAR.get(type(atom)) or _CONIC[type(atom)]
-    context = [None] * ("solver_context" in inspect.signature(canonicalise).parameters)
-    expression, constraints = canonicalise(twin, twin.args, *context)
+    expression, constraints = canonicalise(twin, twin.args, None)
     return expression, constraints
 
 
 def is_declared_semidefinite(node: Any, depth: int = 3) -> bool:
     """Whether `assume_PSD` or a wrap marks a matrix in a form, as deep as x @ (2 * Q @ x)."""
-    if isinstance(node, (wraps.psd_wrap, getattr(wraps, "nsd_wrap", ()))):  # 1.7 has none
+    if isinstance(node, (wraps.psd_wrap, getattr(wraps, "nsd_wrap", ()))):  # new in 1.9
         return True
     return depth > 0 and any(is_declared_semidefinite(e, depth - 1) for e in node.args)
 
@@ -280,6 +285,23 @@ def restoring(leaves: list[Any]) -> Iterator[None]:
     finally:
         for leaf, value in zip(leaves, before, strict=True):
             leaf._value = value
+
+
+@contextmanager
+def kept_on_error(problem: Any) -> Iterator[None]:
+    """After an error the problem holds the solution that it held before."""
+    duals = [dual for constraint in problem.constraints for dual in constraint.dual_variables]
+    leaves = [(leaf, leaf._value) for leaf in (*problem.variables(), *duals)]
+    state = {
+        name: vars(problem)[name] for name in ("_value", "_status", "_solution", "_solver_stats")
+    }
+    try:
+        yield
+    except BaseException:
+        vars(problem).update(state)
+        for leaf, value in leaves:
+            leaf._value = value
+        raise
 
 
 def parameters_of(problem: Any) -> list[Any]:

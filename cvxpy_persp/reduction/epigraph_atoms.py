@@ -13,7 +13,7 @@ from cvxpy_persp.reduction.quoting import quote
 def epigraph(atom: Any) -> tuple[Any, list[Any]]:
     """CVXPY's form of the atom. It is built on stand-ins, since values can make it raise."""
     arguments = [e if cvx.is_plain_constant(e) else cvx.StandIn(e) for e in atom.args]
-    if cvx.is_piecewise_linear(atom) or cvx.is_logic(atom):
+    if cvx.is_piecewise_linear(atom) or isinstance(atom, cvx.LogicExpression):
         return cvx.canonical_form(atom, arguments)
     if isinstance(atom, cp.rel_entr | cp.kl_div) and any(e.is_constant() for e in atom.args):
         x, y = (e if e.is_constant() else own for e, own in zip(atom.args, arguments, strict=True))
@@ -25,7 +25,7 @@ def epigraph(atom: Any) -> tuple[Any, list[Any]]:
         raise OutsideClassError(f"the exponent of {quote(atom)} is a Parameter")
     if cvx.is_general_power(atom):  # of a base that must be kept nonnegative
         return type(atom)(cp.abs(arguments[0]), float(atom.p.value)), [arguments[0] >= 0]
-    if isinstance(atom, cp.perspective) and atom.f.parameters():  # CVXPY would freeze them
+    if isinstance(atom, cvx.Perspective) and atom.f.parameters():  # CVXPY would freeze them
         raise OutsideClassError(f"{quote(atom)} has a Parameter in its function")
     if cvx.may_be_second_order(atom):
         # Cones take affine arguments, so a variable stands above each convex one.

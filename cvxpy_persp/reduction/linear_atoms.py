@@ -45,6 +45,8 @@ def apply_directly(definitions: Definitions, atom: Any, arguments: list[Any]) ->
         return added.tidied(drop_zeros=False) if is_crowded else added
     if isinstance(atom, cvx.Negate):
         return as_affine(arguments[0]).scaled(-1.0)
+    if isinstance(atom, cp.real | cp.imag):  # whatever is read here is real
+        return as_affine(arguments[0]).scaled(float(isinstance(atom, cp.real)))
     if isinstance(atom, cvx.ElementProduct | cvx.Divide):
         moving = 0 if isinstance(arguments[0], Affine) else 1
         weights = dense(arguments[1 - moving])

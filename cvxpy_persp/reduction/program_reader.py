@@ -80,7 +80,9 @@ class ProgramReader:
     def _read_rows(self) -> Rows:
         walker = self.walker
         if not self.forms:
-            self.forms = [form_of(constraint) for constraint in self.constraints]
+            self.forms = [
+                form_of(constraint, self._has_integers) for constraint in self.constraints
+            ]
             walker.epigraph_constraints += [c for form in self.forms for c in form.others]
         sources = [walker.value(e) for form in self.forms for e in _expressions(form.main)]
         # Reading an epigraph's constraints can append more of them.
@@ -96,16 +98,20 @@ class ProgramReader:
             self._rows, self._sources = self._build_rows(), sources
         return self._rows
 
+    def _has_integers(self) -> bool:
+        variables = (v for part in (self.objective, *self.constraints) for v in part.variables())
+        has_sets = any(isinstance(constraint, cp.FiniteSet) for constraint in self.constraints)
+        return has_sets or any(len(cvx.whole_entries(variable)) for variable in variables)
+
     def _build_rows(self) -> Rows:
         walker = self.walker
         constraints = [form.main for form in self.forms] + walker.epigraph_constraints
         parts = [_forgiven(self._row_map(constraint)) for constraint in constraints]
         equalities = [isinstance(c, cvx.Equality | cvx.Zero) for c in constraints]
-        for constraint, part, is_equality in zip(self.constraints, parts, equalities, strict=False):
+        written = zip(self.constraints, constraints, parts, equalities, strict=False)
+        for constraint, main, part, is_equality in written:
             walker.require_convex(part, 1.0, constraint)
-            if isinstance(constraint, cp.SOC) and walker.columns.is_curved(
-                walker.affine(constraint.args[1])
-            ):
+            if isinstance(main, cp.SOC) and walker.columns.is_curved(walker.affine(main.args[1])):
                 raise OutsideClassError(f"{quote(constraint)} is not a cone over affine terms")
             if is_equality and walker.columns.offender(part, -1.0) is not None:
                 raise OutsideClassError(f"the equality {quote(constraint)} is not linear")

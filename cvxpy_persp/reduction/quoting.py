@@ -21,8 +21,11 @@ _FUNCTIONS = {
     "diag_vec": "diag",
     "GeoMean": "geo_mean",
     "Hstack": "hstack",
+    "HuberAtom": "huber",
+    "HuberPerspectiveAtom": "huber",
     "MatrixFrac": "matrix_frac",
     "PartialProblem": "partial_optimize",
+    "PerspectiveAtom": "perspective",
     "Pnorm": "norm",
     "Power": "power",
     "Prod": "prod",
@@ -51,7 +54,9 @@ class _Binding(IntEnum):
 
 
 def quote(node: Any) -> str:
-    """Short, and on one line."""
+    """Short, and on one line. What the user has labelled goes by its label."""
+    if label := getattr(node, "label", None):
+        return f'"{label}"'
     try:
         text = _show(node, _DEPTH)
     except Exception:  # a user's own class; the message that needs this must still be given
@@ -121,7 +126,8 @@ def _call(node: Any, depth: int) -> str:
     if name == "norm" and node.p == 2 and isinstance(first, cvx.Reshape) and first.ndim == 1:
         if first.args[0].ndim == 2:
             return f'norm({_show(first.args[0], depth)}, "fro")'
-    arguments = _listed([_show(e, depth) for e in node.args[: _LISTED + 1]])
+    given = [node.f, first] if name == "perspective" else node.args[: _LISTED + 1]
+    arguments = _listed([_show(e, depth) for e in given])
     if name in _TAKE_A_LIST:
         arguments = [f"[{', '.join(arguments)}]"]
     elif name in ("norm", "power"):
@@ -129,7 +135,7 @@ def _call(node: Any, depth: int) -> str:
     elif name == "sum_largest" or (name == "diag" and node.k):
         arguments.append(_setting(node.k))
     elif name == "huber":
-        arguments.append(_setting(node.M))
+        arguments.insert(1, _setting(node.M))
     elif name == "reshape":
         arguments.append(str(tuple(map(int, node.shape))))
     if len(arguments) == 2 and (name, arguments[1]) in _SHORTHANDS:

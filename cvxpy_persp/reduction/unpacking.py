@@ -5,12 +5,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_persp.core import smooth
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.tolerances import TINY
 from cvxpy_persp.reduction.columns import shaped
-from cvxpy_persp.reduction.cvxpy_internals import Answer, dual_shape
+from cvxpy_persp.reduction.cvxpy_internals import Answer, RotatedCone, dual_shape
 from cvxpy_persp.reduction.program_reader import ProgramReader
+
+_LARGEST_EXPONENT = 700.0  # exp overflows soon after
 
 
 class Unpacker:
@@ -38,32 +39,36 @@ class Unpacker:
             first += terms.body.size
         self._rows: dict[Any, tuple[slice, tuple[int, ...]]] = {}
         self._cones: dict[Any, tuple[Ints, Floats]] = {}
-        self._logarithms: dict[Any, slice | None] = {}  # the body's multipliers, for an ExpCone
+        # For an ExpCone: the multipliers of its smooth term's body, and its form's atom.
+        self._exponentials: dict[Any, tuple[slice, Any] | None] = {}
         self._repeats: list[tuple[slice, slice]] = []  # a constraint may be listed twice
-        for at, constraint in enumerate(reader.constraints):
+        for at, (constraint, form) in enumerate(zip(reader.constraints, reader.forms, strict=True)):
             own = slice(*reader.first_rows[at : at + 2])
             if constraint in self._rows:
                 self._repeats.append((self._rows[constraint][0], own))
-            elif isinstance(constraint, cp.SOC):
+            elif isinstance(form.main, cp.SOC) and form.has_dual:
                 self._rows[constraint] = own, (-1,)
-                if id(constraint) in bodies:
-                    self._cones[constraint] = _cone_places(own, *bodies[id(constraint)])
-            elif (logarithm := reader.forms[at].logarithm) is not None:
+                if id(form.main) in bodies:
+                    self._cones[constraint] = _cone_places(own, *bodies[id(form.main)])
+            elif (atom := form.smooth_atom) is not None:
                 self._rows[constraint] = own, (-1,)
-                body = bodies.get(id(logarithm))  # a constant z has none, and the cone no dual
-                self._logarithms[constraint] = body and slice(body[0], body[0] + logarithm.size)
-            elif not isinstance(constraint, cp.FiniteSet):
+                body = bodies.get(id(atom))  # an atom of data has none, and the cone no dual
+                self._exponentials[constraint] = body and (
+                    slice(body[0], body[0] + atom.size),
+                    atom,
+                )
+            elif form.has_dual:
                 self._rows[constraint] = own, dual_shape(constraint)
 
     def answer(self, status: str, value: float, x: Floats | None, y: Floats | None) -> Answer:
         """`value` is to be minimised. The answer keeps views of copies of x and y."""
+        duals = {} if y is None else self._duals(y.copy())
         if x is None:
-            return Answer(status, self._sense * value, self.variables, {}, {})
+            return Answer(status, self._sense * value, self.variables, {}, duals)
         x, primal = x.copy(), {}
         for key, run, shape in self._runs:
             own = x[run].reshape(shape, order="F") if run else shaped(x, *self.layouts[key])
             primal[key] = own
-        duals = {} if y is None else self._duals(y.copy())
         return Answer(status, np.float64(self._sense * value), self.variables, primal, duals)
 
     def _duals(self, y: Floats) -> dict[Any, Any]:
@@ -76,17 +81,33 @@ class Unpacker:
         }
         for constraint, (places, signs) in self._cones.items():
             duals[constraint] = signs * y[places]
-        for constraint, body in self._logarithms.items():
+            if isinstance(constraint, RotatedCone):
+                duals[constraint] = _rotated_dual(constraint, duals[constraint])
+        for constraint, term in self._exponentials.items():
             price = duals.pop(constraint)
-            if body:
-                duals[constraint] = _exponential_dual(price, y[body])
+            if term:
+                duals[constraint] = _exponential_dual(constraint, term[1], price, y[term[0]])
         return duals
 
 
-def _exponential_dual(price: Floats, u: Floats) -> Floats:
-    """Minus the price times the gradient of  x + y log y - y log z,  where u = -price y / z."""
-    logarithm = smooth.value(smooth.ENTROPY, 0.0, price) - price * np.log(TINY - np.minimum(u, 0))
-    return np.column_stack([-price, logarithm - price, -u]).ravel()
+def _rotated_dual(cone: Any, dual: Floats) -> list[Floats]:
+    """Of t, u and x, from that of the cone  |(t - u, sqrt(2) x)| <= t + u."""
+    each = dual.reshape(cone.num_cones(), -1)
+    of_x = np.sqrt(2) * each[:, 2:]
+    if cone.num_cones() == 1:
+        of_x = of_x.reshape((1, *cone.args[2].shape), order="F")
+    return [each[:, 0] + each[:, 1], each[:, 0] - each[:, 1], of_x]
+
+
+def _exponential_dual(cone: Any, atom: Any, price: Floats, u: Floats) -> Floats:
+    """Minus the price times the gradient of  x + y log(y / z),  from the body's multiplier u."""
+    if isinstance(atom, cp.log):  # u = -price y / z
+        of_z = -u
+        of_y = price * (np.log(TINY + np.maximum(price, 0)) - np.log(TINY - np.minimum(u, 0)) - 1)
+    else:  # u = price z (log(y / z) + 1)
+        of_y = -u / np.ravel(cone.args[2].value, "F")
+        of_z = price * np.exp(np.minimum(-of_y / (price + TINY) - 1, _LARGEST_EXPONENT))
+    return np.column_stack([-price, of_y, of_z]).ravel()
 
 
 def _cone_places(rows: slice, first: int, owner: Ints) -> tuple[Ints, Floats]:

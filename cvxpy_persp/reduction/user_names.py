@@ -15,8 +15,6 @@ from cvxpy_persp.reduction.quoting import quote
 
 
 class UserNames(Names):
-    """A constraint goes by its label, if it has one."""
-
     def __init__(self, reader: ProgramReader, presolved: Presolved) -> None:
         self._reader, self._presolved = reader, presolved
         self._quotes: dict[int, str] = {}
@@ -68,6 +66,5 @@ class UserNames(Names):
 
     def _quoted(self, node: Any) -> str:
         if id(node) not in self._quotes:
-            label = getattr(node, "label", None)
-            self._quotes[id(node)] = f'"{label}"' if label else quote(node)
+            self._quotes[id(node)] = quote(node)
         return self._quotes[id(node)]

@@ -121,7 +121,9 @@ class Walker:
                     self._record(node, [known[id(e)] for e in inputs])
             except (PerspectiveError, cp.error.ParameterError, MemoryError):
                 raise
-            except Exception as error:  # CVXPY's atoms, and the user's own, can raise anything
+            except Exception as error:
+                if cvx.is_cvxpys_own(node) and not isinstance(error, NotImplementedError):
+                    raise  # the fault is ours or CVXPY's, and not the model's
                 reason = f"{type(error).__name__}: {error}"
                 raise OutsideClassError(f"{quote(node)} cannot be read ({reason})") from error
         return known[id(root)]
@@ -190,7 +192,7 @@ class Walker:
         moving = [isinstance(argument, Affine) for argument in arguments]
         if not any(moving):
             return constants.evaluate(atom, arguments)
-        if isinstance(atom, cvx.AffineAtom):
+        if cvx.is_affine_atom(atom):
             is_product = isinstance(atom, cvx.MatrixProduct) and all(moving)
             if not is_product and not (isinstance(atom, cvx.Divide) and moving[1]):
                 if not isinstance(atom, (cvx.Add, *cvx.REARRANGEMENTS)) and sum(moving) > 1:
@@ -250,7 +252,7 @@ class Walker:
             self.epigraph_constraints += constraints
             own = range(first, self.columns.count)
             self._epigraphs[id(atom)] = _Epigraph(atom, expression, constraints, own)
-            fresh = (columns >= first) & (values != 0) & (not cvx.is_logic(atom))
+            fresh = (columns >= first) & (values != 0) & (not isinstance(atom, cvx.LogicExpression))
             sign = 1.0 if atom.is_atom_convex() else -1.0
             self.columns.set_curvature(columns[fresh], sign * np.sign(values[fresh]))
         return self._epigraphs[id(atom)]

@@ -4,6 +4,8 @@ One that fails is sought again without presolve's simplifications. If that fails
 flagged as inaccurate, or there is none.
 """
 
+from dataclasses import replace
+
 from cvxpy_persp.core import debug
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import NumericalError
@@ -37,7 +39,7 @@ class ProgramSolver:
         first = solve_presolved(self._solver, presolved, options, monitor, start)
         verdict = Verdict(program, options, monitor)
         if (doubt := verdict.doubt(first, presolved)) is None:
-            return first
+            return first if first.x is not None else replace(first, multipliers=verdict.farkas)
 
         monitor.note(f"Solving again without presolve, because {doubt}.")
         debug.count_second_solve()

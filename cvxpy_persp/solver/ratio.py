@@ -49,7 +49,9 @@ def solve(
     except KeyboardInterrupt:
         monitor.interrupt()
         status = Status.LIMIT
-    duals = search.multipliers if status == Status.OPTIMAL else None
+    duals = search.multipliers if status in (Status.OPTIMAL, Status.INFEASIBLE) else None
+    if duals is not None and search.has_sign_row:
+        duals = np.delete(duals, program.rows.map.size)
     x = None if status == Status.INFEASIBLE else search.best
     answer = x, search.cost(search.ratio), search.cost(search.bound), duals
     outcome = Outcome.of(program, status, search.engine, monitor, *answer)
@@ -59,13 +61,15 @@ def solve(
 class _Search:
     def __init__(self, program: Program, solver: Solve, options: Options, monitor: Monitor) -> None:
         assert program.ratio is not None
-        self._program, self._form = replace(program, ratio=None), program.ratio
+        self._program = self._written = replace(program, ratio=None)
+        self._form = program.ratio
         self._solver, self._options, self._monitor = solver, options, monitor
         self.best: Floats | None = None
         self.multipliers: Floats | None = None
         self.ratio, self.bound, self.engine = 0.0, math.inf, "simplex"
         self._least_risk, self._units, self._caps = 0.0, np.zeros(0), 0
         self._start: Floats | None = None
+        self.has_sign_row = False  # whether a last row keeps out the points that do not count
 
     def cost(self, ratio: float) -> float:
         """The objective that is minimised."""
@@ -74,15 +78,15 @@ class _Search:
         return float(self._form.constant + own)
 
     def run(self, start: Floats | None) -> Status:
-        program, options, omega = self._program, self._options, 1.0
-        integer, self._start = program.rows.integer, start
+        options, omega = self._options, 1.0
+        integer, self._start = self._program.rows.integer, start
         is_limited = min(options.time_limit, options.node_limit) < math.inf or options.callback
         if not self._form.is_nonnegative or (len(integer) and is_limited):
             self._find_least_risk()
         if len(integer):
-            if start is not None and program.rows.allows_integers(start):
+            if start is not None and self._program.rows.allows_integers(start):
                 self._polish(start, omega)
-            relaxation = self._climb_aside(without_big_m(program), omega)
+            relaxation = self._climb_aside(without_big_m(self._program), omega)
             if relaxation.ratio:  # or else its gains may all have passed for rounding
                 self.bound, omega = relaxation.bound, relaxation.ratio
         return self._climb(omega)
@@ -101,6 +105,9 @@ class _Search:
                 least = min(self._program.sense * found.stats.bound, 0.0)
                 self.bound = min(self.bound, omega * (1 - least / self._least_risk))
             if found.x is None:
+                if found.status == Status.INFEASIBLE and self.has_sign_row:
+                    return self._when_none_counts()
+                self.multipliers = found.multipliers
                 return found.status
             is_sure = found.status != Status.INACCURATE or self._is_feasible(found.x)
             if is_sure and self._offer(found.x) and has_integers and self.ratio < math.inf:
@@ -122,10 +129,24 @@ class _Search:
             omega = 0.0
         raise NumericalError("the ratio did not converge")
 
+    def _when_none_counts(self) -> Status:
+        """No point meets the sign row, which may or may not be its fault."""
+        with self._monitor.part() as own:
+            found = self._solver(self._written.without_objective(), self._options, own, None)
+        if found.x is not None:
+            part = "denominator" if self._has_affine_risk else "gain"
+            raise NoBestRatioError(f"no feasible point has a positive {part}, so no ratio is best")
+        self.has_sign_row, self.multipliers = False, found.multipliers
+        return found.status
+
+    @property
+    def _has_affine_risk(self) -> bool:
+        return not (self._form.is_inverted or self._form.d[self._program.is_term].any())
+
     def _climb_turned_over(self) -> Status:
         """With no positive gain, and an affine risk, this is a cost over a gain after all."""
         program, form = self._program, self._form
-        if form.is_inverted or form.d[program.is_term].any():
+        if not self._has_affine_risk:
             raise NoBestRatioError("no feasible point has a positive gain, so no ratio is best")
         self._program = replace(program, c=-form.d, offset=-form.offset)
         self._form = Ratio(program.c, program.offset, form.constant, True, True)
@@ -178,8 +199,8 @@ class _Search:
                 f"the ratio nears {self.ratio:.6g} only as the variables grow without end, so no "
                 "point is best. Give them bounds"
             )
-        cap, used = _WIDER**self._caps * (10 * self._least_risk or 1.0), self._form.d.nonzero()[0]
-        row = Affine(np.array([self._form.offset - cap]), 0 * used, used, self._form.d[used])
+        cap = _WIDER**self._caps * (10 * self._least_risk or 1.0)
+        row = _as_row(self._form.d, self._form.offset - cap)
         found, self._caps = self._solve_at(omega, self._program.with_rows(row)), self._caps + 1
         if found.status == Status.UNBOUNDED:
             raise NoBestRatioError(_NO_RISK)
@@ -188,19 +209,37 @@ class _Search:
         return found
 
     def _find_least_risk(self) -> None:
-        """Rows with a big M count only if the risk can be negative without them."""
-        for relaxed in (without_big_m(self._program), self._program.relaxed()):
-            program = replace(relaxed, c=self._form.d, offset=self._form.offset)
-            with self._monitor.part() as own:
-                found = self._solver(program, Options(), own, None)
-            zero = 0.0 if found.x is None else self._zeros(found.x)[1]
-            if found.status != Status.UNBOUNDED and (found.x is None or found.value >= -zero):
-                break
-        else:
+        """It must not be negative at a point that counts. The easiest proof of that is taken."""
+        least = self._least_risk_of(without_big_m(self._program))
+        if least < 0 and not self.has_sign_row:
+            self._add_sign_row()
+            least = 0.0 if self._has_affine_risk else self._least_risk_of(self._program.relaxed())
+        if least < 0 and len(self._program.rows.integer):
+            least = self._least_risk_of(self._program)
+        if least < 0 and not self._has_affine_risk:
             part = "numerator" if self._form.is_inverted else "denominator"
-            raise NoBestRatioError(f"the ratio's {part} can be negative. Keep it positive")
-        if found.status == Status.OPTIMAL and found.value > zero:
-            self._least_risk = found.value
+            raise NoBestRatioError(
+                f"the ratio's {part} can be negative where the gain is not. Keep it positive"
+            )
+        self._least_risk = max(least, 0.0)
+
+    def _least_risk_of(self, program: Program) -> float:
+        """A bound if it is positive, and zero where nothing more is known."""
+        program = replace(program, c=self._form.d, offset=self._form.offset)
+        with self._monitor.part() as own:
+            found = self._solver(program, Options(threads=1), own, None)
+        if found.x is None:
+            return -math.inf if found.status == Status.UNBOUNDED else 0.0
+        zero, bound = self._zeros(found.x)[1], program.sense * found.stats.bound
+        return found.value if found.value < -zero else bound if bound > zero else 0.0
+
+    def _add_sign_row(self) -> None:
+        """Only points with a positive denominator count, and for a convex risk a positive gain."""
+        program, form = self._program, self._form
+        row, offset = (
+            (-form.d, -form.offset) if self._has_affine_risk else (program.c, program.offset)
+        )
+        self._program, self.has_sign_row = program.with_rows(_as_row(row, offset)), True
 
     def _climb_aside(self, program: Program, omega: float) -> "_Search":
         """On a relaxation or a restriction, whose troubles need not be the model's."""
@@ -272,3 +311,8 @@ class _Search:
         self._monitor.record(
             math.nan, sense * value, sense * self.cost(max(self.bound, self.ratio))
         )
+
+
+def _as_row(coefficients: Floats, offset: float) -> Affine:
+    used = coefficients.nonzero()[0]
+    return Affine(np.array([offset]), 0 * used, used, coefficients[used])

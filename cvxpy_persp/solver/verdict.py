@@ -5,6 +5,7 @@ import contextlib
 import numpy as np
 
 from cvxpy_persp.core import tolerances
+from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import NumericalError, TooLargeError
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
@@ -43,6 +44,7 @@ class Verdict:
     def __init__(self, program: Program, options: Options, monitor: Monitor) -> None:
         self._program, self._tol, self._monitor = program, options.tol, monitor
         self.consistent = program  # with any sides that conflict only by rounding moved to agree
+        self.farkas: Floats | None = None  # the multipliers that have proved it infeasible
 
     @np.errstate(all="ignore")
     def doubt(self, outcome: Outcome, presolved: Presolved) -> str | None:
@@ -113,8 +115,11 @@ class Verdict:
                 if point.violations.any() and is_rounding.all():
                     self.consistent = program.with_sides_moved(point.violations)
                 return False
-            lagrangian = Lagrangian(point, 0 * program.c, elastic.multipliers(found.multipliers))
-            return lagrangian.proves_infeasible(_CONSISTENT)
+            y = elastic.multipliers(found.multipliers)
+            is_proof = Lagrangian(point, 0 * program.c, y).proves_infeasible(_CONSISTENT)
+            if is_proof and not len(program.rows.integer):
+                self.farkas = y / found.value  # so that the rows add up to 1 <= 0
+            return is_proof
         return False
 
     def is_unbounded(self) -> bool:

@@ -6,6 +6,8 @@ from cvxpy.transforms.partial_optimize import partial_optimize
 from benchmarks.parametric import Parametric
 from cvxpy_persp import on_off, solve_batch
 from cvxpy_persp.api import batch
+from cvxpy_persp.api.batch import BatchRun
+from cvxpy_persp.api.instances import Instances
 from tests.support import clarabel, long_only, market, solve
 
 
@@ -149,7 +151,8 @@ def test_a_partial_optimisation():
 def test_on_dask():
     distributed = pytest.importorskip("distributed")
     problem, x, values = accounts()
-    with distributed.Client(processes=False, n_workers=2, dashboard_address=None) as client:
+    options = {"n_workers": 2, "dashboard_address": None, "set_as_default": False}
+    with distributed.Client(processes=False, **options) as client:
         found = solve_batch(problem, values, executor=client)
     np.testing.assert_allclose(found[x], solve_batch(problem, values)[x], atol=1e-8)
 
@@ -163,3 +166,9 @@ def test_a_complex_value_is_refused_at_any_index():
 def test_a_problem_with_no_variables():
     a = cp.Parameter()
     assert solve_batch(cp.Problem(cp.Minimize(a)), {a: [1, 2]}).value.tolist() == [1, 2]
+
+
+def test_a_batch_keeps_to_the_cores_that_the_process_may_use(monkeypatch):
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: {0, 1, 2}, raising=False)
+    problem, _, values = accounts()
+    assert BatchRun(problem, Instances.of(problem, values), {}).threads == 3

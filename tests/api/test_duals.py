@@ -62,3 +62,15 @@ def test_a_dual_has_the_shape_that_cvxpy_gives_it(name):
         method(problem)
         shapes.append([np.shape(dual.value) for dual in limit.dual_variables])
     assert shapes[0] == shapes[1]
+
+
+@pytest.mark.parametrize(
+    "objective", [cp.norm, lambda x: -cp.sum(cp.log(x)), lambda x: -cp.sum(x) / cp.norm(x)]
+)
+def test_an_infeasible_model_gets_farkas_multipliers(objective):
+    x = cp.Variable(2)
+    floor, budget, idle = x >= 1, cp.sum(x) <= 1, x[0] <= 9
+    assert solve(cp.Problem(cp.Minimize(objective(x)), [floor, budget, idle])) == np.inf
+    # The rows add up to 1 <= 0.
+    assert [*floor.dual_value, budget.dual_value] == pytest.approx([1, 1, 1], rel=1e-5)
+    assert idle.dual_value == pytest.approx(0, abs=1e-6)

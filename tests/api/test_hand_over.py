@@ -5,8 +5,10 @@ import itertools
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy.reductions.solvers import defines
 
 from cvxpy_persp import conflict, explain
+from cvxpy_persp.reduction import cvxpy_chains
 from tests.support import assert_matches_clarabel, clarabel, solve, stats
 
 RNG = np.random.default_rng(0)
@@ -34,7 +36,7 @@ def quasiconvex():
         (semidefinite, {}, "lambda_max"),
         (semidefinite, {"solver": "SCS", "eps": 1e-9}, "SCS: `lambda_max"),
         (geometric, {"gp": True}, "gp=True"),
-        (quasiconvex, {"qcp": True, "solver": "CLARABEL"}, "qcp=True"),
+        (quasiconvex, {"qcp": True, "solver": "CLARABEL"}, "length"),
     ],
 )
 def test_cvxpys_answer_with_one_warning(make, options, reason):
@@ -46,9 +48,51 @@ def test_cvxpys_answer_with_one_warning(make, options, reason):
 
 
 def test_the_fallbacks_options_reach_it():
-    with pytest.warns(UserWarning, match="hands"):
-        (problem := semidefinite()).solve(method="perspective", solver="SCS", max_iters=3)
-    assert problem.solver_stats.num_iters <= 3
+    steps = []
+    for eps in (1e-4, 1e-12):
+        with pytest.warns(UserWarning, match="hands"):
+            (problem := semidefinite()).solve(
+                method="perspective",
+                solver="CLARABEL",
+                tol_gap_abs=eps,
+                tol_gap_rel=eps,
+                tol_feas=eps,
+            )
+        steps.append(problem.solver_stats.num_iters)
+    assert steps[0] < steps[1]
+
+
+@pytest.mark.filterwarnings("ignore:cvxpy-persp hands")
+def test_a_point_that_violates_a_constraint_is_not_passed_on():
+    value = (problem := semidefinite()).solve()
+    with pytest.raises(cp.SolverError, match="SCS returned a point that violates `"):
+        problem.solve(method="perspective", solver="SCS", max_iters=3, warm_start=False)
+    assert (problem.status, problem.value) == (cp.OPTIMAL, value)
+    assert problem.objective.value == value
+
+
+@pytest.mark.filterwarnings("ignore:cvxpy-persp hands")
+def test_a_fractional_point_is_not_passed_on():
+    p = cp.Variable(3, integer=True, pos=True, name="p")
+    problem = cp.Problem(cp.Minimize(cp.max(np.array([3.0, 5, 9]) / p)), [p >= 1, cp.sum(p) <= 10])
+    with pytest.raises(cp.SolverError, match="fractional in the integer variable `p`"):
+        problem.solve(method="perspective", gp=True)
+    assert p.value is None and problem.status is None
+
+
+def test_ecos_bb_is_not_chosen_unasked(monkeypatch):
+    x, k = cp.Variable(3), cp.Variable(integer=True)
+    problem = cp.Problem(cp.Maximize(x[0]), [cp.ExpCone(x[0], x[1], x[2]), cp.sum(x) <= k, k <= 2])
+    monkeypatch.setattr(defines, "INSTALLED_SOLVERS", [*defines.INSTALLED_SOLVERS, cp.ECOS_BB])
+    assert problem._construct_chain().solver.name() == cp.ECOS_BB
+    assert cvxpy_chains.default_solver(problem) is None
+
+
+def test_a_bisection_over_integers_runs_on_our_tree():
+    x = cp.Variable(3, integer=True)
+    problem = cp.Problem(cp.Minimize(cp.length(x)), [cp.norm(x - np.array([3, 2, 0.1])) <= 1])
+    with pytest.warns(UserWarning, match="hands this problem to PERSPECTIVE: "):
+        assert problem.solve(method="perspective", qcp=True) == 2
 
 
 def test_on_our_own_models_a_misspelt_option_is_an_error():
@@ -111,7 +155,6 @@ def test_a_finite_set_whose_members_change():
     assert list(map(id, conflict(cp.Problem(cp.Minimize(0), rows)))) == list(map(id, rows[1:]))
 
 
-@pytest.mark.skipif(not hasattr(cp, "logic"), reason="this CVXPY has no logic atoms")
 def test_logic_atoms():
     z = [cp.Variable(boolean=True) for _ in range(3)]
     rules = [cp.logic.Xor(z[0], z[1]) == 1, cp.logic.Or(cp.logic.Not(z[0]), z[2]) >= 1]

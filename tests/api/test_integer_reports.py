@@ -12,10 +12,6 @@ from cvxpy_persp import explain
 from cvxpy_persp.integer.structure.report import HULL
 from tests.support import market, solve
 
-needs_labels = pytest.mark.skipif(
-    not hasattr(cp.Constraint, "set_label"), reason="this CVXPY has no labels"
-)
-
 
 def few_names(norms=1, labelled=False):
     rng, n = np.random.default_rng(0), 8
@@ -72,13 +68,11 @@ def test_both_say_what_kept_the_hull_from_being_used(make, reason, capsys):
     assert reason in lines["no hull"][0] and "the continuous relaxation" in lines["nodes"][0]
 
 
-@needs_labels
 def test_a_rule_goes_by_its_label(capsys):
     rules = reported(few_names(labelled=True), capsys)["rule"]
     assert rules[:2] == ['on or off, from "link"', 'a count, from "three names"']
 
 
-@needs_labels
 def test_a_limit_that_is_in_the_way_goes_by_its_label(capsys):
     (line,) = reported(few_names(5, labelled=True), capsys)["no hull"]
     assert re.match(r'"scenario \d" is one norm too many', line)

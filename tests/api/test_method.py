@@ -218,6 +218,7 @@ def test_import_loads_no_compiler_and_exports_only_the_interface():
     subprocess.run([sys.executable, "-c", code], check=True)
     assert cvxpy_persp.__all__ == [
         "METHOD",
+        "SOLVER",
         "backward",
         "conflict",
         "derivative",

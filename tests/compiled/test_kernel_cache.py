@@ -142,3 +142,9 @@ def test_pruning_spares_what_any_installation_may_use(tmp_path, monkeypatch):
     pruning.prune(folder, ["unchanged.kernel"])
     left = {path.stem for path in folder.iterdir() if path.suffix != ".manifest"}
     assert left == {"idle", "unchanged", "read", "remote", "jit"}
+
+
+def test_a_free_threaded_python_has_a_cache_of_its_own(monkeypatch):
+    usual = fingerprint._target.__wrapped__()
+    monkeypatch.setattr("sys.abiflags", "t", raising=False)
+    assert fingerprint._target.__wrapped__() != usual

@@ -15,7 +15,7 @@ from skfolio.datasets import load_sp500_dataset
 from skfolio.optimization import MeanRisk, ObjectiveFunction, RiskBudgeting
 from skfolio.uncertainty_set import EmpiricalMuUncertaintySet
 
-import cvxpy_persp  # noqa: F401 - registers the method
+import cvxpy_persp
 from benchmarks import backtest
 
 OURS = {"method": "perspective"}
@@ -231,6 +231,21 @@ def test_pyportfolioopt(goal, arguments, solvers):
         return list(getattr(frontier, goal)(*arguments).values())
 
     assert_same_weights(optimise, solvers)
+
+
+def test_whole_shares_through_solver(solvers):
+    prices, weights = load_sp500_dataset().iloc[-1, :8], np.random.default_rng(0).dirichlet([3] * 8)
+
+    def error(solver):
+        target = dict(zip(prices.index, weights, strict=True))
+        shares, cash = pypfopt.DiscreteAllocation(target, prices, 20_000).lp_portfolio(
+            solver=solver
+        )
+        held = prices * pd.Series(shares).reindex(prices.index, fill_value=0)
+        return np.abs(held - 20_000 * weights).sum() + cash
+
+    assert error(cvxpy_persp.SOLVER) == pytest.approx(error("HIGHS"), rel=2e-4)
+    assert solvers == ["PERSPECTIVE", "HIGHS"]
 
 
 def test_the_manuals_recipes(solvers):

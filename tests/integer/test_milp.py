@@ -192,3 +192,8 @@ def test_ctrl_c_keeps_the_best_point():
     finally:
         signal.signal(signal.SIGINT, before)
     assert_stopped_with_a_point(problem)
+
+
+def test_a_model_that_the_presolve_of_highs_1_14_gets_wrong():
+    x, z = cp.Variable(bounds=[0, 10]), cp.Variable(integer=True, bounds=[0, 10])
+    assert solve(cp.Problem(cp.Minimize(2 * x + 3 * z), [x + z >= 4.5])) == pytest.approx(9)

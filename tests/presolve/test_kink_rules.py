@@ -117,3 +117,19 @@ def test_a_kink_at_infinity_is_none(far):
     x = cp.Variable(2)
     cost = cp.sum_squares(x + 3) + cp.sum(cp.neg(x + np.array([far, 1])))
     assert cp.Problem(cp.Minimize(cost)).solve(method="perspective") == pytest.approx(1.75)
+
+
+@pytest.mark.parametrize(
+    "floors",
+    [
+        lambda k, x: [k >= x - HELD, k >= HELD - x],
+        lambda k, x: [2 * k >= x - HELD, k >= 0.01],
+        lambda k, x: [k >= 3 * x, 0.5 * k >= 0.1 - x, k <= 0.6],
+    ],
+)
+def test_a_variable_above_two_lines_is_a_kink(floors):
+    x, k = cp.Variable(N), cp.Variable(N)
+    problem = problem_with(x, cp.sum(k), *floors(k, x), cp.sum(k) <= 3.2)
+    model = reduced(problem)
+    assert model.n == N and model.costs.count >= N
+    assert_matches_clarabel(problem)

@@ -220,7 +220,7 @@ def test_parameters_with_one_id_and_two_names_are_refused():
 @pytest.mark.parametrize("kind", ["boolean", "integer"])
 @pytest.mark.parametrize(
     ("shape", "indices"),
-    [(4, [(1, 3)]), (4, (np.array([2]),)), ((2, 3), [(0, 1), (1, 1)]), ((2, 3), ([0, 1], [2, 0]))],
+    [(4, ([1, 3],)), (4, (np.array([2]),)), ((2, 3), [(0, 1), (1, 1)]), ((2, 3), ([0, 1], [2, 0]))],
 )
 def test_an_index_list_means_what_it_means_to_cvxpy(kind, shape, indices):
     x = cp.Variable(shape, **{kind: indices})

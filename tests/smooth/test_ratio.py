@@ -172,5 +172,30 @@ def test_a_cost_over_a_concave_gain_whose_sign_only_the_constraints_tell():
     objective = cp.Minimize((cp.sum(x) + 1) / cp.sum(cp.log1p(x)))
     expected = ((3 * grid + 1) / (3 * np.log1p(grid))).min()
     assert solve(cp.Problem(objective, [x >= 0, x <= 5])) == pytest.approx(expected, rel=1e-7)
+    # The numerator is then negative at some points, but only at losses.
+    assert solve(cp.Problem(objective, [x >= -0.9, x <= 5])) == pytest.approx(expected, rel=1e-7)
     with pytest.raises(cp.SolverError, match="numerator can be negative"):
-        solve(cp.Problem(objective, [x >= -0.9, x <= 5]))
+        solve(cp.Problem(cp.Minimize((cp.sum(x) - 1) / cp.sum(cp.log1p(x))), [x >= 0, x <= 5]))
+
+
+def test_qcp_turns_no_ratio_into_an_error():
+    x, w, Q = cp.Variable(), cp.Variable(3, nonneg=True), np.diag([1.0, 2, 3])
+    peak = cp.Problem(cp.Maximize(cp.sqrt(x) / cp.exp(x)))
+    assert solve(peak, qcp=True, low=0, high=1) == pytest.approx((2 * np.e) ** -0.5)
+    problem = cp.Problem(cp.Maximize(cp.sum(w) / cp.quad_form(w, Q)), [cp.sum(w) == 1])
+    assert solve(problem, qcp=True) == pytest.approx(1 + 1 / 2 + 1 / 3)
+
+
+@pytest.mark.parametrize("least", [0, 1])
+def test_a_denominator_that_is_negative_only_at_points_that_do_not_count(least):
+    z = cp.Variable(2, boolean=True)
+    ratio = (least + z[0] + 0.5 * z[1]) / (4 * z[0] + 3 * z[1] - 2)
+    problem = cp.Problem(cp.Maximize(ratio), [2 * cp.sum(z) >= least])
+    assert solve(problem) == pytest.approx(least + 0.5)
+
+
+def test_a_gain_in_the_denominator_may_be_a_loss_elsewhere():
+    R, w = np.random.default_rng(0).normal(0, 0.1, (60, 3)), cp.Variable(3, nonneg=True)
+    gain, tail = np.array([0.05, 0.03, -0.01]) @ w, cp.sum_largest(-R @ w, 6) / 6
+    expected = cp.Problem(cp.Minimize(tail), [gain == 1]).solve(solver="HIGHS")
+    assert solve(cp.Problem(cp.Minimize(tail / gain), [cp.sum(w) == 1])) == pytest.approx(expected)

@@ -51,8 +51,9 @@ def solve(program: Program, options: Options, monitor: Monitor) -> Outcome:
             if is_feasible:
                 return replace(found, multipliers=None)
             return Outcome.of(program, Status.LIMIT, engine, monitor)
-        if not has_sought_proof and (status := _why_none(program, options, monitor, is_feasible)):
-            return Outcome.of(program, status, engine, monitor)
+        proofs = verdict.Verdict(program, options, monitor)
+        if not has_sought_proof and (status := _why_none(program, proofs, monitor, is_feasible)):
+            return Outcome.of(program, status, engine, monitor, multipliers=proofs.farkas)
         has_sought_proof = True
         if is_feasible and not (best and best.value < found.value):
             best = found
@@ -145,11 +146,13 @@ def _proved_gap(point: Point, multipliers: Floats, tolerance: Tolerance) -> floa
 
 
 def _why_none(
-    program: Program, options: Options, monitor: Monitor, has_point: bool
+    program: Program, proofs: verdict.Verdict, monitor: Monitor, has_point: bool
 ) -> Status | None:
-    proofs = verdict.Verdict(program, options, monitor)
     with contextlib.suppress(NumericalError, TooLargeError):
-        if not has_point and (has_no_domain(program, monitor) or proofs.is_infeasible()):
+        if not has_point and proofs.is_infeasible():
+            return Status.INFEASIBLE
+    with contextlib.suppress(NumericalError, TooLargeError):
+        if not has_point and has_no_domain(program, monitor):
             return Status.INFEASIBLE
     with contextlib.suppress(NumericalError, TooLargeError):
         if proofs.is_unbounded():
