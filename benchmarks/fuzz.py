@@ -1,5 +1,6 @@
 """Random small models against independent answers."""
 
+import contextlib
 import math
 import multiprocessing
 import warnings
@@ -13,9 +14,10 @@ import cvxpy as cp
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-import cvxpy_persp  # noqa: F401 - registers the method
+import cvxpy_persp
 from benchmarks import binaries, cones, fits, integer_cones, integers
 from benchmarks.composed import family as composed
+from benchmarks.composed import invariances
 from benchmarks.reference import answer, random_case
 from benchmarks.trial import TOLERANCE, Trial
 from cvxpy_persp.core import debug
@@ -23,12 +25,13 @@ from cvxpy_persp.core import debug
 RIGHT = (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED)
 WRONG, FLAGGED, REFUSED, UNDECIDED = "WRONG", "flagged", "refused", "undecided"
 SEEDS_A_TASK = 20
+SECONDS = 30  # for one solve
 
 
 class Outcome(NamedTuple):
     kind: str  # the status if it is right, or WRONG, FLAGGED, REFUSED or UNDECIDED
     detail: str = ""
-    second_solves: int = 0  # that the last check asked for
+    second_solves: int = 0  # that the check asked for
 
 
 def plain(
@@ -62,6 +65,7 @@ FAMILIES: dict[str, Callable[[int], Trial]] = {
     "cones_in_units": _seeded(cones.trial_in_units),
     "composed": composed.trial,
     "smooth": composed.smooth_trial,
+    "invariances": invariances.trial,
 }
 MIX = {"plain": 0.15, "units": 0.3, "fits": 0.43, "integers": 0.12}
 
@@ -79,6 +83,8 @@ def judge(trial: Trial, **options: Any) -> Outcome:
     """The trial's solution, if it has one, is followed through the solve as a debug solution."""
     with debug.watching(trial.solution or {}, trial.expected) as watch:
         outcome = _judge(trial, **options)
+    if trial.tilt and outcome.kind in RIGHT:
+        outcome = _judge_again(trial, **options)
     if watch.lost and trial.solution and outcome.kind != WRONG:
         outcome = Outcome(WRONG, f"{watch.lost} lost the debug solution ({trial.label})")
     return outcome._replace(second_solves=watch.second_solves)
@@ -92,7 +98,7 @@ def _judge(trial: Trial, **options: Any) -> Outcome:
             warnings.simplefilter("ignore", UserWarning)  # the status says the same
             warnings.simplefilter("error", RuntimeWarning)
             value = problem.solve(
-                method="perspective", mip_gap=trial.mip_gap, time_limit=30, **options
+                method="perspective", mip_gap=trial.mip_gap, time_limit=SECONDS, **options
             )
     except cp.SolverError as error:
         if math.isnan(expected) and "ratio" in str(error):  # it may well have no best
@@ -110,6 +116,36 @@ def _judge(trial: Trial, **options: Any) -> Outcome:
     if status == cp.OPTIMAL and (flaw := _flaw_of_optimum(trial)):
         return Outcome(WRONG, f"{wanted}, but {flaw}")
     return Outcome(status)
+
+
+def _judge_again(trial: Trial, **options: Any) -> Outcome:
+    """In a loop, after a solve with another value, and then in a batch."""
+    assert trial.tilt is not None
+    (tilt, change), problem = trial.tilt, trial.problem
+    options = options | {"mip_gap": trial.mip_gap, "time_limit": SECONDS}
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(cp.SolverError):
+        tilt.value = change
+        problem.solve(method="perspective", **options)
+    tilt.value = 0 * change
+    outcome = _judge(
+        trial, **{k: v for k, v in options.items() if k not in ("mip_gap", "time_limit")}
+    )
+    if outcome.kind not in RIGHT:
+        return outcome._replace(detail=outcome.detail and f"in a loop, {outcome.detail}")
+    if problem.is_mixed_integer():  # its batch is that loop
+        return outcome
+    with warnings.catch_warnings(action="ignore"):
+        found = cvxpy_persp.solve_batch(problem, {tilt: [change, 0 * change]}, threads=1, **options)
+    status, cost = found.status[1], _sign(problem) * found.value[1]
+    detail = (
+        f"in a batch, expected {trial.expected:.9g} ({trial.label}), but {status} with {cost:.9g}"
+    )
+    if status not in RIGHT:
+        return Outcome(REFUSED if status == cp.SOLVER_ERROR else FLAGGED, detail)
+    is_right = status == outcome.kind and (
+        cost == trial.expected or abs(cost - trial.expected) <= trial.allowance
+    )
+    return outcome if is_right else Outcome(WRONG, detail)
 
 
 def _sign(problem: cp.Problem) -> int:
@@ -130,8 +166,7 @@ def _flaw_of_optimum(trial: Trial) -> str | None:
         return f"the optimal point costs {sign * problem.objective.value:.9g}"
     if not bound <= trial.expected + allowance:
         return f"the bound {bound:.9g} cuts off the optimum"
-    # Only integer models are promised a relative gap, and at a value of zero it means nothing.
-    is_promised = problem.is_mixed_integer() and abs(trial.expected) > allowance
+    is_promised = abs(trial.expected) > allowance  # at a value of zero, a gap means nothing
     is_open = is_promised and not stats.gap <= trial.mip_gap + TOLERANCE
     if is_open or not cost - bound <= permitted:
         return f"optimal with a gap of {stats.gap:.3g}, to the bound {bound:.9g}"
@@ -188,5 +223,5 @@ def run(count: int, first: int, family: str | None = None, jobs: int = 1, **opti
     print(f"\n| family | {' | '.join(kinds)} |\n|{' --- |' * (len(kinds) + 1)}")
     for name, tally in [*sorted(tallies.items()), ("all", total)]:
         print(f"| {name} | {' | '.join(f'{tally[kind]:,}' for kind in kinds)} |")
-    print(f"\nThe last check had {second_solves:,} of them solved again.")
+    print(f"\nThe check had {second_solves:,} of them solved again.")
     return not total[WRONG]

@@ -22,3 +22,5 @@ class Trial:
     solution: dict[cp.Variable, Floats] | None = None  # an optimum, with exact integers
     mip_gap: float = 0.0  # to solve it with
     has_exact_objective: bool = False  # whether CVXPY evaluates it to within the allowance
+    # A Parameter whose value is zero, and another value. With it the model is solved many times.
+    tilt: tuple[cp.Parameter, Floats] | None = None

@@ -69,3 +69,11 @@ def long_only(x, budget=1):
 
 def model_of(problem):
     return PerspectiveReduction().apply(problem)[0]
+
+
+def yearly_market(seed, n=5):
+    """Yearly means, their covariance, and its factor."""
+    rng = np.random.default_rng(seed)
+    loadings = rng.normal(size=(n, 3)) * 0.1
+    Q = loadings @ loadings.T + np.diag(rng.uniform(0.1, 0.3, n) ** 2)
+    return rng.uniform(0.02, 0.15, n), Q, np.linalg.cholesky(Q).T

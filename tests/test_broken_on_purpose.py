@@ -115,7 +115,8 @@ def test_a_continuous_answer_survives_a_broken_rule(damage, monkeypatch):
     if damage is tighten_the_bounds:
         problem = portfolio(optimum()[-1])
         expected, *point, _ = optimum()
-    assert watched(problem, point).second_solves == 1
+    # The check evaluates the objective itself, so a wrong constant needs no second solve.
+    assert watched(problem, point).second_solves == (damage is not move_the_objective)
     assert problem.status == cp.OPTIMAL and problem.value == pytest.approx(expected, abs=1e-7)
 
 

@@ -10,9 +10,18 @@ import numpy as np
 from benchmarks.composed import changes
 from benchmarks.composed.affine import Affine
 from benchmarks.composed.changes import Change
-from benchmarks.composed.model import HUBER_THRESHOLD, SMOOTH_ATOMS, Atom, Model, Row, Sense, Term
+from benchmarks.composed.model import (
+    HUBER_THRESHOLD,
+    SMOOTH_ATOMS,
+    Atom,
+    Block,
+    Model,
+    Row,
+    Sense,
+    Term,
+)
 from benchmarks.composed.oracle import Answer
-from benchmarks.composed.variables import declare, product, times
+from benchmarks.composed.variables import Declared, declare, product, times
 from benchmarks.trial import TOLERANCE
 from cvxpy_persp.core.arrays import Floats
 
@@ -38,14 +47,15 @@ class Writer:
         self._has_rounding_errors, self._has_epigraphs = rng.random(2) < 0.25
         self._large_m = changes.large_m(rng) if Change.ENLARGE_M in changed else 0
         self._constraints: list[tuple[Any, Any]] = []  # each with its scale
-        self._declared = [
-            declare(model, block, changes.coordinates(model, block, money, changed, rng), rng)
-            for block in self._ordered(model.blocks)
-        ]
+        self._declared = [self._declare(block) for block in self._ordered(model.blocks)]
         self.solution = {
             d.variable: d.coordinates.of(self._point[d.block.columns]) for d in self._declared
         }
         self._largest_m = 0.0
+
+    def _declare(self, block: Block) -> Declared:
+        where = changes.coordinates(self._model, block, self._money, self._changed, self._rng)
+        return declare(self._model, block, where, self._rng)
 
     @property
     def traits(self) -> list[str]:
@@ -87,7 +97,9 @@ class Writer:
                 if np.abs(value - np.round(value)).max() > TOLERANCE:
                     return False
                 variable.save_value(np.round(value))
-        return all(np.max(c.residual / scale) <= TOLERANCE for c, scale in self._constraints)
+        return all(
+            np.max(np.abs(c.residual) / scale) <= TOLERANCE for c, scale in self._constraints
+        )
 
     def _quotient(self, cost: Any, risk: Term) -> Any:
         below = self._term(risk, self._money)
@@ -179,12 +191,16 @@ class Writer:
                 return cp.logistic(r)
         return cp.abs(r) ** q if q > 1 else -(r**q) if q > 0 else r**q
 
-    def _add_row(self, row: Row) -> None:
+    def _scale_of(self, row: Row) -> float:
         used = np.flatnonzero((row.left - row.right).matrix.any(axis=0))
         is_count = not row.terms and set(used) <= set(self._model.integers)
         scale = 1.0 if is_count else self._money
         if Change.RESCALE in self._changed:
             scale *= 10 ** self._rng.uniform(-2, 2)
+        return scale
+
+    def _add_row(self, row: Row) -> None:
+        scale = self._scale_of(row)
         left, right = self._argument(row.left, scale), self._affine(row.right, scale)
         if row.terms:
             terms = [self._term(term, scale) for term in row.terms]

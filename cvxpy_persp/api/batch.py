@@ -20,10 +20,11 @@ from cvxpy_persp.api import method
 from cvxpy_persp.api.call import Call
 from cvxpy_persp.api.instances import Instances, Twin
 from cvxpy_persp.api.session import MOST_WORK, allows_plan
-from cvxpy_persp.api.user_errors import as_solver_errors
+from cvxpy_persp.api.user_errors import InterruptedSolverError, as_solver_errors
 from cvxpy_persp.compiled.cores import count_cores
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import OutsideClassError
+from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.tasks import submit_or_run
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.compiled_problem import CompiledProblem
@@ -194,9 +195,14 @@ class BatchRun:
             if self._stop.is_set():
                 return
             end = min(first + length, run.stop)
-            worker.solve_many(batch, first, end)
+            worker.solve_many(batch, first, end, self._clock)
             self._done[first:end] = batch.outcome[first:end] != plans.FAILED
             self._report()
+
+    def _clock(self) -> Callable[[], bool]:
+        """Whether an instance that starts now must stop."""
+        monitor = Monitor(self._options.time_limit)
+        return lambda: monitor.must_stop or self._stop.is_set()
 
     def _unpack(self, compiled: CompiledProblem, batch: plans.Batch) -> None:
         result, done = self.result, self._done
@@ -216,6 +222,8 @@ class BatchRun:
                 twin.set(self.instances.at(k))
                 try:
                     method.solve(problem, **self._given)
+                except InterruptedSolverError:
+                    raise KeyboardInterrupt from None
                 except cp.SolverError as error:
                     result.status[k], self.errors[k] = cp.settings.SOLVER_ERROR, str(error)
                 else:

@@ -12,7 +12,7 @@ from cvxpy_persp.api.user_errors import as_solver_errors
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.errors import PerspectiveError
 from cvxpy_persp.core.groups import sums
-from cvxpy_persp.presolve.program import Program
+from cvxpy_persp.core.program import Program
 from cvxpy_persp.reduction.program_reader import ProgramReader
 from cvxpy_persp.solver import infeasibility, row_switches
 

@@ -9,12 +9,12 @@ from cvxpy_persp.api.conflict import System
 from cvxpy_persp.core.arrays import Ints, peak
 from cvxpy_persp.core.errors import PerspectiveError
 from cvxpy_persp.core.monitor import Monitor
-from cvxpy_persp.core.options import Options
-from cvxpy_persp.presolve.program import NORM, SQUARE, Program
+from cvxpy_persp.core.program import NORM, SQUARE, Program
 from cvxpy_persp.reduction.program_reader import ProgramReader
 from cvxpy_persp.reduction.quoting import quote
 from cvxpy_persp.solver import auxiliary_programs, infeasibility
-from cvxpy_persp.solver.verdict import Verdict
+from cvxpy_persp.solver.proofs import Proofs
+from cvxpy_persp.solver.rescaling import Rescaling
 
 _MOST_CONSTRAINTS, _MOST_ENTRIES = 20, 8  # that are listed
 _NOISE = 1e-3  # of a ray's largest entry: an interior point is good to about the root of its gap
@@ -84,7 +84,7 @@ def _unbounded(prob: cp.Problem) -> list[str]:
     owned = [columns[v.id] for v in prob.variables() if v.id in columns]
     variables = np.unique(np.concatenate([own[own >= 0] for _, own in owned]))
     ray = np.zeros(len(program.c) + 1)  # the last stands for entries that are always zero
-    cone = Verdict(program, Options(), Monitor()).recession_cone()
+    cone = Proofs(Rescaling.of(program), Monitor()).recession_cone()
     if (
         found := infeasibility.solve(auxiliary_programs.steepest_ray(cone, variables)).x
     ) is not None:

@@ -12,9 +12,9 @@ from cvxpy_persp.api.diagnosis import diagnose
 from cvxpy_persp.core.errors import OutsideClassError, PerspectiveError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.options import Options
+from cvxpy_persp.core.program import Program
 from cvxpy_persp.engines import selection
 from cvxpy_persp.presolve.presolver import Presolved
-from cvxpy_persp.presolve.program import Program
 from cvxpy_persp.reduction.cvxpy_chains import RealForm, default_solver
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 from cvxpy_persp.reduction.quoting import quote

@@ -15,6 +15,7 @@ from cvxpy_persp.reduction.quoting import quote
 
 # Other solvers stop at absolute tolerances. This is ten times the widest of their defaults, SCS's.
 _ABSOLUTE = 1e-4
+_NUDGES = 24
 
 
 @np.errstate(all="ignore")
@@ -42,17 +43,43 @@ def _bounds(variable: Any) -> Iterator[Any]:
 
 
 def _violation(constraint: Any) -> float:
-    """Zero if it is within what `optimal_inaccurate` allows, beside the constraint's terms."""
-    try:
-        violation = float(np.max(constraint.violation(), initial=0.0))
-    except (AssertionError, NotImplementedError):  # CVXPY has no value for a perspective at zero
+    """Zero if it is within what `optimal_inaccurate` allows, at the point or very near it.
+
+    An atom may be steep there, or a step, or just outside its domain.
+    """
+    least = _residuals(constraint)
+    if (least <= _ABSOLUTE).all():
         return 0.0
-    if not math.isfinite(violation):  # an argument is outside its atom's domain, perhaps just
+    allowed = max(_ABSOLUTE, tolerances.INACCURATE * max(map(_size, constraint.args)))
+    for _ in () if all(side.is_affine() for side in constraint.args) else _nudges(constraint):
+        least = np.fmin(least, _residuals(constraint))
+    if not np.isfinite(least).all():  # then the domain has no interior, as for rel_entr(x, 0)
         domain = (row for side in constraint.args for row in side.domain)
-        return max(map(_violation, domain), default=violation)
-    if violation <= _ABSOLUTE:
-        return 0.0
-    return violation * (violation > tolerances.INACCURATE * max(map(_size, constraint.args)))
+        return max(map(_violation, domain), default=math.inf)
+    return 0.0 if (least <= allowed).all() else float(np.max(least))
+
+
+def _residuals(constraint: Any) -> Any:
+    try:
+        return np.abs(constraint.residual)
+    except (AssertionError, NotImplementedError):  # CVXPY has no value for a perspective at zero
+        return np.zeros(())
+
+
+def _nudges(constraint: Any) -> Iterator[None]:
+    """Moves the constraint's variables a little, each up or down, and at last back."""
+    variables = [
+        v for v in constraint.variables() if v.sparse_idx is None and not sp.issparse(v.value)
+    ]
+    values, rng = [variable.value for variable in variables], np.random.default_rng(0)
+    with cvx.restoring(variables):
+        for turn in range(_NUDGES):
+            for variable, value in zip(variables, values, strict=True):
+                sign = (
+                    (-1) ** turn if turn < 2 else rng.choice([-1, 1], variable.shape * (turn % 2))
+                )
+                variable.save_value(value + sign * _ABSOLUTE * (1 + np.abs(value)))
+            yield
 
 
 def _size(node: Any) -> float:

@@ -7,6 +7,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from cvxpy_persp.api.frontier_roles import Role, read_role
 from cvxpy_persp.api.user_errors import InputError, as_solver_errors
@@ -15,12 +16,16 @@ from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import BadDataError
 from cvxpy_persp.core.groups import sums
+from cvxpy_persp.core.model import Model
+from cvxpy_persp.core.model_as_program import as_program
 from cvxpy_persp.core.penalty import Penalty
+from cvxpy_persp.core.polyhedron import Polyhedron, RowMatrix
+from cvxpy_persp.core.program import Terms
 from cvxpy_persp.presolve import lowering
 from cvxpy_persp.presolve.presolver import Presolved
-from cvxpy_persp.presolve.program import Terms
 from cvxpy_persp.reduction.columns import Columns, shaped
 from cvxpy_persp.reduction.program_reader import ProgramReader
+from cvxpy_persp.solver.units import units_of
 
 _SAMPLES = 200  # in a plot
 _ZERO = 1e-12  # of the terms that cancel in a risk
@@ -172,15 +177,18 @@ def _trace(presolved: Presolved, role: Role) -> dict[str, Any]:
     """The path, in the model's own columns."""
     model, lowered = presolved.model, lowering.with_segments(presolved.model)
 
+    even, unit = _in_even_units(lowered.model)
+
     def gathered(x: Floats) -> Floats:
-        return np.append(sums(lowered.source, x, model.n), lowered.model.c @ x)
+        return np.append(sums(lowered.source, unit * x, model.n), even.c @ x)
 
     state: dict[str, Any]
     if role.moves_sides:
         column = int(lowered.source.searchsorted(len(presolved.kept) - 1))
-        state = {"pieces": list(map(astuple, side_path.trace(lowered.model, column, gathered)))}
+        pieces = side_path.trace(even, column, gathered)
+        state = {"pieces": [astuple(piece.in_units_of(unit[column])) for piece in pieces]}
     else:
-        traced, risk = path.trace(lowered.model), lowered.model.risk
+        traced, risk = path.trace(even), even.risk
         segments = [
             astuple(replace(own, origin=gathered(own.origin), direction=gathered(own.direction)))
             for own in traced
@@ -191,6 +199,29 @@ def _trace(presolved: Presolved, role: Role) -> dict[str, Any]:
         }
     bounds, offset = (model.polyhedron.lo, model.polyhedron.hi), lowered.model.offset
     return state | {"bounds": bounds, "offset": offset, "sense": model.sense}
+
+
+def _in_even_units(model: Model) -> tuple[Model, Floats]:
+    """The same risk and objective, of x over the units that are returned. They are powers of two."""
+    unit, p, risk = (
+        np.exp2(np.rint(np.log2(units_of(as_program(model))[: model.n]))),
+        model.polyhedron,
+        model.risk,
+    )
+    matrix = p.matrix.csr @ sp.diags_array(unit)
+    peaks = RowMatrix(matrix).row_peaks
+    rows = np.exp2(-np.rint(np.log2(np.where(peaks > 0, peaks, 1.0))))
+    sides = p.row_lo * rows, p.row_hi * rows, p.lo / unit, p.hi / unit
+    polyhedron = Polyhedron(RowMatrix(sp.csr_array(sp.diags_array(rows) @ matrix)), *sides)
+    risk = replace(
+        risk,
+        dense=risk.dense * unit[risk.first : risk.first + risk.dense.shape[1]],
+        sparse=sp.csr_array(risk.sparse @ sp.diags_array(unit)),
+        diagonal_value=risk.diagonal_value * unit[risk.diagonal_column],
+    )
+    return replace(
+        model, c=model.c * unit, polyhedron=polyhedron, risks=replace(model.risks, map=risk)
+    ), unit
 
 
 def _recovery(presolved: Presolved, columns: Columns) -> dict[str, Any]:

@@ -14,8 +14,8 @@ from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.errors import OutsideClassError
 from cvxpy_persp.core.groups import sums
 from cvxpy_persp.core.model import Model
+from cvxpy_persp.core.program import Program
 from cvxpy_persp.presolve.presolver import Presolved, presolve
-from cvxpy_persp.presolve.program import Program
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.dependence import Dependence
 from cvxpy_persp.reduction.perspective_reduction import require_model

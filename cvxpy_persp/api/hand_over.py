@@ -26,6 +26,7 @@ def hand_over(problem: cp.Problem, call: Call, reason: str) -> float:
     solver, given = call.fallback, call.given | call.standard
     if refusal := cvxpy_refusal(problem, call):
         raise RefusalError(f"cvxpy-persp does not take this problem: {reason}. {refusal}")
+    has_integers = cvx.has_integers(problem.objective, problem.constraints)
     is_plain = not call.foreign_modes and (not call.modes or problem.is_dcp())
     is_engine = solver is None and is_plain and needs_other_cones(problem)
     if is_engine and (error := call.misspelling) and not _suit_clarabel(call.foreign):
@@ -33,10 +34,10 @@ def hand_over(problem: cp.Problem, call: Call, reason: str) -> float:
     if is_engine:
         solver = cp.CLARABEL
         call = call._replace(foreign=_AS_AN_ENGINE | call.foreign)
-    elif solver is None and (is_plain or problem.is_mixed_integer()):
+    elif solver is None and (is_plain or has_integers):
         solver = _choose_solver(problem, call, is_plain)
     label = solver if solver is None or isinstance(solver, str) else solver.name()
-    limits, lost = translate_limits(label, given, problem.is_mixed_integer())
+    limits, lost = translate_limits(label, given, has_integers)
     name = label or "CVXPY's own choice of solver"
     notes = [] if is_engine else [f"hands this problem to {name}: {reason}"]
     notes += [f"cannot pass {' or '.join(lost)} on to {name}, which runs without"] * bool(lost)
@@ -49,8 +50,7 @@ def hand_over(problem: cp.Problem, call: Call, reason: str) -> float:
     with cvx.kept_on_error(problem):
         found: float = problem.solve(solver=solver, **common, **call.standard, **limits)
         if problem.status in cp.settings.SOLUTION_PRESENT and (fault := first_fault(problem)):
-            source = problem.solver_stats.solver_name if label is None else label
-            raise PerspectiveError(f"no reliable answer: {source} returned a point that {fault}")
+            raise PerspectiveError(f"no reliable answer: {name} returned a point that {fault}")
     if is_engine:
         own, nothing = problem.solver_stats, math.nan
         own.solver_name = cvx.SOLVER_NAME
@@ -93,7 +93,9 @@ def cvxpy_refusal(problem: cp.Problem, call: Call) -> str | None:
 
 def needs_other_cones(problem: cp.Problem) -> bool:
     """Whether it is continuous, with exponential or power cones and no semidefinite one."""
-    if problem not in _has_other_cones and not problem.is_mixed_integer():
+    if problem not in _has_other_cones and not cvx.has_integers(
+        problem.objective, problem.constraints
+    ):
         _has_other_cones[problem] = cvxpy_chains.has_exponential_or_power_cones_only(problem)
     return _has_other_cones.get(problem, False)
 

@@ -14,7 +14,12 @@ from cvxpy_persp.api.log import Log
 from cvxpy_persp.api.session import Session, allows_plan, sessions
 from cvxpy_persp.api.user_errors import as_solver_errors
 from cvxpy_persp.core import deadline, tolerances
-from cvxpy_persp.core.errors import NoBestRatioError, OutsideClassError, PerspectiveError
+from cvxpy_persp.core.errors import (
+    InterruptedSolveError,
+    NoBestRatioError,
+    OutsideClassError,
+    PerspectiveError,
+)
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Status
@@ -72,10 +77,12 @@ def _solve(problem: cp.Problem, call: Call) -> float:
     session = sessions.pop(problem, None)
     if session is None or not session.is_of(problem):
         session = Session(problem)
-    if allows_plan(call.options) and (answer := session.solve_compiled()):
+    options = call.options
+    monitor = Monitor(options.time_limit, options.callback, Log() if options.verbose else None)
+    if allows_plan(options) and (answer := session.solve_compiled(monitor)):
         cvx.store_solution(problem, answer)
     else:
-        answer = _solve_the_long_way(problem, session, call.options)
+        answer = _solve_the_long_way(problem, session, options, monitor)
     sessions[problem], session.answer = session, answer
     value: float = answer.opt_val
     return value
@@ -89,9 +96,9 @@ def _require_fit(problem: cp.Problem, call: Call) -> None:
         raise error
 
 
-def _solve_the_long_way(problem: cp.Problem, session: Session, options: Options) -> cvx.Answer:
-    log = Log() if options.verbose else None
-    monitor = Monitor(options.time_limit, options.callback, log)
+def _solve_the_long_way(
+    problem: cp.Problem, session: Session, options: Options, monitor: Monitor
+) -> cvx.Answer:
     if not options.warm_start:
         session.solver = Solver()
     reduction, solver, start = session.reduction, session.solver, None
@@ -109,15 +116,21 @@ def _solve_the_long_way(problem: cp.Problem, session: Session, options: Options)
     session.note_long_way(outcome, allows_plan(options))
     session.was_interrupted = monitor.was_interrupted
     if result.status == Status.LIMIT and result.x is None:
-        raise PerspectiveError(_no_point(stats, monitor.seconds, has_integers))
+        kind = InterruptedSolveError if monitor.was_interrupted else PerspectiveError
+        raise kind(_no_point(stats, monitor.seconds, has_integers))
     solution = reduction.invert(outcome)
     solution.attr = cvx.solver_attributes(
         recognised, monitor.seconds - recognised, stats.qps, stats
     )
     cvx.store_solution(problem, solution)
-    if result.residuals and result.residuals.loss > tolerances.OPTIMAL * abs(solution.opt_val):
+    has_epigraphs = bool(reduction.reader.walker.epigraph_constraints)
+    if (
+        has_epigraphs
+        and result.residuals
+        and result.residuals.loss > tolerances.OPTIMAL * abs(solution.opt_val)
+    ):
         _take_out_slack(problem, solution, solution.opt_val - program.sense * result.residuals.loss)
-    if log:
+    if isinstance(log := monitor.log, Log):
         log.summary(solution.status, solution.opt_val, stats, monitor.seconds)
     if result.status == Status.INACCURATE:
         found = result.residuals

@@ -31,7 +31,7 @@ from cvxpy_persp.solver.outcome import Outcome
 # part, and a part for each expression that a Parameter changes.
 MOST_WORK, _WORK_PER_EXPRESSION = 250_000, 10_000
 _WORK_PER_ENTRY = 10  # at the least
-_LEAST_TIME_LIMIT = 0.1  # seconds. A plan reads no clock
+_LEAST_TIME_LIMIT = 0.1  # seconds. A small plan reads no clock
 _LONGEST_WAIT = 255  # solves, before a plan that keeps failing is tried again
 
 
@@ -60,7 +60,7 @@ class Session:
         is_same = problem.objective is self.parts.objective
         return is_same and list(map(id, problem.constraints)) == self._ids
 
-    def solve_compiled(self) -> cvx.Answer | None:
+    def solve_compiled(self, monitor: Monitor) -> cvx.Answer | None:
         """None if this solve must go the long way."""
         self.is_compiled_answer, started = False, time.perf_counter()
         if self.compiled is None:
@@ -69,12 +69,13 @@ class Session:
                 return None
         values = {parameter.id: cvx.copied_value(parameter) for parameter in self._parameters}
         compiled = self.compiled or self._compile(values)
-        if compiled is None or not compiled.solve(values):
+        if compiled is None or not compiled.solve(values, lambda: monitor.must_stop):
             return None
         self.values, self.is_compiled_answer, self._next_wait = values, True, 0
         found, steps = compiled.plan.check, compiled.plan.search.factorisations
-        answer = compiled.unpacker.answer(cp.OPTIMAL, found.value, found.x, found.y[1:])
-        seconds, bound = time.perf_counter() - started, compiled.sense * (found.value - found.gap)
+        value, bound = compiled.plan.value_and_bound
+        answer = compiled.unpacker.answer(cp.OPTIMAL, value, found.x, found.y[1:])
+        seconds, bound = time.perf_counter() - started, compiled.sense * bound
         gap = relative_gap(answer.opt_val, bound)
         history = (Progress(seconds, steps, 0, math.nan, answer.opt_val, bound, gap),)
         stats = Stats.with_risks_on_demand(

@@ -5,7 +5,12 @@ from contextlib import contextmanager
 
 import cvxpy as cp
 
-from cvxpy_persp.core.errors import BadDataError, OutsideClassError, PerspectiveError
+from cvxpy_persp.core.errors import (
+    BadDataError,
+    InterruptedSolveError,
+    OutsideClassError,
+    PerspectiveError,
+)
 
 
 class InputError(cp.SolverError, ValueError):
@@ -16,6 +21,10 @@ class RefusalError(cp.SolverError, cp.error.DCPError):
     """A model that neither we nor CVXPY can take."""
 
 
+class InterruptedSolverError(cp.SolverError):
+    """A loop of solves must end too."""
+
+
 @contextmanager
 def as_solver_errors() -> Iterator[None]:
     try:
@@ -24,5 +33,7 @@ def as_solver_errors() -> Iterator[None]:
         raise InputError(f"cvxpy-persp: {error}.") from None
     except OutsideClassError as error:
         raise cp.SolverError(f"cvxpy-persp does not take this problem: {error}.") from None
+    except InterruptedSolveError as error:
+        raise InterruptedSolverError(f"cvxpy-persp: {error}.") from None
     except PerspectiveError as error:
         raise cp.SolverError(f"cvxpy-persp: {error}.") from None

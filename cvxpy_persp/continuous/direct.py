@@ -1,10 +1,12 @@
 """A whole model on an engine that needs no search for t."""
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
 
-from cvxpy_persp.continuous import verification
+from cvxpy_persp.check.of_model import verified
+from cvxpy_persp.check.verdict import is_nearer
 from cvxpy_persp.core import feasibility
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import NumericalError
@@ -20,44 +22,38 @@ def solve(
 ) -> Result:
     """The first of the engine's answers that passes the check, or else the best, as inaccurate."""
     model, taken, best = form.original, form.model, None
-    # Epigraphs are there to have their multipliers repaired, which no model with costs allows.
-    checked = model if taken.costs.count else taken
     floor, tolerance = engine.accuracy.floor, engine.accuracy.tolerance(tol)
     with np.errstate(all="ignore"):  # the residuals judge what comes of an overflow
         for answer in engine.answers(taken, monitor):
             if answer.status == Status.UNBOUNDED:
                 return _if_feasible(answer, engine, taken, monitor)
-            given = form.undo(answer) if checked is model else answer
-            result = verification.verified(checked, given, floor, tolerance, may_repair=True)
+            result = verified(model, form.undo(answer), tolerance, may_polish=True)
             if result.status != Status.INACCURATE:
                 best = result
                 break
-            if verification.is_better(result.residuals, best.residuals if best else None):
+            if is_nearer(result.residuals, best.residuals if best else None):
                 best = result
-        is_poor = best and best.residuals and not verification.is_usable(best)
-        if best is None or (is_poor and not verification.is_nearly_zero(checked, best)):
-            if engine.finds_certificates and _has_objective(taken):
+        if best is None or (best.residuals and not best.is_usable):
+            has_point = best and best.residuals and best.residuals.primal <= tolerance
+            if engine.finds_certificates and _has_objective(taken) and not has_point:
                 # With no objective, the multipliers of an infeasible model are a certificate.
-                if (found := _find_point(engine, taken, monitor)).status == Status.INFEASIBLE:
-                    return found
-            raise NumericalError(f"{engine.name} did not converge")
-        best = best if checked is model else form.undo(best)
+                with contextlib.suppress(NumericalError):
+                    if (found := _find_point(engine, taken, monitor)).status == Status.INFEASIBLE:
+                        return found
+            raise NumericalError(f"{engine.name} did not converge", best)
         if best.x is None:
             return best
         if best.status == Status.LIMIT:
             return replace(best, x=_if_within(model, best.x, floor, tolerance))
-        return with_bound(model, best, monitor)
+        return reported(model, best, monitor)
 
 
-def with_bound(model: Model, result: Result, monitor: Monitor) -> Result:
-    assert result.x is not None and result.residuals is not None
-    risks, bound = model.risks.values(result.x), -np.inf
-    value = model.objective(result.x, risks)
-    if result.residuals.is_conclusive:
-        bound = value - result.residuals.loss
+def reported(model: Model, result: Result, monitor: Monitor) -> Result:
+    assert result.x is not None
     if monitor.reports_qps:
-        monitor.report(model, float(risks[0]), value, bound)
-    return replace(result, bound=bound)
+        risks = model.risks.values(result.x)
+        monitor.report(model, float(risks[0]), model.objective(result.x, risks), result.bound)
+    return result
 
 
 def _if_within(model: Model, x: Floats, floor: float, tolerance: float) -> Floats | None:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpy_persp.continuous.direct import with_bound
-from cvxpy_persp.continuous.verification import verified
+from cvxpy_persp.check.of_model import verified
+from cvxpy_persp.continuous.direct import reported
 from cvxpy_persp.core import tolerances
 from cvxpy_persp.core.arrays import Floats, peak
 from cvxpy_persp.core.errors import NumericalError
@@ -62,10 +62,10 @@ class FaceNewton:
             size = float(np.abs(model.c) @ np.abs(found.x)) + risks.cost(s)
             errors = _Errors.of(risks, w, s, size)
             if errors.largest <= (tol or tolerances.SEARCH):
-                result = verified(model, found, EXACT.floor, EXACT.tolerance(tol), may_repair=True)
+                result = verified(model, found, EXACT.tolerance(tol), may_polish=True)
                 if result.status != Status.OPTIMAL:
                     break
-                return with_bound(model, result, monitor)
+                return reported(model, result, monitor)
             if (s <= risks.sigma).all():
                 best = found.x if best is None else min(best, found.x, key=model.objective)
             if monitor.reports_qps:

@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cvxpy_persp.check.of_model import residuals
 from cvxpy_persp.continuous.parametric_qp import Finished
-from cvxpy_persp.core import certificates, feasibility, kkt, rounding
+from cvxpy_persp.core import certificates, feasibility, rounding
 from cvxpy_persp.core.arrays import Floats, length, peak
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.model import Model
@@ -56,8 +57,7 @@ class MultiplierSearch:
         raise NumericalError("the risk grows without end, but no ray proves the model unbounded")
 
     def _is_optimal(self, x: Floats, duals: Duals) -> bool:
-        found = kkt.residuals(self.model, x, duals, self.accuracy.floor)
-        return found.worst <= self.accuracy.search
+        return residuals(self.model, x, duals).are_within(self.accuracy.optimal)
 
     def _is_unbounded(self) -> bool:
         """Look for the cheapest direction of recession d that raises the epigraph variable by one.
@@ -178,6 +178,5 @@ class MultiplierSearch:
             (1 - share) * over.price + share * under.price,
         )
         candidates = (mixed, *(replace(t.duals, epigraph=t.price) for t in (over, under)))
-        floor = self.accuracy.floor
-        duals = min(candidates, key=lambda d: kkt.residuals(self.model, x, d, floor).worst)
+        duals = min(candidates, key=lambda own: residuals(self.model, x, own).worst)
         return x, duals, best.value

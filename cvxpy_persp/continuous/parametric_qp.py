@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxpy_persp.core import certificates, feasibility, kkt, penalty, tolerances
+from cvxpy_persp.check.of_model import residuals
+from cvxpy_persp.core import certificates, feasibility, penalty, tolerances
 from cvxpy_persp.core.arrays import Floats, length
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.model import Model
@@ -116,8 +117,7 @@ class ParametricQP:
         if value - early.bound <= self.tol * abs(value) or self._early_stops == _MAX_EARLY_STOPS:
             return True
         self._early_stops += 1
-        found = kkt.residuals(self.model, early.x, early.duals, self.engine.accuracy.floor)
-        return found.gap <= self.engine.accuracy.optimal
+        return residuals(self.model, early.x, early.duals).gap <= self.engine.accuracy.optimal
 
     def conclude_without_risk(self, point: Point, direction: Floats) -> Result | None:
         """The optimum, if it lies where the point's face ends at tau = 0."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cvxpy_persp.check.of_model import verified
 from cvxpy_persp.continuous import start
 from cvxpy_persp.continuous.solver import ContinuousSolver
 from cvxpy_persp.core import penalty
@@ -14,10 +15,15 @@ from cvxpy_persp.core.errors import NumericalError, PerspectiveError, TooLargeEr
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.penalty import Penalty
-from cvxpy_persp.core.solution import Status
+from cvxpy_persp.core.solution import Result, Status
+from cvxpy_persp.core.tolerances import CANCELLING, OPTIMAL, ROUNDING
 
 _FIRST_OVERSHOOT = 1e-9  # how far past a face's end the next QP is solved, relative to tau
 _RANGE = 1e11  # a face that reaches further than this factor from the first tau never ends
+_BEYOND = 100.0  # how far along a face that never ends its point is checked
+_FLAT = 1e-11
+_CONFIRMED = CANCELLING * OPTIMAL  # a point of the path has the rounding of a whole face in it
+LOST = "the frontier could not be followed accurately"
 MAX_ENTRIES = 200_000_000  # of all segments together: 3.2 GB
 
 
@@ -60,28 +66,29 @@ def trace(model: Model) -> list[Segment]:
     engine, monitor = SimplexEngine(model), Monitor().quiet()
     solver = ContinuousSolver(engine)
     middle = start.suited_to(model.with_penalty(Penalty()), 0.0)
-    negligible = 1e-11 * peak(model.c) / (peak(model.risk.column_norms) or 1.0)
+    x = solver.solve(_qp(model, middle), monitor).x
+    middle = middle if x is None else _natural_tau(model, x) or middle
     segments: list[Segment] = []
     for sign in (-1.0, 1.0):
         segments.reverse()  # so that the segment at the middle is last
         tau, reached, overshoot = middle, middle, _FIRST_OVERSHOOT
         while 0 < reached < math.inf:
-            result = solver.solve(model.with_penalty(Penalty(gamma=0.5 / tau)), monitor)
+            result = solver.solve(_qp(model, tau), monitor)
             if result.x is None:
                 raise PerspectiveError(f"the problem is {result.status} at every risk weight")
             if result.status != Status.OPTIMAL or overshoot > 1e-3:
-                raise NumericalError("the frontier could not be followed accurately")
+                raise NumericalError(LOST)
+            if tau != middle:
+                confirm(_qp(model, tau), segments[-1].point(reached), result, overshoot)
             direction, room = engine.follow_face(sign)
             end = tau + sign * room
-            end = (
-                0.0
-                if end < max(middle / _RANGE, 1e-9 * tau)
-                else math.inf
-                if end > middle * _RANGE
-                else end
-            )
+            natural = _natural_tau(model, result.x)
+            if end < max(min(middle, natural or middle) / _RANGE, 1e-9 * tau):
+                end = 0.0
+            elif end > max(middle, natural) * _RANGE:
+                end = math.inf
             moving = model.risk.linear(direction)
-            if length(moving) <= negligible:
+            if is_rounding(model, direction, moving):
                 direction, moving = 0 * direction, 0 * moving
             origin = result.x - tau * direction
             origin[np.abs(origin) <= 1e-12 * np.abs(result.x)] = 0.0
@@ -101,7 +108,41 @@ def trace(model: Model) -> list[Segment]:
                 raise TooLargeError("the frontier has too many breakpoints to keep in memory")
             overshoot = _FIRST_OVERSHOOT if room > overshoot * tau else 2 * overshoot
             reached, tau = end, end * (1 + sign * overshoot)
+    for segment, tau in (
+        (segments[0], segments[0].last / _BEYOND),
+        (segments[-1], segments[-1].first * _BEYOND),
+    ):
+        if 0 < tau < math.inf:
+            confirm(_qp(model, tau), segment.point(tau), solver.solve(_qp(model, tau), monitor))
     return segments
+
+
+def _qp(model: Model, tau: float) -> Model:
+    return model.with_penalty(Penalty(gamma=0.5 / tau))
+
+
+def _natural_tau(model: Model, x: Floats) -> float:
+    """At which the risk and the cost of this point weigh alike, or 0. No idle cost counts in it."""
+    cost, risk = float(np.abs(model.c) @ np.abs(x)), length(model.risk.residual(x))
+    return risk**2 / cost if cost and risk > ROUNDING * model.risk.magnitudes(x) else 0.0
+
+
+def is_rounding(model: Model, direction: Floats, moving: Floats) -> bool:
+    """On a face, dx/dtau has  |L d|^2 = -c'd.  For a d that is noise, the square vanishes first."""
+    return (
+        bool(moving @ moving <= _FLAT * (np.abs(model.c) @ np.abs(direction))) or not model.c.any()
+    )
+
+
+def confirm(model: Model, x: Floats, solved: Result, overshoot: float = 0.0) -> None:
+    """The path's point must pass the check, with the multipliers of a solve at or just past it."""
+    if solved.duals is None or solved.status != Status.OPTIMAL:
+        raise NumericalError(LOST)
+    if (
+        not verified(model, replace(solved, x=x), _CONFIRMED + overshoot, True).status
+        == Status.OPTIMAL
+    ):
+        raise NumericalError(LOST)
 
 
 def _extend(segments: list[Segment], new: Segment) -> None:

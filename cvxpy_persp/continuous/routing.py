@@ -4,7 +4,8 @@ import math
 from collections.abc import Iterator
 from typing import Any, cast
 
-from cvxpy_persp.continuous import direct, vector_t, verification
+from cvxpy_persp.check.verdict import is_nearer
+from cvxpy_persp.continuous import direct, vector_t
 from cvxpy_persp.continuous.solver import ContinuousSolver
 from cvxpy_persp.core.errors import NumericalError, TooLargeError
 from cvxpy_persp.core.model import Model
@@ -23,6 +24,7 @@ class ContinuousRoute:
     def __init__(self, qp_solver: str = "auto") -> None:
         self.qp_solver, self.name = qp_solver, qp_solver  # `name` finished the last solve
         self.algorithm = "exact"
+        self.patience = math.inf  # an answer with a larger error ends it, to go on in other units
         self.tol: float | None = None
         self.t0: float | None = None
         self._shape: object = None
@@ -43,7 +45,7 @@ class ContinuousRoute:
         if not (is_warm := shape == self._shape):
             self._shape, self._searches, self._engines, self._schedule = shape, {}, {}, None
             self._on_faces = None
-        best, failure, last = None, None, self.name
+        best, nearest, failure, last = None, None, None, self.name
         for candidate, budget in self._candidates(model):
             name = candidate.name
             reason = "warm from the last solve" if is_warm and name == last else candidate.reason
@@ -51,18 +53,25 @@ class ContinuousRoute:
             try:
                 result, finisher = self._solve_on(name, model, monitor, budget)
             except (NumericalError, TooLargeError) as error:
-                failure = error
+                failure, nearest = error, nearest or getattr(error, "nearest", None)
                 if self._schedule and isinstance(error, TooLargeError):
                     self._schedule.has_run_out(name)
+                if nearest and self.patience < math.inf and not best:
+                    self.name = name
+                    break
                 continue
             if result.status != Status.INACCURATE:
                 self.name = finisher
                 return result
-            if verification.is_better(result.residuals, best.residuals if best else None):
+            if is_nearer(result.residuals, best.residuals if best else None):
                 best, self.name = result, finisher
+            if best and best.residuals and best.residuals.worst > self.patience:
+                break
             failure = NumericalError(f"the answer of {finisher} is inaccurate")
+        if best is None and isinstance(failure, TooLargeError):
+            raise TooLargeError(f"no reliable answer: {failure}")
         if best is None:
-            raise type(failure or NumericalError())(f"no reliable answer: {failure}")
+            raise NumericalError(f"no reliable answer: {failure}", nearest)
         return best
 
     def _candidates(self, model: Model) -> Iterator[tuple[Candidate, float]]:
@@ -121,7 +130,10 @@ class ContinuousRoute:
         engine: Any = search.first_engine
         if engine.abilities.has_kernels:
             engine.work_budget = engine.work + budget / cost_model.SECONDS_PER_WORK
-        return form.undo(search.solve(form.model, monitor)), search.engine.name
+        try:
+            return form.undo(search.solve(form.model, monitor)), search.engine.name
+        except NumericalError as error:
+            raise NumericalError(str(error), error.nearest and form.undo(error.nearest)) from None
 
     def _solve_on_faces(self, model: Model, monitor: Monitor, budget: float) -> Result:
         from cvxpy_persp.continuous.face_newton import FaceNewton  # it loads the kernels

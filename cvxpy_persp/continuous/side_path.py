@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from cvxpy_persp.continuous import start
-from cvxpy_persp.continuous.path import MAX_ENTRIES
+from cvxpy_persp.continuous.path import LOST, MAX_ENTRIES, confirm, is_rounding
 from cvxpy_persp.continuous.solver import ContinuousSolver
 from cvxpy_persp.core import penalty, tolerances
 from cvxpy_persp.core.arrays import Floats, length, peak
@@ -28,6 +28,7 @@ from cvxpy_persp.engines.simplex import codes
 _FIRST_OVERSHOOT, _MOST_OVERSHOOT, _ENDLESS = 1e-7, 1e-3, 1e9
 _ROUNDING = 1e-12  # of the largest number of its kind
 _CANCELLED = 1e-3  # of the terms of a gradient: the least that its own size is taken to be
+_NEAR_END = 0.99  # of a piece, where its point is checked
 _LEAST_STEP = 1e-15
 _VECTORS = "origin", "shift", "direction"
 # Of a typical tau: for the face on which the risk is zero, and for that of the LP.
@@ -64,6 +65,14 @@ class Piece:
         tau = penalty.face_tau(a, self.b, *weights)
         return tau, math.sqrt(a + (self.b * tau * tau if self.b else 0.0))
 
+    def in_units_of(self, unit: float) -> "Piece":
+        """For a u that is this many times the one that was traced."""
+        first, last, anchor, centre = (
+            unit * own for own in (self.first, self.last, self.anchor, self.centre)
+        )
+        rates = {"shift": self.shift / unit, "growth": self.growth / unit**2}
+        return replace(self, first=first, last=last, anchor=anchor, centre=centre, **rates)
+
     def point(self, u: float, tau: float) -> Floats:
         return (
             self.origin + (u - self.anchor) * self.shift + (tau if self.b else 0) * self.direction
@@ -87,6 +96,9 @@ def trace(model: Model, column: int, visible: Callable[[Floats], Floats]) -> lis
                     break
                 piece, holds = found
                 end = _end(holds, u, sign * unit)
+                tracer.confirm(
+                    piece, u + _NEAR_END * (end - u) if abs(end) < math.inf else u + sign * unit
+                )
                 seen: Any = {name: visible(getattr(piece, name)) for name in _VECTORS}
                 first, last = sorted((reached, end))
                 _extend(pieces, replace(piece, first=first, last=last, **seen))
@@ -96,7 +108,7 @@ def trace(model: Model, column: int, visible: Callable[[Floats], Floats]) -> lis
             # Where rounding ends one face after another, the steps must grow.
             has_moved = abs(end - u) > _FIRST_OVERSHOOT * unit
             if (overshoot := _FIRST_OVERSHOOT if has_moved else 2 * overshoot) > _MOST_OVERSHOOT:
-                raise NumericalError("the frontier could not be followed accurately")
+                raise NumericalError(LOST)
     if not pieces:
         raise PerspectiveError("the problem is feasible for only one value of the Parameter")
     return pieces
@@ -144,14 +156,21 @@ class _Tracer:
         self._longest_column = peak(model.risk.column_norms * scale)
         self.unit = float(scale[column] * (peak(np.delete(x / scale, column)) or 1.0))
 
+    def _at(self, u: float) -> Model:
+        lo, hi = self._model.polyhedron.lo.copy(), self._model.polyhedron.hi.copy()
+        lo[self._column] = hi[self._column] = u
+        return self._model.with_bounds(lo, hi)
+
+    def confirm(self, piece: Piece, u: float) -> None:
+        model, tau = self._at(u), piece.tau_and_risk(u, self._model.penalty)[0]
+        confirm(model, piece.point(u, tau), self._solver.solve(model, self._monitor))
+
     def face_at(self, u: float) -> tuple[Piece, Test] | None:
         """The piece, and a test of where else it is optimal. None if infeasible."""
-        model, engine, p = self._model, self._engine, self._model.polyhedron
+        engine, p = self._engine, self._model.polyhedron
         if not p.lo[self._column] <= u <= p.hi[self._column]:
             return None
-        lo, hi = p.lo.copy(), p.hi.copy()
-        lo[self._column] = hi[self._column] = u
-        result = self._solver.solve(fixed := model.with_bounds(lo, hi), self._monitor)
+        result = self._solver.solve(fixed := self._at(u), self._monitor)
         if result.status == Status.INFEASIBLE:
             return None
         if result.duals is None:
@@ -184,7 +203,7 @@ class _Tracer:
         if is_curved := tau < math.inf:
             shift, y_of_u = self._settled(shift, 0 * x, none)
             direction, y_of_tau = self._settled(direction, model.c, none)
-        if length(risk.linear(direction)) * peak(risk.column_norms) <= 1e-11 * peak(model.c):
+        if is_rounding(model, direction, risk.linear(direction)):
             direction = 0 * x
         origin = x - tau * direction if is_curved else x
         shift[np.abs(shift / scale) < _ROUNDING * peak(shift / scale)] = 0.0
@@ -233,7 +252,9 @@ class _Tracer:
         )
         # Where the risk is zero, so is its gradient, but not the terms that are summed for it.
         terms = _CANCELLED * self._longest_column * np.array([*map(self._risk_size, points)])
-        sizes = np.abs(values).max(axis=1), np.abs(gradients * scaling.column).max(axis=1) + terms
+        # A penalty that holds its column at a bound rounds nothing.
+        pulls = np.abs(gradients * scaling.column) * ~is_held[: len(scaling.column)]
+        sizes = np.abs(values).max(axis=1), pulls.max(axis=1) + terms
         has_cost = bool(self._model.c.any()) and is_curved
 
         def holds_at(u: float, tau: float) -> bool:

@@ -5,19 +5,20 @@ from itertools import count, takewhile
 
 import numpy as np
 
+from cvxpy_persp.check.of_model import verified
+from cvxpy_persp.check.verdict import is_nearer
 from cvxpy_persp.continuous.bisection import bisection
 from cvxpy_persp.continuous.coordinate import coordinate
 from cvxpy_persp.continuous.exact import exact
 from cvxpy_persp.continuous.multiplier import MultiplierSearch
 from cvxpy_persp.continuous.parametric_qp import Finished, ParametricQP
-from cvxpy_persp.continuous.verification import is_better, is_usable, verified
 from cvxpy_persp.core import tolerances
 from cvxpy_persp.core.arrays import length
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import LimitReached, Monitor
 from cvxpy_persp.core.solution import Result, Status
-from cvxpy_persp.engines.protocol import EXACT, Engine
+from cvxpy_persp.engines.protocol import Engine
 from cvxpy_persp.engines.qr import engine as qr
 
 ALGORITHMS: dict[str, Callable[[ParametricQP, float | None], Result]] = {
@@ -56,15 +57,15 @@ class ContinuousSolver:
             found = result.residuals
             if found is None or result.status == Status.OPTIMAL:
                 return result
-            if is_better(found, best.residuals if best else None):
+            if is_nearer(found, best.residuals if best else None):
                 best, finisher = result, self.engine
             if found.worst > tolerances.INACCURATE:
                 self.tau = None
             trouble = f"the best point has a relative error of {found.worst:.1e} or more"
-        if best and is_usable(best):
+        if best and best.is_usable:
             self.engine = finisher
             return best
-        raise NumericalError(f"no reliable answer on {self.first_engine.name}: {trouble}")
+        raise NumericalError(f"no reliable answer on {self.first_engine.name}: {trouble}", best)
 
     def _attempts(self, model: Model) -> Iterator[None]:
         """The engine's own recoveries, and orthogonal factors: on a small model, those first."""
@@ -87,10 +88,7 @@ class ContinuousSolver:
             yield from self._recoveries()
 
     def _checked(self, model: Model, result: Result) -> Result:
-        accuracy = self.engine.accuracy
-        # A small model on an exact engine is solved again sooner than it is repaired.
-        may_repair = model.n > _SMALL or accuracy is not EXACT
-        return verified(model, result, accuracy.floor, accuracy.tolerance(self.tol), may_repair)
+        return verified(model, result, self.engine.accuracy.tolerance(self.tol), may_polish=True)
 
     def _attempt(self, model: Model, monitor: Monitor, algorithm: str) -> Result:
         if model.epigraph is None:

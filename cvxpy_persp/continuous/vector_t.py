@@ -5,11 +5,10 @@ only linearly, so Anderson's method extrapolates it in log t.
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from cvxpy_persp.continuous import verification
+from cvxpy_persp.check.of_model import verified
 from cvxpy_persp.continuous.solver import ContinuousSolver
 from cvxpy_persp.core.arrays import Floats, peak
 from cvxpy_persp.core.errors import NumericalError
@@ -21,6 +20,7 @@ from cvxpy_persp.engines import selection
 
 _MAX_QPS = 60
 _MEMORY = 5
+_NEAR = 1e-4  # a relative step in t
 _LONGEST_JUMP = math.log(30)
 _VANISHED = 1e-8  # of the first t. No QP stands for a norm of zero
 
@@ -45,12 +45,11 @@ def solve(name: str, model: Model, monitor: Monitor, tol: float | None) -> Resul
             return found if best is None else Result(Status.LIMIT, best.x)
         answer = Result(Status.OPTIMAL, found.x, Duals(roots * found.duals.u, found.duals.y, 1.0))
         accuracy, s, value = search.engine.accuracy, risks.values(found.x), model.objective(found.x)
-        best = verification.verified(model, answer, accuracy.floor, accuracy.tolerance(tol), False)
-        is_done = best.status == Status.OPTIMAL and best.residuals is not None
-        bound = value - best.residuals.loss if is_done and best.residuals else -math.inf
-        monitor.report(model, float(t[0]), value, bound)
+        best = verified(model, answer, accuracy.tolerance(tol), may_polish=peak(s / t - 1) < _NEAR)
+        is_done = best.status == Status.OPTIMAL
+        monitor.report(model, float(t[0]), value, best.bound if is_done else -math.inf)
         if is_done:
-            return replace(best, bound=bound)
+            return best
         if monitor.must_stop:
             return Result(Status.LIMIT, found.x)
         if (s < _VANISHED * first)[risks.omega > 0].any():

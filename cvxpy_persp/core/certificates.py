@@ -8,11 +8,12 @@ Column costs are not looked at: engines find their proofs on a form without them
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_persp.core import kkt, rounding, tolerances
+from cvxpy_persp.core import rounding, tolerances
 from cvxpy_persp.core.arrays import Flags, Floats, peak
 from cvxpy_persp.core.least_change import least_change
 from cvxpy_persp.core.model import Model
@@ -24,6 +25,28 @@ from cvxpy_persp.core.solution import Duals
 _NOISE_LEVELS = (1e-14, 1e-11, 1e-8, 1e-5)
 _REPAIR_ROUNDS = 6
 _ROUNDING = 2 * tolerances.EPSILON
+
+
+def gradient(model: Model, duals: Duals) -> Floats:
+    """c + L'u + A'y"""
+    return np.asarray(
+        model.c + model.risk.adjoint(duals.u) + model.polyhedron.matrix.transposed @ duals.y
+    )
+
+
+class Stationarity(NamedTuple):
+    """The bounds' multipliers z, for a model whose epigraph variables are priced."""
+
+    z: Floats
+    terms: Floats  # |c_j| + |L_j| |u| + |A_j|'|y|
+    is_rounding: Flags  # of z_j
+
+    @classmethod
+    def of(cls, model: Model, duals: Duals) -> "Stationarity":
+        z = -gradient(model, duals)
+        terms = np.abs(model.c) + model.risks.column_norms(model.risks.norms(duals.u))
+        terms += model.polyhedron.matrix.transposed_magnitudes @ np.abs(duals.y)
+        return cls(z, terms, np.abs(z) <= rounding.relative_error(model) * terms)
 
 
 def support(lo: Floats, hi: Floats, multipliers: Floats) -> float:
@@ -53,7 +76,7 @@ def dual_bound(model: Model, duals: Duals, lo: Floats, hi: Floats) -> float:
     p, risks, norm_u = model.polyhedron, model.risks, model.risks.norms(duals.u)
     u = within_norms(risks, duals.u, tolerances.SEARCH)
     y = usable_multipliers(p, duals.y)
-    columns = kkt.Stationarity.of(model, Duals(u, y, duals.tau), with_floor=False)
+    columns = Stationarity.of(model, Duals(u, y, duals.tau))
     z = np.where(columns.is_rounding, 0.0, columns.z)
     value = float(u @ model.risk.offset) - float(risks.conjugates(norm_u).sum())
     value -= support(lo, hi, z) + support(p.row_lo, p.row_hi, y)
@@ -71,7 +94,7 @@ def repaired(model: Model, duals: Duals, columns: Flags) -> Duals:
         [model.risk.matrix().T.tocsr()[columns], p.matrix.transposed[columns]], format="csr"
     )
     sizes = np.append(model.risks.norms(duals.u)[model.risks.owner], np.abs(duals.y))
-    change = least_change(gradients, kkt.bound_multipliers(model, duals)[columns], sizes)
+    change = least_change(gradients, -gradient(model.priced(duals.epigraph), duals)[columns], sizes)
     y = duals.y + change[count:]
     y[np.abs(y) <= tolerances.CANCELLATION * np.abs(duals.y)] = 0.0
     u, y = duals.u + change[:count], usable_multipliers(p, y)
@@ -80,8 +103,8 @@ def repaired(model: Model, duals: Duals, columns: Flags) -> Duals:
 
 def epigraph_multipliers(model: Model, u: Floats, y: Floats) -> Floats:
     """Those that leave each epigraph variable with no reduced cost."""
-    gradient = model.c + model.polyhedron.matrix.transposed @ y + model.risk.adjoint(u)
-    return np.maximum(gradient[model.risks.epigraph], 0.0) * (model.risks.epigraph >= 0)
+    prices = gradient(model, Duals(u, y, 1.0))[model.risks.epigraph]
+    return np.maximum(prices, 0.0) * (model.risks.epigraph >= 0)
 
 
 def _cleanings(vector: Floats, weights: Floats) -> Iterator[Floats]:
@@ -120,7 +143,7 @@ def proves_infeasible(model: Model, y: Floats, u: Floats | None = None) -> bool:
             return False
         # It must pass its own rounding: at the bounds that it uses, and at a typical point for the
         # reduced costs that it took for zero.
-        found = kkt.Stationarity.of(bare.priced(duals.epigraph), duals, with_floor=False)
+        found = Stationarity.of(bare.priced(duals.epigraph), duals)
         sizes = np.minimum(model.natural_units, np.maximum(np.abs(p.lo), np.abs(p.hi)))
         sizes = np.where(found.is_rounding, sizes, np.abs(np.where(found.z > 0, p.hi, p.lo)))
         return bool(bound > _ROUNDING * (found.terms @ sizes))
@@ -133,7 +156,7 @@ def proves_infeasible(model: Model, y: Floats, u: Floats | None = None) -> bool:
         for _ in range(_REPAIR_ROUNDS):
             if holds(duals):
                 return True
-            found = kkt.Stationarity.of(bare.priced(duals.epigraph), duals, with_floor=False)
+            found = Stationarity.of(bare.priced(duals.epigraph), duals)
             far = np.abs(np.where(found.z > 0, p.hi, p.lo)) > model.natural_units
             small = np.abs(found.z) <= tolerances.INACCURATE * found.terms
             if (wrong := far & small & ~found.is_rounding).any():

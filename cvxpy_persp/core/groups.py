@@ -35,3 +35,10 @@ def parts(rows: Ints, columns: Ints, m: int, n: int) -> tuple[Ints, Ints]:
     ties = sp.csr_array((np.ones(len(rows)), (rows, m + columns)), (m + n, m + n))
     part = connected_components(ties, directed=False)[1].astype(np.int64)
     return part[:m], part[m:]
+
+
+def largest(groups: Ints, values: Floats, count: int) -> Floats:
+    """The largest value of each group, or zero if that is more."""
+    peaks = np.zeros(count)
+    np.maximum.at(peaks, groups, values)
+    return peaks

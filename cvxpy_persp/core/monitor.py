@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Protocol
+from typing import Any, Protocol
 
 from cvxpy_persp.compiled import stopwatch
 from cvxpy_persp.core.model import Model
@@ -22,6 +22,10 @@ class Log(Protocol):
 
 class Names:
     """What messages call the parts of a presolved model. The user's own names are better."""
+
+    def renewed(self, presolved: Any) -> "Names":
+        """For another presolve of the same columns and rows."""
+        return self
 
     def of_column(self, column: int) -> str | None:
         return None
@@ -49,6 +53,7 @@ class Monitor:
         self.reports_qps = True  # branch and bound reports on its tree instead
         self.stopped, self.was_interrupted, self.names = False, False, Names()
         self._hides_values = False
+        self._unit = 1.0  # of the values that are reported to it
 
     @property
     def seconds(self) -> float:
@@ -92,6 +97,15 @@ class Monitor:
         finally:
             self._hides_values = before
 
+    @contextmanager
+    def in_units_of(self, unit: float) -> Iterator[None]:
+        """For a solve of the objective over this unit."""
+        before, self._unit = self._unit, self._unit * unit
+        try:
+            yield
+        finally:
+            self._unit = before
+
     def interrupt(self) -> None:
         """Ctrl-C ends the search, and whatever loop it is part of."""
         self.stopped = self.was_interrupted = True
@@ -112,6 +126,7 @@ class Monitor:
 
     def record(self, t: float, value: float, bound: float) -> None:
         """Of values in the user's sense."""
+        value, bound = self._unit * value, self._unit * bound
         gap = relative_gap(value, bound)
         progress = Progress(self.seconds, self.qps, self.nodes, t, value, bound, gap)
         self.history.append(progress)

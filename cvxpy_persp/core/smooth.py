@@ -101,4 +101,6 @@ def conjugate(function: int, q: float, v: Any) -> Any:
         return np.exp(v - 1.0)
     if function == EXP:
         return value(ENTROPY, q, v) - v
-    return value(ENTROPY, q, v) + value(ENTROPY, q, 1.0 - v)
+    # With `value`, the compiler may add its tiny number to the 1, where it is lost.
+    logarithms = np.log(np.maximum(v, _TINY)), np.log(np.maximum(1.0 - v, _TINY))
+    return v * logarithms[0] + (1.0 - v) * logarithms[1] + 0.0 * np.sqrt(v * (1.0 - v))

@@ -6,6 +6,7 @@ from enum import StrEnum
 from typing import Any
 
 from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.tolerances import INACCURATE
 
 
 class Status(StrEnum):
@@ -32,7 +33,7 @@ class Duals:
 
 @dataclass(frozen=True)
 class Residuals:
-    """Relative errors in the optimality conditions. See `kkt`."""
+    """Relative errors in the optimality conditions. See `check.optimality`."""
 
     primal: float
     dual: float
@@ -57,3 +58,8 @@ class Result:
     bound: float = -math.inf  # on the model's objective, without its offset
     residuals: Residuals | None = None
     engine: str | None = None  # that a tree ran on, where it may not be the one it was given
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether it may be given as inaccurate, although it has failed the check."""
+        return self.residuals is not None and self.residuals.worst <= INACCURATE

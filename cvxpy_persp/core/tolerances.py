@@ -49,8 +49,13 @@ NOUGHT = 1e-14
 # The largest relative residual or gap that is reported as optimal.
 OPTIMAL = 1e-7
 OPTIMAL_ITERATIVE = 2e-6
-# Each column's gradient is granted the rounding of this share of the largest, in natural units.
-DUAL_FLOOR = 1e-2
+# The objective's terms count for at most this many times its value. So that is the most by which
+# a reported gap can pass the tolerance.
+CANCELLING = 10.0
+# A line that is this near to zero, beside its terms, may be meant to be zero.
+ON_FACE = 1e-6
+# A constant below this share of its variables' company is no conflict.
+DUST = 1e-9
 # A residual is summed in extended precision if it is below this share of its terms.
 COMPENSATE = 1e-6
 # Beyond this a point is no answer at all.

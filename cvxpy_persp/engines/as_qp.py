@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxpy_persp.core import kkt
+from cvxpy_persp.check.of_model import residuals
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.model import Model
@@ -54,7 +54,7 @@ class AsQPEngine:
                         if found.status == Status.UNBOUNDED
                         else QPSolution(found.status, found.x)
                     )
-                if kkt.residuals(qp, found.x, found.duals, EXACT.floor).are_within(EXACT.optimal):
+                if residuals(qp, found.x, found.duals).are_within(EXACT.optimal):
                     y, residual = unit * found.duals.y, unit * found.duals.u
                     return QPSolution(Status.OPTIMAL, found.x, y, residual=residual)
         except (NumericalError, np.linalg.LinAlgError):

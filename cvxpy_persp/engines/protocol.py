@@ -23,7 +23,7 @@ class Accuracy:
 
     search: float  # the default tolerance on t
     optimal: float  # the largest error that counts as optimal
-    floor: float  # see `kkt`
+    floor: float  # see `rounding`
 
     def tolerance(self, tol: float | None) -> float:
         """A loose tolerance on t loosens what counts as optimal."""

@@ -50,8 +50,8 @@ def goes_to_highs(model: Model, options: Options) -> bool:
 
 
 def accuracy_of(name: str) -> Accuracy:
-    """Of the engine that finished a solve. CVXPY's solvers may have run as Parameter engines."""
-    return EXACT if name.islower() or name == HIGHS else ITERATIVE
+    """Of the engine that was asked for. CVXPY's other solvers run as Parameter engines."""
+    return EXACT if name.islower() or name in (HIGHS, CLARABEL) else ITERATIVE
 
 
 def is_qp_family(model: Model) -> bool:

@@ -8,13 +8,13 @@ from cvxpy_persp.continuous.routing import ContinuousRoute
 from cvxpy_persp.core import debug, feasibility, tolerances
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.model import Model
+from cvxpy_persp.core.model_as_program import as_program
 from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.core.program import Program
 from cvxpy_persp.core.solution import Status
 from cvxpy_persp.integer.qp.lagrangian import NOISE
 from cvxpy_persp.integer.structure import rotated_cones
-from cvxpy_persp.presolve.from_model import as_program
 from cvxpy_persp.presolve.presolver import Presolved, presolve
-from cvxpy_persp.presolve.program import Program
 
 
 @dataclass(frozen=True, eq=False)

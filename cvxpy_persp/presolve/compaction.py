@@ -11,11 +11,11 @@ from cvxpy_persp.core.groups import sums
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.penalty import Penalty
 from cvxpy_persp.core.polyhedron import Polyhedron
+from cvxpy_persp.core.program import KINK, PLAIN, POWER
 from cvxpy_persp.core.risks import Risks
 from cvxpy_persp.core.solution import Duals
 from cvxpy_persp.presolve import matrices, proportional, risk_uses
 from cvxpy_persp.presolve.postsolve import PrimalDual
-from cvxpy_persp.presolve.program import KINK, PLAIN, POWER
 from cvxpy_persp.presolve.workspace import ARGUMENT, AT_MOST, EQUAL, Workspace, one_each
 
 

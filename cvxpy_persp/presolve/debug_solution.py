@@ -4,7 +4,7 @@ import numpy as np
 
 from cvxpy_persp.core import debug
 from cvxpy_persp.core.arrays import Floats, peak
-from cvxpy_persp.presolve.program import INFINITE, PLAIN, Program
+from cvxpy_persp.core.program import INFINITE, PLAIN, Program
 from cvxpy_persp.presolve.workspace import AT_MOST, EQUAL, Workspace
 
 _SLACK = 0.01  # a fall counts for this share, since the solution's epigraph variables have slack

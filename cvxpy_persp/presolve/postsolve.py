@@ -12,7 +12,7 @@ import numpy as np
 from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.groups import sums
-from cvxpy_persp.presolve.program import KINK, NORM, POWER, SQUARE, Terms
+from cvxpy_persp.core.program import KINK, NORM, POWER, SQUARE, Terms
 
 
 @dataclass(frozen=True, eq=False)

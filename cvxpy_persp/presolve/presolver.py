@@ -9,11 +9,11 @@ import numpy as np
 from cvxpy_persp.core import deadline, debug
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.model import Model
+from cvxpy_persp.core.program import PLAIN, Program, Terms
 from cvxpy_persp.core.solution import Duals
 from cvxpy_persp.presolve.compaction import Compaction
 from cvxpy_persp.presolve.debug_solution import Follower
 from cvxpy_persp.presolve.postsolve import Evaluation, PrimalDual
-from cvxpy_persp.presolve.program import PLAIN, Program, Terms
 from cvxpy_persp.presolve.rules import (
     constant_lines,
     defined_columns,

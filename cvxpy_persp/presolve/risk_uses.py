@@ -6,8 +6,8 @@ import numpy as np
 
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.groups import sums
+from cvxpy_persp.core.program import NORM, SQUARE
 from cvxpy_persp.presolve import proportional
-from cvxpy_persp.presolve.program import NORM, SQUARE
 from cvxpy_persp.presolve.workspace import AT_MOST, Workspace
 
 _NONE = np.zeros(0, np.int64)

@@ -12,8 +12,8 @@ import numpy as np
 from cvxpy_persp.core.affine import CANCELLED, Affine, Block, Entries, stack, total
 from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.core.groups import sums
+from cvxpy_persp.core.program import INFINITE, KINK, PLAIN, REMOVED, Program, Terms
 from cvxpy_persp.presolve import postsolve
-from cvxpy_persp.presolve.program import INFINITE, KINK, PLAIN, REMOVED, Program, Terms
 
 # What a line is.
 DROPPED, OBJECTIVE, AT_MOST, EQUAL, BODY, ARGUMENT = range(6)  # ARGUMENT is the body of a kink
@@ -47,10 +47,7 @@ class Workspace:
             if own.kind >= KINK:
                 self.up[own.columns], self.down[own.columns] = own.up, own.down
 
-        costly = program.c.nonzero()[0]
-        objective = Affine(np.array([program.offset]), 0 * costly, costly, program.c[costly])
-        lines = stack([objective, rows.map, *(own.body for own in terms)])
-        first = 1 + rows.map.size
+        lines, first = program.lines, 1 + rows.map.size
         # The column of the term whose body a line is in.
         self.owner = np.concatenate([np.full(first, -1), *(t.columns[t.owner] for t in terms)])
         self.role = np.empty(lines.size, np.int8)

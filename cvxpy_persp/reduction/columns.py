@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.core.errors import BadDataError, OutsideClassError
+from cvxpy_persp.core.program import PLAIN
 from cvxpy_persp.core.rounding import whole_sides
-from cvxpy_persp.presolve.program import PLAIN
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.definitions import Definitions
 from cvxpy_persp.reduction.linear_atoms import dense, numbering

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -58,19 +59,23 @@ class CompiledProblem:
         for source in self.sources:
             inputs[source.place] = source.inputs(values)
 
-    def solve(self, values: Values) -> bool:
+    def solve(self, values: Values, must_stop: Callable[[], bool] = bool) -> bool:
         """Whether the plan now holds a checked answer."""
         self.write_inputs(values, self.plan.monomials[1:])
-        return self.plan.solve() and not (self._has_roots and self._is_far(self.plan.check.x[:-1]))
+        return self.plan.solve(must_stop) and not (
+            self._has_roots and self._is_far(self.plan.check.x)
+        )
 
-    def solve_many(self, batch: Batch, first: int, end: int) -> None:
-        self.plan.solve_many(batch, first, end)
+    def solve_many(
+        self, batch: Batch, first: int, end: int, clock: Callable[[], Callable[[], bool]]
+    ) -> None:
+        self.plan.solve_many(batch, first, end, clock)
         if self._has_roots:
             x = batch.x.reshape(len(batch.outcome), -1)
             batch.outcome[first:end][self._is_far(x[first:end])] = FAILED
 
     def _is_far(self, x: Floats) -> Flags:
-        unit = self.plan.check.unit
+        unit = self.plan.unit
         return np.asarray(((np.abs(x) > _FAR * unit) & (unit > 0)).any(axis=-1))
 
     def zero_weights(self, inputs: Floats) -> Flags:

@@ -115,7 +115,9 @@ class ConicProblem:
 
 def _hessian(data: dict[str, Any]) -> Any:
     n = len(data[settings.C])
-    return sp.csr_array(data.get(settings.P, (n, n)))
+    hessian = sp.csr_array(data.get(settings.P, (n, n)), copy=True)
+    hessian.eliminate_zeros()  # CVXPY keeps the entries of a Parameter that is zero
+    return hessian
 
 
 def _is_multiple(new: Any, old: Any, factor: float, rounding: float) -> bool:

@@ -27,7 +27,7 @@ def form_of(constraint: Any, has_integers: Callable[[], bool]) -> Form:
     if isinstance(constraint, (*cvx.LINEAR_CONSTRAINTS, cp.SOC)):
         return Form(constraint)
     if isinstance(constraint, cvx.RotatedCone):
-        return _rotated_cone(*constraint.args, constraint.axis)
+        return _rotated_cone(constraint)
     form = None
     if isinstance(constraint, cp.ExpCone):
         form = _exponential_cone(*constraint.args)
@@ -40,7 +40,7 @@ def form_of(constraint: Any, has_integers: Callable[[], bool]) -> Form:
         # A continuous model is better served by Clarabel's own cone, which has a dual.
         is_exact = type(constraint) is cp.PowCone3D
         if not is_exact or has_integers():
-            form = _power_cone(*constraint.args, dense(constraint.alpha.value), is_exact)
+            form = _power_cone(constraint, is_exact)
     if form is None:
         raise OutsideClassError(
             f"{quote(constraint)} is a {type(constraint).__name__} constraint, neither linear nor "
@@ -50,8 +50,9 @@ def form_of(constraint: Any, has_integers: Callable[[], bool]) -> Form:
     return form
 
 
-def _rotated_cone(t: Any, u: Any, x: Any, axis: int) -> Form:
+def _rotated_cone(cone: Any) -> Form:
     """|x|^2 <= 2 t u  is  |(t - u, sqrt(2) x)| <= t + u."""
+    (t, u, x), axis = cone.args, cone.axis
     t, u = (cp.reshape(side, (1, u.size), order="F") for side in (t, u))
     x = cp.reshape(x.T if axis == 1 else x, (x.size // u.size, u.size), order="F")
     return Form(cp.SOC((t + u)[0], cp.vstack([t - u, np.sqrt(2) * x])))
@@ -75,10 +76,10 @@ def _is_positive_data(expression: Any) -> bool:
     return is_data and bool((dense(expression.value) > 0).all())
 
 
-def _power_cone(x: Any, y: Any, z: Any, alpha: Any, is_exact: bool) -> Form | None:
+def _power_cone(cone: Any, is_exact: bool) -> Form | None:
     """|z| <= x^alpha y^(1 - alpha),  by a tower of rotated cones for each rational alpha."""
-    x, y, z = (cp.vec(side, order="F") for side in (x, y, z))
-    mean, alpha, cones = cp.Variable(z.size), alpha.ravel("F"), []
+    x, y, z = (cp.vec(side, order="F") for side in cone.args)
+    mean, alpha, cones = cp.Variable(z.size), dense(cone.alpha.value).ravel("F"), []
     for exponent in np.unique(alpha):
         share, at = Fraction(exponent).limit_denominator(_MOST_DENOMINATOR), alpha == exponent
         if not 0 < share < 1 or (is_exact and abs(share - exponent) > np.spacing(1.0)):

@@ -1,7 +1,6 @@
 """What we use of CVXPY's own chain of reductions, beyond its public interface."""
 
 import contextlib
-import warnings
 from typing import Any
 
 import cvxpy as cp
@@ -11,7 +10,7 @@ from cvxpy.reductions.eval_params import EvalParams
 from cvxpy.reductions.solvers import defines
 from cvxpy.utilities.power_tools import gm_constrs
 
-from cvxpy_persp.reduction.cvxpy_internals import is_dpp
+from cvxpy_persp.reduction.cvxpy_internals import has_integers, is_dpp
 
 __all__ = ["gm_constrs"]
 
@@ -21,11 +20,15 @@ def default_solver(problem: Any, gp: bool = False) -> str | None:
 
     ECOS_BB does not count: it calls points optimal that are far from it.
     """
-    for name in (None, *defines.INSTALLED_MI_SOLVERS):
-        with contextlib.suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
+    names = (
+        defines.INSTALLED_MI_SOLVERS
+        if has_integers(problem.objective, problem.constraints)
+        else [None]
+    )
+    for name in (name for name in names if name != cp.ECOS_BB):
+        with contextlib.suppress(cp.SolverError):
             chain = problem._construct_chain(name, gp, ignore_dpp=gp or not is_dpp(problem))
-            if (chosen := str(chain.solver.name())) != cp.ECOS_BB:
-                return chosen
+            return str(chain.solver.name())
     return None
 
 

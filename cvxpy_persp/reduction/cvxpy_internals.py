@@ -332,6 +332,13 @@ def whole_entries(variable: Any) -> Any:
     return np.concatenate([np.zeros(0, int), *(integer_entries(variable, k) for k in kinds)])
 
 
+def has_integers(objective: Any, constraints: list[Any]) -> bool:
+    """CVXPY's `is_mixed_integer` overlooks finite sets."""
+    variables = (v for part in (objective, *constraints) for v in part.variables())
+    has_sets = any(isinstance(constraint, cp.FiniteSet) for constraint in constraints)
+    return has_sets or any(v.attributes["boolean"] or v.attributes["integer"] for v in variables)
+
+
 def is_affine_atom(atom: Any) -> bool:
     return isinstance(atom, AffineAtom) and not isinstance(atom, cp.cumprod)
 

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from cvxpy_persp.core.affine import Affine, stack, total
 from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.core.groups import sums
-from cvxpy_persp.presolve.program import NORM, PLAIN, SQUARE
+from cvxpy_persp.core.program import NORM, PLAIN, SQUARE
 
 if TYPE_CHECKING:
     from cvxpy_persp.reduction.columns import Columns

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from cvxpy_persp.core.affine import Affine, stack
 from cvxpy_persp.core.errors import OutsideClassError
 from cvxpy_persp.core.groups import matches
-from cvxpy_persp.presolve.program import NORM, SQUARE
+from cvxpy_persp.core.program import NORM, SQUARE
 from cvxpy_persp.reduction import covariance
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.columns import Columns

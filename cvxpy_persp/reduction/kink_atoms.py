@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpy_persp.core.affine import Affine, stack, total
-from cvxpy_persp.presolve.program import INFINITE, KINK, POWER
+from cvxpy_persp.core.program import INFINITE, KINK, POWER
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.linear_atoms import reduction_targets, spread
 from cvxpy_persp.reduction.term_table import TermTable

@@ -8,8 +8,8 @@ import numpy as np
 from cvxpy_persp.core import debug
 from cvxpy_persp.core.errors import OutsideClassError, PerspectiveError
 from cvxpy_persp.core.model import Model
+from cvxpy_persp.core.program import Program
 from cvxpy_persp.presolve.presolver import Presolved, presolve
-from cvxpy_persp.presolve.program import Program
 from cvxpy_persp.reduction.cvxpy_internals import Answer, Reduction
 from cvxpy_persp.reduction.program_reader import ProgramReader
 from cvxpy_persp.reduction.quoting import quote

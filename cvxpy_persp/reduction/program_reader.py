@@ -1,6 +1,7 @@
 """A problem as a Program: linear rows, and a column for each convex term."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -10,7 +11,7 @@ from cvxpy_persp.core.affine import Affine, stack, total
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import OutsideClassError
 from cvxpy_persp.core.groups import sums
-from cvxpy_persp.presolve.program import NORM, Program, Ratio, Rows, Terms
+from cvxpy_persp.core.program import NORM, Program, Ratio, Rows, Terms
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.constraint_forms import Form, form_of
 from cvxpy_persp.reduction.linear_atoms import reduction_targets
@@ -80,9 +81,8 @@ class ProgramReader:
     def _read_rows(self) -> Rows:
         walker = self.walker
         if not self.forms:
-            self.forms = [
-                form_of(constraint, self._has_integers) for constraint in self.constraints
-            ]
+            has_integers = partial(cvx.has_integers, self.objective, self.constraints)
+            self.forms = [form_of(constraint, has_integers) for constraint in self.constraints]
             walker.epigraph_constraints += [c for form in self.forms for c in form.others]
         sources = [walker.value(e) for form in self.forms for e in _expressions(form.main)]
         # Reading an epigraph's constraints can append more of them.
@@ -97,11 +97,6 @@ class ProgramReader:
         if self._rows is None or not unchanged or len(self._rows.lo) != walker.columns.count:
             self._rows, self._sources = self._build_rows(), sources
         return self._rows
-
-    def _has_integers(self) -> bool:
-        variables = (v for part in (self.objective, *self.constraints) for v in part.variables())
-        has_sets = any(isinstance(constraint, cp.FiniteSet) for constraint in self.constraints)
-        return has_sets or any(len(cvx.whole_entries(variable)) for variable in variables)
 
     def _build_rows(self) -> Rows:
         walker = self.walker

@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxpy_persp.core import smooth
 from cvxpy_persp.core.affine import Affine
-from cvxpy_persp.presolve.program import SMOOTH
+from cvxpy_persp.core.program import SMOOTH
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.term_table import TermTable
 

@@ -13,7 +13,7 @@ from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.errors import OutsideClassError, TooLargeError
 from cvxpy_persp.core.groups import ranges, sums
-from cvxpy_persp.presolve.program import SQUARE, Program
+from cvxpy_persp.core.program import SQUARE, Program
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.jacobians import Values, evaluate
 from cvxpy_persp.reduction.linear_atoms import numbering, spread

@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.arrays import Ints
-from cvxpy_persp.presolve.program import KINK, Terms
+from cvxpy_persp.core.program import KINK, Terms
 from cvxpy_persp.reduction.columns import Columns
 
 

@@ -39,8 +39,8 @@ class Unpacker:
             first += terms.body.size
         self._rows: dict[Any, tuple[slice, tuple[int, ...]]] = {}
         self._cones: dict[Any, tuple[Ints, Floats]] = {}
-        # For an ExpCone: the multipliers of its smooth term's body, and its form's atom.
-        self._exponentials: dict[Any, tuple[slice, Any] | None] = {}
+        # For an ExpCone: its form's atom, and the lines of that atom's body.
+        self._exponentials: dict[Any, tuple[Any, slice | None]] = {}
         self._repeats: list[tuple[slice, slice]] = []  # a constraint may be listed twice
         for at, (constraint, form) in enumerate(zip(reader.constraints, reader.forms, strict=True)):
             own = slice(*reader.first_rows[at : at + 2])
@@ -52,11 +52,9 @@ class Unpacker:
                     self._cones[constraint] = _cone_places(own, *bodies[id(form.main)])
             elif (atom := form.smooth_atom) is not None:
                 self._rows[constraint] = own, (-1,)
-                body = bodies.get(id(atom))  # an atom of data has none, and the cone no dual
-                self._exponentials[constraint] = body and (
-                    slice(body[0], body[0] + atom.size),
-                    atom,
-                )
+                first_line = bodies.get(id(atom), (None,))[0]  # an atom of data has no body
+                lines = None if first_line is None else slice(first_line, first_line + atom.size)
+                self._exponentials[constraint] = atom, lines
             elif form.has_dual:
                 self._rows[constraint] = own, dual_shape(constraint)
 
@@ -83,10 +81,13 @@ class Unpacker:
             duals[constraint] = signs * y[places]
             if isinstance(constraint, RotatedCone):
                 duals[constraint] = _rotated_dual(constraint, duals[constraint])
-        for constraint, term in self._exponentials.items():
-            price = duals.pop(constraint)
-            if term:
-                duals[constraint] = _exponential_dual(constraint, term[1], price, y[term[0]])
+        for cone, (atom, lines) in self._exponentials.items():
+            u = (
+                y[lines]
+                if lines
+                else -duals[cone] * np.ravel((cone.args[1] / cone.args[2]).value, "F")
+            )
+            duals[cone] = _exponential_dual(cone, atom, duals[cone], u)
         return duals
 
 
@@ -94,8 +95,6 @@ def _rotated_dual(cone: Any, dual: Floats) -> list[Floats]:
     """Of t, u and x, from that of the cone  |(t - u, sqrt(2) x)| <= t + u."""
     each = dual.reshape(cone.num_cones(), -1)
     of_x = np.sqrt(2) * each[:, 2:]
-    if cone.num_cones() == 1:
-        of_x = of_x.reshape((1, *cone.args[2].shape), order="F")
     return [each[:, 0] + each[:, 1], each[:, 0] - each[:, 1], of_x]
 
 

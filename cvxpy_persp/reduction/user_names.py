@@ -19,6 +19,9 @@ class UserNames(Names):
         self._reader, self._presolved = reader, presolved
         self._quotes: dict[int, str] = {}
 
+    def renewed(self, presolved: Presolved) -> Names:
+        return UserNames(self._reader, presolved)
+
     def of_column(self, column: int) -> str | None:
         kept = self._presolved.kept
         variable = self._variables.get(kept[column]) if column < len(kept) else None

@@ -1,48 +1,353 @@
-"""Solves whose outcomes have not yet met the last check."""
+"""One list of attempts at a program. No answer leaves here before the check has passed it.
 
+When the check fails, it was the engine's units that were wrong. So each further attempt rescales
+the program at the best point so far.
+"""
+
+import contextlib
 import math
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from cvxpy_persp.core import debug
-from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.check import dust
+from cvxpy_persp.check.rotated_cones import RotatedCones
+from cvxpy_persp.check.verdict import Verdict, is_nearer, judge
+from cvxpy_persp.core import debug, tolerances
+from cvxpy_persp.core.arrays import Floats, peak
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
-from cvxpy_persp.core.solution import Status
-from cvxpy_persp.presolve.presolver import Presolved, presolve
-from cvxpy_persp.presolve.program import Program
-from cvxpy_persp.solver.model_solver import ModelSolver
-from cvxpy_persp.solver.outcome import Outcome
-from cvxpy_persp.solver.smooth import engines
+from cvxpy_persp.core.program import INFINITE, Program
+from cvxpy_persp.core.solution import Residuals, Status
+from cvxpy_persp.engines import selection
+from cvxpy_persp.solver.candidates import aside
+from cvxpy_persp.solver.fixing import with_integers_fixed
+from cvxpy_persp.solver.outcome import Outcome, Solve
+from cvxpy_persp.solver.proofs import Proofs
+from cvxpy_persp.solver.rescaling import Rescaling
+from cvxpy_persp.solver.units import is_uneven
 
 
-@np.errstate(all="ignore")  # the check judges what comes of an overflow
-def solve_presolved(
-    solver: ModelSolver,
-    presolved: Presolved,
-    options: Options,
-    monitor: Monitor,
-    start: Floats | None,
-) -> Outcome:
-    model = presolved.model
-    debug.enter_model(presolved.in_model)
-    held = None if start is None else presolved.in_model(start)
-    result, stats = solver.solve(model, options, monitor, held)
-    if result.x is None:
-        return Outcome(result, stats, math.inf if result.status == Status.INFEASIBLE else -math.inf)
-    x = presolved.point(result.x)
-    y = presolved.multipliers(result.x, x, result.duals) if result.duals else None
-    return Outcome(result, stats, model.objective(result.x) + model.offset, x, y)
+class Attempt(NamedTuple):
+    is_pointwise: bool = False
+    lowers_costs: bool = True
+    is_plain: bool = False  # no presolve simplifies it, and tangents may stand in for smooth terms
 
 
-def solve_aside(program: Program, monitor: Monitor) -> Outcome:
-    """On this monitor's clock, unseen by the user. With smooth terms it ignores integers."""
-    if program.has_model:
-        with debug.suspended():
-            options = Options(threads=1)
-            return solve_presolved(ModelSolver(), presolve(program), options, monitor.quiet(), None)
-    for outcome in engines.attempts(program, "auto", monitor.quiet()):
-        if outcome.status != Status.INACCURATE or outcome.stats.qp_solver != "interior":
+# After the program as it was written. The point of one attempt may be rough, so some repeat.
+_CONTINUOUS = (
+    Attempt(),
+    Attempt(),
+    Attempt(lowers_costs=False, is_plain=True),
+    Attempt(is_pointwise=True),
+    Attempt(is_pointwise=True, lowers_costs=False),
+)
+_REACH = 1e5  # of a box, in the units of the last point
+_WITH_INTEGERS = (Attempt(), Attempt(lowers_costs=False, is_plain=True))
+
+# The engines' answers to a program: with these options, from this start, and whether it is plain.
+Candidates = Callable[[Program, Options, Monitor, Floats | None, bool], Iterable[Outcome]]
+
+
+class Attempts:
+    def __init__(self, program: Program, options: Options, monitor: Monitor, solve: Solve) -> None:
+        """`solve` takes the programs that this one gives rise to, with attempts of their own."""
+        self._program, self._options, self._monitor, self._solve = program, options, monitor, solve
+        self._has_integers = len(program.rows.integer) > 0
+        self._best: Outcome | None = None
+        self._nearest: Floats | None = None  # the last point that any solve has given
+        self._proofs_point: Floats | None = None  # of least violation
+        self._rescaled: Outcome | None = None  # the best, as it was at the last attempt
+        self._is_feasible = False  # whether some point has passed
+        self.was_rescaled = False
+        self._claim: Outcome | None = None  # that there is no optimum, which is not yet proved
+        self._doubt = "no engine found a feasible point"
+
+    @np.errstate(all="ignore")
+    def run(
+        self,
+        first: Iterable[Outcome],
+        others: Candidates,
+        start: Floats | None,
+        last: Floats | None = None,
+    ) -> Outcome:
+        """`last` is the answer to a like program that had to be rescaled. This one starts there."""
+        self._nearest, monitor = last, self._monitor
+        if last is not None:
+            self._doubt = "the last solve needed them"
+        elif self._has_integers and self._program.has_model and is_uneven(self._program):
+            self._doubt = "its own are uneven"
+        elif outcome := self._try(first, None, False):
             return outcome
-    raise NumericalError("no engine converged")
+        else:
+            debug.count_second_solve()
+        self.was_rescaled = True
+        for attempt in _WITH_INTEGERS if self._has_integers else _CONTINUOUS:
+            if monitor.must_stop and (self._best or self._claim):
+                return self._at_limit()
+            if self._has_integers and self._claim and not attempt.is_plain:
+                continue  # only a plain search can bear out that there is no point
+            monitor.note(f"Solving in other units, because {self._doubt}.")
+            frame = Rescaling.of(self._program, self._point(), *attempt[:2])
+            options = replace(self._options, mip_abs_gap=self._options.mip_abs_gap / frame.worth)
+            held = self._best.x if self._best and self._is_feasible else start
+            held = None if held is None else frame.scaled_point(held)
+            with debug.suspended(), monitor.in_units_of(frame.worth):
+                found = others(frame.program, options, monitor, held, attempt.is_plain)
+                if outcome := self._try(found, frame, attempt.is_plain):
+                    return outcome
+        if self._best and self._best.result.is_usable:
+            return self._best
+        if monitor.must_stop:
+            return self._at_limit()
+        raise NumericalError(f"no reliable answer: {self._doubt}")
+
+    def _point(self) -> Floats | None:
+        is_unknown = self._best is None and self._nearest is None and self._has_integers
+        if is_unknown and RotatedCones.of(self._program):
+            with (
+                contextlib.suppress(NumericalError),
+                self._monitor.part() as own,
+                debug.suspended(),
+            ):
+                self._nearest = self._solve(self._program.relaxed(), Options(), own, None).x
+        if self._claim and self._claim.status == Status.UNBOUNDED and not self._best:
+            self._nearest = self._proofs_point = self._further_out()
+        # The best point is used once. If that attempt did no better, its own point is next.
+        is_new = self._best is not None and self._best is not self._rescaled
+        self._rescaled = self._best
+        return self._best.x if self._best and (is_new or self._nearest is None) else self._nearest
+
+    def _further_out(self) -> Floats | None:
+        """An optimum that is very far away passes for a ray. The best point in a box nears it."""
+        frame = Rescaling.of(self._program.relaxed(), self._nearest)
+        rows = frame.program.rows
+        reach = np.where(frame.program.is_term, math.inf, _REACH)
+        rows = replace(rows, lo=np.maximum(rows.lo, -reach), hi=np.minimum(rows.hi, reach))
+        with contextlib.suppress(NumericalError):
+            if (x := next(aside(replace(frame.program, rows=rows), self._monitor)).x) is not None:
+                return frame.point(x)
+        return self._nearest
+
+    def _at_limit(self, found: Outcome | None = None, frame: Rescaling | None = None) -> Outcome:
+        """The best feasible point, or else the bound of the search that was stopped."""
+        if self._best and self._is_feasible:
+            return self._best.with_status(Status.LIMIT)
+        program, engine = self._program, found.stats.qp_solver if found else "simplex"
+        bound = (
+            program.sense * found.stats.bound * (frame.worth if frame else 1)
+            if found
+            else -math.inf
+        )
+        return Outcome.of(program, Status.LIMIT, engine, self._monitor, bound=bound)
+
+    def _try(
+        self, candidates: Iterable[Outcome], frame: Rescaling | None, is_plain: bool
+    ) -> Outcome | None:
+        """The first that stands. Otherwise a proof that there is no optimum, if one is found."""
+        claim = None
+        try:
+            for found in candidates:
+                if found.x is None and found.status == Status.LIMIT:
+                    return self._at_limit(found, frame)
+                if found.x is None and found.is_checked and not frame:
+                    return found
+                if found.x is None:
+                    claim = self._claim = found
+                    self._doubt = f"it does not prove to be {found.status}"
+                    break
+                if outcome := self._judged(found, frame):
+                    return outcome
+                if found.status == Status.LIMIT:
+                    return self._at_limit(found, frame)
+                if claim is None and self._program.smooth_terms and not self._has_integers:
+                    claim = found  # their engines find no certificates, so proofs come next
+                    if outcome := self._proved(found):
+                        return outcome
+        except NumericalError as error:
+            self._doubt = str(error).removeprefix("no reliable answer: ")
+        if claim is None or claim.x is None:
+            if outcome := self._proved(claim):
+                return outcome
+        if claim and claim.x is None and frame and is_plain and self._is_trusted(claim, frame):
+            return Outcome.of(self._program, claim.status, claim.stats.qp_solver, self._monitor)
+        return None
+
+    def _judged(self, found: Outcome, frame: Rescaling | None) -> Outcome | None:
+        assert found.x is not None
+        program, x, y, value = self._program, found.x, found.multipliers, found.value
+        bound, engine = program.sense * found.stats.bound, found.stats.qp_solver
+        tolerance = selection.accuracy_of(self._options.qp_solver).tolerance(self._options.tol)
+        if frame:
+            x, y = frame.point(x), None if y is None else frame.multipliers(y)
+            value, bound = frame.worth * value, frame.worth * bound
+        elif found.is_checked and not self._has_integers:
+            return found
+        is_search = self._has_integers or found.status == Status.LIMIT
+        verdict = judge(
+            frame.balanced if frame else program, x, None if is_search else y, tolerance
+        )
+        stands = verdict.is_feasible(tolerance) if is_search else verdict.is_optimal(tolerance)
+        self._doubt = verdict.complaint(tolerance)
+        if self._has_integers:
+            verdict, stands = self._completed(found, frame, verdict, value, bound, tolerance)
+        elif not is_search:
+            bound = verdict.value - verdict.loss
+        status = (found.status if is_search else Status.OPTIMAL) if stands else Status.INACCURATE
+        y = frame.unboosted(verdict.y) if frame and verdict.y is not None else verdict.y
+        x = program.completed(verdict.x) if frame and frame.cones else verdict.x
+        if frame:
+            found = Outcome.of(program, status, engine, self._monitor, x)
+        outcome = found.judged(program.sense, status, x, y, verdict.value, bound, verdict.residuals)
+        if stands:
+            if program.smooth_terms and not is_search and self._monitor.reports_qps:
+                unit = program.sense / (frame.worth if frame else 1.0)
+                self._monitor.record(math.nan, unit * verdict.value, unit * bound)
+                return replace(
+                    outcome, stats=replace(outcome.stats, history=tuple(self._monitor.history))
+                )
+            return outcome
+        if not np.isfinite(x[program.variables]).all():
+            return None
+        self._nearest = x
+        if self._is_better(verdict, tolerance):
+            self._best = outcome.without_bound(program.sense) if is_search else outcome
+            self._is_feasible = verdict.is_feasible(tolerance)
+        return None
+
+    def _is_better(self, verdict: Verdict, tolerance: float) -> bool:
+        """Of two feasible points that are both far from proved, the lower."""
+        best = self._best
+        if (
+            best
+            and self._is_feasible
+            and not (best.result.is_usable and best.multipliers is not None)
+        ):
+            is_near = verdict.y is not None and verdict.residuals.worst <= tolerances.INACCURATE
+            return is_near or (verdict.is_feasible(tolerance) and verdict.value <= best.value)
+        return is_nearer(verdict.residuals, best.result.residuals if best else None)
+
+    def _completed(
+        self,
+        found: Outcome,
+        frame: Rescaling | None,
+        verdict: Verdict,
+        claimed: float,
+        bound: float,
+        tolerance: float,
+    ) -> tuple[Verdict, bool]:
+        """A search's point, and whether its status stands.
+
+        Presolve takes other steps once the integers are fixed, so the continuous program with
+        them is a second opinion. It also mends a point that has leaked through a tolerance.
+        """
+        program, options, is_optimal = self._program, self._options, found.status == Status.OPTIMAL
+        allowed = tolerances.CANCELLING * tolerance * verdict.magnitude
+        if not verdict.magnitude:  # an optimum of zero is found to a share of the lowest costs
+            allowed = tolerance * (frame or Rescaling.of(program)).worth
+        is_sound = verdict.is_feasible(tolerance) and abs(verdict.value - claimed) <= allowed
+        # Only multipliers tell whether the rounding of an unbalanced cone matters.
+        has_cones = RotatedCones.of(frame.balanced if frame else program) is not None
+        is_sound = is_sound and not has_cones
+        if is_sound and not (is_optimal and found.may_differ):
+            return verdict, True
+        if is_sound and frame:  # its units are known to do
+            rest = self._completion(frame.program, frame.scaled_point(verdict.x))
+            rest = rest and judge(frame.balanced, frame.point(rest.x), None, tolerance)
+        else:
+            rest = self._completion(program, verdict.x, is_needed=not is_sound)
+        if (
+            rest
+            and rest.is_feasible(tolerance)
+            and not (is_sound and rest.value >= verdict.value - allowed)
+        ):
+            verdict, is_sound = rest, False
+            if has_cones and not rest.residuals.are_within(tolerance):
+                return verdict, False
+        elif has_cones and len(program.variables) > len(program.rows.integer):
+            self._doubt = "no point with the search's integers passes"
+            return replace(verdict, residuals=Residuals(math.inf, 0.0, 0.0, False)), False
+        if not verdict.is_feasible(tolerance) or verdict.value < bound - allowed:
+            self._doubt = "the point violates a constraint, or is better than the bound"
+            return verdict, False
+        allowed += max(options.mip_gap * abs(verdict.value), options.mip_abs_gap, claimed - bound)
+        self._doubt = "the point is further from the bound than the search took it to be"
+        return verdict, is_sound or not is_optimal or verdict.value - bound <= allowed
+
+    def _completion(self, program: Program, x: Floats, is_needed: bool = False) -> Verdict | None:
+        """The best point with the integers of x. One that is needed may outlast the time limit."""
+        if len(program.variables) == len(program.rows.integer) or not program.rows.allows_integers(
+            x
+        ):
+            return None
+        fixed, monitor = (
+            with_integers_fixed(program, x),
+            Monitor() if is_needed else self._monitor.quiet(),
+        )
+        # Its value may be near zero, as in the last round of a ratio. Its terms are what counts.
+        magnitude = float(np.abs(program.c) @ np.abs(np.nan_to_num(x, posinf=0.0, neginf=0.0)))
+        with contextlib.suppress(NumericalError), debug.suspended():
+            rest = self._solve(replace(fixed, offset=2 * magnitude), Options(), monitor, None)
+            if rest.x is not None and (errors := rest.result.residuals):
+                value = rest.value - 2 * magnitude + fixed.offset
+                return Verdict(rest.x, None, value, magnitude, errors)
+        return None
+
+    def _proved(self, claim: Outcome | None) -> Outcome | None:
+        """Infeasible or unbounded. A conflict that is only rounding or dust is resolved instead."""
+        program, monitor = self._program, self._monitor
+        status, engine = (claim.status, claim.stats.qp_solver) if claim else (None, "simplex")
+        if monitor.must_stop and status in (None, Status.INACCURATE):
+            return None
+        is_near = self._best is not None and self._best.result.is_usable
+        if is_near and self._is_feasible and status != Status.UNBOUNDED:
+            return None
+        proofs = Proofs(Rescaling.of(program, self._proofs_point), monitor)
+        if not self._is_feasible and status != Status.UNBOUNDED:
+            if proofs.is_infeasible() or proofs.has_no_domain():
+                y = None if self._has_integers else proofs.farkas
+                infeasible = Outcome.of(program, Status.INFEASIBLE, engine, monitor, multipliers=y)
+                return self._without_dust(proofs.farkas) or infeasible
+            if proofs.nearest is not None:
+                self._nearest = self._proofs_point = proofs.nearest
+            if proofs.rounding is not None and status == Status.INFEASIBLE:
+                self._program = program.with_sides_moved(proofs.rounding)
+        if (
+            status != Status.INFEASIBLE
+            and not (self._has_integers and status is None)
+            and proofs.is_unbounded()
+        ):
+            return Outcome.of(program, Status.UNBOUNDED, engine, monitor)
+        return None
+
+    def _without_dust(self, farkas: Floats | None) -> Outcome | None:
+        """The answer with no constants that are dust beside it, if the proof needed one of them."""
+        program, offset = self._program, np.abs(self._program.lines.offset)
+        largest = max(peak(offset[1:][offset[1:] < math.inf]), 1.0)
+        is_gone = dust.may_be_dust(program) & (offset <= tolerances.DUST * largest)
+        while is_gone.any() and (farkas is None or (is_gone[1:] & (farkas != 0)).any()):
+            cleaned = dust.without(program, is_gone)
+            with contextlib.suppress(NumericalError), debug.suspended():
+                found = self._solve(cleaned, self._options, self._monitor, None)
+                if found.x is not None:
+                    is_dust = is_gone & dust.is_dust(
+                        program, found.x[: len(program.c)], tolerances.DUST
+                    )
+                    if np.array_equal(is_dust, is_gone):
+                        return found
+                    is_gone = is_dust
+                    continue
+            break
+        return None
+
+    def _is_trusted(self, claim: Outcome, frame: Rescaling) -> bool:
+        """An engine's own certificate, or a tree's verdict, on a model that nothing has simplified."""
+        if claim.status == Status.INFEASIBLE:
+            return not self._is_feasible and (self._has_integers or not frame.has_cones)
+        rows = frame.program.rows
+        sides = np.abs(np.concatenate([rows.map.offset, rows.lo, rows.hi]))
+        is_whole = not (((sides >= INFINITE) & (sides < math.inf)).any() or frame.waived.any())
+        return is_whole and (self._has_integers or not frame.has_cones)

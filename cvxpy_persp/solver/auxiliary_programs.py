@@ -8,8 +8,7 @@ import numpy as np
 from cvxpy_persp.core import smooth
 from cvxpy_persp.core.affine import Affine, stack, total
 from cvxpy_persp.core.arrays import Floats, Ints, peak
-from cvxpy_persp.presolve.program import KINK, NORM, SQUARE, Program, Rows, Terms
-from cvxpy_persp.solver.typical_sizes import typical_sizes
+from cvxpy_persp.core.program import KINK, NORM, SQUARE, Program, Rows, Terms
 
 # Far out along a ray, a smooth term is a kink with these slopes. All but the last are vast.
 _FAR_SLOPES = {
@@ -49,11 +48,8 @@ class Elastic:
 
 
 def stretches(program: Program) -> Iterator[Floats]:
-    """Each row's typical size: first for all but the bounds, and then for the bounds too."""
-    rows = program.rows.map
-    sizes = typical_sizes(program.relaxed(), np.zeros(len(program.c)))
-    stretch = rows.magnitudes(sizes)
-    stretch = np.where(stretch > 0, stretch / (peak(stretch) or 1.0), 1.0)
+    """For a program in even units: first for all rows but the bounds, and then for those too."""
+    rows, stretch = program.rows.map, np.ones(program.rows.map.size)
     row, column, _ = rows.entries
     is_bound = np.bincount(row, np.where(program.is_term[column], 2, 1), rows.size) == 1
     if is_bound.any() and not is_bound.all():

@@ -1,28 +1,34 @@
 """Any program: one with a ratio, with smooth terms, or with a Model."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
+from cvxpy_persp.check.rotated_cones import RotatedCones
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
+from cvxpy_persp.core.program import Program
+from cvxpy_persp.core.solution import Status
+from cvxpy_persp.core.tolerances import INACCURATE, OPTIMAL
 from cvxpy_persp.presolve.presolver import Presolved, presolve
-from cvxpy_persp.presolve.program import Program
-from cvxpy_persp.solver import ratio, rebalancing
+from cvxpy_persp.solver import ratio
+from cvxpy_persp.solver.attempts import Attempts
+from cvxpy_persp.solver.candidates import solve_presolved
+from cvxpy_persp.solver.model_solver import ModelSolver
 from cvxpy_persp.solver.outcome import Outcome
-from cvxpy_persp.solver.program_solver import ProgramSolver
-from cvxpy_persp.solver.rotated_cones import RotatedCones
-from cvxpy_persp.solver.smooth import continuous, domain, integer
+from cvxpy_persp.solver.smooth import cutting_planes, domain, engines, integer
+from cvxpy_persp.solver.units import is_uneven
 
 
 class Solver:
     """Keeps its presolve and its engines from one solve to the next."""
 
-    def __init__(self) -> None:
-        self._of_models = ProgramSolver()
+    def __init__(self, is_patient: bool = False) -> None:
+        self._of_models, self._is_patient = ModelSolver(), is_patient
         self._presolved: Presolved | None = None
+        self._rescaled_at: Floats | None = None
 
     def solve(
         self,
@@ -32,35 +38,59 @@ class Solver:
         start: Floats | None = None,
         presolved: Presolved | None = None,
     ) -> Outcome:
+        """`start` has the values that the program's columns hold, and NaN where they hold none."""
         if program.ratio:
             return ratio.solve(program, self.solve, options, monitor, start)
-        first = partial(self._solve_as_written, program, options, monitor, start, presolved)
-        if (cones := RotatedCones.of(program)) is None:
-            return first()
-        return rebalancing.solve(cones, first, _solve_afresh, options, monitor)
+        first = self._candidates(program, options, monitor, start, False, presolved)
+        attempts, last = Attempts(program, options, monitor, solve_afresh), self._rescaled_at
+        last = last if last is not None and len(last) == len(program.c) else None
+        self._rescaled_at = None
+        found = attempts.run(first, _candidates_afresh, start, last)
+        if (
+            attempts.was_rescaled
+            and found.status == Status.OPTIMAL
+            and not len(program.rows.integer)
+        ):
+            self._rescaled_at = found.x if is_uneven(program) or RotatedCones.of(program) else None
+        if found.x is None or not program.smooth_terms:
+            return found
+        return replace(found, x=domain.inside(program, found.x))
 
-    def _solve_as_written(
+    def _candidates(
         self,
         program: Program,
         options: Options,
         monitor: Monitor,
         start: Floats | None,
+        is_plain: bool,
         presolved: Presolved | None = None,
-    ) -> Outcome:
-        if program.smooth_terms:
-            if len(program.rows.integer):
-                found = integer.solve(program, options, monitor, start)
-            else:
-                found = continuous.solve(program, options, monitor)
-            return found if found.x is None else replace(found, x=domain.inside(program, found.x))
-        if presolved is None:
-            before, self._presolved = self._presolved, None
-            with np.errstate(all="ignore"):
-                presolved = self._presolved = presolve(program, before)
-        return self._of_models.solve(program, presolved, options, monitor, start)
+    ) -> Iterator[Outcome]:
+        if program.smooth_terms and len(program.rows.integer):
+            yield integer.solve(program, solve_afresh, options, monitor, start)
+        elif program.smooth_terms and is_plain:
+            yield from cutting_planes.attempts(program, solve_afresh, start, monitor)
+        elif program.smooth_terms:
+            yield from engines.attempts(program, options.qp_solver, monitor)
+        else:
+            if presolved is None:
+                before, self._presolved = self._presolved, None
+                with np.errstate(all="ignore"):
+                    presolved = self._presolved = presolve(program, before, simplifies=not is_plain)
+                monitor.names = monitor.names.renewed(presolved)
+            if not self._is_patient:  # no other engine would do better on an unbalanced cone
+                self._of_models.patience = OPTIMAL if RotatedCones.of(program) else INACCURATE
+            found = solve_presolved(self._of_models, presolved, options, monitor, start)
+            has_integers = len(program.rows.integer) > 0
+            yield replace(found, may_differ=has_integers and presolved.has_removed_variables)
 
 
-def _solve_afresh(
+def solve_afresh(
     program: Program, options: Options, monitor: Monitor, start: Floats | None
 ) -> Outcome:
-    return Solver()._solve_as_written(program, options, monitor, start)
+    return Solver().solve(program, options, monitor, start)
+
+
+def _candidates_afresh(
+    program: Program, options: Options, monitor: Monitor, start: Floats | None, is_plain: bool
+) -> Iterator[Outcome]:
+    return Solver(is_patient=True)._candidates(program, options, monitor, start, is_plain)

@@ -4,11 +4,28 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxpy_persp.core.affine import Affine
+from cvxpy_persp.check import dust
+from cvxpy_persp.check.rotated_cones import RotatedCones
+from cvxpy_persp.core.affine import CANCELLED, Affine
 from cvxpy_persp.core.arrays import Floats
-from cvxpy_persp.presolve.program import Program
+from cvxpy_persp.core.program import Program
+from cvxpy_persp.core.tolerances import NOUGHT
 
 _BIG_M = 1e5  # times the other coefficients of its row
+
+
+def with_integers_fixed(program: Program, x: Floats) -> Program:
+    """They become constants, so that no big M remains, and close the cones that they switch off."""
+    integer, n = program.rows.integer, len(program.c)
+    program = dust.without(program, dust.is_dust(program, np.nan_to_num(x[:n]), NOUGHT))
+    program = cones.closed(x) if (cones := RotatedCones.of(program)) else program
+    place = np.full(n, -1)
+    place[integer] = np.arange(len(integer))
+    lines = program.lines.substituted(place, Affine.constant(x[integer]))
+    held = np.where(place >= 0, x[:n], 0.0)
+    rounding = CANCELLED * program.lines.inexact_magnitudes(held)
+    lines = replace(lines, offset=np.where(np.abs(lines.offset) <= rounding, 0.0, lines.offset))
+    return program.with_lines(lines).with_fixed(integer, x).relaxed()
 
 
 def with_integers_of(program: Program, x: Floats) -> Program:

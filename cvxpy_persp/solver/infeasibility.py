@@ -10,9 +10,8 @@ from cvxpy_persp.core.arrays import Flags, Floats, Ints, peak
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
+from cvxpy_persp.core.program import NORM, SQUARE, Program
 from cvxpy_persp.core.solution import Status
-from cvxpy_persp.presolve.program import NORM, SQUARE, Program
-from cvxpy_persp.solver.attempts import solve_aside
 from cvxpy_persp.solver.auxiliary_programs import Elastic
 from cvxpy_persp.solver.dispatch import Solver
 from cvxpy_persp.solver.outcome import Outcome
@@ -22,8 +21,6 @@ _BOUND, _LINEAR, _RISK = range(3)
 
 
 def solve(program: Program) -> Outcome:
-    if program.has_model:
-        return solve_aside(program, Monitor())
     return Solver().solve(program, Options(threads=1), Monitor())
 
 

@@ -19,7 +19,12 @@ from cvxpy_persp.result import Stats, relative_gap
 
 class ModelSolver:
     def __init__(self) -> None:
-        self._route = ContinuousRoute()
+        self._route, self.patience = ContinuousRoute(), math.inf
+
+    @property
+    def engine(self) -> str:
+        """That of the last continuous solve."""
+        return "simplex" if self._route.name == "auto" else self._route.name
 
     def solve(
         self, model: Model, options: Options, monitor: Monitor, start: Floats | None
@@ -31,11 +36,12 @@ class ModelSolver:
             if options.qp_solver != self._route.qp_solver:
                 self._route = ContinuousRoute(options.qp_solver)
             route = self._route
+            route.patience = self.patience
             route.algorithm, route.tol, route.t0 = options.algorithm, options.tol, options.t0
             result, name = route.solve(model, monitor), route.name
         if result.status == Status.LIMIT and start is not None:
             result = _no_worse_than(start, model, result)
-        return result, _stats(model, result, name, options, monitor)
+        return result, stats_of(model, result, name, options, monitor)
 
 
 def _solve_integer(
@@ -75,7 +81,9 @@ def _no_worse_than(start: Floats, model: Model, result: Result) -> Result:
     return replace(result, x=start)
 
 
-def _stats(model: Model, result: Result, engine: str, options: Options, monitor: Monitor) -> Stats:
+def stats_of(
+    model: Model, result: Result, engine: str, options: Options, monitor: Monitor
+) -> Stats:
     risks, gap = np.full(model.risks.count, math.nan), math.nan
     bound = math.inf if result.status == Status.INFEASIBLE else result.bound
     if result.x is not None:

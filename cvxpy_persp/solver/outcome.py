@@ -9,8 +9,9 @@ import numpy as np
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
-from cvxpy_persp.core.solution import Result, Status
-from cvxpy_persp.presolve.program import NORM, SQUARE, Program
+from cvxpy_persp.core.program import NORM, SQUARE, Program
+from cvxpy_persp.core.solution import Residuals, Result, Status
+from cvxpy_persp.core.tolerances import ROUNDING
 from cvxpy_persp.result import Stats, relative_gap
 
 
@@ -23,6 +24,8 @@ class Outcome:
     value: float  # with the offset, to be minimised
     x: Floats | None = None
     multipliers: Floats | None = None  # of the rows, and then of the terms' bodies
+    is_checked: bool = False  # on the way
+    may_differ: bool = False  # presolve removed variables, so fixed integers give a second opinion
 
     @classmethod
     def of(
@@ -55,11 +58,32 @@ class Outcome:
     def status(self) -> Status:
         return self.result.status
 
-    def flagged(self, value: float, sense: float) -> "Outcome":
-        """Its point is nearly feasible, and nothing else is known."""
-        status = Status.LIMIT if self.status == Status.LIMIT else Status.INACCURATE
-        stats = replace(self.stats, bound=-sense * math.inf, gap=math.inf)
-        return replace(self, result=Result(status, self.result.x), stats=stats, value=value)
+    def with_status(self, status: Status) -> "Outcome":
+        return replace(self, result=replace(self.result, status=status), multipliers=None)
+
+    def without_bound(self, sense: float) -> "Outcome":
+        return replace(self, stats=replace(self.stats, bound=-sense * math.inf, gap=math.inf))
+
+    def judged(
+        self,
+        sense: float,
+        status: Status,
+        x: Floats,
+        multipliers: Floats | None,
+        value: float,
+        bound: float,
+        residuals: Residuals,
+    ) -> "Outcome":
+        """With what the check has made of it."""
+        is_closed = self.stats.gap == 0 and multipliers is None and status == Status.OPTIMAL
+        bound = (
+            value
+            if is_closed and abs(value - self.value) <= ROUNDING * abs(value)
+            else min(bound, value)
+        )
+        stats = replace(self.stats, bound=sense * bound, gap=relative_gap(value, bound))
+        result = replace(self.result, status=status, residuals=residuals)
+        return Outcome(result, stats, value, x, multipliers)
 
 
 # The last argument is a start: values of the program's columns, with NaN where there are none.

@@ -10,26 +10,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxpy_persp.core import debug, smooth
+from cvxpy_persp.check.verdict import AS_GIVEN, judge
+from cvxpy_persp.core import debug
 from cvxpy_persp.core.affine import Affine
-from cvxpy_persp.core.arrays import Floats, peak
+from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import NoBestRatioError, NumericalError, PerspectiveError
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
+from cvxpy_persp.core.program import POWER, Program, Ratio
 from cvxpy_persp.core.solution import Status
-from cvxpy_persp.presolve.program import Program, Ratio
-from cvxpy_persp.solver.fixing import with_integers_of, without_big_m
-from cvxpy_persp.solver.last_check import Point, Tolerance
+from cvxpy_persp.solver.fixing import with_integers_fixed, without_big_m
 from cvxpy_persp.solver.outcome import Outcome, Solve
-from cvxpy_persp.solver.typical_sizes import typical_sizes
-from cvxpy_persp.solver.verdict import tolerance_of
 
 _MAX_ROUNDS = 100
 _LEAST_GAP, _LEAST_IN_TREE = 1e-9, 2e-7  # relative
-_ZERO = 1e-9  # of a gain or a risk at typical sizes
-_CANCELLED = 1e-12  # of a gain's terms
-_FADED = 1e-6  # of the best point's gain
-_BESIDE_ITSELF = Tolerance(1e-6, 1e-8)
+_CANCELLED = 1e-12  # of the terms of a gain or a risk: less is zero
 _TREE_GAP = 0.5  # only the sign of its bound matters, and a better point need not be the best
 _WIDER, _MOST_CAPS = 100.0, 4  # from one cap on the risk to the next
 _INSIDE = 0.999  # of the gap that was asked for
@@ -67,7 +62,7 @@ class _Search:
         self.best: Floats | None = None
         self.multipliers: Floats | None = None
         self.ratio, self.bound, self.engine = 0.0, math.inf, "simplex"
-        self._least_risk, self._units, self._caps = 0.0, np.zeros(0), 0
+        self._least_risk, self._caps = 0.0, 0
         self._start: Floats | None = None
         self.has_sign_row = False  # whether a last row keeps out the points that do not count
 
@@ -150,7 +145,7 @@ class _Search:
             raise NoBestRatioError("no feasible point has a positive gain, so no ratio is best")
         self._program = replace(program, c=-form.d, offset=-form.offset)
         self._form = Ratio(program.c, program.offset, form.constant, True, True)
-        self._least_risk, self._units, self._caps = 0.0, np.zeros(0), 0
+        self._least_risk, self._caps = 0.0, 0
         self.bound = math.inf
         return self._climb(1.0)
 
@@ -168,10 +163,6 @@ class _Search:
 
     def _note_proof(self, omega: float, found: Outcome) -> None:
         """The subproblem's objective has the gradient of the ratio's, but for a factor."""
-        assert found.x is not None
-        no_gain, no_risk = self._zeros(found.x)
-        if found.value < -(no_risk + no_gain / omega):
-            raise NumericalError("no reliable answer: a gain is lost in rounding")
         self.bound = min(self.bound, omega)
         if self.best is not None and found.multipliers is not None:
             gain, risk = self._parts(self.best)
@@ -180,15 +171,19 @@ class _Search:
 
     def _solve_at(self, omega: float, program: Program) -> Outcome:
         form, monitor, options = self._form, self._monitor, self._options
+        lift = 0.0
         if omega:
             c, offset = form.d + program.c / omega, form.offset + program.offset / omega
-            program = replace(program, c=c, offset=offset)
+            # Near the best ratio the two parts cancel. Its gap is then judged beside one of them.
+            is_lifted = self.best is not None and not len(program.rows.integer)
+            lift = self._parts(self.best)[1] if self.best is not None and is_lifted else 0.0
+            program = replace(program, c=c, offset=offset + lift)
         nodes = max(options.node_limit - monitor.nodes, 0)
         options = replace(options, mip_gap=_TREE_GAP, mip_abs_gap=0.0, node_limit=nodes)
         with monitor.part(lambda _: self._report()) as own:
             found = self._solver(program, options, own, self._start)
-        self.engine = found.stats.qp_solver
-        return found
+        self.engine, bound = found.stats.qp_solver, found.stats.bound - program.sense * lift
+        return replace(found, value=found.value - lift, stats=replace(found.stats, bound=bound))
 
     def _solve_under_cap(self, omega: float) -> Outcome:
         """The gain outruns Ω times the risk along a ray, and a cap on the risk ends that ray."""
@@ -250,13 +245,13 @@ class _Search:
 
     def _polish(self, x: Floats, omega: float) -> None:
         """The best ratio with these integers, which spares the tree one round."""
-        fixed = with_integers_of(self._program, x[: len(self._program.c)])
+        fixed = with_integers_fixed(self._program, x[: len(self._program.c)])
         best = self._climb_aside(fixed, omega).best
         if best is not None and self._is_feasible(best):
             self._offer(best)
 
     def _is_feasible(self, x: Floats) -> bool:
-        return Point(self._program, x).is_feasible(tolerance_of(None))
+        return judge(self._program, x, effort=AS_GIVEN).is_feasible()
 
     def _parts(self, x: Floats) -> tuple[float, float]:
         """The gain and the risk."""
@@ -265,38 +260,17 @@ class _Search:
 
     def _zeros(self, x: Floats) -> tuple[float, float]:
         """A gain and a risk that are no more than rounding. Their ratio means nothing."""
-        program, integer = self._program, self._program.rows.integer
-        if not len(self._units):
-            self._units = typical_sizes(program, np.zeros(len(program.c)))
-        x, whole = x[: len(program.c)], np.zeros(len(program.c))
-        whole[integer], variables = x[integer], (self._units > 0) & ~program.is_term
-        sizes = self._units * max(peak((x / self._units)[variables]), 1.0)
-        sizes = np.minimum(sizes, np.maximum(self._units, peak(x[variables])))
-        for terms in program.terms:
-            body = terms.body.magnitudes(sizes) + np.abs(terms.body.at(whole))
-            is_power = terms.function == smooth.POWER
-            sizes[terms.columns] = np.abs(terms.of_body(body) if is_power else x[terms.columns])
-        gain = np.abs(program.c) @ (_ZERO * np.minimum(self._units, sizes) + _CANCELLED * np.abs(x))
-        risk = _ZERO * float(np.abs(self._form.d) @ sizes)
-        return max(float(gain), self._residue(x, risk)), risk
-
-    def _residue(self, x: Floats, no_risk: float) -> float:
-        """The gain that a subproblem may leave where it holds nothing.
-
-        There is none if x is clearly better than the best, and feasible beside its own size.
-        """
-        if self.best is None:
-            return 0.0
-        (gain, risk), residue = self._parts(x), _FADED * self._parts(self.best)[0]
-        if risk > no_risk and (1 + _FADED) * self.ratio * risk < gain <= residue:
-            point = Point(self._program, x)
-            point.sizes = np.minimum(point.sizes, peak(x[self._program.variables]))
-            return 0.0 if point.is_feasible(_BESIDE_ITSELF) else residue
-        return residue
+        program, sizes = self._program, np.abs(x[: len(self._program.c)])
+        for terms in program.terms:  # one that is not zero may be what rounding left of its body
+            body = terms.body.magnitudes(sizes) + np.abs(terms.body.offset)
+            most = terms.of_body(_CANCELLED * body) / _CANCELLED if terms.kind <= POWER else 0.0
+            sizes[terms.columns] += most * (sizes[terms.columns] > 0)
+        gain, risk = np.abs(program.c) @ sizes, np.abs(self._form.d) @ sizes
+        return _CANCELLED * float(gain), _CANCELLED * float(risk)
 
     def _offer(self, x: Floats) -> bool:
         """Whether this point has become the best."""
-        x = Point(self._program, x).x
+        x = judge(self._program, x, effort=AS_GIVEN).x
         (gain, risk), (no_gain, no_risk) = self._parts(x), self._zeros(x)
         if gain <= no_gain or gain < self.ratio * risk:
             return False

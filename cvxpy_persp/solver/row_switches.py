@@ -8,9 +8,9 @@ from cvxpy_persp.core.affine import Affine, total
 from cvxpy_persp.core.arrays import Flags, Ints
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
+from cvxpy_persp.core.program import Program
 from cvxpy_persp.core.solution import Status
 from cvxpy_persp.presolve.presolver import presolve
-from cvxpy_persp.presolve.program import Program
 from cvxpy_persp.solver.model_solver import ModelSolver
 
 

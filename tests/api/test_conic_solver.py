@@ -10,7 +10,15 @@ from cvxpy.tests import solver_test_helpers as standard
 
 from benchmarks.gallery import integer, one_risk
 from cvxpy_persp import SOLVER
-from tests.support import clarabel, duals_of, long_only, market, solve, stats
+from tests.support import (
+    assert_matches_clarabel,
+    clarabel,
+    duals_of,
+    long_only,
+    market,
+    solve,
+    stats,
+)
 
 SUITES = ("LPs", "QPs", "SOCPs", "ECPs", "PCPs")
 NOT_FOR_US = ("lp_7", "bound_attr")  # for SDPA, and for solvers that ask for bounds apart from rows
@@ -115,3 +123,19 @@ def test_cvxpys_standard_certificates(name):
             getattr(standard.StandardTestInfeasibleProblems, name)(solver=SOLVER)
     else:
         getattr(standard.StandardTestInfeasibleProblems, name)(solver=SOLVER)
+
+
+def test_a_weight_that_starts_at_zero():
+    x, gamma = cp.Variable(3, nonneg=True), cp.Parameter(nonneg=True)
+    problem = cp.Problem(cp.Maximize([1, 2, 3] @ x - gamma * cp.sum_squares(x)), [cp.sum(x) == 1])
+    for gamma.value in (0, 0.5, 1, 0, 2):
+        assert problem.solve(solver=SOLVER) == pytest.approx(clarabel(problem), rel=1e-7)
+
+
+def test_the_logarithm_of_a_parameter_costs_no_dual():
+    x, p = cp.Variable(2), cp.Parameter(pos=True, value=2.0)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 1)), [cp.sum(x) <= cp.log(p)])
+    problem.solve(solver=SOLVER)
+    assert duals_of(problem) == pytest.approx([2 - np.log(2)])
+    t = cp.Variable()
+    assert_matches_clarabel(cp.Problem(cp.Minimize(cp.square(t - 5)), [cp.ExpCone(t, 1, 9)]))

@@ -8,6 +8,7 @@ import pytest
 from cvxpy.reductions.solvers import defines
 
 from cvxpy_persp import conflict, explain
+from cvxpy_persp.api.foreign_point import first_fault
 from cvxpy_persp.reduction import cvxpy_chains
 from tests.support import assert_matches_clarabel, clarabel, solve, stats
 
@@ -84,6 +85,9 @@ def test_ecos_bb_is_not_chosen_unasked(monkeypatch):
     x, k = cp.Variable(3), cp.Variable(integer=True)
     problem = cp.Problem(cp.Maximize(x[0]), [cp.ExpCone(x[0], x[1], x[2]), cp.sum(x) <= k, k <= 2])
     monkeypatch.setattr(defines, "INSTALLED_SOLVERS", [*defines.INSTALLED_SOLVERS, cp.ECOS_BB])
+    monkeypatch.setattr(
+        defines, "INSTALLED_MI_SOLVERS", [*defines.INSTALLED_MI_SOLVERS, cp.ECOS_BB]
+    )
     assert problem._construct_chain().solver.name() == cp.ECOS_BB
     assert cvxpy_chains.default_solver(problem) is None
 
@@ -190,3 +194,20 @@ def test_a_perspective_whose_scale_is_zero_at_the_optimum():
     x, scale, c = cp.Variable(4), cp.Variable(nonneg=True), np.array([0.3, 0.8, 0.3, -1.3])
     cost = cp.perspective(cp.sum_squares(x), scale) + scale + c @ x + cp.sum_squares(x)
     assert solve(cp.Problem(cp.Minimize(cost))) == pytest.approx(0, abs=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:cvxpy-persp hands")
+def test_a_point_beside_a_step_or_a_steep_atom_is_passed_on():
+    x, y = cp.Variable(nonneg=True), cp.Variable(nonneg=True)
+    problem = cp.Problem(cp.Minimize(cp.square(x - 1) + cp.square(y + 2)), [x / y <= 0.5])
+    assert problem.solve(method="perspective", qcp=True) == pytest.approx(5, rel=1e-4)
+    x.value = 1e-3 - 2e-5
+    assert first_fault(cp.Problem(cp.Minimize(x), [cp.inv_pos(x) <= 1000])) is None
+    assert "violates" in first_fault(cp.Problem(cp.Minimize(x), [cp.inv_pos(x) <= 100]))
+
+
+@pytest.mark.filterwarnings("ignore:cvxpy-persp hands")
+def test_a_finite_set_goes_to_a_solver_for_integers():
+    x = cp.Variable(2, pos=True)
+    problem = cp.Problem(cp.Minimize(x[0] * x[1]), [cp.FiniteSet(x, [1, 2, 3]), x[0] * x[1] >= 2.5])
+    assert problem.solve(method="perspective", gp=True) == pytest.approx(3)

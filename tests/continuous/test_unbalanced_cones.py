@@ -4,9 +4,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from cvxpy_persp.check.rotated_cones import RotatedCones
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
-from cvxpy_persp.solver.last_check import Point
-from cvxpy_persp.solver.rotated_cones import RotatedCones
 from tests.support import solve, stats
 
 
@@ -88,7 +87,9 @@ def test_a_boost_keeps_the_cone():
     cones, rng = RotatedCones.of(program), np.random.default_rng(0)
     boosted, signs = cones.boosted(np.array([3.0])), set()
     for x in rng.uniform(-0.2, 2, (200, len(program.c))):
-        before, after = (Point(own, x).rows[0][cones.rows[0]] > 0 for own in (program, boosted))
+        before, after = (
+            own.rows.map.at(own.completed(x))[cones.rows[0]] > 0 for own in (program, boosted)
+        )
         signs.add((before, after))
     assert signs == {(True, True), (False, False)}
 

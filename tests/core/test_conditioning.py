@@ -19,7 +19,7 @@ COLUMNS = {
     "cubic on years": np.vander(YEARS, 4),
 }
 TARGET = np.sin(0.3 * (YEARS - 2000))
-RECOVERIES = ["qr", "interior", "CLARABEL"]  # they take over when an answer fails the check
+RECOVERIES = ["qr", "simplex", "interior", "CLARABEL"]  # they take over when the check fails
 
 
 def least_square(X, y):

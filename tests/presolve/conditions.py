@@ -5,7 +5,7 @@ import pytest
 
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
-from cvxpy_persp.presolve.program import KINK, NORM, SQUARE
+from cvxpy_persp.core.program import KINK, NORM, SQUARE
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 from cvxpy_persp.solver.model_solver import ModelSolver
 from tests.support import clarabel

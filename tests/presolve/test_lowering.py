@@ -4,8 +4,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from cvxpy_persp.check.of_model import residuals
 from cvxpy_persp.continuous.routing import ContinuousRoute
-from cvxpy_persp.core import kkt
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.presolve import lowering
 from tests.support import clarabel, market, model_of, solve, stats
@@ -31,7 +31,7 @@ def test_the_solution_carries_back(lower, power):
     result = form.undo(ContinuousRoute().solve(form.model, Monitor()))
     assert model.objective(result.x) + model.offset == pytest.approx(clarabel(rebalance(power)))
     assert result.bound == pytest.approx(model.objective(result.x))
-    assert kkt.residuals(model, result.x, result.duals, 1e-8).worst < 1e-6
+    assert residuals(model, result.x, result.duals).worst < 1e-6
 
 
 def test_new_holdings_leave_the_matrices_alone():

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from benchmarks import datasets
-from cvxpy_persp.presolve.from_model import as_program
+from cvxpy_persp.core.model_as_program import as_program
 from cvxpy_persp.presolve.presolver import presolve
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 from tests.presolve.conditions import assert_optimal, shape

@@ -9,7 +9,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_persp.core import certificates, feasibility, kkt, tolerances
+from cvxpy_persp.check.of_model import residuals
+from cvxpy_persp.core import certificates, feasibility, tolerances
 from cvxpy_persp.core.arrays import Floats, length, peak
 from cvxpy_persp.core.errors import NumericalError, PerspectiveError, TooLargeError
 from cvxpy_persp.core.model import Model
@@ -165,9 +166,9 @@ class ParameterEngine:
         model, residual = self.model, self.model.risk.residual(x)
         qp = model.with_penalty(Penalty())
         if tau == math.inf:
-            return kkt.residuals(qp, x, Duals(0 * residual, y, tau), self.accuracy.floor).worst
+            return residuals(qp, x, Duals(0 * residual, y, tau)).worst
         qp = replace(qp, c=tau * model.c).with_penalty(HALF_SQUARE)
-        return kkt.residuals(qp, x, Duals(residual, y, 1.0), self.accuracy.floor).worst
+        return residuals(qp, x, Duals(residual, y, 1.0)).worst
 
     def _find_verdict(self, tau: float, monitor: Monitor) -> QPSolution | None:
         """Infeasible or unbounded, if that can be proved. A solver's own word is not proof."""

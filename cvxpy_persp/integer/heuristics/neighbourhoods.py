@@ -11,13 +11,13 @@ import numpy as np
 
 from cvxpy_persp.core import debug, tolerances
 from cvxpy_persp.core.arrays import Floats, Ints
+from cvxpy_persp.core.model_as_program import as_program
 from cvxpy_persp.core.solution import Status
 from cvxpy_persp.integer.fix_and_solve import Incumbent, with_fixed
 from cvxpy_persp.integer.heuristics.protocol import Call, Occasion
 from cvxpy_persp.integer.plan import Plan
 from cvxpy_persp.integer.root import Root
 from cvxpy_persp.integer.search.tree import WORK_PER_SECOND
-from cvxpy_persp.presolve.from_model import as_program
 
 _FEWEST_INTEGERS = 30  # with fewer, the tree itself is as quick
 _FIRST_SHARE, _LARGEST_SHARE, _GROWTH = 0.25, 0.7, 1.25  # of the integers that are free

@@ -15,6 +15,7 @@ from cvxpy_persp.continuous.routing import ContinuousRoute
 from cvxpy_persp.core import debug
 from cvxpy_persp.core.arrays import Flags
 from cvxpy_persp.core.model import Model
+from cvxpy_persp.core.model_as_program import as_program
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Result, Status
@@ -24,7 +25,6 @@ from cvxpy_persp.integer.heuristics.protocol import SubSearch
 from cvxpy_persp.integer.search.tree import WORK_PER_SECOND
 from cvxpy_persp.integer.structure.blocks import MOST_COLUMNS, NO_BLOCK, binary_columns
 from cvxpy_persp.integer.structure.separable import Separable
-from cvxpy_persp.presolve.from_model import as_program
 from cvxpy_persp.presolve.presolver import Presolved
 
 _MANY = 100  # short rows, and blocks with integers

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxpy_persp.presolve.program import NORM, PLAIN, SQUARE
+from cvxpy_persp.core.program import NORM, PLAIN, SQUARE
 from cvxpy_persp.presolve.workspace import ARGUMENT, AT_MOST, BODY, EQUAL, OBJECTIVE, Workspace
 
 _MOST_COPIES = 8  # of the equality, one for each use of the variable

@@ -7,7 +7,7 @@ and defines g.
 import numpy as np
 
 from cvxpy_persp.core.arrays import Flags
-from cvxpy_persp.presolve.program import PLAIN
+from cvxpy_persp.core.program import PLAIN
 from cvxpy_persp.presolve.workspace import AT_MOST, BODY, OBJECTIVE, Workspace, one_each
 
 _MOST_FILL = 4  # times the entries of the row and the column

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cvxpy_persp.core.affine import Affine
-from cvxpy_persp.presolve.program import PLAIN
+from cvxpy_persp.core.program import PLAIN
 from cvxpy_persp.presolve.workspace import BODY, Workspace
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from cvxpy_persp.core.affine import Affine, Entries
 from cvxpy_persp.core.arrays import Floats, Ints
+from cvxpy_persp.core.program import PLAIN, REMOVED
 from cvxpy_persp.presolve.postsolve import Record
-from cvxpy_persp.presolve.program import PLAIN, REMOVED
 from cvxpy_persp.presolve.workspace import AT_MOST, Workspace
 
 

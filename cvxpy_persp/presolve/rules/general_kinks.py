@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxpy_persp.core.affine import Affine, total
 from cvxpy_persp.core.arrays import Ints
-from cvxpy_persp.presolve.program import KINK, PLAIN, POWER
+from cvxpy_persp.core.program import KINK, PLAIN, POWER
 from cvxpy_persp.presolve.workspace import ARGUMENT, AT_MOST, BODY, EQUAL, Workspace
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from cvxpy_persp.core.affine import Affine
+from cvxpy_persp.core.program import PLAIN, REMOVED
 from cvxpy_persp.presolve import postsolve
-from cvxpy_persp.presolve.program import PLAIN, REMOVED
 from cvxpy_persp.presolve.workspace import Workspace
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.core.groups import sums
+from cvxpy_persp.core.program import KINK, PLAIN
 from cvxpy_persp.presolve.postsolve import Combination
-from cvxpy_persp.presolve.program import KINK, PLAIN
 from cvxpy_persp.presolve.workspace import ARGUMENT, AT_MOST, OBJECTIVE, Workspace
 
 
@@ -61,8 +61,8 @@ def _is_of_one_variable(work: Workspace, eligible: Flags, is_floor: Flags) -> Fl
 def _replace(work: Workspace, kinks: Ints, first_bound: int) -> None:
     row, column, value = work.triplets()
     at = np.flatnonzero(np.isin(column, kinks) & (value < 0))
-    at = at[np.argsort(column[at], kind="stable")].reshape(-1, 2)
-    floors, scales = row[at], -1 / value[at]
+    pairs = at[np.argsort(column[at], kind="stable")].reshape(-1, 2)
+    floors, scales = row[pairs], -1 / value[pairs]
     share = np.where(floors[:, 1] >= first_bound, 1.0, 0.5)
     terms = work.add_columns(len(kinks), KINK)
     work.up[terms], work.down[terms] = share, 1 - share

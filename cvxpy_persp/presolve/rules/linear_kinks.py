@@ -5,8 +5,8 @@ It is the whole atom or nothing, so that new holdings do not change the model's 
 
 import numpy as np
 
+from cvxpy_persp.core.program import KINK, PLAIN
 from cvxpy_persp.presolve.postsolve import Pivots
-from cvxpy_persp.presolve.program import KINK, PLAIN
 from cvxpy_persp.presolve.workspace import ARGUMENT, Workspace
 
 

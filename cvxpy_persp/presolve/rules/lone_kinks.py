@@ -3,8 +3,8 @@
 import numpy as np
 
 from cvxpy_persp.core.affine import total
+from cvxpy_persp.core.program import KINK, PLAIN
 from cvxpy_persp.presolve.postsolve import Combination
-from cvxpy_persp.presolve.program import KINK, PLAIN
 from cvxpy_persp.presolve.workspace import AT_MOST, Workspace
 
 

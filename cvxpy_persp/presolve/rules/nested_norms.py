@@ -6,8 +6,8 @@ import numpy as np
 
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.groups import matches, sums
+from cvxpy_persp.core.program import NORM
 from cvxpy_persp.presolve.postsolve import PrimalDual, Record
-from cvxpy_persp.presolve.program import NORM
 from cvxpy_persp.presolve.workspace import BODY, Workspace
 
 

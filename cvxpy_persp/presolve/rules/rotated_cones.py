@@ -16,8 +16,8 @@ import numpy as np
 from cvxpy_persp.core.affine import Affine, total
 from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.core.groups import sums
+from cvxpy_persp.core.program import NORM, PLAIN, REMOVED, SQUARE
 from cvxpy_persp.presolve.postsolve import Evaluation, PrimalDual, Record
-from cvxpy_persp.presolve.program import NORM, PLAIN, REMOVED, SQUARE
 from cvxpy_persp.presolve.workspace import AT_MOST, OBJECTIVE, Workspace, one_each
 
 # Linear functions that agree this well at two random points are compared entry by entry.

@@ -3,9 +3,9 @@
 import numpy as np
 
 from cvxpy_persp.core.affine import Affine, total
+from cvxpy_persp.core.program import KINK, PLAIN
 from cvxpy_persp.presolve import proportional
 from cvxpy_persp.presolve.postsolve import Combination
-from cvxpy_persp.presolve.program import KINK, PLAIN
 from cvxpy_persp.presolve.workspace import ARGUMENT, EQUAL, Workspace
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from cvxpy_persp.core import rounding, tolerances
 from cvxpy_persp.core.affine import Affine, Entries
 from cvxpy_persp.core.arrays import Flags, Floats
+from cvxpy_persp.core.program import INFINITE, PLAIN
 from cvxpy_persp.presolve.postsolve import PrimalDual, Record
-from cvxpy_persp.presolve.program import INFINITE, PLAIN
 from cvxpy_persp.presolve.workspace import AT_MOST, EQUAL, Workspace
 
 # Two sides this close are the same number, rounded twice.

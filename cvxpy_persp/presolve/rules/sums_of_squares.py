@@ -3,7 +3,7 @@
 import numpy as np
 
 from cvxpy_persp.core.groups import matches
-from cvxpy_persp.presolve.program import SQUARE
+from cvxpy_persp.core.program import SQUARE
 from cvxpy_persp.presolve.workspace import BODY, Workspace
 
 

@@ -1,11 +1,9 @@
 """A symbolic program as a few flat arrays, on its real columns."""
 
-from typing import Any
-
 import numpy as np
 
 from cvxpy_persp.core.arrays import Floats
-from cvxpy_persp.presolve.program import INFINITE
+from cvxpy_persp.core.program import INFINITE, FlatTerms
 from cvxpy_persp.solver.as_read.symbolic import ONE, Lines, Symbolic
 
 
@@ -25,18 +23,12 @@ class Flat:
         self.hi = np.where(rows.hi < INFINITE, rows.hi, np.inf)[is_real]
         self.n, self.rows, self.is_equality = len(self.lo), rows.map.size, rows.is_equality
 
-        counts = [len(terms.columns) for terms in program.terms]
-
-        def of_each_term(name: str, kind: type) -> Any:
-            return np.repeat(np.array([getattr(t, name) for t in program.terms], kind), counts)
-
-        self.kind, self.function = of_each_term("kind", int), of_each_term("function", int)
-        self.exponent = of_each_term("degree", float)
-        self.up, self.down = of_each_term("up", float), of_each_term("down", float)
-        none, firsts = np.zeros(0, np.int64), np.cumsum([0, *counts])
-        self.column = self.place[np.concatenate([none, *(t.columns for t in program.terms)])]
-        owners = (first + terms.owner for first, terms in zip(firsts, program.terms, strict=False))
-        self.owner = np.concatenate([none, *owners])  # the term of each body line
+        terms = FlatTerms.of(program.terms)
+        self.terms = terms._replace(column=self.place[terms.column])
+        self.column, self.kind, self.function, self.exponent, self.up, self.down, self.owner = (
+            self.terms
+        )
+        self.box = rows.lo[is_real], rows.hi[is_real]  # with the sides that an engine leaves out
         self.body = 1 + self.rows + np.arange(len(self.owner))
         self.argument = np.zeros(len(self.column), np.int64)  # the line of a term that has one
         self.argument[self.owner] = self.body

@@ -17,8 +17,8 @@ import numpy as np
 from cvxpy_persp.core import smooth
 from cvxpy_persp.core.arrays import Flags, Floats, Ints, peak
 from cvxpy_persp.core.groups import sums
+from cvxpy_persp.core.program import INFINITE, KINK, NORM, POWER, SQUARE
 from cvxpy_persp.engines.cone_form import IN_OBJECTIVE, ConeForm, SmoothTerms
-from cvxpy_persp.presolve.program import INFINITE, KINK, NORM, POWER, SQUARE
 from cvxpy_persp.solver.as_read.flat import Flat
 from cvxpy_persp.solver.as_read.symbolic import ONE, Lines, Numbers
 
@@ -56,7 +56,7 @@ class Lowered(ConeForm):
         self._has_offset = np.bincount(constants.entry, minlength=lines.size) > 0
         self._offset_varies = sums(constants.entry, constants.monomial, lines.size) > 0
         objective = lines.where(lines.line == 0)
-        self._prices = Numbers(objective.column, objective.monomial, objective.value)
+        self.prices = Numbers(objective.column, objective.monomial, objective.value)
         is_smooth = flat.kind >= POWER
         self._is_on_column = (self._single != ONE)[flat.argument]
         self._is_on_column &= ~self._offset_varies[flat.argument]
@@ -247,7 +247,7 @@ class Lowered(ConeForm):
         self.sides = constants.copied(np.arange(len(at)), at, -1 / a[at])
 
     def _set_costs(self, curved: Ints, terms: Ints, of_argument: Ints, counts_in: Ints) -> None:
-        flat, prices, monomials, n = self.flat, self._prices, self._monomials, self.n
+        flat, prices, monomials, n = self.flat, self.prices, self._monomials, self.n
         self.costs = prices.where(self.place[prices.entry] != ONE, self.place)
         self.cost = self.costs.at(monomials, n)
 

@@ -1,13 +1,21 @@
 """From the inputs' values to a checked answer, again and again, each time from the last."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
+from cvxpy_persp.check.face import passes_on_face
+from cvxpy_persp.check.lines import lone_entry
+from cvxpy_persp.check.record import Check
+from cvxpy_persp.check.rotated_cones import RotatedCones
 from cvxpy_persp.compiled import parts
 from cvxpy_persp.compiled.jit import entry, kernel
 from cvxpy_persp.compiled.record import Record
+from cvxpy_persp.core import smooth, tolerances
+from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.arrays import Floats, Ints
+from cvxpy_persp.core.program import KINK
 from cvxpy_persp.engines.cone_form import IN_OBJECTIVE
 from cvxpy_persp.engines.interior import search
 from cvxpy_persp.engines.interior.iterate import CURVED, LEAST_PIVOT, Iterate, edges
@@ -15,24 +23,24 @@ from cvxpy_persp.engines.interior.search import ENDED, FACTORISE, INSIDE, ON_FAC
 from cvxpy_persp.engines.interior.units import Units
 from cvxpy_persp.linalg.compressed import Compressed, gather
 from cvxpy_persp.linalg.ldl import factor
-from cvxpy_persp.linalg.ldl.ordering import Graph
 from cvxpy_persp.linalg.ldl.structure import Structure
-from cvxpy_persp.linalg.vectors import copy
-from cvxpy_persp.solver.as_read import check
-from cvxpy_persp.solver.as_read.check import Check
+from cvxpy_persp.linalg.vectors import clear, copy, largest
 from cvxpy_persp.solver.as_read.lowering import LEAST_CURVATURE, Lowered
 from cvxpy_persp.solver.as_read.symbolic import ONE, Numbers, Symbolic
 
 SOLVED, FAILED = ON_FACE, ENDED  # beside FACTORISE
 
 _CHEAP = 200_000  # the work of a factorisation that is worth risking on a face early
-_MOST_DENSE = 500  # nodes. A second try, in natural units, gets the stabler factor
+DIVERGED = 1e7  # scaled. Beside so large a point, any violation would pass for rounding
+_ON_KINK = 1e-12  # scaled
+_LAST_PLACES = 4
+_QUICK = 1_000_000  # the work of a step, below which a whole solve need not look at the clock
 _WORK_PER_NODE = 100
 _LONGEST_REST = 15  # solves for which the last face is not tried, after it has led nowhere
 
 
 def has_kernels() -> bool:
-    needed = "solver.as_read", "engines.interior", "linalg.ldl"
+    needed = "solver.as_read", "engines.interior", "linalg.ldl", "check"
     return all([parts.is_at_hand(part) for part in needed])  # noqa: C419 - each is requested
 
 
@@ -54,7 +62,9 @@ class Sums(Record):
     def of(cls, numbers: Numbers, scale: Floats, place: Ints | None = None) -> "Sums":
         """Of the monomials, for the numbers that are not constant."""
         entry = numbers.entry
-        at = np.bincount(entry, numbers.monomial)[entry] > 0
+        at = (
+            np.bincount(entry, numbers.monomial)[entry] > 0 if numbers.monomial.any() else entry[:0]
+        )
         target = entry[at] if place is None else place[entry[at]]
         return cls(target, numbers.monomial[at], numbers.value[at] * scale[entry[at]])
 
@@ -81,6 +91,7 @@ class Plan(Record):
     sides: Sums
     weights: Sums
     search: Search
+    is_quick: bool
     is_warm: bool
     is_on_face: bool
     rest: int
@@ -90,18 +101,22 @@ class Plan(Record):
     forces: Floats  # the engine's multipliers: of the nodes, the bounds and the smooth terms
     multipliers: Sums
     worth: float  # the unit of the engine's objective
+    unit: Floats  # of each of the program's columns, and zero for a term's
     check: Check
+    # The check's numbers that depend on the inputs.
+    coefficients: Sums
+    offsets: Sums
+    folded: int  # lines of squares that the engine holds as curvature, with no multiplier
+    folded_lines: Ints
+    folded_prices: Floats
+    prices: Sums
 
-    def __init__(
-        self, symbolic: Symbolic, form: Lowered, monomials: Floats, natural: Floats | None = None
-    ) -> None:
+    def __init__(self, symbolic: Symbolic, form: Lowered, monomials: Floats) -> None:
         super().__init__()
         self.inputs, self.monomials = symbolic.inputs, monomials
         self.products, self.factors = symbolic.factors.shape[1], symbolic.factors
         self.guards, self.signs = symbolic.signs.shape[1], symbolic.signs
-        is_dense = natural is not None and len(form.lo) <= _MOST_DENSE
-        structure = Structure(Graph(*edges(form)), True) if is_dense else Structure.of(*edges(form))
-        units, n = Units(form, natural), form.n
+        structure, units, n = Structure.of(*edges(form)), Units(form), form.n
         it, unit, worth = Iterate(form, structure, units), units.of_node, units.objective
         self.search = Search(it, tries_early=structure.work < _CHEAP)
 
@@ -122,9 +137,36 @@ class Plan(Record):
         self.node, self.worth = form.place[: form.flat.n], worth
         self.forces = np.zeros(it.total + it.bounds + it.terms.count)
         self.multipliers = _multipliers(form, it, bounds, worth / unit, worth)
-        sizes = np.append(unit[:n], 0.0)[self.node]
-        sizes[form.flat.column] = 0.0
-        self.check = Check(form.flat, sizes, form.is_folded)
+        self.unit = np.append(unit[:n], 0.0)[self.node]
+        self.unit[form.flat.column] = 0.0
+        self._set_check(symbolic, form)
+        self.is_quick = it.factor.is_small and self.work < _QUICK
+
+    def _set_check(self, symbolic: Symbolic, form: Lowered) -> None:
+        flat, lines = form.flat, form.flat.lines
+        entries = lines.where(lines.column != ONE)
+        numbers = Numbers(np.arange(len(entries.line)), entries.monomial, entries.value)
+        constants, values = lines.constants(), entries.value * self.monomials[entries.monomial]
+        affine = Affine(
+            constants.at(self.monomials, lines.size), entries.line, entries.column, values
+        )
+        self.check = check = Check(affine, flat.is_equality, *flat.box, flat.terms)
+        check.has_multipliers, check.tolerance = True, tolerances.OPTIMAL
+        if cones := RotatedCones.of(symbolic.program):
+            check.partner[1 + cones.rows] = 1 + flat.rows + cones.lines
+        self.coefficients = Sums.of(numbers, np.ones(len(values)))
+        self.offsets = Sums.of(constants, np.ones(lines.size))
+        self.folded_lines, at = flat.body[form.is_folded], flat.owner[form.is_folded]
+        prices = form.prices.copied(np.arange(len(at)), flat.column[at], np.ones(len(at)))
+        self.folded, self.folded_prices = len(at), prices.at(self.monomials, len(at))
+        self.prices = Sums.of(prices, np.ones(len(at)))
+
+    @property
+    def value_and_bound(self) -> tuple[float, float]:
+        """Of the answer that has passed. A gap that is only rounding is none."""
+        c = self.check
+        value = float(c.value[0])
+        return value, value - c.gap * (c.gap > tolerances.ROUNDING * c.objective_magnitude)
 
     @property
     def work(self) -> float:
@@ -132,22 +174,27 @@ class Plan(Record):
         structure = self.search.it.factor.structure
         return 2 * structure.work + _WORK_PER_NODE * structure.size + 6 * structure.graph.edges
 
-    def solve(self) -> bool:
+    def solve(self, must_stop: Callable[[], bool]) -> bool:
         """For the inputs that `monomials` holds. Whether there is a checked answer."""
-        own = self.search.it.factor
-        if own.is_small:
+        if self.is_quick:
             return solve_alone(self)
         event = load(self)
         while event == FACTORISE and (event := advance(self)) == FACTORISE:
-            own.factorise()
+            if must_stop():
+                self.is_warm = False
+                return False
+            self.search.it.factor.factorise()
         return event == SOLVED
 
-    def solve_many(self, batch: "Batch", first: int, end: int) -> None:
-        if self.search.it.factor.is_small:
+    def solve_many(
+        self, batch: "Batch", first: int, end: int, clock: Callable[[], Callable[[], bool]]
+    ) -> None:
+        """`clock` starts the time of one instance."""
+        if self.is_quick:
             return _solve_many_alone(self, batch, first, end)
         for k in range(first, end):
             self.monomials[1 : 1 + self.inputs] = batch.inputs.reshape(-1, self.inputs)[k]
-            if self.solve():
+            if self.solve(clock()):
                 keep(self, batch, k)
 
     def forget(self) -> None:
@@ -187,6 +234,11 @@ def set_numbers(p: Plan) -> bool:
     write(p.curvatures, m, it.curvature)
     write(p.sides, m, it.side)
     write(p.weights, m, it.terms.weight)
+    write(p.coefficients, m, p.check.coefficient)
+    write(p.prices, m, p.folded_prices)
+    write(p.offsets, m, p.check.offset)
+    for k in range(p.offsets.count):
+        p.check.offset_size[p.offsets.target[k]] = abs(p.check.offset[p.offsets.target[k]])
     for k in range(p.curvatures.count):
         if it.kind[p.curvatures.target[k]] == CURVED:
             i = p.curvatures.target[k]
@@ -230,7 +282,34 @@ def advance(p: Plan) -> int:
 @kernel
 def _passes(p: Plan) -> bool:
     read_point(p)
-    return check.proves_optimal(p.check, p.monomials)
+    return largest(p.search.it.point, p.search.it.n) < DIVERGED and passes_on_face(p.check)
+
+
+@kernel
+def _land_on_kinks(p: Plan) -> None:
+    """A variable that misses its own kink, or the end of its domain, by rounding goes there."""
+    c = p.check
+    for t in range(c.terms):
+        has_end = c.function[t] == smooth.ROOT or c.function[t] == smooth.ENTROPY
+        line = c.body[c.body_start[t]] if c.kind[t] == KINK or has_end else 0
+        at = lone_entry(c, line) if line > 0 else -1
+        if at >= 0 and c.coefficient[at] != 0.0:
+            j, slope = c.column[at], c.coefficient[at]
+            point = 0.0 - c.offset[line] / slope
+            is_near = abs(c.x[j] - point) < _ON_KINK * p.unit[j]
+            point = _innermost(point, slope, c.offset[line]) if has_end else point
+            if is_near and not (has_end and slope * (c.x[j] - point) > 0.0):
+                c.x[j] = point
+
+
+@kernel
+def _innermost(x: float, slope: float, constant: float) -> float:
+    """Of the doubles at which an argument is zero, as `smooth/domain.py` explains."""
+    for _ in range(_LAST_PLACES if constant != 0.0 else 0):
+        further = np.nextafter(x, slope * math.inf)
+        if slope * x + constant < 0.0 or slope * further + constant == 0.0:
+            x = further
+    return x
 
 
 @entry
@@ -238,13 +317,19 @@ def read_point(p: Plan) -> None:
     """The engine's point and multipliers, in the program's terms."""
     it, c, t = p.search.it, p.check, p.search.it.terms
     for j in range(c.n):
-        c.x[j] = it.point[p.node[j]] * c.unit[j] if p.node[j] != ONE else 0.0
+        c.x[j] = it.point[p.node[j]] * p.unit[j] if p.node[j] != ONE else 0.0
+    _land_on_kinks(p)
     copy(p.forces, 0, it.point, 0, it.total)
     copy(p.forces, it.total, it.dual, 0, it.bounds)
     for k in range(t.count):
         price = 1.0 if t.row[k] == IN_OBJECTIVE else it.point[t.row[k]]
         p.forces[it.total + it.bounds + k] = price * t.weight[k] * t.slope[k]
+    clear(c.y, c.lines)
     write(p.multipliers, p.forces, c.y)
+    for k in range(p.folded):
+        at = lone_entry(c, p.folded_lines[k])
+        r = c.coefficient[at] * c.x[c.column[at]]
+        c.y[p.folded_lines[k]] = 2 * p.folded_prices[k] * r
 
 
 @entry
@@ -286,7 +371,7 @@ def _solve_many_alone(p: Plan, b: Batch, first: int, end: int) -> None:
 @entry
 def keep(p: Plan, b: Batch, k: int) -> None:
     """The answer that the plan holds, as that of instance k."""
-    b.value[k], b.outcome[k] = p.check.value, ON_FACE if p.is_on_face else INSIDE
+    b.value[k], b.outcome[k] = p.check.value[0], ON_FACE if p.is_on_face else INSIDE
     copy(b.x, k * p.check.n, p.check.x, 0, p.check.n)
     if b.state_size > 0:
         search.exchange(p.search.it, b.states, k * b.state_size, True)

@@ -110,7 +110,7 @@ def forward(p: Plan, change: Floats, dx: Floats) -> None:
     solves.solve(f, 0.0)
     add_multiple(f.solution, 0, 1.0, first_part, 0, f.structure.size)
     for j in range(p.check.n):
-        dx[j] = f.solution[p.node[j]] * p.check.unit[j] if p.node[j] != ONE else 0.0
+        dx[j] = f.solution[p.node[j]] * p.unit[j] if p.node[j] != ONE else 0.0
 
 
 @entry
@@ -120,7 +120,7 @@ def backward(p: Plan, k: int, gradients: Floats, out: Floats, scratch: Floats) -
     clear(f.right, f.structure.size)
     for j in range(n):
         if p.node[j] != ONE:
-            f.right[p.node[j]] = gradients[k * n + j] * p.check.unit[j]
+            f.right[p.node[j]] = gradients[k * n + j] * p.unit[j]
     _solve(p)
     clear(scratch, first + p.products)
     _through_conditions(p, f.solution, scratch, False)

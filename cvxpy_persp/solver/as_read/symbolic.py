@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvxpy_persp.core.affine import Affine, stack
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.groups import ranges, sums
-from cvxpy_persp.presolve.program import Program
+from cvxpy_persp.core.program import Program
 
 ONE = -1  # the column of a constant
 
@@ -85,9 +84,7 @@ class Lines:
     @classmethod
     def of(cls, symbolic: Symbolic, place: Ints, fixed: Floats) -> "Lines":
         """The objective, the rows and the bodies. A column with no place has its fixed value."""
-        program, costly = symbolic.program, symbolic.program.c.nonzero()[0]
-        objective = Affine(np.array([program.offset]), 0 * costly, costly, program.c[costly])
-        lines = stack([objective, program.rows.map, *(terms.body for terms in program.terms)])
+        lines = symbolic.program.lines
         (line, column, value), constant = lines.entries, lines.offset.nonzero()[0]
         base, none = symbolic.base[column], np.zeros(len(constant), np.int64)
         parts = [

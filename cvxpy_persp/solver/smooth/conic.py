@@ -12,8 +12,8 @@ from cvxpy_persp.core.affine import Affine, stack, total
 from cvxpy_persp.core.arrays import Floats, Ints, peak
 from cvxpy_persp.core.groups import sums
 from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.core.program import INFINITE, KINK, NORM, SQUARE, Program, Terms
 from cvxpy_persp.engines import clarabel as engine
-from cvxpy_persp.presolve.program import INFINITE, KINK, NORM, SQUARE, Program, Terms
 
 # An entry of a cone is a sum of multiples of a term t, its argument r, a new variable w, and 1.
 _T, _R, _W, _ONE = np.eye(4)
@@ -68,9 +68,9 @@ class _Builder:
             parts += [Affine.of_columns(new[each]).scaled(w)] * bool(w.any())
             self.add([cone] * count, total(parts), lines[each], r)
 
-    def add_norms(self, terms: Terms, lines: Ints, unit: Floats) -> None:
-        """In this unit of r, (t, r) is in a cone, or for a square ((t + 1) / 2, (t - 1) / 2, r)."""
-        count, t = len(unit), Affine.of_columns(terms.columns).scaled(unit**-terms.degree)
+    def add_norms(self, terms: Terms, lines: Ints) -> None:
+        """(t, r) is in a cone, or for a square ((t + 1) / 2, (t - 1) / 2, r)."""
+        count, t = len(terms.columns), Affine.of_columns(terms.columns)
         halves = [total([t, Affine.constant(np.full(count, s))]).scaled(0.5) for s in (1.0, -1.0)]
         heads = [t] if terms.kind == NORM else halves
         cone = np.append(np.tile(np.arange(count), len(heads)), terms.owner)
@@ -78,44 +78,33 @@ class _Builder:
         rest = stack([*heads, Affine.constant(np.zeros(len(lines)))]).taken(order)
         line = np.append(np.full(count * len(heads), -1), lines)[order]
         cones = map(clarabel.SecondOrderConeT, np.bincount(cone).tolist())
-        self.add(list(cones), rest, line, (line >= 0) / unit[cone[order]])
+        self.add(list(cones), rest, line, line >= 0)
 
 
-def solve(
-    program: Program, sizes: Floats | None, margin: float, monitor: Monitor
-) -> tuple[Floats, Floats]:
-    """A point and multipliers, for the last check to judge. NaN if Clarabel did not converge.
-
-    `sizes` are units for the columns. A `margin` is a share of an argument's size.
-    """
+@np.errstate(all="ignore")
+def solve(program: Program, monitor: Monitor) -> tuple[Floats, Floats]:
+    """A point and multipliers, for the check to judge. NaN if Clarabel did not converge."""
     rows, builder = program.rows, _Builder(program)
     is_side = ~rows.is_equality & (rows.map.offset > -INFINITE)
-    units = np.ones(len(program.c)) if sizes is None else np.where(sizes > 0, sizes, 1.0)
-    row_units = np.ones(rows.map.size) if sizes is None else rows.map.magnitudes(units)
-    row_units[row_units == 0] = 1.0
     for cone, is_own in ((clarabel.ZeroConeT, rows.is_equality), (_NONNEGATIVE, is_side)):
         at = is_own.nonzero()[0]
-        builder.add([cone(len(at))], Affine.constant(np.zeros(len(at))), at, -1 / row_units[at])
+        builder.add([cone(len(at))], Affine.constant(np.zeros(len(at))), at, -1.0)
     for sign, side in ((1.0, rows.lo), (-1.0, rows.hi)):
         at = (np.abs(side) < INFINITE).nonzero()[0]
-        slack = total([Affine.of_columns(at), Affine.constant(-side[at])]).scaled(sign / units[at])
+        slack = total([Affine.of_columns(at), Affine.constant(-side[at])]).scaled(sign)
         builder.add([_NONNEGATIVE(len(at))], slack)
     first = rows.map.size
     for terms in program.terms:
         lines, first = first + np.arange(terms.body.size), first + terms.body.size
         if terms.kind <= SQUARE:
-            builder.add_norms(terms, lines, units[terms.columns] ** (1 / terms.degree))
+            builder.add_norms(terms, lines)
         else:
             builder.add_scalar_terms(terms, lines)
-        if margin and terms.has_open_domain:
-            least = margin * (terms.body.magnitudes(units) + np.abs(terms.body.offset))
-            builder.add([_NONNEGATIVE(len(lines))], Affine.constant(-least), lines, 1.0)
 
     line, weight, n = np.concatenate(builder.line), np.concatenate(builder.weight), builder.n
     slacks = total([stack(builder.rest), builder.lines.taken(line).scaled(weight)])
-    worth, new = peak(program.c * units) or 1.0, n - len(units)
-    cost = np.append(program.c * units / worth, np.zeros(new))
-    matrix = slacks.matrix(n) @ sp.diags_array(np.append(units, np.ones(new)))
+    worth = peak(program.c) or 1.0
+    cost, matrix = np.append(program.c / worth, np.zeros(n - len(program.c))), slacks.matrix(n)
 
     def report(value: float) -> None:
         shown = program.sense * (value * worth + program.offset)
@@ -125,4 +114,4 @@ def solve(
     found = engine.run(data, monitor, report)
     y = sums(line + 1, -worth * weight * np.array(found.z), builder.lines.size + 1)[1:]
     has_point = "Solved" in str(found.status) or monitor.must_stop
-    return np.array(found.x)[: len(units)] * (units if has_point else math.nan), y
+    return np.array(found.x)[: len(program.c)] * (1.0 if has_point else math.nan), y

@@ -12,11 +12,9 @@ from cvxpy_persp.core import debug
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
+from cvxpy_persp.core.program import Program
 from cvxpy_persp.core.solution import Status
-from cvxpy_persp.presolve.presolver import presolve
-from cvxpy_persp.presolve.program import Program
-from cvxpy_persp.solver.outcome import Outcome
-from cvxpy_persp.solver.program_solver import ProgramSolver
+from cvxpy_persp.solver.outcome import Outcome, Solve
 from cvxpy_persp.solver.smooth import domain, engines
 from cvxpy_persp.solver.smooth.tangents import Tangents
 
@@ -24,14 +22,17 @@ _MOST_ROUNDS = 60
 _WIDENINGS, _WIDER = 6, 30.0  # of the arguments, while the relaxation is unbounded
 
 
-def attempts(program: Program, x: Floats, monitor: Monitor) -> Iterator[Outcome]:
-    """From the tangents at x. Only `infeasible` is proved: a point is for the last check."""
+def attempts(
+    program: Program, solve: Solve, x: Floats | None, monitor: Monitor
+) -> Iterator[Outcome]:
+    """From the tangents at x. Only `infeasible` is proved: a point is for the check."""
     monitor.note("Tangents stand in for the smooth terms, since no engine has converged on them.")
+    x = np.zeros(len(program.c)) if x is None else np.nan_to_num(x)
     tangents, widenings = Tangents(program, x), 0
     for _ in range(_MOST_ROUNDS):
         relaxation = tangents.relaxation
         with debug.suspended(), monitor.part() as own:
-            found = ProgramSolver().solve(relaxation, presolve(relaxation), Options(), own)
+            found = solve(relaxation, Options(), own, None)
         engine = found.stats.qp_solver
         if found.status == Status.UNBOUNDED and widenings < _WIDENINGS:
             widenings += 1

@@ -7,7 +7,7 @@ import numpy as np
 from cvxpy_persp.core.affine import Affine, stack, total
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.groups import sums
-from cvxpy_persp.presolve.program import SMOOTH, Program
+from cvxpy_persp.core.program import SMOOTH, Program
 from cvxpy_persp.solver.fixing import with_integers_of
 
 _GUARD = 1e-12

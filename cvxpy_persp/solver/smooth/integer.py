@@ -10,34 +10,30 @@ from dataclasses import replace
 
 import numpy as np
 
+from cvxpy_persp.check.verdict import judge
 from cvxpy_persp.core import debug, tolerances
 from cvxpy_persp.core.affine import Affine, stack
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
+from cvxpy_persp.core.program import Program
 from cvxpy_persp.core.solution import Status
-from cvxpy_persp.presolve.presolver import presolve
-from cvxpy_persp.presolve.program import Program
-from cvxpy_persp.solver.fixing import with_integers_of, without_big_m
-from cvxpy_persp.solver.last_check import Point, Tolerance
-from cvxpy_persp.solver.outcome import Outcome
-from cvxpy_persp.solver.program_solver import ProgramSolver
-from cvxpy_persp.solver.smooth import continuous
+from cvxpy_persp.solver.fixing import with_integers_fixed, without_big_m
+from cvxpy_persp.solver.outcome import Outcome, Solve
 from cvxpy_persp.solver.smooth.tangents import Tangents
 
 _SHARE = 0.5  # of the gap that is allowed, for the tree. The tangents get the rest
 _FINEST = 8 * tolerances.OPTIMAL  # relative: the tree and the subproblem each leave some
-# A solve that has failed may owe its value to a violation, and its size to a runaway variable.
-_UNSURE = Tolerance(tolerances.PRIMAL / 10, 0.0)
-_ON_TANGENTS = Tolerance(tolerances.OPTIMAL, 10 * tolerances.ROUNDING)
 _LEAST_SIZE = 1e-3  # of the least cost, for an objective whose terms are all zero
 
 
 @np.errstate(all="ignore")
-def solve(program: Program, options: Options, monitor: Monitor, start: Floats | None) -> Outcome:
+def solve(
+    program: Program, solver: Solve, options: Options, monitor: Monitor, start: Floats | None
+) -> Outcome:
     monitor.reports_qps = False
-    search = _Search(program, options, monitor)
+    search = _Search(program, solver, options, monitor)
     try:
         with debug.suspended():
             status = search.run(start)
@@ -45,11 +41,13 @@ def solve(program: Program, options: Options, monitor: Monitor, start: Floats | 
         monitor.interrupt()
         status = Status.LIMIT
     x = None if status == Status.UNBOUNDED else search.best
-    return Outcome.of(program, status, search.engine, monitor, x, search.value, search.bound)
+    found = Outcome.of(program, status, search.engine, monitor, x, search.value, search.bound)
+    return replace(found, is_checked=True)  # as each of its solves was
 
 
 class _Search:
-    def __init__(self, program: Program, options: Options, monitor: Monitor) -> None:
+    def __init__(self, program: Program, solver: Solve, options: Options, monitor: Monitor) -> None:
+        self._solver = solver
         self._program, self._options, self._monitor = program, options, monitor
         self.best: Floats | None = None
         self.value, self.bound, self.engine = math.inf, -math.inf, "interior"
@@ -67,7 +65,9 @@ class _Search:
             if root.status == Status.UNBOUNDED:
                 root = self._solve_continuous(program.relaxed())
             if root.status == Status.UNBOUNDED:
-                status = _Search(program.without_objective(), self._options, monitor).run(start)
+                status = _Search(
+                    program.without_objective(), self._solver, self._options, monitor
+                ).run(start)
                 return Status.UNBOUNDED if status == Status.OPTIMAL else status
             if root.x is None or root.status == Status.LIMIT:
                 return root.status
@@ -87,8 +87,6 @@ class _Search:
             if is_stuck and found.status != Status.LIMIT and not self._is_closed():
                 if self.best is not None:
                     return Status.INACCURATE
-                if continuous.has_no_domain(program, monitor):
-                    return Status.INFEASIBLE
                 raise NumericalError("no reliable answer: the tangents make no progress")
             self._report()
             if found.status == Status.LIMIT and not self._is_closed():
@@ -114,7 +112,7 @@ class _Search:
 
     def _solve_continuous(self, program: Program) -> Outcome:
         with self._monitor.part() as own:
-            return continuous.solve(program, Options(), own)
+            return self._solver(program, Options(), own, None)
 
     def _solve_relaxation(self, relaxation: Program) -> Outcome:
         """Rounding in the tangents could leave it unbounded, but for a floor on its cost."""
@@ -130,23 +128,22 @@ class _Search:
         for extra in (rows[1:], rows):
             program = relaxation.with_rows(stack(extra))
             with self._monitor.part(lambda now: self._report(relaxation.sense * now.bound)) as own:
-                found = ProgramSolver().solve(program, presolve(program), options, own, self.best)
+                found = self._solver(program, options, own, self.best)
             if found.status != Status.UNBOUNDED:
                 break
         return found
 
-    def _offer(self, x: Floats, tolerance: Tolerance) -> None:
-        point = Point(self._program, x)
-        if point.value < self.value and point.is_feasible(tolerance):
+    def _offer(self, x: Floats, is_checked: bool = False) -> None:
+        point = judge(self._program, x)
+        if point.value < self.value and (is_checked or point.is_feasible()):
             self.best, self.value, self._size = point.x, point.value, _size(self._program, point.x)
 
     def _complete(self, x: Floats) -> Outcome | None:
         """The best point with the integers of x, if the engines find out."""
         with contextlib.suppress(NumericalError):
-            found = self._solve_continuous(with_integers_of(self._program, x))
+            found = self._solve_continuous(with_integers_fixed(self._program, x))
             if found.x is not None:
-                is_sure = found.status == Status.OPTIMAL
-                self._offer(found.x, continuous.tolerance_of(None) if is_sure else _UNSURE)
+                self._offer(found.x, found.status == Status.OPTIMAL)
             return found
         return None
 
@@ -159,7 +156,7 @@ class _Search:
         found = self._completed[z.tobytes()]
         has_cut = is_new and found is not None and found.x is not None and tangents.add_at(found.x)
         if found is None or found.status != Status.OPTIMAL:
-            self._offer(x, _ON_TANGENTS)
+            self._offer(x)
         is_decided = found is not None and found.status in (Status.OPTIMAL, Status.INFEASIBLE)
         is_low, is_high = z == rows.lo[rows.integer], z == rows.hi[rows.integer]
         if is_decided and (is_low | is_high).all() and not has_cut:

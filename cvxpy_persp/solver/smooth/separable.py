@@ -12,7 +12,7 @@ from cvxpy_persp.core import smooth
 from cvxpy_persp.core.affine import Affine, stack
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.groups import sums
-from cvxpy_persp.presolve.program import INFINITE, POWER, SQUARE, Program, Terms
+from cvxpy_persp.core.program import INFINITE, POWER, SQUARE, Program, Terms
 
 _MOST_COUPLINGS = 400
 _SPARSEST = 0.02  # the least share of the dense A that must be entries, unless it is small

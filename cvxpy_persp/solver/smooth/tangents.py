@@ -6,8 +6,7 @@ from cvxpy_persp.core import smooth
 from cvxpy_persp.core.affine import Affine, stack, total
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.groups import sums
-from cvxpy_persp.presolve.program import Program, Terms
-from cvxpy_persp.solver.last_check import Point
+from cvxpy_persp.core.program import Program, Terms
 from cvxpy_persp.solver.smooth import domain
 
 _NEW = 1e-9  # of a term's size: by this much it must rise above its tangents to get another
@@ -69,9 +68,9 @@ class Tangents:
 
     def add_at(self, x: Floats) -> bool:
         """Whether any term was above its tangents at these values of the variables."""
-        count, bodies = len(self._cuts), Point(self._program, x).bodies
-        own = [r for t, r in zip(self._program.terms, bodies, strict=True) if t in self._terms]
-        for k, (terms, r) in enumerate(zip(self._terms, own, strict=True)):
+        count, x = len(self._cuts), self._program.completed(x)
+        for k, terms in enumerate(self._terms):
+            r = terms.body.at(x)
             # A tangent that is nearly vertical would spoil the relaxation's numbers.
             if terms.needs_positive:
                 earlier = self._arguments[k]

@@ -44,7 +44,7 @@ def eager(monkeypatch):
 def test_they_beat_the_tree_alone_and_repeat(monkeypatch):
     def run():
         value = solve(problem := lot_sizes(6, 20), threads=1, node_limit=10_000)
-        assert max(c.violation().max() for c in problem.constraints) < 1e-7
+        assert max(np.max(c.violation()) for c in problem.constraints) < 1e-7
         return value, stats(problem).pivots
 
     monkeypatch.setattr(sharing, "suits", lambda plan: False)  # HiGHS would find the optimum

@@ -1,5 +1,6 @@
-"""What presolve starts from: linear rows, and a column for each convex term."""
+"""A problem as it was read: linear rows, and a column for each convex term."""
 
+import itertools
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from cvxpy_persp.core.affine import Affine, stack
 from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.core.groups import sums
 
-INFINITE = 1e20  # a side this far is no side, as other solvers read it, unless it excludes zero
+INFINITE = 1e20  # a side this far is left out of a solve, unless it excludes zero
 
 # What a column is. A term's column is at least the value given here, and nothing gains from more.
 REMOVED = -1
@@ -64,6 +65,31 @@ class Terms:
             return np.asarray(self.slopes(r) * smooth.value(self.function, self.degree, r))
         squares = sums(self.owner, r * r, len(self.columns))
         return squares if self.kind == SQUARE else np.sqrt(squares)
+
+
+class FlatTerms(NamedTuple):
+    """All the terms of a program, one by one, the inner ones first."""
+
+    column: Ints
+    kind: Ints
+    function: Ints
+    exponent: Floats
+    up: Floats
+    down: Floats
+    owner: Ints  # the term of each line of the bodies
+
+    @classmethod
+    def of(cls, every: tuple[Terms, ...]) -> "FlatTerms":
+        counts = [len(terms.columns) for terms in every]
+        firsts, none = np.cumsum([0, *counts]), np.zeros(0, np.int64)
+        fields = np.empty((5, firsts[-1]))
+        for terms, first, end in zip(every, firsts, firsts[1:], strict=False):
+            fields[:3, first:end] = [[terms.kind], [terms.function], [terms.degree]]
+            fields[3, first:end], fields[4, first:end] = terms.up, terms.down
+        kind, function = fields[:2].astype(np.int64)
+        column = np.concatenate([none, *(terms.columns for terms in every)])
+        owner = np.concatenate([none, *(k + t.owner for k, t in zip(firsts, every, strict=False))])
+        return cls(column, kind, function, fields[2], fields[3], fields[4], owner)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +156,29 @@ class Program:
     @property
     def variables(self) -> Ints:
         return np.flatnonzero(~self.is_term)
+
+    @property
+    def lines(self) -> Affine:
+        """The objective, the rows, and then the terms' bodies."""
+        costly = self.c.nonzero()[0]
+        objective = Affine(np.array([self.offset]), 0 * costly, costly, self.c[costly])
+        return stack([objective, self.rows.map, *(terms.body for terms in self.terms)])
+
+    def with_lines(self, lines: Affine) -> "Program":
+        """With these in place of its own, in the same order."""
+        ends = np.cumsum([1, self.rows.map.size, *(terms.body.size for terms in self.terms)])
+        rows, *bodies = (lines.taken(np.arange(*run)) for run in itertools.pairwise(ends))
+        c = lines.taken(np.zeros(1, np.int64)).adjoint(np.ones(1), len(self.c))
+        terms = tuple(replace(t, body=body) for t, body in zip(self.terms, bodies, strict=True))
+        offset = float(lines.offset[0])
+        return replace(self, c=c, offset=offset, rows=replace(self.rows, map=rows), terms=terms)
+
+    def completed(self, x: Floats) -> Floats:
+        """x, with each term's column at the value of its term."""
+        x = x[: len(self.c)].copy()
+        for terms in self.terms:  # an inner term comes before the one that holds it
+            x[terms.columns] = terms.values(x)
+        return x
 
     @property
     def entries(self) -> int:

@@ -1,12 +1,14 @@
-"""A Model as a Program again, so that presolve can shrink it once its bounds have changed."""
+"""A Model as a Program again: for the check, and for presolve once its bounds have changed."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from cvxpy_persp.core.affine import Affine, Block, stack, total
-from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.arrays import Flags, Floats
 from cvxpy_persp.core.model import Model
+from cvxpy_persp.core.program import KINK, NORM, POWER, SQUARE, Program, Rows, Terms
 from cvxpy_persp.core.risk_map import RiskMap
-from cvxpy_persp.presolve.program import KINK, NORM, POWER, SQUARE, Program, Rows, Terms
 
 
 def as_program(model: Model) -> Program:
@@ -22,21 +24,23 @@ def as_program(model: Model) -> Program:
     )
     is_equality = p.row_lo == p.row_hi
     lower = np.flatnonzero(np.isfinite(p.row_lo) & ~is_equality)
-    parts = [_less(rows, p.row_hi), _less(rows.taken(lower), p.row_lo[lower]).scaled(-1.0)]
+    parts = [_less(rows, p.row_hi)]
+    if len(lower):
+        parts.append(_less(rows.taken(lower), p.row_lo[lower]).scaled(-1.0))
 
-    body, has_epigraph = _as_affine(risks.map), risks.epigraph >= 0
-    for kind, power, weight in ((NORM, 1, risks.omega), (SQUARE, 2, risks.gamma)):
-        epigraphs = has_epigraph & (risks.power == power)
-        limits = (risks.sigma < np.inf) & (kind == NORM)
-        if (is_used := (weight > 0) | epigraphs | limits).any():
+    body, kinds = _as_affine(risks.map), ((NORM, risks.omega), (SQUARE, risks.gamma))
+    for (kind, weight), (is_used, epigraphs, limits) in zip(kinds, risk_terms(model), strict=True):
+        if is_used.any():
             number, first = np.cumsum(is_used) - 1, sum(map(len, weights))
             lines, columns = np.flatnonzero(is_used[risks.owner]), first + number
             owner = number[risks.owner[lines]]
             terms.append(Terms(kind, columns[is_used], owner, body.taken(lines)))
             weights.append(weight[is_used])
-            below = Affine.of_columns(risks.epigraph[epigraphs]).scaled(-1.0)
-            parts.append(total([Affine.of_columns(columns[epigraphs]), below]))
-            parts.append(_less(Affine.of_columns(columns[limits]), risks.sigma[limits]))
+            if epigraphs.any():
+                below = Affine.of_columns(risks.epigraph[epigraphs]).scaled(-1.0)
+                parts.append(total([Affine.of_columns(columns[epigraphs]), below]))
+            if limits.any():
+                parts.append(_less(Affine.of_columns(columns[limits]), risks.sigma[limits]))
 
     c, every = np.concatenate(weights), stack(parts)
     free = np.full(len(c) - model.n, np.inf)
@@ -45,8 +49,18 @@ def as_program(model: Model) -> Program:
     return Program(c, model.offset, limited, tuple(terms))
 
 
+def risk_terms(model: Model) -> list[tuple[Flags, Flags, Flags]]:
+    """For the norms and then the squares: the risks with such a term, an epigraph and a limit."""
+    risks, found = model.risks, []
+    for power, weight in ((1, risks.omega), (2, risks.gamma)):
+        epigraphs = (risks.epigraph >= 0) & (risks.power == power)
+        limits = (risks.sigma < np.inf) & (power == 1)
+        found.append(((weight > 0) | epigraphs | limits, epigraphs, limits))
+    return found
+
+
 def _less(rows: Affine, sides: Floats) -> Affine:
-    return total([rows, Affine.constant(-sides)])
+    return replace(rows, offset=rows.offset - sides)
 
 
 def _column_costs(model: Model) -> list[Terms]:

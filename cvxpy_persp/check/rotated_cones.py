@@ -13,12 +13,11 @@ from functools import cached_property
 import numpy as np
 
 from cvxpy_persp.core.affine import CANCELLED, Affine, stack, total
-from cvxpy_persp.core.arrays import Flags, Floats, Ints
+from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.groups import sums
-from cvxpy_persp.presolve.program import NORM, Program
-from cvxpy_persp.solver.typical_sizes import typical_sizes
+from cvxpy_persp.core.program import NORM, Program
 
-_TIP = 1e-4  # of its natural size: a smaller r or side may be mere noise
+_TIP = 1e-4  # of its unit: a smaller r may be mere noise
 _LARGEST = 40  # exponent of a boost
 
 
@@ -55,42 +54,42 @@ class RotatedCones:
         e, z = (total([q, p.scaled(k)]).with_blocks_if(lambda _: False).tidied() for k in (1, -1))
         return e, z
 
-    def exponents(self, x: Floats, present: Floats) -> Floats:
+    def exponents(self, x: Floats, units: Floats) -> Floats:
         """Of the boosts that make the sides equal at x. The less of them may be lost in rounding.
 
-        A cone at its tip keeps its present boost. So does one that integers may have switched off,
-        since a tree needs the balance of its other nodes: there it follows the cones that are on.
+        A cone at its tip gets none. One that integers may have switched off follows the cones
+        that are on, since a tree needs the balance of its other nodes.
         """
         e, z = (np.maximum(side.at(x), 0.0) for side in self._sides)
         bodies = _bodies(self.program)
-        r, tip = (
-            self._lengths_of_r(bodies.at(x)),
-            self._lengths_of_r(bodies.magnitudes(self._noise)),
-        )
+        r = self._lengths_of_r(bodies.at(x))
         with np.errstate(all="ignore"):
-            exponents = np.sign(e - z) * np.log2(np.maximum(e, z) / np.maximum(r, np.sqrt(e * z)))
+            more, less = np.maximum(e, z), np.minimum(e, z)
+            ratio = more / np.maximum(r, np.sqrt(e * z))
+            # Far outside the cone, it is the larger side that has been held too low.
+            ratio = np.where(ratio < 1, r / np.where(less > 0, less, more), ratio)
+            exponents = np.sign(e - z) * np.log2(ratio)
         exponents = np.rint(exponents).clip(-_LARGEST, _LARGEST)
-        is_on = (r > tip) & ~np.isnan(exponents)
-        if not len(self.program.rows.integer):
-            return np.where(is_on, exponents, present)
-        is_on &= ~self._is_off(x)
-        usual = np.rint(np.median(exponents[is_on])) if is_on.any() else present
-        return np.where(is_on, exponents, np.where(present == 0, usual, present))
+        is_on = (r > self._lengths_of_r(bodies.magnitudes(_TIP * units))) & ~np.isnan(exponents)
+        if not (len(self.program.rows.integer) and (is_on := is_on & (e * z > 0)).any()):
+            return np.where(is_on, exponents, 0.0)
+        return np.where(is_on, exponents, np.rint(np.median(exponents[is_on])))
 
-    @cached_property
-    def _noise(self) -> Floats:
-        return _TIP * typical_sizes(self.program.relaxed(), np.zeros(len(self.program.c)))
+    def closed(self, x: Floats) -> Program:
+        """With the rows r <= 0 and -r <= 0, for each cone that the integers of x switch off.
 
-    def _is_off(self, x: Floats) -> Flags:
-        e, z = (side.at(x) <= side.magnitudes(self._noise) for side in self._sides)
-        return np.asarray(e | z)
-
-    def closing_rows(self, x: Floats) -> Affine:
-        """r <= 0 and -r <= 0, for each cone with a side of zero at x."""
-        is_r = np.isin(_owners(self.program), self.norms[self._is_off(x)])
+        With a side of zero it has no interior, and its r could keep the root of any tolerance.
+        """
+        is_off, whole = np.zeros(len(self.rows), bool), np.zeros(len(x))
+        whole[self.program.rows.integer] = x[self.program.rows.integer]
+        is_free = np.ones(len(x))
+        is_free[self.program.rows.integer] = 0.0
+        for side in self._sides:
+            is_off |= (side.magnitudes(is_free) == 0) & (side.at(whole) == 0)
+        is_r = np.isin(_owners(self.program), self.norms[is_off])
         is_r[self.lines] = False
         r = _bodies(self.program).taken(np.flatnonzero(is_r))
-        return stack([r, r.scaled(-1.0)])
+        return self.program.with_rows(stack([r, r.scaled(-1.0)]))
 
     def _lengths_of_r(self, lines: Floats) -> Floats:
         squares = lines * lines

@@ -6,10 +6,12 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from cvxpy_persp.check import of_model
+from cvxpy_persp.check.of_model import residuals
+from cvxpy_persp.check.verdict import AS_GIVEN
 from cvxpy_persp.continuous.solver import ContinuousSolver
-from cvxpy_persp.core import certificates, kkt
+from cvxpy_persp.core import certificates
 from cvxpy_persp.core.monitor import Monitor
-from cvxpy_persp.engines.protocol import EXACT
 from cvxpy_persp.engines.qr import engine as qr
 from cvxpy_persp.engines.simplex.engine import SimplexEngine
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
@@ -31,12 +33,16 @@ def solved():
 def test_each_kind_of_error_shows(solved):
     model, result = solved
     x, duals = result.x, result.duals
-    assert kkt.residuals(model, x, duals, EXACT.floor).worst < 1e-10
-    assert kkt.residuals(model, 1.001 * x, duals, EXACT.floor).primal > 1e-4
-    assert kkt.residuals(model, np.roll(x, 1), duals, EXACT.floor).gap > 1e-3
-    assert kkt.residuals(model, x, replace(duals, y=1.001 * duals.y), EXACT.floor).worst > 1e-5
-    assert kkt.residuals(model, x, replace(duals, u=1.001 * duals.u), EXACT.floor).dual > 1e-4
-    assert kkt.residuals(model, np.nan * x, duals, EXACT.floor).worst == np.inf
+    assert residuals(model, x, duals).worst < 1e-10
+
+    def as_given(x, duals):
+        return of_model._judge(model, x, duals, 1e-7, AS_GIVEN).residuals
+
+    assert as_given(1.001 * x, duals).primal > 1e-4
+    assert as_given(np.roll(x, 1), duals).gap > 1e-3
+    assert as_given(x, replace(duals, y=1.001 * duals.y)).worst > 1e-5
+    assert as_given(x, replace(duals, u=1.001 * duals.u)).dual > 1e-4
+    assert residuals(model, np.nan * x, duals).worst == np.inf
 
 
 def test_any_multipliers_give_a_valid_bound(solved):
