@@ -202,12 +202,9 @@ def _trace(presolved: Presolved, role: Role) -> dict[str, Any]:
 
 
 def _in_even_units(model: Model) -> tuple[Model, Floats]:
-    """The same risk and objective, of x over the units that are returned. They are powers of two."""
-    unit, p, risk = (
-        np.exp2(np.rint(np.log2(units_of(as_program(model))[: model.n]))),
-        model.polyhedron,
-        model.risk,
-    )
+    """The same risk and objective, of x over the units that are returned: powers of two."""
+    unit = np.exp2(np.rint(np.log2(units_of(as_program(model))[: model.n])))
+    p, risk = model.polyhedron, model.risk
     matrix = p.matrix.csr @ sp.diags_array(unit)
     peaks = RowMatrix(matrix).row_peaks
     rows = np.exp2(-np.rint(np.log2(np.where(peaks > 0, peaks, 1.0))))
@@ -219,9 +216,8 @@ def _in_even_units(model: Model) -> tuple[Model, Floats]:
         sparse=sp.csr_array(risk.sparse @ sp.diags_array(unit)),
         diagonal_value=risk.diagonal_value * unit[risk.diagonal_column],
     )
-    return replace(
-        model, c=model.c * unit, polyhedron=polyhedron, risks=replace(model.risks, map=risk)
-    ), unit
+    risks = replace(model.risks, map=risk)
+    return replace(model, c=model.c * unit, polyhedron=polyhedron, risks=risks), unit
 
 
 def _recovery(presolved: Presolved, columns: Columns) -> dict[str, Any]:

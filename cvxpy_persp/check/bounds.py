@@ -64,13 +64,7 @@ def absorb_in_own_lines(c: Check, negligible: float) -> None:
             j, a, price = c.column[at], c.coefficient[at], c.gradient[c.term_column[t]]
             pull = abs(a) * (abs(c.y[line]) + EPSILON * max(price, 0.0)) + TINY
             u = c.y[line] - c.gradient[j] / a
-            fits = c.kind[t] < KINK or slope_on_side(c, t, u) > 0.0
-            fits = (
-                fits
-                and smooth.slopes(c.function[t])[0] <= u
-                and (u <= 0.0 or smooth.slopes(c.function[t])[1] > 0.0)
-            )
-            if fits and pull > c.column_error[j]:
+            if price > 0.0 and _is_a_slope(c, t, u) and pull > c.column_error[j]:
                 c.own_line[j], c.own_coefficient[j], c.column_error[j] = line, a, pull
     for j in range(c.n):
         g, line = c.gradient[j], c.own_line[j]
@@ -80,6 +74,14 @@ def absorb_in_own_lines(c: Check, negligible: float) -> None:
             if _is_cheaper(c, line, g / c.own_coefficient[j], loss):
                 c.y[line] -= g / c.own_coefficient[j]
                 c.gradient[j] = 0.0
+
+
+@kernel
+def _is_a_slope(c: Check, t: int, u: float) -> bool:
+    """Whether the term has slopes of this sign."""
+    least, most = smooth.slopes(c.function[t])
+    has_side = c.kind[t] < KINK or slope_on_side(c, t, u) > 0.0
+    return has_side and least <= u and (u <= 0.0 or most > 0.0)
 
 
 @kernel

@@ -70,8 +70,8 @@ class Piece:
         first, last, anchor, centre = (
             unit * own for own in (self.first, self.last, self.anchor, self.centre)
         )
-        rates = {"shift": self.shift / unit, "growth": self.growth / unit**2}
-        return replace(self, first=first, last=last, anchor=anchor, centre=centre, **rates)
+        moved = replace(self, first=first, last=last, anchor=anchor, centre=centre)
+        return replace(moved, shift=self.shift / unit, growth=self.growth / unit**2)
 
     def point(self, u: float, tau: float) -> Floats:
         return (
@@ -201,8 +201,10 @@ class _Tracer:
         shift, none, scale = engine.edge(self._column), 0 * y, engine.scaling.column
         direction, y_of_u, y_of_tau = 0 * x, none, none
         if is_curved := tau < math.inf:
-            shift, y_of_u = self._settled(shift, 0 * x, none)
-            direction, y_of_tau = self._settled(direction, model.c, none)
+            # The engine stops within a tolerance of its largest cost, which may be a penalty.
+            x, y = self._settled(x, tau * model.c + risk.adjoint(risk.residual(0 * x)))
+            shift, y_of_u = self._settled(shift, 0 * x)
+            direction, y_of_tau = self._settled(direction, model.c)
         if is_rounding(model, direction, risk.linear(direction)):
             direction = 0 * x
         origin = x - tau * direction if is_curved else x
@@ -223,11 +225,12 @@ class _Tracer:
         gradients = np.array([*map(risk.adjoint, (r, along)), risk.adjoint(moving) + model.c])
         return piece, self._test(piece, points, prices, gradients, is_curved)
 
-    def _settled(self, move: Floats, cost: Floats, y: Floats) -> tuple[Floats, Floats]:
+    def _settled(self, move: Floats, cost: Floats) -> tuple[Floats, Floats]:
         """With the step on the face that cancels  cost + L'L move,  and the multipliers there."""
+        none = np.zeros_like(self._model.polyhedron.row_lo)
         for _ in range(2):  # the engine's multipliers are exact only after a short step
             gradient = cost + self._model.risk.adjoint(self._model.risk.linear(move))
-            step, prices = self._engine.refine(gradient, y)
+            step, prices = self._engine.refine(gradient, none)
             move = move + step
         return move, prices
 

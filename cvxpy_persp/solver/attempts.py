@@ -45,8 +45,8 @@ _CONTINUOUS = (
     Attempt(is_pointwise=True),
     Attempt(is_pointwise=True, lowers_costs=False),
 )
+_WITH_INTEGERS = (Attempt(), Attempt(is_pointwise=True), Attempt(lowers_costs=False, is_plain=True))
 _REACH = 1e5  # of a box, in the units of the last point
-_WITH_INTEGERS = (Attempt(), Attempt(lowers_costs=False, is_plain=True))
 
 # The engines' answers to a program: with these options, from this start, and whether it is plain.
 Candidates = Callable[[Program, Options, Monitor, Floats | None, bool], Iterable[Outcome]]
@@ -344,7 +344,7 @@ class Attempts:
         return None
 
     def _is_trusted(self, claim: Outcome, frame: Rescaling) -> bool:
-        """An engine's own certificate, or a tree's verdict, on a model that nothing has simplified."""
+        """An engine's certificate, or a tree's verdict, on a model that nothing has simplified."""
         if claim.status == Status.INFEASIBLE:
             return not self._is_feasible and (self._has_integers or not frame.has_cones)
         rows = frame.program.rows

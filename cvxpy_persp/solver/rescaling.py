@@ -2,9 +2,10 @@
 
     x = unit x' + shift        each line = its scale * the new line + its origin
 
-Scales are powers of two, so they round nothing. A term takes its argument in a unit of its own,
-which its column makes up for:  |s r|^q = s^q |r|^q,  log(s r) = log r + log s,  e^(r + a) = e^a e^r.
-Rotated cones are boosted until their sides are alike.
+Scales are powers of two, so they round nothing. Rotated cones are boosted until their sides are
+alike. A term takes its argument in a unit of its own, which its column makes up for:
+
+    |s r|^q = s^q |r|^q        log(s r) = log r + log s        e^(r + a) = e^a e^r
 
 A vast cost on a column that ends at its floor, such as a penalty that is not paid, leaves the
 other costs in its rounding. It is lowered. Multipliers that prove the lower cost too high to pay
@@ -60,7 +61,7 @@ class Rescaling:
             x = program.completed(x)
         unit = units_of(program, x)
         if x is not None and is_pointwise:
-            unit = np.where(np.abs(x) > ROUNDING * unit, np.abs(x), unit)
+            unit = _pointwise(program, x, unit)
         unit, shift = _power_of_two(unit), np.zeros(len(unit))
         unit[program.rows.integer] = 1.0
         sizes, bodies, origins = unit.copy(), [], []
@@ -106,7 +107,7 @@ class Rescaling:
         return np.asarray(x[: len(self.unit)] * self.unit + self.shift)
 
     def multipliers(self, y: Floats) -> Floats:
-        """Of the balanced program. A row that is a column's floor takes the cost that was waived."""
+        """Of the balanced program. A row that is a column's floor takes its waived cost."""
         y, rows = y * self.worth / self.scale[1:], self.balanced.rows.map
         if self.waived.any():
             row, column, value = rows.entries
@@ -119,6 +120,16 @@ class Rescaling:
     def unboosted(self, y: Floats) -> Floats:
         """From the balanced program's multipliers, those of the original."""
         return self.cones.boosted_multipliers(y, -self.boosts) if self.cones else y
+
+
+def _pointwise(program: Program, x: Floats, unit: Floats) -> Floats:
+    """A variable that is zero here may not be so in the next leaf. It shrinks as the others do."""
+    shares = np.abs(x) / unit
+    is_known = shares > ROUNDING
+    others = np.setdiff1d(program.variables[is_known[program.variables]], program.rows.integer)
+    if len(program.rows.integer) and len(others):
+        unit = unit * np.median(shares[others])
+    return np.where(is_known, np.abs(x), unit)
 
 
 def _power_of_two(sizes: Floats) -> Floats:
@@ -177,7 +188,7 @@ def _worth(program: Program, costs: Floats, unit: Floats, x: Floats | None) -> f
 
 
 def _waived(program: Program, costs: Floats, unit: Floats, x: Floats | None, most: float) -> Floats:
-    """What is above the most, of the cost of each column that has zero for its floor and is there."""
+    """The cost above the most, of each column that has zero for its floor and is there."""
     has_floor, (row, column, value) = np.zeros(len(costs), bool), program.rows.map.entries
     has_floor |= np.where(costs > 0, program.rows.lo, program.rows.hi) == 0
     is_floor = (np.bincount(row, minlength=1)[row] == 1) & (value * costs[column] < 0)

@@ -23,9 +23,9 @@ def is_uneven(program: Program) -> bool:
     sizes = np.abs(lines.values) * is_continuous[lines.columns]
     of_lines = largest(lines.rows, sizes, lines.size)
     of_columns = largest(lines.columns, sizes * (lines.rows > 0), len(program.c))
-    for rows, columns, matrix in lines.blocks:
+    for at, columns, matrix in lines.blocks:
         own = np.abs(matrix) * is_continuous[columns]
-        of_lines[rows] = np.maximum(of_lines[rows], own.max(axis=1))
+        of_lines[at] = np.maximum(of_lines[at], own.max(axis=1))
         of_columns[columns] = np.maximum(of_columns[columns], own.max(axis=0))
     rows, costs = program.rows, np.abs(program.c[program.c != 0])
     of_rows = of_lines[1 : 1 + rows.map.size]
