@@ -199,7 +199,7 @@ def flaw(number: int, seed: int = 0) -> str | None:
     if watch.lost:
         return f"the debug solution is lost by {watch.lost}"
     if watch.second_solves:
-        return "the last check asked for a second solve"
+        return "the check asked for a second solve"
     return None if f"Nodes: {HULL}" in log.getvalue() else OFF_THE_HULL
 
 

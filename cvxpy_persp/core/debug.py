@@ -22,7 +22,7 @@ class Watch:
 
     solution: dict[Any, Any]  # the value of each of the user's variables
     lost: str | None = None  # the first step that lost it
-    second_solves: int = 0  # that the last check asked for
+    second_solves: int = 0  # that the check asked for
     in_program: Floats | None = None
     in_model: Floats | None = None  # the presolved one
     value: float = float("nan")  # to be minimised, with the offset

@@ -149,7 +149,7 @@ def tightened(model: Model) -> Model | None:
 def _without_noise(model: Model, of_rows: Floats, of_columns: Floats) -> Model:
     """A side that is what rounding left of zero, as in x <= Mz - 3e-17, must forbid nothing.
 
-    A side that is mistaken for noise fails the last check. Only the very least are tightened.
+    A side that is mistaken for noise fails the check. Only the very least are tightened.
     """
     p, sides = model.polyhedron, []
     for lo, hi, noise in ((p.row_lo, p.row_hi, of_rows), (p.lo, p.hi, of_columns)):
