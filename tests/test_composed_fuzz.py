@@ -11,6 +11,7 @@ import pytest
 from benchmarks import fuzz
 from benchmarks.composed import family
 from benchmarks.composed.writer import Writer
+from tests.frozen import frozen
 
 MOST_POINTS = 32  # each costs a solve through CVXPY
 
@@ -24,7 +25,6 @@ def test_a_slice():
     assert kinds.count(fuzz.UNDECIDED) <= 15
 
 
-# A change to what the family draws gives these seeds other models, which the labels reveal.
 @pytest.mark.parametrize(
     ("seed", "trait"),
     [
@@ -56,7 +56,7 @@ def test_a_slice():
     ],
 )
 def test_seeds_that_expose_faults(seed, trait):
-    trial = family.trial(seed)
+    trial = frozen("composed", seed)
     assert trait in trial.label
     outcome = fuzz.judge(trial)
     assert outcome.kind in fuzz.RIGHT, outcome.detail
@@ -114,8 +114,10 @@ def test_the_oracle_agrees_with_plain_enumeration():
     assert set(seen) == set(itertools.product([False, True], [-math.inf, 0, math.inf]))
 
 
-def test_a_large_m_does_not_excuse_a_binary_that_is_nearly_zero():
-    trial = family.trial(164)  # its binaries are on at 0, and M = 1e12
+@pytest.mark.parametrize("build", [fuzz.build, frozen])  # each has its own check of a point
+def test_a_large_m_does_not_excuse_a_binary_that_is_nearly_zero(build):
+    trial = build("composed", 164)
+    assert "on at 0" in trial.label and "M = 1e+12" in trial.label
     for variable, value in trial.solution.items():
         variable.save_value(value)
     assert trial.is_feasible()
@@ -149,7 +151,7 @@ def test_judge_rejects_an_open_gap_or_a_false_bound(report, complaint, monkeypat
     [11599, 11828, 14098, 15597, 17043, 24091, 27584, 28231, 37233, 39321, 42585, 101407, 106733],
 )
 def test_sides_that_are_noise_and_a_basis_gone_astray(seed):
-    assert fuzz.judge(fuzz.build("composed", seed)).kind == "optimal"
+    assert fuzz.judge(frozen("composed", seed)).kind == "optimal"
 
 
 @pytest.mark.parametrize(
@@ -168,12 +170,12 @@ def test_sides_that_are_noise_and_a_basis_gone_astray(seed):
     ],
 )
 def test_models_that_went_wrong(seed):
-    assert fuzz.judge(fuzz.build("composed", seed), node_limit=1000).kind == cp.OPTIMAL
+    assert fuzz.judge(frozen("composed", seed), node_limit=1000).kind == cp.OPTIMAL
 
 
 @pytest.mark.parametrize("seed", [735583, 736577])
 def test_no_big_m_licenses_moving_a_side(seed):
-    assert fuzz.judge(fuzz.build("composed", seed)).kind == cp.INFEASIBLE
+    assert fuzz.judge(frozen("composed", seed)).kind == cp.INFEASIBLE
 
 
 @pytest.mark.parametrize(
@@ -190,4 +192,4 @@ def test_no_big_m_licenses_moving_a_side(seed):
     ],
 )
 def test_smooth_models_that_went_wrong(seed):
-    assert fuzz.judge(fuzz.build("smooth", seed)).kind == cp.OPTIMAL
+    assert fuzz.judge(frozen("smooth", seed)).kind == cp.OPTIMAL

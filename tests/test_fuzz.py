@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from benchmarks import exact, fits, fuzz, integers, reference
+from tests.frozen import frozen
 from tests.support import stats
 
 
@@ -48,7 +49,8 @@ def test_osqp(integer):
 
 
 def test_optima_of_exactly_zero():
-    assert assert_right([3767, 13332, 13669, 14449, 19367, 22807]) == {cp.OPTIMAL}
+    for seed in (3767, 13332, 13669, 14449, 19367, 22807):
+        assert fuzz.judge(frozen("plain", seed))[:2] == (cp.OPTIMAL, ""), seed
 
 
 @pytest.mark.parametrize(
@@ -123,22 +125,23 @@ def test_judge_rejects_a_false_status_value_or_point():
 # The last five are infeasible, with cones in the objective that leave noise in the certificate.
 @pytest.mark.parametrize("seed", [*range(20), 71, 100, 111, 143, 148])
 def test_many_cones(seed):
-    assert fuzz.judge(fuzz.build("cones", seed)).kind in (*fuzz.RIGHT, fuzz.UNDECIDED)
+    build = fuzz.build if seed < 20 else frozen
+    assert fuzz.judge(build("cones", seed)).kind in (*fuzz.RIGHT, fuzz.UNDECIDED)
 
 
 def test_infeasible_integer_models_with_idle_cones_and_free_variables():
-    outcomes = {fuzz.judge(fuzz.build("integer_cones", seed)).kind for seed in (2076, 2210, 2518)}
+    outcomes = {fuzz.judge(frozen("integer_cones", seed)).kind for seed in (2076, 2210, 2518)}
     assert outcomes == {cp.INFEASIBLE}
 
 
 def test_a_binary_beside_a_variable_with_no_bound_raises_no_warning():
-    outcomes = {fuzz.judge(fuzz.build("integer_cones", seed)).kind for seed in (5425, 5452)}
+    outcomes = {fuzz.judge(frozen("integer_cones", seed)).kind for seed in (5425, 5452)}
     assert outcomes == {cp.OPTIMAL}
 
 
 @pytest.mark.parametrize("seed", [3075, 4968, 100241, 107417, 108838, 204804, 205198])
 def test_fits_whose_terms_dwarf_their_value(seed):
-    trial = fuzz.build("fits", seed)
+    trial = frozen("fits", seed)
     assert fuzz.judge(trial).kind not in (fuzz.WRONG, fuzz.REFUSED)
     assert trial.problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
     if not math.isnan(trial.expected):  # a flagged value is still near
@@ -146,11 +149,11 @@ def test_fits_whose_terms_dwarf_their_value(seed):
 
 
 def test_multipliers_that_overflow_prove_nothing():
-    assert fuzz.judge(fuzz.build("fits", 823)).kind in (cp.OPTIMAL, fuzz.FLAGGED)
+    assert fuzz.judge(frozen("fits", 823)).kind in (cp.OPTIMAL, fuzz.FLAGGED)
 
 
 def test_a_linear_cost_whose_terms_cancel_keeps_its_digits():
-    trial = fuzz.build("fits", 705722)  # terms of 5e9 add up to 0.35
+    trial = frozen("fits", 705722)  # terms of 5e9 add up to 0.35
     assert fuzz.judge(trial).kind in (cp.OPTIMAL, fuzz.FLAGGED)  # which, the processor decides
     c, x = (leaf.value for leaf in trial.problem.objective.expr.args)
     at_point = sum(Fraction(a) * Fraction(b) for a, b in zip(c, x, strict=True))
@@ -164,10 +167,10 @@ def test_several_cones_in_any_units():
 
 
 def test_a_cube_in_uneven_units_earns_its_limit_no_allowance():
-    assert fuzz.judge(fuzz.build("cones_in_units", 1028)).kind == cp.OPTIMAL
+    assert fuzz.judge(frozen("cones_in_units", 1028)).kind == cp.OPTIMAL
 
 
 def test_the_value_has_no_slack_of_an_epigraph_in_it():
-    trial = fuzz.build("cones", 3303789)  # terms of 30 add up to -0.65
+    trial = frozen("cones", 3303789)  # terms of 30 add up to -0.65
     assert fuzz.judge(trial).kind == cp.OPTIMAL
     assert trial.problem.value == pytest.approx(-0.64920846347, rel=3e-7)  # by SCS at 1e-11

@@ -7,6 +7,7 @@ import pytest
 import cvxpy_persp
 from benchmarks import fuzz
 from benchmarks.gallery.kinds import dense_mandate
+from tests.frozen import frozen
 from tests.support import assert_matches_clarabel, long_only, market, solve, stats
 
 MEAN, L = market(30, 90)
@@ -75,8 +76,8 @@ def test_auto_takes_it_for_dense_risks():
 
 
 def test_random_cones():
-    seeds = [*range(60), 434, 540, 937]  # the last have a risk that is exactly zero
-    trials = [fuzz.build("cones", seed) for seed in seeds]
+    trials = [fuzz.build("cones", seed) for seed in range(60)]
+    trials += [frozen("cones", seed) for seed in (434, 540, 937)]  # a risk is exactly zero
     outcomes = [fuzz.judge(trial, qp_solver="simplex") for trial in trials]
     assert not [outcome for outcome in outcomes if outcome.kind in (fuzz.WRONG, fuzz.REFUSED)]
     # Most have a cost, a cone or a norm of zero that makes it hand the model over.

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from benchmarks import fuzz
+from tests.frozen import frozen
 from tests.smooth.test_models import COSTS, N
 from tests.support import clarabel, long_only, market, solve, stats
 
@@ -61,7 +62,7 @@ def test_a_slice_of_the_fuzzer():
 
 @pytest.mark.parametrize("seed", [331, 334, 483, 555, 652, 669, 712, 715, 1317, 1772, 1798])
 def test_seeds_that_exposed_faults(seed):
-    assert fuzz.judge(fuzz.build("smooth", seed)).kind == cp.OPTIMAL
+    assert fuzz.judge(frozen("smooth", seed)).kind == cp.OPTIMAL
 
 
 @pytest.mark.filterwarnings("ignore:.*inaccurate")

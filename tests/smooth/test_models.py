@@ -12,6 +12,7 @@ from cvxpy_persp import conflict, explain, frontier, reformulate
 from cvxpy_persp.core import smooth
 from cvxpy_persp.solver.as_read import plan
 from cvxpy_persp.solver.smooth.newton import DualNewton
+from tests.frozen import frozen
 from tests.support import assert_matches_clarabel, clarabel, long_only, market, solve, stats
 
 N = 6
@@ -221,18 +222,18 @@ def test_a_big_m_beside_a_fourth_power_excuses_no_gap(big):
 
 @pytest.mark.parametrize("seed", [100033, 102579, 102636, 102639])
 def test_the_size_of_a_high_power_excuses_no_error(seed):
-    assert fuzz.judge(fuzz.build("smooth", seed)).kind in fuzz.RIGHT
+    assert fuzz.judge(frozen("smooth", seed)).kind in fuzz.RIGHT
 
 
 @pytest.mark.parametrize(
     "seed", [200754, 202117, 700404, 730246, 731744, 731959, 740641, 741903, 741922, 760538]
 )
 def test_variables_and_big_ms_that_are_shifted(seed):
-    assert fuzz.judge(fuzz.build("smooth", seed)).kind == cp.OPTIMAL
+    assert fuzz.judge(frozen("smooth", seed)).kind == cp.OPTIMAL
 
 
 def test_a_large_epigraph_variable_excuses_no_violation_elsewhere():
-    assert fuzz.judge(fuzz.build("smooth", 763713)).kind != fuzz.WRONG
+    assert fuzz.judge(frozen("smooth", 763713)).kind != fuzz.WRONG
 
 
 def test_a_tiny_argument_of_a_logarithm_hides_no_other_variable():
