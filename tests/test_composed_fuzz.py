@@ -193,3 +193,9 @@ def test_no_big_m_licenses_moving_a_side(seed):
 )
 def test_smooth_models_that_went_wrong(seed):
     assert fuzz.judge(frozen("smooth", seed)).kind == cp.OPTIMAL
+
+
+def test_a_slice_of_the_invariances():
+    outcomes = {seed: fuzz.judge(fuzz.build("invariances", seed)) for seed in range(160)}
+    assert {seed: o.detail for seed, o in outcomes.items() if o.detail} == {}
+    assert sum(outcome.kind == cp.OPTIMAL for outcome in outcomes.values()) > 100

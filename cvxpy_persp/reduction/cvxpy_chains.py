@@ -5,12 +5,18 @@ from typing import Any
 
 import cvxpy as cp
 from cvxpy.reductions.complex2real import complex2real
-from cvxpy.reductions.cone2cone.approx import RelEntrConeQuad_canon
 from cvxpy.reductions.eval_params import EvalParams
 from cvxpy.reductions.solvers import defines
 from cvxpy.utilities.power_tools import gm_constrs
 
 from cvxpy_persp.reduction.cvxpy_internals import has_integers, is_dpp
+
+try:
+    from cvxpy.reductions.cone2cone.approx import RelEntrConeQuad_canon
+except ImportError:  # its place in CVXPY 1.8
+    from cvxpy.reductions.cone2cone.approximations import (  # type: ignore[no-redef]
+        RelEntrConeQuad_canon,
+    )
 
 __all__ = ["gm_constrs"]
 
