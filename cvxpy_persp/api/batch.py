@@ -26,10 +26,10 @@ from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import OutsideClassError
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.tasks import submit_or_run
+from cvxpy_persp.engines.interior import plan as plans
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.compiled_problem import CompiledProblem
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
-from cvxpy_persp.solver.as_read import plan as plans
 
 _SLICE = 20_000_000  # of work, between looks at Ctrl-C
 _WORTH_A_THREAD = 200_000  # work for each step of all the instances
@@ -90,9 +90,17 @@ class BatchRun:
     """A plan takes what it can, with no Python between instances. The rest go the long way."""
 
     def __init__(
-        self, problem: Any, instances: Instances, given: dict[str, Any], keeps_states: bool = False
+        self,
+        problem: Any,
+        instances: Instances,
+        given: dict[str, Any],
+        for_backward: bool = False,
     ) -> None:
-        self.problem, self.instances, self._keeps_states = problem, instances, keeps_states
+        self.problem, self.instances, self._for_backward = (
+            problem,
+            instances,
+            for_backward,
+        )
         call = Call.of(given)
         if error := call.misspelling:
             with contextlib.suppress(OutsideClassError):
@@ -136,13 +144,10 @@ class BatchRun:
                 self._stop.set()
                 raise
 
-    def workers(self, compiled: CompiledProblem, spare: list[Any]) -> list[CompiledProblem]:
+    def threads_for(self, compiled: CompiledProblem) -> int:
         """As many as the work repays."""
         count = self.instances.count
-        wanted = min(self.threads, count, 1 + int(count * compiled.plan.work / _WORTH_A_THREAD))
-        return [compiled, *spare, *(compiled.for_thread() for _ in range(wanted - 1 - len(spare)))][
-            :wanted
-        ]
+        return min(self.threads, count, 1 + int(count * compiled.plan.work / _WORTH_A_THREAD))
 
     def _solve_planned(self) -> None:
         options = replace(self._options, verbose=False, warm_start=True)
@@ -153,7 +158,9 @@ class BatchRun:
         compiled = held[0] if held else self._compile()
         if compiled is None:
             return
-        workers, batch = self.workers(compiled, held[1:] if held else []), self._inputs(compiled)
+        count, batch = self.threads_for(compiled), self._inputs(compiled)
+        workers = (held or [compiled])[:count]
+        workers += [compiled.for_thread() for _ in range(count - len(workers))]
         self.planned = compiled, batch
         try:
             self.share(
@@ -171,21 +178,20 @@ class BatchRun:
         compiled = next(
             filter(None, (CompiledProblem.of(self.problem, own) for own in tried)), None
         )
-        most = math.inf if self._keeps_states else 2 * MOST_WORK
+        most = math.inf if self._for_backward else 2 * MOST_WORK
         return compiled if compiled and compiled.plan.work <= most else None
 
     def _inputs(self, compiled: CompiledProblem) -> plans.Batch:
         instances, plan, count = self.instances, compiled.plan, self.instances.count
         inputs = np.empty((count, plan.inputs))
-        for source in compiled.sources:
-            keys = {parameter.id for parameter in source.node.parameters()}
-            if keys.isdisjoint(instances.stacked):
+        for source in compiled.read.sources:
+            if not source.holds_any(set(instances.stacked)):
                 inputs[:, source.place] = source.inputs(instances.shared)
             elif source.is_parameter:
                 inputs[:, source.place] = by_columns(instances.stacked[source.node.id])
             else:
                 inputs[:, source.place] = [source.inputs(instances.at(k)) for k in range(count)]
-        return plans.Batch(plan, inputs, self._keeps_states)
+        return plans.Batch(plan, inputs, self._for_backward)
 
     def _run_plan(self, worker: CompiledProblem, batch: plans.Batch, run: range) -> None:
         plan = worker.plan
@@ -196,7 +202,7 @@ class BatchRun:
                 return
             end = min(first + length, run.stop)
             worker.solve_many(batch, first, end, self._clock)
-            self._done[first:end] = batch.outcome[first:end] != plans.FAILED
+            self._done[first:end] = batch.is_solved[first:end]
             self._report()
 
     def _clock(self) -> Callable[[], bool]:
@@ -206,9 +212,12 @@ class BatchRun:
 
     def _unpack(self, compiled: CompiledProblem, batch: plans.Batch) -> None:
         result, done = self.result, self._done
-        result.value[done], result.status[done] = compiled.sense * batch.value[done], cp.OPTIMAL
+        result.value[done], result.status[done] = (
+            compiled.read.sense * batch.value[done],
+            cp.OPTIMAL,
+        )
         x = batch.x.reshape(len(done), -1)[done]
-        for key, (columns, shape, _) in compiled.unpacker.layouts.items():
+        for key, (columns, shape, _) in compiled.read.unpacker.layouts.items():
             if key in result._solutions:
                 own = np.where(columns >= 0, x[:, columns], 0.0)
                 result._solutions[key][done] = from_columns(own, shape)

@@ -5,56 +5,53 @@ from typing import Any
 import numpy as np
 
 from cvxpy_persp.api.batch import BatchRun, by_columns, from_columns
-from cvxpy_persp.api.derivatives import Solved, in_columns
+from cvxpy_persp.api.derivatives import Solved, exact_or_error, probe
 from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.engines.interior.plan import Batch
 from cvxpy_persp.reduction.compiled_problem import CompiledProblem
-from cvxpy_persp.solver.as_read import plan as plans
-from cvxpy_persp.solver.as_read import sensitivity
+from cvxpy_persp.reduction.parametric_problem import ParametricProblem
+from cvxpy_persp.sensitivity import derivative
 
 
+@exact_or_error()
 def backward(run: BatchRun, gradients: dict[int, Floats], wanted: set[int]) -> dict[int, Floats]:
     """From stacked gradients in some variables to those in some stacked Parameters, by id."""
     instances = run.instances
     found = {key: np.zeros(instances.stacked[key].shape) for key in wanted}
     is_left = np.ones(instances.count, bool)
     if run.planned:
-        compiled, batch = run.planned
-        is_left = batch.outcome == plans.FAILED
-        is_zero = compiled.zero_weights(batch.inputs.reshape(instances.count, -1))
-        for source in compiled.sources:
-            if any(parameter.id in wanted for parameter in source.node.parameters()):
-                is_left |= is_zero[:, source.place].any(axis=1)
-        try:
-            _add_planned(run, compiled, batch, gradients, found)
-        except NotImplementedError:
-            is_left[:] = True
+        is_left = run.planned[1].is_solved == 0
+        _add_planned(run, *run.planned, gradients, found)
     for k in is_left.nonzero()[0].tolist():
         solution = {variable.id: run.result[variable][k] for variable in run.problem.variables()}
-        solved = Solved(run.problem, instances.at(k), solution)
-        own = solved.backward({key: stacked[k] for key, stacked in gradients.items()})
-        for key, stacked in found.items():
-            stacked[k] = own[key]
+        read = ParametricProblem(run.problem, instances.at(k), solution)
+        given = {key: stacked[k] for key, stacked in gradients.items()}
+        _add(found, k, Solved.afresh(read, instances.at(k)).backward(given, wanted))
     return found
 
 
+def _add(found: dict[int, Floats], k: int, gradients: dict[int, Floats]) -> None:
+    for key in found.keys() & gradients.keys():
+        found[key][k] += gradients[key].reshape(found[key].shape[1:], order="F")
+
+
 def _add_planned(
-    run: BatchRun, compiled: CompiledProblem, batch: plans.Batch, gradients: Any, found: Any
+    run: BatchRun, compiled: CompiledProblem, batch: Batch, gradients: Any, found: Any
 ) -> None:
-    count, plan = run.instances.count, compiled.plan
-    of_x = in_columns(compiled, {key: by_columns(own) for key, own in gradients.items()}, count)
-    of_inputs = np.zeros((count, plan.inputs))
-    workers = run.workers(compiled.for_thread(), [])  # the plan itself may be in use again
-
-    def task(k: int, own: range) -> None:
-        sensitivity.backward_many(workers[k].plan, batch, own, of_x, of_inputs.ravel())
-
-    run.share(task, count, len(workers))
-    for source in compiled.sources:
-        rows = of_inputs[:, source.place]
+    count, read, solved = run.instances.count, compiled.read, batch.is_solved.nonzero()[0]
+    of_x = read.in_columns({key: by_columns(own) for key, own in gradients.items()}, count)
+    points = batch.inputs.reshape(count, -1), batch.x, batch.y.reshape(count, -1)
+    answers = derivative.Answers(*points, of_x, probe(read, set(found)))
+    copies = [read.conditions.copied() for _ in range(run.threads_for(compiled))]
+    run.share(
+        lambda k, own: derivative.backward(copies[k], answers, solved[own]),
+        len(solved),
+        len(copies),
+    )
+    for source in read.sources:
+        rows = answers.found.reshape(count, -1)[:, source.place]
         if source.is_parameter and source.node.id in found:
             found[source.node.id] += from_columns(rows, source.node.shape)
-        elif any(parameter.id in found for parameter in source.node.parameters()):
-            for k in (batch.outcome != plans.FAILED).nonzero()[0].tolist():
-                for key, gradient in source.backward(run.instances.at(k), rows[k]).items():
-                    if key in found:
-                        found[key][k] += gradient.reshape(found[key].shape[1:], order="F")
+        elif source.holds_any(set(found)):
+            for k in solved.tolist():
+                _add(found, k, source.backward(run.instances.at(k), rows[k]))

@@ -59,12 +59,6 @@ def solve(
         return hand_over(problem, call, reason)
 
 
-def solve_within_class(problem: cp.Problem) -> None:
-    """With no hand-over. CVXPY trusts a Parameter's declared sign, which a difference may break."""
-    with as_solver_errors():
-        _solve(problem, PLAIN_CALL)
-
-
 def was_interrupted(problem: cp.Problem) -> bool:
     """Whether Ctrl-C ended its last search, which then returned its best point."""
     return problem in sessions and sessions[problem].was_interrupted
@@ -133,8 +127,8 @@ def _solve_the_long_way(
     if isinstance(log := monitor.log, Log):
         log.summary(solution.status, solution.opt_val, stats, monitor.seconds)
     if result.status == Status.INACCURATE:
-        found = result.residuals
-        error = f", with a relative error of {found.worst:.1e} or more" if found else ""
+        worst = result.residuals.worst if result.residuals else 0.0
+        error = f", with a relative error of {worst:.1e} or more" if worst else ""
         warnings.warn(f"cvxpy-persp: the solution may be inaccurate{error}.", stacklevel=5)
     return solution
 

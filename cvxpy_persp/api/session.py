@@ -18,12 +18,12 @@ from cvxpy_persp.core import debug
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Status
+from cvxpy_persp.engines.interior.plan import has_kernels
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.compiled_problem import CompiledProblem
 from cvxpy_persp.reduction.jacobians import Values
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 from cvxpy_persp.result import Progress, Stats, relative_gap
-from cvxpy_persp.solver.as_read.plan import has_kernels
 from cvxpy_persp.solver.dispatch import Solver
 from cvxpy_persp.solver.outcome import Outcome
 
@@ -74,8 +74,8 @@ class Session:
         self.values, self.is_compiled_answer, self._next_wait = values, True, 0
         found, steps = compiled.plan.check, compiled.plan.search.factorisations
         value, bound = compiled.plan.value_and_bound
-        answer = compiled.unpacker.answer(cp.OPTIMAL, value, found.x, found.y[1:])
-        seconds, bound = time.perf_counter() - started, compiled.sense * bound
+        answer = compiled.read.unpacker.answer(cp.OPTIMAL, value, found.x, found.y[1:])
+        seconds, bound = time.perf_counter() - started, compiled.read.sense * bound
         gap = relative_gap(answer.opt_val, bound)
         history = (Progress(seconds, steps, 0, math.nan, answer.opt_val, bound, gap),)
         stats = Stats.with_risks_on_demand(

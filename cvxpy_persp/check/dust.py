@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxpy_persp.core.arrays import Flags, Floats
+from cvxpy_persp.check.rotated_cones import RotatedCones
+from cvxpy_persp.core.arrays import Flags, Floats, peak
 from cvxpy_persp.core.groups import largest, sums
 from cvxpy_persp.core.program import SMOOTH, FlatTerms, Program
 from cvxpy_persp.core.rounding import noise_of_whole_rows, whole_sides
-from cvxpy_persp.core.tolerances import NOUGHT
+from cvxpy_persp.core.tolerances import DUST, NOUGHT, ROUNDING
 
 _LINKS = 4
 
@@ -18,7 +19,7 @@ def is_dust(program: Program, x: Floats, share: float) -> Flags:
     """Of each line: whether its constant is below this share of its variables' company.
 
     A variable's company is the largest row, term or objective that it stands in, at x, over the
-    largest coefficient there. A limit is no company, and neither is a smooth term's guard dust.
+    largest coefficient there. A limit is no company, and a smooth term's guard is no dust.
     """
     lines, terms, first = program.lines, FlatTerms.of(program.terms), 1 + program.rows.map.size
     (line, column, value), is_whole = lines.entries, np.zeros(len(x), bool)
@@ -31,6 +32,10 @@ def is_dust(program: Program, x: Floats, share: float) -> Flags:
     count, is_term = len(group) + len(terms.kind), program.is_term
     at = ~(is_whole | is_term)[column] & (value != 0)
     peaks, sizes = largest(group[line[at]], np.abs(value[at]), count), sums(group, sizes, count)
+    is_apart = np.zeros(count, bool)
+    if cones := RotatedCones.of(program):  # its two sides are added up, but are in unlike units
+        is_apart[1 + cones.rows] = is_apart[group[first + cones.lines]] = True
+    sizes[is_apart] = 0.0
     company = largest(column[at], (sizes / peaks)[group[line[at]]], len(x))
     # In uneven units that is too little. The least that is left of it in its own units is not.
     own = sizes[group[line[at]]] / np.abs(value[at])
@@ -44,6 +49,7 @@ def is_dust(program: Program, x: Floats, share: float) -> Flags:
         np.append(column[at], terms.column),
         np.append(np.abs(value[at]), 1.0 * (terms.exponent == 1)),
     )
+    weights[is_apart[groups]] = 0.0
     is_pair = np.bincount(groups, minlength=count)[groups] == 2
     divisors = np.where(is_pair, weights, largest(groups, weights, count)[groups])
     for _ in range(_LINKS):
@@ -54,13 +60,33 @@ def is_dust(program: Program, x: Floats, share: float) -> Flags:
         company = np.where(company <= share * wider, wider, company)
     noise = share * lines.magnitudes(company)
     noise += share / NOUGHT * noise_of_whole_rows(line, value, is_whole[column], lines.size)
-    return may_be_dust(program) & (np.abs(lines.offset) <= noise)
+    return _may_be_dust(program) & (np.abs(lines.offset) <= noise)
 
 
-def may_be_dust(program: Program) -> Flags:
+def _may_be_dust(program: Program) -> Flags:
     terms = FlatTerms.of(program.terms)
     is_free = np.append(np.ones(program.rows.map.size, bool), terms.kind[terms.owner] != SMOOTH)
     return np.asarray(np.append(False, is_free) & (program.lines.offset != 0))
+
+
+@np.errstate(all="ignore")
+def suspects(program: Program) -> Flags:
+    """Lines whose constant looks like noise in the data, and so may explain a conflict.
+
+    It is dust beside the other entries of its own constraint or atom, or beside the line's own
+    coefficients. Beside any other constant, it must be no more than rounding.
+    """
+    lines, rows = program.lines, program.rows
+    sizes, (line, _, value) = np.nan_to_num(np.abs(lines.offset), posinf=0.0), lines.entries
+    ends = 1 + np.cumsum([rows.map.size, *(terms.body.size for terms in program.terms)])
+    group = np.append(1 + np.array([0, *rows.starts]), ends).searchsorted(
+        np.arange(lines.size), "right"
+    )
+    beside = np.maximum(
+        largest(group, sizes, group.max() + 1)[group], largest(line, np.abs(value), lines.size)
+    )
+    most = np.maximum(DUST * beside, ROUNDING * peak(sizes[1:]))
+    return _may_be_dust(program) & (np.abs(lines.offset) <= most)
 
 
 def without(program: Program, is_gone: Flags) -> Program:

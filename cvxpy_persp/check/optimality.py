@@ -26,6 +26,7 @@ from cvxpy_persp.check.lines import add_to_gradient, evaluate_line, evaluate_ter
 from cvxpy_persp.check.record import NONE, Check
 from cvxpy_persp.compiled.jit import entry, kernel
 from cvxpy_persp.core import smooth
+from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.program import KINK, SQUARE
 from cvxpy_persp.core.tolerances import CANCELLING, EPSILON, OPTIMAL, ROUNDING, TINY
 
@@ -76,17 +77,27 @@ def _measure_point(c: Check) -> None:
 @kernel
 def _row_error(c: Check, row: int) -> float:
     violation = abs(c.value[row]) if c.is_equality[row] else c.value[row]
-    if violation <= 0.0 or violation <= c.noise[row] < math.inf:
-        return 0.0
-    scale = c.magnitude[row]
+    scale, excess = c.magnitude[row], violation - c.noise[row]
     if c.offset[row] != 0.0:
         scale = min(scale, c.offset_size[row] + _BESIDE_A_SIDE * scale)
-    if c.partner[row] != NONE:
-        # |(p, r)| <= q is |r|^2 <= (q + p) (q - p), so it is the smaller of those that counts.
-        norm = c.x[c.term_column[c.term_of_line[c.partner[row]]]]
-        scale *= 1.0 - abs(c.value[c.partner[row]]) / (norm + TINY)
-    error = (violation - c.noise[row]) / (scale + TINY)
-    return error if error >= 0.0 else math.inf
+    share = _smaller_side(c, c.partner[row], c.value) if c.partner[row] != NONE else 0.0
+    if share > 0.0:  # here rounding is no excuse: it may be all that there is of that side
+        scale, excess = scale * share, violation + c.noise[row]
+    elif violation <= 0.0:
+        return 0.0
+    if excess <= 0.0 and (c.noise[row] < math.inf or violation == -math.inf):
+        return 0.0
+    return excess / (scale + TINY) if excess > 0.0 else math.inf
+
+
+@kernel
+def _smaller_side(c: Check, partner: int, lines: Floats) -> float:
+    """|(p, r)| <= q is |r|^2 <= (q + p) (q - p). The smaller side's share is 1 - |p| / |(p, r)|."""
+    t, p, square = c.term_of_line[partner], abs(lines[partner]), 0.0
+    for at in range(c.body_start[t], c.body_start[t + 1]):
+        square += lines[c.body[at]] ** 2 if c.body[at] != partner else 0.0
+    norm = math.sqrt(square + p * p)
+    return square / (norm * (norm + p) + TINY)
 
 
 @kernel
@@ -106,6 +117,9 @@ def _measure_multipliers(c: Check) -> None:
     for j in range(c.n):
         if c.term_of_column[j] == NONE:
             _measure_column(c, j, c.gradient[j], c.solve_rounding)
+    for row in range(1, 1 + c.rows):
+        if c.partner[row] != NONE:
+            _measure_dual_cone(c, c.partner[row])
     c.gap_error = c.gap / (c.objective_scale + TINY)
     # Multipliers that cancel each other hide errors in their rounding, however vast they are.
     if c.objective_magnitude > 0.0:
@@ -126,12 +140,19 @@ def _set_objective_scale(c: Check) -> None:
             terms, sizes = terms + cost * abs(c.x[j]), sizes + cost * c.size[j]
     c.objective_magnitude = sizes
     c.objective_scale = min(terms, CANCELLING * abs(c.value[0]))
-    c.objective_scale += ROUNDING / OPTIMAL * (sizes if _is_zero(c) else sizes - terms)
+    c.objective_scale += (_rounding(c) if _is_zero(c) else ROUNDING * (sizes - terms)) / OPTIMAL
 
 
 @kernel
 def _is_zero(c: Check) -> bool:
-    return abs(c.value[0]) <= ROUNDING * c.objective_magnitude
+    return abs(c.value[0]) <= _rounding(c)
+
+
+@kernel
+def _rounding(c: Check) -> float:
+    """Of the objective. A constant that cancels its terms, as in K (1 - sum x), excuses no more."""
+    most = ROUNDING * c.objective_magnitude
+    return min(most, c.noise[0]) if c.offset[0] != 0.0 else most
 
 
 @kernel
@@ -218,6 +239,17 @@ def _measure_term(c: Check, t: int) -> None:
     c.term_gap[t], c.gap = gap, c.gap + gap
     c.gradient_magnitude[j] = max(c.gradient_magnitude[j], price)
     _measure_column(c, j, c.gradient[j] - price, OPTIMAL)
+
+
+@kernel
+def _measure_dual_cone(c: Check, partner: int) -> None:
+    """The multipliers of a rotated cone are in one too, and are judged beside its smaller side."""
+    t, share, square = c.term_of_line[partner], _smaller_side(c, partner, c.y), 0.0
+    for at in range(c.body_start[t], c.body_start[t + 1]):
+        square += c.y[c.body[at]] ** 2
+    if share > 0.0:
+        shortfall = 1.0 - c.gradient[c.term_column[t]] / math.sqrt(square) + 4 * EPSILON
+        c.dual_error = max(c.dual_error, min(shortfall / share, 1.0))
 
 
 @kernel

@@ -14,6 +14,7 @@ import numpy as np
 
 from cvxpy_persp.core.affine import CANCELLED, Affine, stack, total
 from cvxpy_persp.core.arrays import Floats, Ints
+from cvxpy_persp.core.box import box_of
 from cvxpy_persp.core.groups import sums
 from cvxpy_persp.core.program import NORM, Program
 
@@ -54,11 +55,11 @@ class RotatedCones:
         e, z = (total([q, p.scaled(k)]).with_blocks_if(lambda _: False).tidied() for k in (1, -1))
         return e, z
 
-    def exponents(self, x: Floats, units: Floats) -> Floats:
+    def exponents(self, x: Floats, units: Floats, y: Floats | None) -> Floats:
         """Of the boosts that make the sides equal at x. The less of them may be lost in rounding.
 
-        A cone at its tip gets none. One that integers may have switched off follows the cones
-        that are on, since a tree needs the balance of its other nodes.
+        A cone at its tip goes by its multipliers. One that integers may have switched off follows
+        the cones that are on, since a tree needs the balance of its other nodes.
         """
         e, z = (np.maximum(side.at(x), 0.0) for side in self._sides)
         bodies = _bodies(self.program)
@@ -72,20 +73,25 @@ class RotatedCones:
         exponents = np.rint(exponents).clip(-_LARGEST, _LARGEST)
         is_on = (r > self._lengths_of_r(bodies.magnitudes(_TIP * units))) & ~np.isnan(exponents)
         if not (len(self.program.rows.integer) and (is_on := is_on & (e * z > 0)).any()):
-            return np.where(is_on, exponents, 0.0)
+            return np.where(is_on, exponents, 0.0 if y is None else self._dual_exponents(y))
         return np.where(is_on, exponents, np.rint(np.median(exponents[is_on])))
 
-    def closed(self, x: Floats) -> Program:
-        """With the rows r <= 0 and -r <= 0, for each cone that the integers of x switch off.
+    def _dual_exponents(self, y: Floats) -> Floats:
+        u = y[self.program.rows.map.size :]
+        p, r = u[self.lines], self._lengths_of_r(u)
+        exponents = np.sign(p) * np.log2((np.abs(p) + np.hypot(p, r)) / r)
+        return np.where(r > 0, np.rint(exponents).clip(-_LARGEST, _LARGEST), 0.0)
+
+    def closed(self, x: Floats | None = None) -> Program:
+        """With the rows r <= 0 and -r <= 0, for each cone that bounds or integers switch off.
 
         With a side of zero it has no interior, and its r could keep the root of any tolerance.
         """
-        is_off, whole = np.zeros(len(self.rows), bool), np.zeros(len(x))
-        whole[self.program.rows.integer] = x[self.program.rows.integer]
-        is_free = np.ones(len(x))
-        is_free[self.program.rows.integer] = 0.0
+        is_off, (lo, hi) = np.zeros(len(self.rows), bool), box_of(self.program, x)
         for side in self._sides:
-            is_off |= (side.magnitudes(is_free) == 0) & (side.at(whole) == 0)
+            row, column, a = side.entries
+            most = sums(row, a * np.where(a > 0, hi[column], lo[column]), side.size)
+            is_off |= side.offset + most == 0
         is_r = np.isin(_owners(self.program), self.norms[is_off])
         is_r[self.lines] = False
         r = _bodies(self.program).taken(np.flatnonzero(is_r))

@@ -1,6 +1,7 @@
 """The check on a Program: the one that every answer meets, on every route."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -57,6 +58,7 @@ def judge(
     tolerance: float = tolerances.OPTIMAL,
     effort: int = POLISH,
     has_cones: bool = True,
+    must_stop: Callable[[], bool] = bool,
 ) -> Verdict:
     """With no multipliers, only whether x is feasible. Integer variables do not move."""
     cones = RotatedCones.of(program) if has_cones else None
@@ -69,8 +71,8 @@ def judge(
         if is_dust.any() or len(program.rows.integer):
             program = dust.without(program, is_dust)
             found = _judge(program, cones, x, y, tolerance, min(effort, SWEEP))
-    if effort == POLISH and not found.residuals.are_within(tolerance):
-        return _judge(program, cones, x, y, tolerance, effort, found)
+    if effort == POLISH and not (found.residuals.are_within(tolerance) or must_stop()):
+        return _judge(program, cones, x, y, tolerance, effort, found, must_stop)
     return found
 
 
@@ -82,6 +84,7 @@ def _judge(
     tolerance: float,
     effort: int,
     best: Verdict | None = None,
+    must_stop: Callable[[], bool] = bool,
 ) -> Verdict:
     lines, rows = program.lines.tidied(), program.rows
     check = Check(lines, rows.is_equality, rows.lo, rows.hi, FlatTerms.of(program.terms))
@@ -120,7 +123,7 @@ def _judge(
         saved = check.x.copy(), check.y.copy()
         if is_nearer((found := measured(True)).residuals, best.residuals):
             best = found
-        if best.residuals.are_within(tolerance):
+        if best.residuals.are_within(tolerance) or must_stop():
             break
         check.x[:], check.y[:] = saved
         passes(check)

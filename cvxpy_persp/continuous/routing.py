@@ -11,6 +11,7 @@ from cvxpy_persp.core.errors import NumericalError, TooLargeError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.solution import Result, Status
+from cvxpy_persp.core.tolerances import OPTIMAL
 from cvxpy_persp.engines import cost_model, selection
 from cvxpy_persp.engines.protocol import ModelEngine
 from cvxpy_persp.engines.schedule import Schedule
@@ -125,6 +126,7 @@ class ContinuousRoute:
             self._searches[name] = ContinuousSolver(selection.create(name, form.model))
         search = self._searches[name]
         search.algorithm, search.tol = self.algorithm, self.tol
+        search.may_recover = self.patience > OPTIMAL
         if self.t0 is not None:
             search.tau = self.t0 / model.penalty.t_per_tau
         engine: Any = search.first_engine

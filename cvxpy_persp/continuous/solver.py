@@ -36,6 +36,7 @@ class ContinuousSolver:
         self.engine, self.algorithm, self.tol = engine, algorithm, tol
         self.first_engine = engine  # `engine` is the one that finished the last solve
         self.tau: float | None = None
+        self.may_recover = True
         self._price: float | None = None
 
     @np.errstate(all="ignore")  # the residuals judge what comes of an overflow
@@ -71,6 +72,8 @@ class ContinuousSolver:
         """The engine's own recoveries, and orthogonal factors: on a small model, those first."""
         self.engine = first = self.first_engine
         yield
+        if not self.may_recover:
+            return
         if model.n <= _SMALL:
             yield from self._orthogonal_attempts(model)
             self.engine = first

@@ -57,6 +57,11 @@ class Affine:
         return cls(offset, _NO_INDEX, _NO_INDEX, np.zeros(0))
 
     @classmethod
+    def of_row(cls, coefficients: Floats, offset: float) -> "Affine":
+        used = coefficients.nonzero()[0]
+        return cls(np.array([offset]), 0 * used, used, coefficients[used])
+
+    @classmethod
     def of_columns(cls, columns: Ints) -> "Affine":
         """Each row is the given column, or zero where that is -1."""
         rows = np.flatnonzero(columns >= 0)

@@ -101,6 +101,7 @@ class Rows:
     lo: Floats
     hi: Floats
     integer: Ints
+    starts: tuple[int, ...] = ()  # the first row of each constraint that the user wrote
 
     def allows_integers(self, x: Floats) -> bool:
         """Whether x has whole numbers within their bounds for all the integer columns."""
@@ -160,8 +161,7 @@ class Program:
     @property
     def lines(self) -> Affine:
         """The objective, the rows, and then the terms' bodies."""
-        costly = self.c.nonzero()[0]
-        objective = Affine(np.array([self.offset]), 0 * costly, costly, self.c[costly])
+        objective = Affine.of_row(self.c, self.offset)
         return stack([objective, self.rows.map, *(terms.body for terms in self.terms)])
 
     def with_lines(self, lines: Affine) -> "Program":

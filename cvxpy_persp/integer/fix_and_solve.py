@@ -11,7 +11,7 @@ from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.model_as_program import as_program
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.program import Program
-from cvxpy_persp.core.solution import Status
+from cvxpy_persp.core.solution import Result, Status
 from cvxpy_persp.integer.qp.lagrangian import NOISE
 from cvxpy_persp.integer.structure import rotated_cones
 from cvxpy_persp.presolve.presolver import Presolved, presolve
@@ -29,6 +29,15 @@ def with_fixed(program: Program, columns: Ints, x: Floats) -> Presolved:
     """What is left of a program when these columns have the values in x."""
     with debug.suspended():
         return presolve(program.with_fixed(columns, x))
+
+
+def _is_proved(model: Model, result: Result) -> bool:
+    """To the check's tolerance, but for rounding in the objective, which no branching mends."""
+    if result.x is None or (errors := result.residuals) is None:
+        return result.status == Status.OPTIMAL
+    value = abs(model.objective(result.x) + model.offset)
+    gap = min(errors.gap, errors.loss / (value + tolerances.TINY))
+    return replace(errors, gap=gap).are_within(tolerances.OPTIMAL)
 
 
 class FixAndSolve:
@@ -75,11 +84,14 @@ class FixAndSolve:
             return None
         rest = with_fixed(self._program, np.append(whole, off), x)
         result = ContinuousRoute(self._engine_name).solve(rest.model, monitor)
+        if result.status == Status.OPTIMAL and not _is_proved(rest.model, result):
+            result = ContinuousRoute().solve(rest.model, monitor)  # OSQP's digits close no node
         if result.status == Status.LIMIT:
             monitor.check()
         if result.x is None:
             return None
         x = rest.point(result.x)[: model.n]
-        is_best, errors = result.status == Status.OPTIMAL, result.residuals
+        is_best = result.status == Status.OPTIMAL or _is_proved(rest.model, result)
+        errors = result.residuals
         is_accurate = is_best or (errors is not None and errors.primal <= tolerances.OPTIMAL)
         return Incumbent(x, model.objective(x), is_accurate, is_best)

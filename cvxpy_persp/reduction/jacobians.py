@@ -7,9 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_persp.core.arrays import Floats, peak
+from cvxpy_persp.core.errors import PerspectiveError
 from cvxpy_persp.reduction import constants
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.linear_atoms import dense
+from cvxpy_persp.reduction.quoting import quote
 
 Values = dict[int, Any]  # of each Parameter, by its id
 
@@ -39,9 +41,9 @@ def checked_jacobians(node: Any, values: Values) -> Values:
         change = np.sum([found[key] @ np.ravel(own, "F") for key, own in steps.items()], axis=0)
         error = peak(np.ravel(ahead - behind, "F") / 2 - change)
     except Exception as reason:
-        raise NotImplementedError(f"{node} has no gradient here") from reason
+        raise PerspectiveError(f"{quote(node)} has no gradient here") from reason
     if not error <= _STEP * (_STEP * peak(ahead) + 1e3 * peak(change)):
-        raise NotImplementedError(f"the gradient of {node} is wrong")
+        raise PerspectiveError(f"CVXPY's gradient of {quote(node)} is wrong")
     return found
 
 
@@ -71,9 +73,26 @@ def _in_argument(atom: Any, arguments: list[Floats], k: int) -> Any:
         units = (np.eye(1, size, j).reshape(shape, order="F") for j in range(size))
         images = (constants.evaluate(atom, [*arguments[:k], e, *arguments[k + 1 :]]) for e in units)
         return sp.vstack([sp.csr_array(image.ravel("F")[None]) for image in images]).T
+    if isinstance(atom, cp.cummax | cp.cumprod):
+        return _of_running(atom, arguments[0])
     gradient = cvx.gradient(atom, arguments, k)
     if gradient is None:
         raise NotImplementedError(f"{atom} has no gradient here")
     return sp.csr_array(
         gradient if sp.issparse(gradient) else np.reshape(gradient, (size, atom.size))
     ).T
+
+
+def _of_running(atom: Any, values: Floats) -> Any:
+    """A running maximum follows its leader. A product has the slope of its other factors."""
+    places = np.arange(values.size).reshape(values.shape, order="F")
+    places = places.ravel() if atom.axis is None else np.moveaxis(places, atom.axis, -1)
+    jacobian, flat = sp.lil_array((values.size, values.size)), values.ravel("F")
+    for run in places.reshape(-1, places.shape[-1]):
+        own, count = flat[run], len(run)
+        if isinstance(atom, cp.cummax):
+            slopes = np.eye(count)[[own[: k + 1].argmax() for k in range(count)]]
+        else:
+            slopes = np.tril(np.where(np.eye(count), 1.0, own[:, None]).cumprod(axis=0))
+        jacobian[np.ix_(np.arange(count) if atom.axis is None else run, run)] = slopes
+    return jacobian.tocsr()

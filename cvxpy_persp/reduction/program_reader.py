@@ -64,15 +64,15 @@ class ProgramReader:
             return goal.scaled(self.sense), None, ()
         above, below = walker.affine(quotient.numerator), walker.affine(quotient.denominator)
         walker.require_convex(above, self.sense, quotient.numerator)
-        above, constant = above.scaled(self.sense), self.sense * walker.value(quotient.constant)
+        above, constant = above.scaled(self.sense), self.sense * walker.number(quotient.constant)
         # Minimising a risk over a gain is maximising that gain over that risk.
         is_signed = _keeps_sign(quotient.numerator, self.sense)
         is_concave = walker.columns.is_curved(below) and walker.columns.offender(below, -1) is None
         is_inverted = is_signed or is_concave
         walker.require_convex(below, -1.0 if is_inverted else 1.0, quotient.denominator)
         if is_inverted:
-            return below.scaled(-1.0), above, (constant.item(), True, is_signed)
-        return above, below, (constant.item(), False, _keeps_sign(quotient.denominator, 1.0))
+            return below.scaled(-1.0), above, (constant, True, is_signed)
+        return above, below, (constant, False, _keeps_sign(quotient.denominator, 1.0))
 
     def _as_cost(self, function: Affine) -> tuple[Floats, float]:
         _, columns, values = function.entries
@@ -120,7 +120,7 @@ class ProgramReader:
         numbers = np.concatenate([joined.offset, lo, hi])
         if np.isnan(numbers).any() or not joined.has_finite_coefficients():
             raise walker.blame_bad_number()
-        return Rows(joined, np.concatenate(are_equal), lo, hi, integer)
+        return Rows(joined, np.concatenate(are_equal), lo, hi, integer, tuple(self.first_rows))
 
     def _row_map(self, constraint: Any) -> Affine:
         walker = self.walker

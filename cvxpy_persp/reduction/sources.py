@@ -36,6 +36,9 @@ class Source:
     def is_parameter(self) -> bool:
         return self.transform is Transform.NONE and isinstance(self.node, cp.Parameter)
 
+    def holds_any(self, ids: set[int]) -> bool:
+        return any(parameter.id in ids for parameter in self.node.parameters())
+
     def inputs(self, values: Values) -> Floats:
         """NaN where there is no value, so that the long way says why."""
         if self.is_parameter:
@@ -52,6 +55,8 @@ class Source:
 
     def forward(self, values: Values, changes: Values) -> Floats:
         """The change of the inputs."""
+        if self.is_parameter:
+            return np.ravel(changes[self.node.id], "F")
         moved = np.zeros(self.node.size)
         for key, jacobian in checked_jacobians(self.node, values).items():
             moved += jacobian @ np.ravel(changes[key], "F")

@@ -14,13 +14,13 @@ from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.errors import OutsideClassError, TooLargeError
 from cvxpy_persp.core.groups import ranges, sums
 from cvxpy_persp.core.program import SQUARE, Program
+from cvxpy_persp.core.symbolic import ONE, Symbolic
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.jacobians import Values, evaluate
 from cvxpy_persp.reduction.linear_atoms import numbering, spread
 from cvxpy_persp.reduction.quoting import quote
 from cvxpy_persp.reduction.sources import Source, Transform
 from cvxpy_persp.reduction.walker import Walker
-from cvxpy_persp.solver.as_read.symbolic import ONE, Symbolic
 
 _MOST_COLUMNS = 20_000_000
 
@@ -53,6 +53,9 @@ class SymbolicWalker(Walker):
 
     def bound(self, expression: Any) -> Any:
         return None if expression.parameters() else super().bound(expression)
+
+    def number(self, node: Any) -> float:
+        return float(evaluate(node, self._values).item())
 
     def _grow(self) -> None:
         new = np.arange(len(self._base), self.columns.count)
@@ -128,9 +131,25 @@ class SymbolicWalker(Walker):
                 spread(self.columns.definitions, atom, at, a) for at, a in enumerate(arguments)
             ]
             return self._times(parts[data], parts[1 - data])
+        if isinstance(atom, cp.kron | cp.conv | cp.convolve):
+            return self._outer_product(atom, arguments, data)
         if not (isinstance(atom, cvx.MatrixProduct) and all(1 <= e.ndim <= 2 for e in atom.args)):
             raise OutsideClassError(f"{quote(atom)} is no plain product")
         return self._matrix_product(arguments[0], arguments[1], atom.args[0].shape[-1], data)
+
+    def _outer_product(self, atom: Any, arguments: list[Any], data: int) -> Affine:
+        """Each pair of entries adds to one entry of a Kronecker product or a convolution."""
+        sizes = arguments[0].size, arguments[1].size
+        if sizes[0] * sizes[1] > _MOST_COLUMNS:
+            raise TooLargeError("a product with a Parameter is too large to write out")
+        pairs = np.indices(sizes).reshape(2, -1)
+        targets = pairs.sum(axis=0)
+        if isinstance(atom, cp.kron):
+            left, right = (numbering(e.shape) for e in atom.args)
+            pairs = np.array([np.kron(left, 0 * right + 1), np.kron(0 * left + 1, right)])
+            pairs, targets = pairs.reshape(2, -1), numbering(atom.shape).ravel()
+        parts = arguments[0].taken(pairs[0]), arguments[1].taken(pairs[1])
+        return self._times(parts[data], parts[1 - data]).merged(targets, atom.size)
 
     def _matrix_product(self, left: Affine, right: Affine, inner: int, data: int) -> Affine:
         rows, columns = left.size // inner, right.size // inner

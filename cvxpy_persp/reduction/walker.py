@@ -78,6 +78,10 @@ class Walker:
     def value(self, node: Any) -> Any:
         return (self._known.get(id(node)) or self._visit(node))[0]
 
+    def number(self, node: Any) -> float:
+        """The present value of a scalar that has no variables."""
+        return float(self.value(node).item())
+
     def bound(self, expression: Any) -> Any:
         """The value of a variable's bound, or None if it is read in some other way."""
         return self.value(expression)

@@ -28,7 +28,7 @@ from cvxpy_persp.solver.fixing import with_integers_fixed
 from cvxpy_persp.solver.outcome import Outcome, Solve
 from cvxpy_persp.solver.proofs import Proofs
 from cvxpy_persp.solver.rescaling import Rescaling
-from cvxpy_persp.solver.units import is_uneven
+from cvxpy_persp.solver.units import is_uneven, units_of
 
 
 class Attempt(NamedTuple):
@@ -46,6 +46,7 @@ _CONTINUOUS = (
     Attempt(is_pointwise=True, lowers_costs=False),
 )
 _WITH_INTEGERS = (Attempt(), Attempt(is_pointwise=True), Attempt(lowers_costs=False, is_plain=True))
+_EVEN_BOOST = 7  # powers of two: the sides of such a cone differ as uneven units do
 _REACH = 1e5  # of a box, in the units of the last point
 
 # The engines' answers to a program: with these options, from this start, and whether it is plain.
@@ -78,7 +79,7 @@ class Attempts:
         self._nearest, monitor = last, self._monitor
         if last is not None:
             self._doubt = "the last solve needed them"
-        elif self._has_integers and self._program.has_model and is_uneven(self._program):
+        elif self._has_integers and self._program.has_model and self._is_uneven():
             self._doubt = "its own are uneven"
         elif outcome := self._try(first, None, False):
             return outcome
@@ -91,7 +92,8 @@ class Attempts:
             if self._has_integers and self._claim and not attempt.is_plain:
                 continue  # only a plain search can bear out that there is no point
             monitor.note(f"Solving in other units, because {self._doubt}.")
-            frame = Rescaling.of(self._program, self._point(), *attempt[:2])
+            x, y = self._point(), self._best and self._best.multipliers
+            frame = Rescaling.of(self._program, x, attempt.is_pointwise, attempt.lowers_costs, y)
             options = replace(self._options, mip_abs_gap=self._options.mip_abs_gap / frame.worth)
             held = self._best.x if self._best and self._is_feasible else start
             held = None if held is None else frame.scaled_point(held)
@@ -105,15 +107,22 @@ class Attempts:
             return self._at_limit()
         raise NumericalError(f"no reliable answer: {self._doubt}")
 
+    def _is_uneven(self) -> bool:
+        """Only a point can tell that of a rotated cone, so the relaxation is solved."""
+        program = self._program
+        if cones := RotatedCones.of(program):
+            with contextlib.suppress(NumericalError), self._monitor.part() as own:
+                self._nearest = self._solve_aside(program.relaxed(), own).x
+        if cones and self._nearest is not None:
+            boosts = cones.exponents(self._nearest, units_of(program), None)
+            return is_uneven(program) or peak(boosts) > _EVEN_BOOST
+        return is_uneven(program)
+
+    @debug.suspended()
+    def _solve_aside(self, program: Program, monitor: Monitor) -> Outcome:
+        return self._solve(program, Options(), monitor, None)
+
     def _point(self) -> Floats | None:
-        is_unknown = self._best is None and self._nearest is None and self._has_integers
-        if is_unknown and RotatedCones.of(self._program):
-            with (
-                contextlib.suppress(NumericalError),
-                self._monitor.part() as own,
-                debug.suspended(),
-            ):
-                self._nearest = self._solve(self._program.relaxed(), Options(), own, None).x
         if self._claim and self._claim.status == Status.UNBOUNDED and not self._best:
             self._nearest = self._proofs_point = self._further_out()
         # The best point is used once. If that attempt did no better, its own point is next.
@@ -187,13 +196,17 @@ class Attempts:
         elif found.is_checked and not self._has_integers:
             return found
         is_search = self._has_integers or found.status == Status.LIMIT
-        verdict = judge(
-            frame.balanced if frame else program, x, None if is_search else y, tolerance
-        )
+        given = x[: len(program.c)]
+        judged, y = frame.balanced if frame else program, None if is_search else y
+        verdict = judge(judged, x, y, tolerance, must_stop=self._is_late)
         stands = verdict.is_feasible(tolerance) if is_search else verdict.is_optimal(tolerance)
         self._doubt = verdict.complaint(tolerance)
         if self._has_integers:
             verdict, stands = self._completed(found, frame, verdict, value, bound, tolerance)
+            is_unproved = not stands or found.status == Status.INACCURATE
+            if is_unproved and found.status != Status.LIMIT and self._is_far(verdict, bound, frame):
+                verdict = replace(verdict, residuals=replace(verdict.residuals, gap=math.inf))
+                stands, self._doubt = False, "the search could not close its gap"
         elif not is_search:
             bound = verdict.value - verdict.loss
         status = (found.status if is_search else Status.OPTIMAL) if stands else Status.INACCURATE
@@ -212,21 +225,28 @@ class Attempts:
             return outcome
         if not np.isfinite(x[program.variables]).all():
             return None
-        self._nearest = x
+        self._nearest = x if verdict.magnitude else given  # a point that was cleared has no units
         if self._is_better(verdict, tolerance):
             self._best = outcome.without_bound(program.sense) if is_search else outcome
             self._is_feasible = verdict.is_feasible(tolerance)
+            self._rescaled = self._rescaled if verdict.magnitude else self._best
         return None
+
+    def _is_far(self, verdict: Verdict, bound: float, frame: Rescaling | None) -> bool:
+        """Whether a search's point is too far from its bound even to be called inaccurate."""
+        options, size = self._options, max(abs(verdict.value), verdict.magnitude)
+        allowed = tolerances.INACCURATE * (size or (frame or Rescaling.of(self._program)).worth)
+        allowed += max(options.mip_gap * abs(verdict.value), options.mip_abs_gap)
+        return not abs(verdict.value - bound) <= allowed
+
+    def _is_late(self) -> bool:
+        """The point of a search is worth some time past the limit. An engine's iterate is not."""
+        return self._monitor.must_stop and not self._has_integers
 
     def _is_better(self, verdict: Verdict, tolerance: float) -> bool:
         """Of two feasible points that are both far from proved, the lower."""
-        best = self._best
-        if (
-            best
-            and self._is_feasible
-            and not (best.result.is_usable and best.multipliers is not None)
-        ):
-            is_near = verdict.y is not None and verdict.residuals.worst <= tolerances.INACCURATE
+        best, is_near = self._best, verdict.residuals.worst <= tolerances.INACCURATE
+        if best and self._is_feasible and not best.result.is_usable:
             return is_near or (verdict.is_feasible(tolerance) and verdict.value <= best.value)
         return is_nearer(verdict.residuals, best.result.residuals if best else None)
 
@@ -289,8 +309,8 @@ class Attempts:
         )
         # Its value may be near zero, as in the last round of a ratio. Its terms are what counts.
         magnitude = float(np.abs(program.c) @ np.abs(np.nan_to_num(x, posinf=0.0, neginf=0.0)))
-        with contextlib.suppress(NumericalError), debug.suspended():
-            rest = self._solve(replace(fixed, offset=2 * magnitude), Options(), monitor, None)
+        with contextlib.suppress(NumericalError):
+            rest = self._solve_aside(replace(fixed, offset=2 * magnitude), monitor)
             if rest.x is not None and (errors := rest.result.residuals):
                 value = rest.value - 2 * magnitude + fixed.offset
                 return Verdict(rest.x, None, value, magnitude, errors)
@@ -325,9 +345,7 @@ class Attempts:
 
     def _without_dust(self, farkas: Floats | None) -> Outcome | None:
         """The answer with no constants that are dust beside it, if the proof needed one of them."""
-        program, offset = self._program, np.abs(self._program.lines.offset)
-        largest = max(peak(offset[1:][offset[1:] < math.inf]), 1.0)
-        is_gone = dust.may_be_dust(program) & (offset <= tolerances.DUST * largest)
+        program, is_gone = self._program, dust.suspects(self._program)
         while is_gone.any() and (farkas is None or (is_gone[1:] & (farkas != 0)).any()):
             cleaned = dust.without(program, is_gone)
             with contextlib.suppress(NumericalError), debug.suspended():

@@ -41,6 +41,22 @@ class Solver:
         """`start` has the values that the program's columns hold, and NaN where they hold none."""
         if program.ratio:
             return ratio.solve(program, self.solve, options, monitor, start)
+        cones = None if len(program.rows.integer) else RotatedCones.of(program)
+        if cones and (closed := cones.closed()).rows.map.size > program.rows.map.size:
+            found = self._attempted(closed, options, monitor, start, None)
+            extra = np.arange(program.rows.map.size, closed.rows.map.size)
+            y = None if found.multipliers is None else np.delete(found.multipliers, extra)
+            return replace(found, multipliers=y)
+        return self._attempted(program, options, monitor, start, presolved)
+
+    def _attempted(
+        self,
+        program: Program,
+        options: Options,
+        monitor: Monitor,
+        start: Floats | None,
+        presolved: Presolved | None,
+    ) -> Outcome:
         first = self._candidates(program, options, monitor, start, False, presolved)
         attempts, last = Attempts(program, options, monitor, solve_afresh), self._rescaled_at
         last = last if last is not None and len(last) == len(program.c) else None

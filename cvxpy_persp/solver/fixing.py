@@ -28,36 +28,11 @@ def with_integers_fixed(program: Program, x: Floats) -> Program:
     return program.with_lines(lines).with_fixed(integer, x).relaxed()
 
 
-def with_integers_of(program: Program, x: Floats) -> Program:
-    """They become constants, so that no big M remains, and a row of one variable becomes a bound.
-
-    The rest of x is NaN or satisfies those rows. It settles bounds that cross by rounding.
-    """
-    rows, lines = program.rows, program.rows.map.with_blocks_if(lambda block: False).tidied()
-    lo, hi, held = rows.lo.copy(), rows.hi.copy(), np.zeros(len(x))
-    lo[rows.integer] = hi[rows.integer] = held[rows.integer] = x[rows.integer]
-    is_free = ~np.isin(lines.columns, rows.integer)
-    row, column, a = lines.rows[is_free], lines.columns[is_free], lines.values[is_free]
-    constants, counts = lines.at(held), np.bincount(row, minlength=lines.size)
-    is_bound = (counts[row] == 1) & ~program.is_term[column]
-    for end, tighten, is_own in ((hi, np.minimum, a > 0), (lo, np.maximum, a < 0)):
-        at = is_bound & (is_own | rows.is_equality[row])
-        tighten.at(end, column[at], 0.0 - constants[row[at]] / a[at])
-    is_settled = (lo > hi) & np.isfinite(x)
-    lo[is_settled] = hi[is_settled] = x[is_settled]
-    kept = np.setdiff1d(counts.nonzero()[0], row[is_bound])
-    rest = Affine(constants, row, column, a).taken(kept)
-    rows = replace(rows, map=rest, is_equality=rows.is_equality[kept], lo=lo, hi=hi)
-    c = program.c.copy()  # their cost is exact, and must not widen a tolerance
-    c[rows.integer], offset = 0.0, program.offset + float(program.c @ held)
-    return replace(program, c=c, offset=offset, rows=rows).relaxed()
-
-
 def without_big_m(program: Program) -> Program:
     """The continuous relaxation, less the rows whose big M would only spoil its numbers."""
     rows, (row, column, value) = program.rows, program.rows.map.entries
     peaks = np.zeros((2, rows.map.size))
     np.maximum.at(peaks, (1 * np.isin(column, rows.integer), row), np.abs(value))
     kept = np.flatnonzero((peaks[0] == 0) | (peaks[1] <= _BIG_M * peaks[0]))
-    rows = replace(rows, map=rows.map.taken(kept), is_equality=rows.is_equality[kept])
+    rows = replace(rows, map=rows.map.taken(kept), is_equality=rows.is_equality[kept], starts=())
     return replace(program, rows=rows).relaxed()

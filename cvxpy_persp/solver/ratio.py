@@ -195,7 +195,7 @@ class _Search:
                 "point is best. Give them bounds"
             )
         cap = _WIDER**self._caps * (10 * self._least_risk or 1.0)
-        row = _as_row(self._form.d, self._form.offset - cap)
+        row = Affine.of_row(self._form.d, self._form.offset - cap)
         found, self._caps = self._solve_at(omega, self._program.with_rows(row)), self._caps + 1
         if found.status == Status.UNBOUNDED:
             raise NoBestRatioError(_NO_RISK)
@@ -234,7 +234,7 @@ class _Search:
         row, offset = (
             (-form.d, -form.offset) if self._has_affine_risk else (program.c, program.offset)
         )
-        self._program, self.has_sign_row = program.with_rows(_as_row(row, offset)), True
+        self._program, self.has_sign_row = program.with_rows(Affine.of_row(row, offset)), True
 
     def _climb_aside(self, program: Program, omega: float) -> "_Search":
         """On a relaxation or a restriction, whose troubles need not be the model's."""
@@ -285,8 +285,3 @@ class _Search:
         self._monitor.record(
             math.nan, sense * value, sense * self.cost(max(self.bound, self.ratio))
         )
-
-
-def _as_row(coefficients: Floats, offset: float) -> Affine:
-    used = coefficients.nonzero()[0]
-    return Affine(np.array([offset]), 0 * used, used, coefficients[used])

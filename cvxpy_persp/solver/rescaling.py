@@ -50,13 +50,14 @@ class Rescaling:
         x: Floats | None = None,
         is_pointwise: bool = False,
         lowers_costs: bool = False,
+        y: Floats | None = None,
     ) -> "Rescaling":
         """With `is_pointwise`, each variable that is not zero at x has its own size for a unit."""
         cones, boosts = RotatedCones.of(program), np.zeros(0)
         if x is not None:
             x = program.completed(np.nan_to_num(x, posinf=0.0, neginf=0.0))
         if cones and x is not None:
-            boosts = cones.exponents(x, units_of(program))
+            boosts = cones.exponents(x, units_of(program), y)
             program = cones.boosted(boosts)
             x = program.completed(x)
         unit = units_of(program, x)

@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 from cvxpy_persp import solve_batch
+from cvxpy_persp.check import polish
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.linalg.ldl.factor import Factor
 from cvxpy_persp.solver import ratio
@@ -67,3 +68,12 @@ def test_ctrl_c_ends_a_batch_of_ratios(solves, monkeypatch):
     with pytest.warns(UserWarning, match="the batch was interrupted"):
         status = solve_batch(problem, {mean: mu + np.zeros((20, 5))}, threads=1).status
     assert cp.SOLVER_ERROR not in status and status[-1] == cp.USER_LIMIT
+
+
+def test_an_answer_is_not_polished_past_the_limit(monkeypatch):
+    monkeypatch.delattr(polish, "proposals")
+    rng, x = np.random.default_rng(0), cp.Variable(30)
+    rows = [rng.normal(size=(60, 30)) @ x == rng.normal(size=60)]
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.exp(x))), rows)
+    with pytest.raises(cp.SolverError, match="stopped at a limit"):
+        problem.solve(method="perspective", time_limit=1e-9)

@@ -108,7 +108,10 @@ def test_a_large_variable_hides_no_violation_of_a_small_one():
 def test_a_rotated_cone_is_judged_beside_its_smaller_side():
     x, y, t = cp.Variable(), cp.Variable(), cp.Variable()
     program = read(cp.Problem(cp.Minimize(x + y + t), [cp.SOC(y + t, cp.hstack([y - t, 2 * x]))]))
-    assert judge(program, np.array([1, 1e-5, 1e5, 0]), effort=AS_GIVEN).is_feasible()
+    assert judge(program, np.array([1, 1e-3, 1e3, 0]), effort=AS_GIVEN).is_feasible()
+    assert judge(program, np.array([0.99, 1e-5, 1e5, 0]), effort=AS_GIVEN).is_feasible()
+    # The whole of the smaller side is lost in the rounding of the larger.
+    assert not judge(program, np.array([1, 0, 1e9, 0]), effort=AS_GIVEN).is_feasible(1e-3)
     assert not judge(program, np.array([1.1, 1e-5, 1e5, 0]), effort=AS_GIVEN).is_feasible(1e-3)
 
 

@@ -40,7 +40,7 @@ def loops():
         backward(model.problem)
         derivative(model.problem)
     values = {parameter: [draw(), draw()] for parameter, (draw, _) in model.draws.items()}
-    run = BatchRun(model.problem, Instances.of(model.problem, values), {}, keeps_states=True)
+    run = BatchRun(model.problem, Instances.of(model.problem, values), {}, for_backward=True)
     run.solve()
     gradients = batch_gradients.backward(
         run, {model.x.id: run.result[model.x]}, set(run.instances.stacked)

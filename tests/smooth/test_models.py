@@ -10,7 +10,7 @@ from benchmarks import fuzz
 from benchmarks.gallery import LOGS
 from cvxpy_persp import conflict, explain, frontier, reformulate
 from cvxpy_persp.core import smooth
-from cvxpy_persp.solver.as_read import plan
+from cvxpy_persp.engines.interior import plan
 from cvxpy_persp.solver.smooth.newton import DualNewton
 from tests.frozen import frozen
 from tests.support import assert_matches_clarabel, clarabel, long_only, market, solve, stats

@@ -148,3 +148,58 @@ def test_small_variables_beside_a_vast_one():
     x, cash = cp.Variable(2, nonneg=True), cp.Variable()
     rows = [x[0] + x[1] >= 1, x[0] + 3 * x[1] >= 2, cp.sum(x) + cash == 1e11]
     assert_optimal(cp.Problem(cp.Minimize(x[0] + 2 * x[1]), rows), 1.5)
+
+
+def test_a_budget_is_no_dust_beside_unrelated_dollars():
+    w, h = cp.Variable(5, nonneg=True), cp.Variable()
+    rows = [h <= 1e9, cp.sum(w) == 1, w <= 0.19]
+    assert solve(cp.Problem(cp.Maximize(h - cp.sum_squares(w)), rows)) == -np.inf
+
+
+@pytest.mark.parametrize(("fund", "least", "most"), [(1e8, 0.05, 0.01), (1e10, 2, 1)])
+def test_small_limits_that_conflict_in_a_large_fund(fund, least, most):
+    x = cp.Variable(5, nonneg=True)
+    rows = [cp.sum(x) == fund, x[0] >= least, x[0] <= most]
+    assert solve(cp.Problem(cp.Minimize(cp.norm(x)), rows)) == np.inf
+
+
+@pytest.mark.parametrize("size", [1e4, 1e6, 1e9])
+def test_the_smaller_side_of_a_cone_is_not_lost_in_rounding(size):
+    w, y = cp.Variable(4), cp.Variable()
+    objective = cp.Minimize(size * cp.quad_over_lin(w, y))
+    assert_optimal(cp.Problem(objective, [cp.sum(w) == 1, y == size]), 0.25)
+
+
+@pytest.mark.parametrize("price", [1e4, 1e7, 1e9])
+def test_the_tip_of_a_cone_with_unlike_prices_is_not_optimal(price):
+    x, y = cp.Variable(), cp.Variable()
+    objective = cp.Maximize(price * x - price**2 * y)
+    assert_optimal(cp.Problem(objective, [cp.quad_over_lin(x, y) <= 1]), 0.25)
+
+
+@pytest.mark.filterwarnings("ignore:.*approximated")
+def test_a_cone_with_a_side_that_is_capped_at_zero():
+    x = cp.Variable(2)
+    assert_optimal(cp.Problem(cp.Maximize(1 + cp.geo_mean(x)), [x <= [1000, 0]]), 1)
+
+
+def test_a_binary_beside_a_cone_with_unlike_sides():
+    x, y, z = cp.Variable(), cp.Variable(), cp.Variable(boolean=True)
+    cone = cp.quad_over_lin(x, y) <= 1 + z
+    for least in (1e4, 1e8):
+        assert solve(cp.Problem(cp.Minimize(y + z), [cone, x >= least])) == pytest.approx(
+            least**2 / 2 + 1, rel=1e-4
+        )
+    found = solve(cp.Problem(cp.Maximize(x - z), [cone, y <= 1e10]))
+    assert found == pytest.approx(2e10**0.5 - 1, rel=1e-4)
+
+
+def test_a_constant_that_cancels_a_vast_cost_makes_no_optimum_of_zero():
+    mean, covariance, _ = yearly_market(0)
+    w = cp.Variable(5, nonneg=True)
+    utility = (mean @ w - 2 * cp.quad_form(w, covariance)) / 252
+    problem = cp.Problem(cp.Maximize(utility - 1e10 * (1 - cp.sum(w))), [cp.sum(w) <= 1])
+    with pytest.warns(UserWarning, match="inaccurate"):  # its costs have lost thirteen digits
+        value = problem.solve(method="perspective")
+    best = clarabel(cp.Problem(cp.Maximize(252 * utility), [cp.sum(w) == 1])) / 252
+    assert value == pytest.approx(best, rel=1e-2)

@@ -2,7 +2,7 @@
 
 Each slack and its dual are projected onto a complementary pair. An active constraint then has a
 vast weight, and an inactive one next to none. From near the optimum, or from the face of a similar
-model, a step or a few end exactly on the optimal face. The last factor gives its derivatives.
+model, a step or a few end exactly on the optimal face.
 """
 
 import math

@@ -193,7 +193,7 @@ def _interior_step(s: Search) -> None:
 
 @kernel
 def _try_face(s: Search) -> None:
-    exchange(s.it, s.saved, 0, True)
+    _exchange(s.it, s.saved, True)
     s.phase, s.face_steps, s.setbacks, s.face_error = _FACE, 0, 0, math.inf
 
 
@@ -216,7 +216,7 @@ def _judge_face(s: Search) -> int:
 
 @kernel
 def _leave_face(s: Search) -> None:
-    exchange(s.it, s.saved, 0, False)
+    _exchange(s.it, s.saved, False)
     if s.is_from_face:
         steps.recentre(s.it, _WARM_MARGIN)
         s.phase, s.is_from_face = _MEASURE, False
@@ -225,27 +225,11 @@ def _leave_face(s: Search) -> None:
         s.phase = _JUDGE
 
 
-@entry
-def fill_at_solution(s: Search, is_on_face: bool) -> None:
-    """Write the matrix whose inverse gives the derivatives of the solution that is held."""
-    it = s.it
-    newton_system.measure(it)
-    if is_on_face:
-        for b in range(it.bounds):
-            it.weight[b] = 1.0
-        for k in range(it.cones):
-            it.eta[k] = 1.0
-        face.project(it)
-    else:
-        newton_system.update_scaling(it)
-    _fill(s, _LEAVE)
-
-
 @kernel
-def exchange(it: Iterate, saved: Floats, at: int, saves: bool) -> None:
-    """Save the iterate from this place on, or restore it from there."""
+def _exchange(it: Iterate, saved: Floats, saves: bool) -> None:
+    """Save the iterate, or restore it."""
     t, count = it.terms, it.constraints
-    at = _exchange_run(it.point, it.total, saved, at, saves)
+    at = _exchange_run(it.point, it.total, saved, 0, saves)
     at = _exchange_run(it.slack, count, saved, at, saves)
     at = _exchange_run(it.dual, count, saved, at, saves)
     _exchange_run(t.s, t.count, saved, at, saves)

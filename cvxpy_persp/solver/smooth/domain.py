@@ -6,9 +6,9 @@ import numpy as np
 
 from cvxpy_persp.core.affine import Affine, stack, total
 from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.box import box_of
 from cvxpy_persp.core.groups import sums
 from cvxpy_persp.core.program import SMOOTH, Program
-from cvxpy_persp.solver.fixing import with_integers_of
 
 _GUARD = 1e-12
 _LAST_PLACES = 4
@@ -49,8 +49,8 @@ def widest_margin(program: Program) -> Program:
 
 def clipped(program: Program, x: Floats) -> Floats:
     """x within its bounds, and those of each row and closed domain on a single variable."""
-    box = with_integers_of(without_terms(program).relaxed(), np.full(len(x), np.nan)).rows
-    x = np.maximum(np.minimum(x, box.hi), box.lo)
+    lo, hi = box_of(without_terms(program))
+    x = np.maximum(np.minimum(x, hi), lo)
     return np.minimum(np.maximum(x, program.rows.lo), program.rows.hi)
 
 

@@ -7,15 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from cvxpy_persp.core.arrays import Floats, peak
+from cvxpy_persp.core.flat import Flat
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.program import Program
 from cvxpy_persp.core.solution import Status
+from cvxpy_persp.core.symbolic import Symbolic
+from cvxpy_persp.engines.interior import plan as plans
 from cvxpy_persp.engines.interior.search import FACTORISE
+from cvxpy_persp.engines.lowering import Lowered
 from cvxpy_persp.engines.selection import CLARABEL
-from cvxpy_persp.solver.as_read import plan as plans
-from cvxpy_persp.solver.as_read.flat import Flat
-from cvxpy_persp.solver.as_read.lowering import Lowered
-from cvxpy_persp.solver.as_read.symbolic import Symbolic
 from cvxpy_persp.solver.outcome import Outcome
 from cvxpy_persp.solver.smooth import conic, domain
 from cvxpy_persp.solver.smooth.newton import DualNewton

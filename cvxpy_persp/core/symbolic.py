@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cvxpy_persp.compiled.jit import kernel
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.groups import ranges, sums
 from cvxpy_persp.core.program import Program
@@ -42,6 +43,13 @@ class Symbolic:
             if np.array_equal(products, values[1 + self.inputs :], equal_nan=True):
                 return values
             values[1 + self.inputs :] = products
+
+
+@kernel
+def multiply_out(monomials: Floats, factors: Ints, first: int, products: int) -> None:
+    """`factors` has all the left ones, and then all the right ones."""
+    for k in range(products):
+        monomials[first + k] = monomials[factors[k]] * monomials[factors[products + k]]
 
 
 class Numbers(NamedTuple):

@@ -16,11 +16,11 @@ import numpy as np
 
 from cvxpy_persp.core import smooth
 from cvxpy_persp.core.arrays import Flags, Floats, Ints, peak
+from cvxpy_persp.core.flat import Flat
 from cvxpy_persp.core.groups import sums
 from cvxpy_persp.core.program import INFINITE, KINK, NORM, POWER, SQUARE
+from cvxpy_persp.core.symbolic import ONE, Lines, Numbers
 from cvxpy_persp.engines.cone_form import IN_OBJECTIVE, ConeForm, SmoothTerms
-from cvxpy_persp.solver.as_read.flat import Flat
-from cvxpy_persp.solver.as_read.symbolic import ONE, Lines, Numbers
 
 LEAST_CURVATURE = 1e-40  # a square whose weight is zero today must keep its place
 _AT_MOST, _EQUAL, _FREE = range(3)  # a free row has a cone, curvature or a smooth term

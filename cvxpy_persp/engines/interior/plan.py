@@ -13,20 +13,19 @@ from cvxpy_persp.compiled import parts
 from cvxpy_persp.compiled.jit import entry, kernel
 from cvxpy_persp.compiled.record import Record
 from cvxpy_persp.core import smooth, tolerances
-from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.program import KINK
+from cvxpy_persp.core.symbolic import ONE, Numbers, Symbolic, multiply_out
 from cvxpy_persp.engines.cone_form import IN_OBJECTIVE
 from cvxpy_persp.engines.interior import search
 from cvxpy_persp.engines.interior.iterate import CURVED, LEAST_PIVOT, Iterate, edges
 from cvxpy_persp.engines.interior.search import ENDED, FACTORISE, INSIDE, ON_FACE, Search
 from cvxpy_persp.engines.interior.units import Units
+from cvxpy_persp.engines.lowering import LEAST_CURVATURE, Lowered
 from cvxpy_persp.linalg.compressed import Compressed, gather
 from cvxpy_persp.linalg.ldl import factor
 from cvxpy_persp.linalg.ldl.structure import Structure
 from cvxpy_persp.linalg.vectors import clear, copy, largest
-from cvxpy_persp.solver.as_read.lowering import LEAST_CURVATURE, Lowered
-from cvxpy_persp.solver.as_read.symbolic import ONE, Numbers, Symbolic
 
 SOLVED, FAILED = ON_FACE, ENDED  # beside FACTORISE
 
@@ -40,7 +39,7 @@ _LONGEST_REST = 15  # solves for which the last face is not tried, after it has 
 
 
 def has_kernels() -> bool:
-    needed = "solver.as_read", "engines.interior", "linalg.ldl", "check"
+    needed = "engines.interior", "linalg.ldl", "check"
     return all([parts.is_at_hand(part) for part in needed])  # noqa: C419 - each is requested
 
 
@@ -79,13 +78,11 @@ class Plan(Record):
     inputs: int
     products: int
     monomials: Floats
-    factors: Ints  # all the left ones, and then all the right ones
+    factors: Ints
     guards: int
-    signs: Ints  # likewise, monomials and then their signs
+    signs: Ints  # the monomials, and then their signs
     # The engine's numbers that depend on the inputs.
     edges: Sums
-    edge_column: Ints
-    edge_row: Ints
     constants: Sums
     curvatures: Sums
     sides: Sums
@@ -122,7 +119,6 @@ class Plan(Record):
 
         rows, columns, _ = form.entries
         self.edges = Sums.of(form.edges, unit[columns] / unit[n + rows])
-        self.edge_column, self.edge_row = columns[self.edges.target], n + rows[self.edges.target]
         self.edges.target = structure.place[self.edges.target]
         constants = form.costs.joined(form.offsets)
         self.constants = Sums.of(constants, np.append(unit[:n] / worth, 1 / unit[n:]))
@@ -146,15 +142,12 @@ class Plan(Record):
         flat, lines = form.flat, form.flat.lines
         entries = lines.where(lines.column != ONE)
         numbers = Numbers(np.arange(len(entries.line)), entries.monomial, entries.value)
-        constants, values = lines.constants(), entries.value * self.monomials[entries.monomial]
-        affine = Affine(
-            constants.at(self.monomials, lines.size), entries.line, entries.column, values
-        )
+        constants, affine = lines.constants(), flat.lines_at(self.monomials)
         self.check = check = Check(affine, flat.is_equality, *flat.box, flat.terms)
         check.has_multipliers, check.tolerance = True, tolerances.OPTIMAL
         if cones := RotatedCones.of(symbolic.program):
             check.partner[1 + cones.rows] = 1 + flat.rows + cones.lines
-        self.coefficients = Sums.of(numbers, np.ones(len(values)))
+        self.coefficients = Sums.of(numbers, np.ones(len(entries.line)))
         self.offsets = Sums.of(constants, np.ones(lines.size))
         self.folded_lines, at = flat.body[form.is_folded], flat.owner[form.is_folded]
         prices = form.prices.copied(np.arange(len(at)), flat.column[at], np.ones(len(at)))
@@ -220,8 +213,7 @@ def _multipliers(form: Lowered, it: Iterate, bounds: Ints, scale: Floats, worth:
 def set_numbers(p: Plan) -> bool:
     """False for inputs that are not finite, or that make the model not convex."""
     m, it, total = p.monomials, p.search.it, 0.0
-    for k in range(p.products):
-        m[1 + p.inputs + k] = m[p.factors[k]] * m[p.factors[p.products + k]]
+    multiply_out(m, p.factors, 1 + p.inputs, p.products)
     for k in range(1 + p.inputs + p.products):
         total += abs(m[k])
     for k in range(p.guards):
@@ -348,16 +340,16 @@ class Batch(Record):
     inputs: Floats
     x: Floats
     value: Floats
-    outcome: Ints  # ON_FACE, INSIDE, or FAILED
-    state_size: int  # zero if no derivative will be wanted
-    states: Floats
+    is_solved: Ints
+    lines: int  # zero if no derivative will be wanted
+    y: Floats
 
-    def __init__(self, plan: Plan, inputs: Floats, keeps_states: bool) -> None:
+    def __init__(self, plan: Plan, inputs: Floats, keeps_multipliers: bool) -> None:
         super().__init__()
-        count, self.state_size = len(inputs), len(plan.search.saved) * keeps_states
-        self.inputs, self.outcome = inputs, np.full(count, FAILED)
+        count, self.lines = len(inputs), plan.check.lines * keeps_multipliers
+        self.inputs, self.is_solved = inputs, np.zeros(count, np.int64)
         self.x, self.value = np.empty(count * plan.check.n), np.empty(count)
-        self.states = np.empty(count * self.state_size)
+        self.y = np.empty(count * self.lines)
 
 
 @entry
@@ -371,7 +363,6 @@ def _solve_many_alone(p: Plan, b: Batch, first: int, end: int) -> None:
 @entry
 def keep(p: Plan, b: Batch, k: int) -> None:
     """The answer that the plan holds, as that of instance k."""
-    b.value[k], b.outcome[k] = p.check.value[0], ON_FACE if p.is_on_face else INSIDE
+    b.value[k], b.is_solved[k] = p.check.value[0], 1
     copy(b.x, k * p.check.n, p.check.x, 0, p.check.n)
-    if b.state_size > 0:
-        search.exchange(p.search.it, b.states, k * b.state_size, True)
+    copy(b.y, k * b.lines, p.check.y, 0, b.lines)

@@ -1,0 +1,56 @@
+"""A problem, read once for all values of its Parameters."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cvxpy_persp.core.arrays import Flags, Floats
+from cvxpy_persp.core.flat import Flat
+from cvxpy_persp.core.symbolic import ONE
+from cvxpy_persp.reduction.jacobians import Values
+from cvxpy_persp.reduction.program_reader import ProgramReader
+from cvxpy_persp.reduction.symbolic_walker import SymbolicWalker
+from cvxpy_persp.reduction.unpacking import Unpacker
+from cvxpy_persp.sensitivity.conditions import Conditions
+
+
+class ParametricProblem:
+    @np.errstate(all="ignore")
+    def __init__(self, problem: Any, values: Values, held: dict[int, Any] | None = None) -> None:
+        """Integer variables have the values `held`, by id. `monomials` are those of `values`."""
+        walker = SymbolicWalker(values)
+        reader = ProgramReader(problem.objective, problem.constraints, walker)
+        symbolic, inputs = walker.symbolic(reader.read())
+        fixed = walker.columns.current_values(lambda v: held.get(v.id)) if held else None
+        self.flat, self.monomials = Flat(symbolic, fixed), symbolic.monomials(inputs)
+        self.sources, self.unpacker = walker.sources, Unpacker(reader, self.flat.place)
+        self.sense = reader.sense
+
+    @cached_property
+    def conditions(self) -> Conditions:
+        return Conditions(self.flat)
+
+    @cached_property
+    def shapes_the_face(self) -> Flags:
+        """Of each input: whether it does more than give a variable a cost."""
+        lines, symbolic = self.flat.lines, self.flat.symbolic
+        is_shaping = np.zeros(len(self.monomials), bool)
+        is_shaping[lines.monomial[lines.line > 0]] = is_shaping[symbolic.signs[0]] = True
+        is_shaping[symbolic.factors] = True
+        return is_shaping[1 : 1 + symbolic.inputs]
+
+    def write_inputs(self, values: Values, inputs: Floats) -> None:
+        for source in self.sources:
+            inputs[source.place] = source.inputs(values)
+
+    def in_columns(self, gradients: dict[int, Floats], count: int) -> Floats:
+        """Gradients in some variables, a row for each instance, as those in the real columns."""
+        found = np.zeros((count, self.flat.n + 1))
+        for key, rows in gradients.items():
+            columns = self.unpacker.layouts[key][0]
+            if len(np.unique(columns)) == len(columns):
+                found[:, columns] += rows
+            else:
+                np.add.at(found.T, columns, rows.T)
+        return found[:, :ONE]
