@@ -21,10 +21,12 @@ from benchmarks.composed import invariances
 from benchmarks.reference import answer, random_case
 from benchmarks.trial import TOLERANCE, Trial
 from cvxpy_persp.core import debug
+from cvxpy_persp.reduction import cvxpy_internals as cvx
 
 RIGHT = (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED)
 WRONG, FLAGGED, REFUSED, UNDECIDED = "WRONG", "flagged", "refused", "undecided"
 SEEDS_A_TASK = 20
+_STEP = 2e-2  # of the change of the costs, for a difference of solutions
 SECONDS = 30  # for one solve
 
 
@@ -66,6 +68,7 @@ FAMILIES: dict[str, Callable[[int], Trial]] = {
     "composed": composed.trial,
     "smooth": composed.smooth_trial,
     "invariances": invariances.trial,
+    "derivatives": partial(invariances.trial, is_differentiated=True),
 }
 MIX = {"plain": 0.15, "units": 0.3, "fits": 0.43, "integers": 0.12}
 
@@ -84,7 +87,8 @@ def judge(trial: Trial, **options: Any) -> Outcome:
     with debug.watching(trial.solution or {}, trial.expected) as watch:
         outcome = _judge(trial, **options)
     if trial.tilt and outcome.kind in RIGHT:
-        outcome = _judge_again(trial, **options)
+        again = _judge_again if trial.tilted is None else _judge_derivative
+        outcome = again(trial, **options)
     if watch.lost and trial.solution and outcome.kind != WRONG:
         outcome = Outcome(WRONG, f"{watch.lost} lost the debug solution ({trial.label})")
     return outcome._replace(second_solves=watch.second_solves)
@@ -146,6 +150,38 @@ def _judge_again(trial: Trial, **options: Any) -> Outcome:
         cost == trial.expected or abs(cost - trial.expected) <= trial.allowance
     )
     return outcome if is_right else Outcome(WRONG, detail)
+
+
+def _judge_derivative(trial: Trial, **options: Any) -> Outcome:
+    """Of  change'x  along that change of the costs, which is the same for all optimal x.
+
+    It is compared with two differences of solutions, where they agree with each other.
+    """
+    assert trial.tilt is not None and trial.tilted is not None
+    (tilt, change), problem, x = trial.tilt, trial.problem, trial.tilted
+    whole, ends, faces = [v for v in problem.variables() if len(cvx.whole_entries(v))], [], []
+    options = options | {"mip_gap": 0, "time_limit": SECONDS}
+    for step in (2 * _STEP, _STEP, 0.0):
+        tilt.value = step * change
+        with warnings.catch_warnings(action="ignore"), contextlib.suppress(cp.SolverError):
+            problem.solve(method="perspective", warm_start=not step, **options)
+            if problem.status == cp.OPTIMAL:
+                ends.append(change @ x.value)
+                faces.append([np.rint(v.value).tolist() for v in whole])
+    if len(ends) < 3 or not faces[0] == faces[1] == faces[2]:
+        return Outcome(UNDECIDED)
+    far, near = -np.diff(ends) / _STEP
+    allowance = 0.02 * abs(near) + 1e-3 * np.abs(change) @ np.abs(x.value) + trial.allowance
+    if abs(far - near) > allowance:
+        return Outcome(UNDECIDED)
+    wanted, tilt.delta = f"expected the derivative {near:.6g} ({trial.label})", change
+    try:
+        cvxpy_persp.derivative(problem)
+    except cp.SolverError as error:
+        return Outcome(REFUSED, f"{wanted}, but {error}")
+    if not abs((found := change @ x.delta) - near) <= 3 * allowance:
+        return Outcome(WRONG, f"{wanted}, but it is {found:.6g}")
+    return Outcome(cp.OPTIMAL)
 
 
 def _sign(problem: cp.Problem) -> int:

@@ -24,3 +24,4 @@ class Trial:
     has_exact_objective: bool = False  # whether CVXPY evaluates it to within the allowance
     # A Parameter whose value is zero, and another value. With it the model is solved many times.
     tilt: tuple[cp.Parameter, Floats] | None = None
+    tilted: cp.Variable | None = None  # that variable, if its derivative is to be judged

@@ -5,7 +5,7 @@
     an idle term     a cost of any weight that is zero at the optimum
     a penalty        a limit as an exact penalty
 
-It is solved once, again in a loop, and in a batch.
+It is solved once, again in a loop, and in a batch. Or else its derivative is judged.
 """
 
 import functools
@@ -72,6 +72,10 @@ class Disguise(Writer):
         super().__init__(model, known, [], 1.0, rng)
         self._has_rounding_errors = False
         self._definitions: list[Any] = []
+
+    @property
+    def first(self) -> cp.Variable:
+        return self._declared[0].variable
 
     def unit(self, count: int | None = None) -> Any:
         return 10 ** self._rng.uniform(-self._span, self._span, count)
@@ -154,7 +158,7 @@ class Disguise(Writer):
         return cp.sum(excess) / scale
 
 
-def trial(seed: int) -> Trial:
+def trial(seed: int, is_differentiated: bool = False) -> Trial:
     model, known, risk, limit = twin(seed // VARIANTS)
     rng = np.random.default_rng([seed, 5])
     drawn = [own for own in Invariance if rng.random() < (0.6 if own == Invariance.UNITS else 0.4)]
@@ -166,4 +170,4 @@ def trial(seed: int) -> Trial:
     label = ", ".join([*model.traits, *(own.value for own in drawn), *writer.traits])
     allowance = worth * TOLERANCE * max(1.0, abs(known.value))
     found = Trial(problem, worth * known.value, allowance, writer.is_feasible, label)
-    return replace(found, tilt=(tilt, change))
+    return replace(found, tilt=(tilt, change), tilted=writer.first if is_differentiated else None)

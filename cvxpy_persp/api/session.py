@@ -15,6 +15,8 @@ from typing import Any
 import cvxpy as cp
 
 from cvxpy_persp.core import debug
+from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.flat import Flat
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.solution import Status
@@ -25,7 +27,7 @@ from cvxpy_persp.reduction.jacobians import Values
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 from cvxpy_persp.result import Progress, Stats, relative_gap
 from cvxpy_persp.solver.dispatch import Solver
-from cvxpy_persp.solver.outcome import Outcome
+from cvxpy_persp.solver.outcome import Outcome, risks_at
 
 # The work of one step of a plan, at which its solve takes as long as the long way's Python: a fixed
 # part, and a part for each expression that a Parameter changes.
@@ -78,9 +80,8 @@ class Session:
         seconds, bound = time.perf_counter() - started, compiled.read.sense * bound
         gap = relative_gap(answer.opt_val, bound)
         history = (Progress(seconds, steps, 0, math.nan, answer.opt_val, bound, gap),)
-        stats = Stats.with_risks_on_demand(
-            partial(self._risks, values), "interior", steps, bound, gap, history
-        )
+        risks = partial(_risks, compiled.read.flat, compiled.plan.monomials.copy(), found.x.copy())
+        stats = Stats.with_risks_on_demand(risks, "interior", steps, bound, gap, history)
         answer.attr = cvx.solver_attributes(0.0, seconds, steps, stats)
         return answer
 
@@ -113,10 +114,9 @@ class Session:
         if could_be_compiled and self.compiled and outcome.status == Status.OPTIMAL:
             self._hold_back()
 
-    def _risks(self, values: Values) -> tuple[float, ...]:
-        """Only presolve can tell which terms are one risk, so they are found the long way."""
-        program = PerspectiveReduction().read(self.parts, values)
-        return Solver().solve(program, Options(), Monitor()).stats.risks
+
+def _risks(flat: Flat, monomials: Floats, x: Floats) -> tuple[float, ...]:
+    return risks_at(flat.program_at(monomials), x)
 
 
 # They are kept beside the problems, which can then still be copied.

@@ -14,9 +14,7 @@ from cvxpy_persp.reduction.cvxpy_internals import has_integers, is_dpp
 try:
     from cvxpy.reductions.cone2cone.approx import RelEntrConeQuad_canon
 except ImportError:  # its place in CVXPY 1.8
-    from cvxpy.reductions.cone2cone.approximations import (  # type: ignore[no-redef]
-        RelEntrConeQuad_canon,
-    )
+    from cvxpy.reductions.cone2cone.approximations import RelEntrConeQuad_canon
 
 __all__ = ["gm_constrs"]
 

@@ -10,7 +10,7 @@ from cvxpy_persp.core.arrays import Floats, peak
 from cvxpy_persp.core.errors import PerspectiveError
 from cvxpy_persp.reduction import constants
 from cvxpy_persp.reduction import cvxpy_internals as cvx
-from cvxpy_persp.reduction.linear_atoms import dense
+from cvxpy_persp.reduction.linear_atoms import dense, numbering
 from cvxpy_persp.reduction.quoting import quote
 
 Values = dict[int, Any]  # of each Parameter, by its id
@@ -85,7 +85,7 @@ def _in_argument(atom: Any, arguments: list[Floats], k: int) -> Any:
 
 def _of_running(atom: Any, values: Floats) -> Any:
     """A running maximum follows its leader. A product has the slope of its other factors."""
-    places = np.arange(values.size).reshape(values.shape, order="F")
+    places = numbering(values.shape)
     places = places.ravel() if atom.axis is None else np.moveaxis(places, atom.axis, -1)
     jacobian, flat = sp.lil_array((values.size, values.size)), values.ravel("F")
     for run in places.reshape(-1, places.shape[-1]):

@@ -11,6 +11,8 @@ node for each column, line and curved term. With B for a term's body and p for i
 dv is the change of a line's multiplier, less the part f' dp that follows its price.
 """
 
+from typing import Any
+
 import numpy as np
 
 from cvxpy_persp.compiled.record import Record
@@ -25,6 +27,7 @@ from cvxpy_persp.linalg.ldl.structure import Structure
 
 RIDGE = 1e-9  # on the scaled diagonal, for a factor with no pivoting. Refinement undoes it
 DENOMINATOR, FIRST_ROW = 1, 2  # lines. Line 0 is the objective, or a ratio's numerator
+ZERO = 1e-9  # scaled: a slack, a multiplier or a rate
 VAST = 1e100  # stands for an infinite side
 
 
@@ -75,11 +78,13 @@ class Conditions(Record):
     drift: Floats  # along the changes, while x stands still
     peak: Floats  # its largest entry, in the columns' units
     # By column.
+    is_term: Ints  # a curved one
     gradient: Floats
     force: Floats  # the magnitude of the gradient's terms
     least_unit: Floats
     most_unit: Floats
     # K, scaled.
+    objective_size: float
     worth: float  # the objective's unit
     unit: Floats  # by node
     edges: int
@@ -106,6 +111,7 @@ class Conditions(Record):
         self.y, self.value, self.lag, self.slope, self.bend = np.zeros((5, self.lines))
         self.drift, self.peak = np.zeros((2, self.lines))
         self.is_active, self.price = np.zeros(self.lines, np.int64), np.zeros(self.terms)
+        self.is_term = np.bincount(self.term_column, minlength=self.n + 1)
         self.is_at_apex = np.zeros(self.terms, np.int64)
         self.unit, self.diagonal, self.right, self.solution = np.zeros((4, self.size))
 
@@ -122,7 +128,7 @@ class Conditions(Record):
         members = np.flatnonzero(~is_kink[flat.owner])
         members = members[flat.owner[members].argsort(kind="stable")]
         kinks, columns = flat.argument[is_kink], own[flat.column[is_kink]]
-        parts = [
+        parts: list[Any] = [
             (*tops[0], own[-1], 0.0),
             (rows, 1.0, own[-1], 0.0),
             (kinks, flat.up[is_kink], columns, -1.0),

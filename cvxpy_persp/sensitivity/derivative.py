@@ -9,8 +9,7 @@ from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.tolerances import OPTIMAL, ROUNDING
 from cvxpy_persp.linalg.ldl.factor import factorise_alone
 from cvxpy_persp.sensitivity import face, singular, system
-from cvxpy_persp.sensitivity.conditions import Conditions
-from cvxpy_persp.sensitivity.face import ZERO
+from cvxpy_persp.sensitivity.conditions import ZERO, Conditions
 
 _BOLD_ROUNDS = 20  # after these the face changes in one place at a time, which does not cycle
 _PLAIN_STEPS = 4

@@ -5,10 +5,10 @@ import math
 from cvxpy_persp.compiled.jit import kernel
 from cvxpy_persp.core import smooth
 from cvxpy_persp.core.program import NORM, SQUARE
-from cvxpy_persp.core.tolerances import TINY
+from cvxpy_persp.core.tolerances import NOUGHT, ON_FACE, TINY
 from cvxpy_persp.linalg.compressed import gather
 from cvxpy_persp.linalg.vectors import clear, dot
-from cvxpy_persp.sensitivity.conditions import DENOMINATOR, Conditions
+from cvxpy_persp.sensitivity.conditions import DENOMINATOR, ZERO, Conditions
 
 _ALIGNED = 0.5  # the cosine between a norm's body and its multiplier, below which the body is noise
 
@@ -20,9 +20,8 @@ def expand_terms(s: Conditions) -> None:
         first, end = s.body_start[t], s.body_start[t + 1]
         for line in range(first, end):
             s.value[line], s.lag[line] = gather(s.matrix, line, s.x), 0.0
-            s.slope[line], s.bend[line] = 2 * s.value[line], 2.0
         if s.kind[t] == SQUARE:
-            s.x[s.term_column[t]] = dot(s.value, first, s.value, first, end - first)
+            s.x[s.term_column[t]] = _expand_square(s, t, first, end - first)
         elif s.kind[t] == NORM:
             s.x[s.term_column[t]] = _expand_norm(s, t, first, end - first)
         else:
@@ -32,11 +31,23 @@ def expand_terms(s: Conditions) -> None:
 
 
 @kernel
+def _expand_square(s: Conditions, t: int, first: int, count: int) -> float:
+    """Under a vast price, the multiplier knows a body that is lost in rounding."""
+    for line in range(first, first + count):
+        lag = s.value[line] - s.y[line] / (2 * s.price[t] + TINY)
+        s.lag[line] = lag if abs(lag) < ZERO * s.peak[line] else 0.0
+        s.slope[line], s.bend[line] = 2 * (s.value[line] - s.lag[line]), 2.0
+    return dot(s.value, first, s.value, first, count)
+
+
+@kernel
 def _expand_norm(s: Conditions, t: int, first: int, count: int) -> float:
     """The Hessian of |r| is the projection across r, over |r|."""
     length = math.sqrt(dot(s.value, first, s.value, first, count))
     pull, along = math.sqrt(dot(s.y, first, s.y, first, count)), 0.0
-    is_noise = dot(s.value, first, s.y, first, count) <= _ALIGNED * length * pull and pull > 0.0
+    is_small = length * length < ON_FACE**2 * dot(s.peak, first, s.peak, first, count)
+    is_noise = is_small and dot(s.value, first, s.y, first, count) <= _ALIGNED * length * pull
+    is_noise = is_noise and pull > 0.0
     for line in range(first, first + count):
         direction = s.y[line] / pull if is_noise else s.value[line] / (length + TINY)
         s.slope[line] = 0.0 if s.is_at_apex[t] else direction
@@ -75,8 +86,10 @@ def set_gradient(s: Conditions, follows_slopes: bool) -> None:
     for line in range(s.first_body):
         _add_to_gradient(s, line)
     for t in range(s.terms - 1, -1, -1):
-        s.price[t] = max(s.gradient[s.term_column[t]], 0.0)
-        s.gradient[s.term_column[t]] -= s.price[t]
+        j = s.term_column[t]
+        is_priced = s.gradient[j] * s.unit[j] > NOUGHT * s.objective_size
+        s.price[t] = s.gradient[j] if is_priced else 0.0
+        s.gradient[j] -= s.price[t]
         for line in range(s.body_start[t], s.body_start[t + 1]):
             if follows_slopes and not s.is_at_apex[t]:
                 s.y[line] = s.price[t] * s.slope[line]

@@ -6,13 +6,11 @@ from cvxpy_persp.compiled.jit import entry, kernel
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.program import NORM
 from cvxpy_persp.core.symbolic import multiply_out
-from cvxpy_persp.core.tolerances import OPTIMAL, TINY
+from cvxpy_persp.core.tolerances import ON_FACE, OPTIMAL, TINY
 from cvxpy_persp.linalg.compressed import gather
-from cvxpy_persp.linalg.vectors import copy, dot, largest
+from cvxpy_persp.linalg.vectors import clear, copy, dot, largest
 from cvxpy_persp.sensitivity import expansion, units
-from cvxpy_persp.sensitivity.conditions import DENOMINATOR, FIRST_ROW, VAST, Conditions
-
-ZERO = 1e-9  # scaled: a slack, a multiplier or a rate
+from cvxpy_persp.sensitivity.conditions import DENOMINATOR, FIRST_ROW, VAST, ZERO, Conditions
 
 
 @entry
@@ -33,7 +31,9 @@ def load(s: Conditions, k: int, inputs: Floats, x: Floats, y: Floats, lines: int
         u = scale * y[k * lines + s.source[line]] / s.source_weight[line] if is_given else 0.0
         s.y[line] = u if s.is_equality[line] or line >= s.first_body else max(u, 0.0)
     for t in range(s.terms):
-        s.is_at_apex[t], s.price[t] = 0, 0.0
+        s.is_at_apex[t], s.unit[s.term_column[t]] = 0, 1.0
+    clear(s.peak, s.lines)
+    s.objective_size = 0.0
     expansion.set_gradient(s, False)
     _share_out_reduced_costs(s)
     expansion.expand_terms(s)
@@ -86,7 +86,9 @@ def _pull(s: Conditions, t: int) -> float:
 
 @kernel
 def _has_multiplier(s: Conditions, line: int) -> bool:
-    """Whether it counts in one of its columns."""
+    """Whether it counts in the objective's unit, or else in one of its columns."""
+    if abs(s.y[line]) * s.peak[line] > ON_FACE * min(s.worth, s.objective_size) > 0.0:
+        return True
     for at in range(s.matrix.start[line], s.matrix.start[line + 1]):
         j = s.matrix.index[at]
         if j < s.n and abs(s.y[line] * s.matrix.value[at]) > ZERO * s.force[j]:

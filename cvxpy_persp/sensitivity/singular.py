@@ -15,8 +15,7 @@ from cvxpy_persp.core.arrays import Flags, Floats, peak
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.tolerances import ON_FACE, ROUNDING
 from cvxpy_persp.sensitivity import system
-from cvxpy_persp.sensitivity.conditions import FIRST_ROW, Conditions
-from cvxpy_persp.sensitivity.face import ZERO
+from cvxpy_persp.sensitivity.conditions import FIRST_ROW, ZERO, Conditions
 
 _RIDGE = 1e-12
 _ROUNDS = 12
@@ -46,20 +45,23 @@ def solve(s: Conditions, floor: float) -> Floats | None:
     w, null = np.zeros((2, s.size))
     for _ in range(_ROUNDS):
         rest = s.right - matrix @ w - ridge * null
-        if is_solved := peak(rest) <= ROUNDING * (peak(s.right) + peak(w)):
-            break
         null += (part := null_part(inverse(rest)))
         w += inverse(rest - ridge * part)
         w -= null_part(w)
-    s.solution[:] = w
-    if is_solved and _RIDGE * peak(null) <= 10 * ZERO * peak(s.right) + floor:
-        return None
-    null = null_part(null / (peak(null) or 1.0))
-    # A direction that is merely weak moves the curved terms' multipliers far more than K shows.
-    bent = null[s.n + 1 :] * np.sqrt(np.abs(np.nan_to_num(s.diagonal[s.n + 1 :], neginf=0.0)))
-    if not (is_solved and peak(matrix @ null) <= ROUNDING and peak(bent) <= ZERO):
+        rounding = ROUNDING * system.size_of(s, w)
+        if is_solved := (np.abs(rest) <= rounding + ROUNDING * np.abs(s.right) + floor).all():
+            break
+    s.solution[:], in_x = w, null * (ridge > 0)
+    # A weak direction looks like a null one, but a change of x along it is all error.
+    is_weak = _RIDGE * peak(in_x) > rounding + floor and not _is_null(matrix, in_x)
+    is_consistent = _RIDGE * peak(null) <= 10 * ZERO * system.size_of(s, 0 * w) + floor
+    if is_weak or not (is_solved and (is_consistent or _is_null(matrix, null))):
         raise NumericalError("its optimality conditions are too ill-conditioned")
-    return np.where(np.abs(null) > ZERO, null, 0.0)
+    return None if is_consistent else null / peak(null) * (np.abs(null) > ZERO * peak(null))
+
+
+def _is_null(matrix: Any, vector: Floats) -> bool:
+    return bool(peak(matrix @ vector) <= _RIDGE * peak(vector) / 10)
 
 
 def _inequalities(s: Conditions) -> Flags:

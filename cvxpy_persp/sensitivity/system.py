@@ -10,10 +10,8 @@ from cvxpy_persp.linalg.compressed import gather
 from cvxpy_persp.linalg.ldl import solves
 from cvxpy_persp.linalg.vectors import add_multiple, clear, copy, largest
 from cvxpy_persp.sensitivity import expansion, units
-from cvxpy_persp.sensitivity.conditions import DENOMINATOR, RIDGE, VAST, Conditions
-from cvxpy_persp.sensitivity.face import ZERO
+from cvxpy_persp.sensitivity.conditions import DENOMINATOR, RIDGE, ZERO, Conditions
 
-_CANCELLED = 1e-11  # of a sum's terms: a residual that no Newton step would improve
 _REFINEMENTS = 12
 
 
@@ -26,7 +24,7 @@ def linearise(s: Conditions) -> bool:
     _fill(s)
     clear(s.right, s.size)
     for j in range(s.n):
-        s.right[j] = -s.gradient[j] if abs(s.gradient[j]) > _CANCELLED * s.force[j] else 0.0
+        s.right[j] = -s.gradient[j] if abs(s.gradient[j]) > ROUNDING * s.force[j] else 0.0
     for line in range(s.lines):
         missing = s.value[line] if line < s.first_body else s.lag[line]
         s.right[s.n + 1 + line] = -missing if abs(missing) > ROUNDING * s.peak[line] else 0.0
@@ -53,7 +51,7 @@ def _fill(s: Conditions) -> None:
             unit, curvature = s.unit[first_line + line], s.price[t] * s.bend[line]
             softness = unit * unit / (s.worth * curvature) if curvature > 0.0 else math.inf
             softness = 0.0 if s.is_at_apex[t] else softness
-            s.diagonal[first_line + line] = -(softness if softness < VAST and unit else math.inf)
+            s.diagonal[first_line + line] = -softness if unit else -math.inf
             s.edge[s.head_edge[line]] = -s.slope[line] if s.kind[t] == NORM else 0.0
             for at in range(matrix.start[line], matrix.start[line + 1]):
                 s.edge[s.edge_of_entry[at]] += matrix.value[at]
@@ -73,9 +71,18 @@ def _scale_right(s: Conditions) -> None:
 
 
 @entry
+def size_of(s: Conditions, w: Floats) -> float:
+    """Of the right side and of a solution. A term's own change may be large and affect nothing."""
+    size = largest(s.right, s.size - s.terms)
+    for i in range(s.size):
+        size = max(size, abs(w[i]) / 10 * (i > s.n or not s.is_term[i]))
+    return size
+
+
+@entry
 def solve(s: Conditions, floor: float) -> bool:
     """solution = inv(K) right. Whether the residual is rounding, or else below the floor."""
-    f, error, allowed = s.factor, math.inf, ROUNDING * largest(s.right, s.size) + floor
+    f, error, first_term = s.factor, math.inf, s.size - s.terms
     clear(s.solution, s.size)
     copy(f.right, 0, s.right, 0, s.size)
     for _ in range(_REFINEMENTS):
@@ -86,8 +93,9 @@ def solve(s: Conditions, floor: float) -> bool:
         for i in range(s.size):
             rest = s.right[i] - f.right[i] - s.diagonal[i] * s.solution[i]
             f.right[i] = rest if abs(s.diagonal[i]) < math.inf else 0.0
-            error = max(error, abs(f.right[i])) if f.right[i] == f.right[i] else math.inf
-        if error <= allowed + ROUNDING / 10 * largest(s.solution, s.size) < math.inf:
+            own = ROUNDING * abs(s.right[i]) if i >= first_term else 0.0
+            error = max(error, abs(f.right[i]) - own) if f.right[i] == f.right[i] else math.inf
+        if error <= ROUNDING * size_of(s, s.solution) + floor < math.inf:
             return True
         if not error < before / 2:
             break

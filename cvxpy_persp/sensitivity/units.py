@@ -3,31 +3,34 @@
 import math
 
 from cvxpy_persp.compiled.jit import kernel
-from cvxpy_persp.core.tolerances import ON_FACE, TINY
+from cvxpy_persp.core.tolerances import NOUGHT, ON_FACE, TINY
 from cvxpy_persp.sensitivity.conditions import FIRST_ROW, Conditions
 
-_LINKS = 3  # through which a variable that is zero may get its unit
+_LINKS = 3  # through which a variable that is zero, or an engine's noise, may get its unit
 
 
 @kernel
 def set_columns(s: Conditions) -> None:
-    """A column's unit is the move at which its forces would amount to the whole Lagrangian.
+    """A column's unit is the move at which its forces would amount to the whole objective.
 
     That is kept between the least and the most that would match the peak of one of its lines.
     """
-    s.worth = 0.0
+    forces = terms = s.unit[s.n] = 0.0
     for j in range(s.n):
         s.unit[j] = abs(s.x[j])
-        s.worth += s.force[j] * s.unit[j]
-    s.unit[s.n] = 0.0
+        forces += s.force[j] * s.unit[j]
+    for at in range(s.matrix.start[1]):
+        terms += abs(s.matrix.value[at]) * s.unit[s.matrix.index[at]]
+    s.objective_size = s.worth = terms if terms > NOUGHT * forces else forces
     for _ in range(_LINKS):
         _set_ranges(s)
         is_known = True
         for j in range(s.n):
+            before = s.unit[j]
             if s.most_unit[j] > 0.0:
                 own = s.worth / s.force[j] if s.force[j] > 0.0 else 0.0
                 s.unit[j] = max(min(own, s.most_unit[j]), s.least_unit[j])
-            is_known = is_known and s.unit[j] > 0.0
+            is_known = is_known and not 0.0 < before < ON_FACE * s.unit[j] and s.unit[j] > 0.0
         if is_known:
             break
     for j in range(s.n):
@@ -92,3 +95,7 @@ def set_multipliers(s: Conditions) -> None:
         s.unit[s.n + 1 + line] = s.worth / s.peak[line] if is_in else 0.0
     for t in range(s.terms):
         s.unit[s.size - s.terms + t] = s.worth / s.unit[s.term_column[t]]
+        for line in range(s.body_start[t], s.body_start[t + 1]):  # no diagonal entry is above one
+            root = math.sqrt(s.worth * s.price[t] * s.bend[line])
+            if 0.0 < root < s.unit[s.n + 1 + line] and not s.is_at_apex[t]:
+                s.unit[s.n + 1 + line] = root

@@ -92,7 +92,7 @@ class Attempts:
             if self._has_integers and self._claim and not attempt.is_plain:
                 continue  # only a plain search can bear out that there is no point
             monitor.note(f"Solving in other units, because {self._doubt}.")
-            x, y = self._point(), self._best and self._best.multipliers
+            x, y = self._point(), self._best.multipliers if self._best else None
             frame = Rescaling.of(self._program, x, attempt.is_pointwise, attempt.lowers_costs, y)
             options = replace(self._options, mip_abs_gap=self._options.mip_abs_gap / frame.worth)
             held = self._best.x if self._best and self._is_feasible else start

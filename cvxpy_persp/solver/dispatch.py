@@ -17,7 +17,7 @@ from cvxpy_persp.solver import ratio
 from cvxpy_persp.solver.attempts import Attempts
 from cvxpy_persp.solver.candidates import solve_presolved
 from cvxpy_persp.solver.model_solver import ModelSolver
-from cvxpy_persp.solver.outcome import Outcome
+from cvxpy_persp.solver.outcome import Outcome, risks_at
 from cvxpy_persp.solver.smooth import cutting_planes, domain, engines, integer
 from cvxpy_persp.solver.units import is_uneven
 
@@ -68,6 +68,9 @@ class Solver:
             and not len(program.rows.integer)
         ):
             self._rescaled_at = found.x if is_uneven(program) or RotatedCones.of(program) else None
+        if attempts.was_rescaled and found.x is not None:
+            risks = risks_at(program, found.x)
+            found = replace(found, stats=replace(found.stats, t=risks[0], risks=risks))
         if found.x is None or not program.smooth_terms:
             return found
         return replace(found, x=domain.inside(program, found.x))

@@ -6,13 +6,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cvxpy_persp.core import debug
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.program import NORM, SQUARE, Program
 from cvxpy_persp.core.solution import Residuals, Result, Status
 from cvxpy_persp.core.tolerances import ROUNDING
+from cvxpy_persp.presolve.presolver import presolve
 from cvxpy_persp.result import Stats, relative_gap
+
+_UNKNOWN: tuple[float, ...] = (math.nan,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,18 +44,16 @@ class Outcome:
         multipliers: Floats | None = None,
     ) -> "Outcome":
         """For a program with no Model. x has the values of its terms too."""
-        risks, gap = [math.nan], math.nan
+        risks, gap = _UNKNOWN, math.nan
         if x is None:
             value = math.inf if status == Status.INFEASIBLE else -math.inf
             bound = bound if status == Status.LIMIT else value
         else:
-            own = (terms for terms in program.terms if terms.kind in (NORM, SQUARE))
-            risks = np.concatenate([x[:0], *(x[t.columns] ** (1 / t.degree) for t in own)]).tolist()
-            risks, bound = risks or [0.0], min(bound, value)
+            risks, bound = _norms(program, x), min(bound, value)
             gap = relative_gap(value, bound)
         counts, history = (monitor.qps, monitor.pivots, monitor.nodes), tuple(monitor.history)
         bound *= program.sense
-        stats = Stats(engine, "exact", risks[0], *counts, bound, gap, history, tuple(risks))
+        stats = Stats(engine, "exact", risks[0], *counts, bound, gap, history, risks)
         return cls(Result(status, x), stats, value, x, multipliers)
 
     @property
@@ -84,6 +86,21 @@ class Outcome:
         stats = replace(self.stats, bound=sense * bound, gap=relative_gap(value, bound))
         result = replace(self.result, status=status, residuals=residuals)
         return Outcome(result, stats, value, x, multipliers)
+
+
+def _norms(program: Program, x: Floats) -> tuple[float, ...]:
+    own = (terms for terms in program.terms if terms.kind in (NORM, SQUARE))
+    norms = np.concatenate([x[:0], *(x[t.columns] ** (1 / t.degree) for t in own)])
+    return tuple(norms.tolist()) or (0.0,)
+
+
+@debug.suspended()
+def risks_at(program: Program, x: Floats) -> tuple[float, ...]:
+    """In the order of `explain`. Only presolve can tell which terms are one risk."""
+    if not program.has_model:
+        return _norms(program, x)
+    presolved = presolve(program)
+    return tuple(presolved.model.risks.values(np.nan_to_num(presolved.in_model(x))).tolist())
 
 
 # The last argument is a start: values of the program's columns, with NaN where there are none.

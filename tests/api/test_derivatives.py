@@ -1,10 +1,13 @@
+import warnings
+
 import cvxpy as cp
 import numpy as np
 import pytest
 
+from benchmarks import fuzz
 from benchmarks.parametric import Parametric
 from cvxpy_persp import backward, derivative, on_off
-from tests.support import long_only, market, solve
+from tests.support import long_only, market, solve, yearly_market
 
 STEP = 1e-5
 
@@ -167,7 +170,6 @@ def test_functions_of_parameters_whose_gradient_cvxpy_gets_wrong(function):
         [function(cp.Constant(w.value + s * e)).value.sum() for e in np.eye(3)]
         for s in (1e-6, -1e-6)
     ]
-    # Where this CVXPY has no gradient, ours is a difference of solutions, good to about six digits.
     np.testing.assert_allclose(w.gradient, -np.subtract(*ends) / 4e-6, rtol=2e-6, atol=1e-5)
 
 
@@ -184,17 +186,160 @@ def test_in_a_weight_that_is_zero(term, slope, solves):
         solve(problem)
     weight.delta, point.delta = 2.0, np.array([0.5, 0])
     derivative(problem)
-    np.testing.assert_allclose(x.delta, point.delta - 2 * np.array(slope), rtol=1e-3, atol=1e-6)
+    np.testing.assert_allclose(x.delta, point.delta - 2 * np.array(slope), rtol=1e-8, atol=1e-9)
     backward(problem)
-    assert weight.gradient == pytest.approx(-sum(slope), rel=1e-3)
+    assert weight.gradient == pytest.approx(-sum(slope), rel=1e-8)
     np.testing.assert_allclose(point.gradient, 1)
 
 
-def test_a_difference_does_not_cross_a_declared_sign():
-    """CVXPY would take the model with a negative weight for convex, and answer."""
+def test_a_convolution_with_a_parameter():
     x, weight = cp.Variable(2), cp.Parameter(nonneg=True, value=0.0)
-    image = cp.convolve(cp.Parameter(1, value=[1.0]), x)  # no plan reads this
+    image = cp.convolve(cp.Parameter(1, value=[1.0]), x)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(image - 1) / 2 + weight * cp.norm1(x)))
     solve(problem)
     backward(problem)
-    assert weight.gradient == pytest.approx(-2, rel=1e-3)
+    assert weight.gradient == pytest.approx(-2, rel=1e-8)
+
+
+def test_a_kronecker_product_with_a_parameter():
+    x, a = cp.Variable((2, 1)), cp.Parameter((2, 2), value=[[1.0, 2], [0.5, 3]])
+    target = np.arange(8.0).reshape(4, 2)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(cp.kron(a, x) - target)))
+    solve(problem)
+    set_deltas(problem, np.random.default_rng(0))
+    derivative(problem)
+    np.testing.assert_allclose(x.delta, np.mean(differences(problem, x), axis=0), rtol=1e-5)
+
+
+def moved(problem, parameter, delta, variable):
+    """By `derivative`, after `backward` has been seen to agree with it."""
+    solve(problem)
+    for own in problem.variables():
+        own.gradient = np.cos(np.arange(own.size)).reshape(own.shape) * (own is variable)
+    parameter.delta = delta
+    derivative(problem)
+    backward(problem)
+    terms = np.sum(np.abs(variable.gradient * variable.delta))
+    change = np.sum(variable.gradient * variable.delta)
+    assert np.sum(parameter.gradient * delta) == pytest.approx(change, abs=1e-7 * terms + 1e-12)
+    return variable.delta
+
+
+def on_budget(hessian, push):
+    """The least of  d'Hd / 2 - push'd  among the d that sum to zero."""
+    ones = np.ones((1, len(push)))
+    return np.linalg.solve(np.block([[hessian, ones.T], [ones, 0]]), np.append(push, 0))[:-1]
+
+
+def test_several_norms():
+    rng, x = np.random.default_rng(1), cp.Variable(8)
+    matrix, side = rng.normal(size=(3, 8)), cp.Parameter(3, value=rng.normal(size=3))
+    norms = cp.norm(cp.reshape(x, (4, 2), order="C"), 2, axis=1)
+    problem = cp.Problem(cp.Minimize(cp.sum(norms)), [matrix @ x == side])
+    found = moved(problem, side, rng.normal(size=3), x)
+    np.testing.assert_allclose(found, np.mean(differences(problem, x, 1e-3), axis=0), atol=1e-4)
+
+
+@pytest.mark.parametrize("fund", [1e-9, 1, 1e9])
+@pytest.mark.parametrize("penalty", [0, 1e10])
+def test_no_unit_and_no_idle_penalty_matters(fund, penalty):
+    (mu, covariance, _), w, held = yearly_market(1), cp.Variable(5), cp.Variable(5)
+    mean, push = cp.Parameter(5, value=mu), np.eye(5)[0]
+    utility = mean @ w - 2 * cp.quad_form(w, covariance) - penalty * cp.pos(cp.sum(w[:2]) - 9)
+    problem = cp.Problem(cp.Maximize(utility), [held == fund * w, cp.sum(held) == fund])
+    for _ in range(3):  # the later ones are compiled re-solves
+        np.testing.assert_allclose(moved(problem, mean, push, w), on_budget(4 * covariance, push))
+
+
+def test_the_units_of_an_earlier_solve_do_not_matter():
+    (mu, covariance, _), x, push = yearly_market(1), cp.Variable(5), np.eye(5)[0]
+    mean, fund, aversion = cp.Parameter(5, value=mu), cp.Parameter(), cp.Parameter(nonneg=True)
+    utility = mean @ x - aversion * cp.quad_form(x, covariance)
+    problem = cp.Problem(cp.Maximize(utility), [cp.sum(x) == fund])
+    for fund.value, aversion.value in ((1e6, 2e-6), (1e6, 2e-6), (1, 2)):
+        expected = on_budget(2 * aversion.value * covariance, push)
+        np.testing.assert_allclose(moved(problem, mean, push, x), expected)
+
+
+@pytest.mark.parametrize("is_inverted", [False, True])
+def test_a_sharpe_ratio_at_a_rate_of_zero(is_inverted):
+    (mu, covariance, root), rate, w = yearly_market(0), cp.Parameter(value=0.0), cp.Variable(5)
+    gain, risk = mu / 252 @ w - rate, cp.norm(root / 252**0.5 @ w)
+    objective = cp.Minimize(risk / gain + rate) if is_inverted else cp.Maximize(gain / risk)
+    u, v = np.linalg.solve(covariance, mu / 252), -np.linalg.solve(covariance, np.ones(5))
+    found = moved(cp.Problem(objective, [cp.sum(w) == 1]), rate, 1.0, w)
+    np.testing.assert_allclose(found, v / u.sum() - u * v.sum() / u.sum() ** 2)
+
+
+def test_a_trading_cost_of_zero():
+    (mu, covariance, _), x = yearly_market(1), cp.Variable(5)
+    cost = cp.Parameter(nonneg=True, value=0.0)
+    utility = (mu @ x - 2 * cp.quad_form(x, covariance)) / 252 - cost * cp.norm1(x - 0.2)
+    found = moved(cp.Problem(cp.Maximize(utility), [cp.sum(x) == 1]), cost, 1.0, x)
+    np.testing.assert_allclose(found, on_budget(4 * covariance / 252, -np.sign(x.value - 0.2)))
+
+
+@pytest.mark.parametrize("solves", [1, 2])
+def test_caps_of_zero(solves):
+    """A banned name takes all of a new cap if it would be bought, and otherwise none."""
+    wish, w = np.array([0.9, -0.5, 0.3, 0.2, 0.1]), cp.Variable(5, nonneg=True)
+    cap = cp.Parameter(5, nonneg=True, value=[0, 0, 1, 1, 1])
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(w - wish)), [cp.sum(w) == 1, w <= cap])
+    for _ in range(solves):
+        found = moved(problem, cap, np.array([1.0, 1, 0, 0, 0]), w)
+    np.testing.assert_allclose(found, [1, 0, -1 / 3, -1 / 3, -1 / 3], atol=1e-9)
+
+
+def test_at_a_degenerate_vertex_each_direction_has_its_own():
+    w, cap = cp.Variable(4, nonneg=True), cp.Parameter(value=0.5)
+    problem = cp.Problem(cp.Maximize(np.array([4, 3, 2, 1]) @ w), [cp.sum(w) == 1, w <= cap])
+    solve(problem)
+    for cap.delta, expected in ((1.0, [1, -1, 0, 0]), (-1.0, [-1, -1, 2, 0])):
+        derivative(problem)
+        np.testing.assert_allclose(w.delta, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("temperature", [1, 0.01])
+def test_a_soft_assignment(temperature):
+    rng, plan = np.random.default_rng(4), cp.Variable((10, 10))
+    score = cp.Parameter(plan.shape, value=rng.normal(size=plan.shape))
+    worth = cp.sum(cp.multiply(score, plan) + temperature * cp.entr(plan))
+    solve(problem := cp.Problem(cp.Maximize(worth), [cp.sum(plan, 0) == 1, cp.sum(plan, 1) == 1]))
+    plan.gradient = rng.normal(size=plan.shape)
+    backward(problem)
+    p, g = plan.value, plan.gradient
+    system = np.block([[np.eye(10), p], [p.T, np.eye(10)]])
+    shift = np.linalg.lstsq(system, np.append((p * g).sum(1), (p * g).sum(0)), rcond=1e-12)[0]
+    expected = p * (g - shift[:10, None] - shift[10:]) / temperature
+    np.testing.assert_allclose(score.gradient, expected, atol=1e-4 * np.abs(expected).max())
+
+
+def test_an_ill_conditioned_fit_is_exact_or_an_error():
+    for degree, is_required in ((6, True), (9, False), (10, False), (13, False)):
+        design, x = np.vander(np.linspace(0, 1, 30), degree + 1), cp.Variable(degree + 1)
+        data, push = cp.Parameter(30, value=np.sin(np.arange(30.0))), np.cos(np.arange(30.0) / 2)
+        problem = cp.Problem(cp.Minimize(cp.sum_squares(design @ x - data)))
+        with warnings.catch_warnings(action="ignore"):
+            problem.solve(method="perspective")
+        data.delta = push
+        try:
+            derivative(problem)
+        except cp.SolverError as error:
+            assert not is_required and "no exact derivative" in str(error)
+        else:
+            np.testing.assert_allclose(x.delta, np.linalg.lstsq(design, push, 1e-15)[0], rtol=1e-5)
+
+
+def test_a_direction_with_no_solution_is_an_error():
+    x, total = cp.Variable(2), cp.Parameter(value=1.0)
+    solve(problem := cp.Problem(cp.Minimize(cp.norm(x)), [cp.sum(x) == total, cp.sum(2 * x) == 2]))
+    total.delta = 1.0
+    with pytest.raises(cp.SolverError, match="jumps, or there is none"):
+        derivative(problem)
+
+
+def test_a_slice_of_the_fuzzer():
+    trials = {seed: fuzz.build("derivatives", seed) for seed in range(3000, 3120)}
+    found = {s: fuzz.judge(t) for s, t in trials.items() if not t.problem.is_mixed_integer()}
+    assert {seed: outcome.detail for seed, outcome in found.items() if outcome.detail} == {}
+    assert sum(outcome.kind == cp.OPTIMAL for outcome in found.values()) > 30

@@ -12,6 +12,7 @@ from benchmarks.parametric import Parametric
 from cvxpy_persp import solve_batch
 from cvxpy_persp.api.session import sessions
 from cvxpy_persp.reduction import constants
+from cvxpy_persp.solver.dispatch import Solver
 from tests.support import clarabel, duals_of, long_only, market, solve, stats
 
 
@@ -170,3 +171,16 @@ def test_a_recurrence_in_a_parameter_is_evaluated_once_for_each_step(monkeypatch
     assert is_compiled(problem)
     assert x.value == pytest.approx(11 * np.log(1.01))
     assert len(calls) < 100
+
+
+def test_reading_the_statistics_solves_nothing(monkeypatch):
+    for seed in range(40):
+        model = Parametric(seed)
+        for _ in range(2):
+            model.next_day()
+            solve(model.problem)
+        kept = stats(model.problem)
+        solve(fresh := cp.Problem(model.problem.objective, model.problem.constraints))
+        with monkeypatch.context() as patch:
+            patch.delattr(Solver, "solve")
+            assert kept.risks == pytest.approx(stats(fresh).risks, rel=2e-3, abs=1e-6, nan_ok=True)

@@ -39,6 +39,11 @@ def loops():
             assert solve(model.problem) == pytest.approx(clarabel(model.problem), abs=1e-6)
         backward(model.problem)
         derivative(model.problem)
+    x, cap = cp.Variable(2, nonneg=True), cp.Parameter(value=0.5)
+    problem = cp.Problem(cp.Maximize(x[0] - x[1]), [x <= cap, cp.sum(x) >= 0.5])
+    solve(problem, qp_solver="interior")
+    for cap.delta in (1.0, -1.0):  # on a degenerate vertex, the face must change
+        derivative(problem)
     values = {parameter: [draw(), draw()] for parameter, (draw, _) in model.draws.items()}
     run = BatchRun(model.problem, Instances.of(model.problem, values), {}, for_backward=True)
     run.solve()

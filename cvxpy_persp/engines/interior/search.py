@@ -206,7 +206,8 @@ def _judge_face(s: Search) -> int:
     s.phase, s.face_error, s.setbacks = _LEAVE, error, s.setbacks + is_slow
     if it.gap != it.gap or (s.face_steps > 0 and error > _LOST):
         return ENDED
-    if error <= _SOLVED or (is_slow and error <= _ROUNDING):
+    # Beside a vast penalty, new data may look like no change. So one step is always taken.
+    if (error <= _SOLVED and s.face_steps > 0) or (is_slow and error <= _ROUNDING):
         face.land(it)
         return ON_FACE
     if s.face_steps == _FACE_STEPS or s.setbacks > _SETBACKS * s.tries_early:
