@@ -14,11 +14,11 @@ from cvxpy_persp.check.record import NONE, Check
 from cvxpy_persp.compiled.jit import entry, kernel
 from cvxpy_persp.core import smooth
 from cvxpy_persp.core.program import KINK, SQUARE
-from cvxpy_persp.core.tolerances import INACCURATE, ON_FACE
+from cvxpy_persp.core.tolerances import CANCELLING, INACCURATE, ON_FACE
 from cvxpy_persp.linalg.vectors import clear, copy
 
 _SWEEPS = 5
-_WHOLE_GAP = 0.1
+WHOLE_GAP = 0.5 / CANCELLING  # a gap as large as the value, however much its terms cancel
 
 
 @entry
@@ -32,7 +32,7 @@ def passes_on_face(c: Check) -> bool:
     least = _keep(c, math.inf, True)
     for sweep in range(2 * _SWEEPS):
         imply_bounds(c)
-        if sweep == _SWEEPS and not (c.has_multipliers and c.gap_error > _WHOLE_GAP):
+        if sweep == _SWEEPS and not (c.has_multipliers and c.gap_error > WHOLE_GAP):
             break
         if sweep == _SWEEPS:  # the objective may be what is left of zero, which needs no proof
             clear(c.y, c.lines)

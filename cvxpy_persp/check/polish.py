@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpy_persp.check.face import WHOLE_GAP
 from cvxpy_persp.check.record import NONE, Check
 from cvxpy_persp.core import smooth
 from cvxpy_persp.core.affine import Affine
@@ -28,10 +29,21 @@ def proposals(c: Check, lines: Affine) -> Iterator[None]:
     if not np.isfinite(c.x[c.term_of_column == NONE]).all():
         return
     yield from _further_out(c)
-    if _is_far(c):
+    is_far, may_be_zero = _is_far(c), c.has_multipliers and c.gap_error > WHOLE_GAP
+    if is_far and not may_be_zero:
         return
     matrix, x, y = lines.matrix(c.n), c.x.copy(), np.nan_to_num(c.y, posinf=0.0, neginf=0.0)
     matrix = matrix.toarray() if c.n * c.lines < _SMALL else matrix
+    if may_be_zero:  # the objective is then what an engine has left of it, and needs exact proof
+        counts = np.append(True, np.arange(1, c.lines) > c.rows)
+        c.x[abs(matrix).T @ counts > 0] = 0.0
+        yield
+        if c.primal_error == 0 and c.objective_magnitude == 0:
+            yield from _better_multipliers(c, matrix, y, ON_FACE)
+        c.x[:], c.y[:] = x, y
+        yield
+    if is_far:
+        return
     is_feasible, has_small_gap = c.primal_error <= c.tolerance, c.gap_error < INACCURATE
     if c.has_multipliers and is_feasible:
         yield from _better_multipliers(c, matrix, y, np.inf)

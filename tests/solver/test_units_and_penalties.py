@@ -203,3 +203,11 @@ def test_a_constant_that_cancels_a_vast_cost_makes_no_optimum_of_zero():
         value = problem.solve(method="perspective")
     best = clarabel(cp.Problem(cp.Maximize(252 * utility), [cp.sum(w) == 1])) / 252
     assert value == pytest.approx(best, rel=1e-2)
+
+
+@pytest.mark.parametrize("engine", ["interior", "CLARABEL"])
+def test_holding_nothing_is_proved_beside_a_slack_budget(engine):
+    (mean, _, root), x = yearly_market(0), cp.Variable(5)
+    rows = [cp.sum(x) <= 1, cp.abs(x[0] - x[1]) <= 0.3]
+    problem = cp.Problem(cp.Minimize(9 * cp.norm(root @ x) - mean @ x), rows)
+    assert solve(problem, qp_solver=engine) == 0 and problem.status == cp.OPTIMAL
