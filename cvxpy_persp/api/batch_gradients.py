@@ -6,9 +6,7 @@ import numpy as np
 
 from cvxpy_persp.api.batch import BatchRun, by_columns, from_columns
 from cvxpy_persp.api.derivatives import Solved, exact_or_error, probe
-from cvxpy_persp.core.arrays import Floats
-from cvxpy_persp.engines.interior.plan import Batch
-from cvxpy_persp.reduction.compiled_problem import CompiledProblem
+from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.reduction.parametric_problem import ParametricProblem
 from cvxpy_persp.sensitivity import derivative
 
@@ -20,8 +18,10 @@ def backward(run: BatchRun, gradients: dict[int, Floats], wanted: set[int]) -> d
     found = {key: np.zeros(instances.stacked[key].shape) for key in wanted}
     is_left = np.ones(instances.count, bool)
     if run.planned:
-        is_left = run.planned[1].is_solved == 0
-        _add_planned(run, *run.planned, gradients, found)
+        compiled, batch = run.planned
+        floats = compiled.read.floats(batch.inputs.reshape(instances.count, -1))
+        is_left = (batch.is_solved == 0) | floats.any(axis=1)
+        _add_planned(run, np.flatnonzero(~is_left), gradients, found)
     for k in is_left.nonzero()[0].tolist():
         solution = {variable.id: run.result[variable][k] for variable in run.problem.variables()}
         read = ParametricProblem(run.problem, instances.at(k), solution)
@@ -35,10 +35,9 @@ def _add(found: dict[int, Floats], k: int, gradients: dict[int, Floats]) -> None
         found[key][k] += gradients[key].reshape(found[key].shape[1:], order="F")
 
 
-def _add_planned(
-    run: BatchRun, compiled: CompiledProblem, batch: Batch, gradients: Any, found: Any
-) -> None:
-    count, read, solved = run.instances.count, compiled.read, batch.is_solved.nonzero()[0]
+def _add_planned(run: BatchRun, solved: Ints, gradients: Any, found: Any) -> None:
+    assert run.planned is not None
+    (compiled, batch), count, read = run.planned, run.instances.count, run.planned[0].read
     of_x = read.in_columns({key: by_columns(own) for key, own in gradients.items()}, count)
     points = batch.inputs.reshape(count, -1), batch.x, batch.y.reshape(count, -1)
     answers = derivative.Answers(*points, of_x, probe(read, set(found)))

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -14,6 +14,7 @@ from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import NumericalError, PerspectiveError
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
+from cvxpy_persp.core.program import Program
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.columns import shaped
 from cvxpy_persp.reduction.jacobians import Values
@@ -75,7 +76,8 @@ def _last_solve(problem: cp.Problem, name: str) -> "Solved":
             f"cvxpy-persp: {name} needs a solution, and the model is {problem.status}."
         )
     if session.is_compiled_answer and (compiled := session.compiled):
-        return Solved(compiled.read, session.values, compiled.plan.check.x, compiled.plan.check.y)
+        found = compiled.plan.check
+        return Solved(compiled.read, session.values, found.x, found.y).tightened()
     read = ParametricProblem(problem, session.values, session.answer.primal_vars)
     return Solved.afresh(read, session.values)
 
@@ -93,11 +95,26 @@ class Solved:
     @np.errstate(all="ignore")
     def afresh(cls, read: ParametricProblem, values: Values) -> "Solved":
         """The solve that the user saw had other columns and lines, so it is done again."""
-        monomials = read.flat.symbolic.monomials(_inputs(read, values).clip(-VAST, VAST))
-        found = Solver().solve(read.flat.program_at(monomials), Options(), Monitor())
-        if found.x is None or found.multipliers is None:
-            raise NumericalError(f"the continuous model is {found.status}, with no multipliers")
-        return cls(read, values, found.x, np.append(1.0, found.multipliers))
+        return cls(read, values, *_answer(_program(read, _inputs(read, values)))).tightened()
+
+    @np.errstate(all="ignore")
+    def tightened(self) -> "Solved":
+        """With the variables of atoms that have no weight where any weight would put them."""
+        read, inputs = self.read, _inputs(self.read, self.values)
+        if not read.floats(inputs).any():
+            return self
+        # The user's variables stay. So the user's rows need no limit, and count as costs.
+        program = _program(read, inputs + read.floats(inputs))
+        is_users = np.arange(program.rows.map.size) < read.users_rows
+        is_limit = is_users & ~program.rows.is_equality
+        costs = program.c + program.rows.map.adjoint(1.0 * is_limit, len(program.c))
+        costs += program.ratio.d if program.ratio else 0.0
+        own = np.flatnonzero(~is_users)
+        rows = replace(program.rows, map=program.rows.map.taken(own), starts=())
+        rows = replace(rows, is_equality=rows.is_equality[own])
+        program = replace(program, c=costs, offset=0.0, rows=rows, ratio=None)
+        program = program.with_fixed(read.users_columns, self.x)
+        return replace(self, x=sensitivity.settled(program, *_answer(program)))
 
     def forward(self, changes: Values) -> dict[int, Any]:
         read, inputs = self.read, _inputs(self.read, self.values)
@@ -120,6 +137,17 @@ class Solved:
                 for key, own in source.backward(self.values, answers.found[source.place]).items():
                     found[key] = found.get(key, 0.0) + own
         return found
+
+
+def _program(read: ParametricProblem, inputs: Floats) -> Program:
+    return read.flat.program_at(read.flat.symbolic.monomials(inputs.clip(-VAST, VAST)))
+
+
+def _answer(program: Program) -> tuple[Floats, Floats]:
+    found = Solver().solve(program, Options(), Monitor())
+    if found.x is None or found.multipliers is None:
+        raise NumericalError(f"the continuous model is {found.status}, with no multipliers")
+    return found.x, np.append(1.0, found.multipliers)
 
 
 def _inputs(read: ParametricProblem, values: Values) -> Floats:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_persp.core.arrays import Flags, Floats, Ints, length
+from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.core.groups import ranges, sums
 from cvxpy_persp.core.risk_map import DENSE_ADVANTAGE
 
@@ -144,17 +144,6 @@ class Affine:
         rows, columns, values = self.entries
         products = np.abs(values * x[columns])
         return sums(rows, products * (products != np.rint(products)), self.size)
-
-    def adjoint_magnitudes(self, y: Floats, n: int) -> Floats:
-        """|A|'|y|, or for a dense block its bound by Cauchy and Schwarz, which is far cheaper."""
-        result = sums(self.columns, np.abs(self.values * y[self.rows]), n)
-        for block, norms in zip(self.blocks, self._column_norms, strict=True):
-            np.add.at(result, block.columns, length(y[block.rows]) * norms)
-        return result
-
-    @cached_property
-    def _column_norms(self) -> list[Floats]:
-        return [np.sqrt(np.einsum("ij,ij->j", b.matrix, b.matrix)) for b in self.blocks]
 
     def scaled(self, weights: Any) -> "Affine":
         """Each row times its weight, or all times one number."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxpy_persp.core.arrays import Flags, Floats
+from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.core.flat import Flat
 from cvxpy_persp.core.symbolic import ONE
 from cvxpy_persp.reduction.jacobians import Values
@@ -25,7 +25,15 @@ class ParametricProblem:
         fixed = walker.columns.current_values(lambda v: held.get(v.id)) if held else None
         self.flat, self.monomials = Flat(symbolic, fixed), symbolic.monomials(inputs)
         self.sources, self.unpacker = walker.sources, Unpacker(reader, self.flat.place)
-        self.sense = reader.sense
+        self.sense, self.users_rows = reader.sense, reader.first_rows[len(reader.constraints)]
+        self._parts = problem.objective, *problem.constraints
+
+    @cached_property
+    def users_columns(self) -> Ints:
+        """The others are those of terms, and of the atoms' own variables."""
+        layouts = self.unpacker.layouts
+        own = [layouts[variable.id][0] for part in self._parts for variable in part.variables()]
+        return np.setdiff1d(np.concatenate([[ONE], *own]), ONE)
 
     @cached_property
     def conditions(self) -> Conditions:
@@ -39,6 +47,12 @@ class ParametricProblem:
         is_shaping[lines.monomial[lines.line > 0]] = is_shaping[symbolic.signs[0]] = True
         is_shaping[symbolic.factors] = True
         return is_shaping[1 : 1 + symbolic.inputs]
+
+    def floats(self, inputs: Floats) -> Flags:
+        """Which inputs weigh by zero an atom's own variables, which may then be anywhere."""
+        flat, is_weight = self.flat, np.zeros(len(self.monomials), bool)
+        is_weight[flat.symbolic.signs[0]] = len(self.users_columns) + len(flat.column) < flat.n
+        return np.asarray(is_weight[1 : 1 + flat.symbolic.inputs] & (inputs == 0))
 
     def write_inputs(self, values: Values, inputs: Floats) -> None:
         for source in self.sources:

@@ -6,6 +6,9 @@ from cvxpy_persp.compiled.jit import entry, kernel
 from cvxpy_persp.compiled.record import Record
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.errors import NumericalError
+from cvxpy_persp.core.flat import Flat
+from cvxpy_persp.core.program import Program
+from cvxpy_persp.core.symbolic import Symbolic
 from cvxpy_persp.core.tolerances import OPTIMAL, ROUNDING
 from cvxpy_persp.linalg.ldl.factor import factorise_alone
 from cvxpy_persp.sensitivity import face, singular, system
@@ -34,6 +37,15 @@ class Answers(Record):
         self.inputs, self.x, self.y, self.lines = inputs, x, y, y.shape[1]
         self.gradients, self.found, self.probe = gradients, np.zeros(inputs.shape), probe
         self.is_done = np.zeros(len(inputs), np.int64)
+
+
+@np.errstate(all="ignore")
+def settled(program: Program, x: Floats, y: Floats) -> Floats:
+    """A checked answer's point, on its face to all digits."""
+    s = Conditions(Flat(Symbolic.of(program)))
+    face.load(s, 0, np.zeros(0), x, y, len(y))
+    _settle(s)
+    return s.x[: s.n]
 
 
 @np.errstate(all="ignore")

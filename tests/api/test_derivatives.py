@@ -343,3 +343,23 @@ def test_a_slice_of_the_fuzzer():
     found = {s: fuzz.judge(t) for s, t in trials.items() if not t.problem.is_mixed_integer()}
     assert {seed: outcome.detail for seed, outcome in found.items() if outcome.detail} == {}
     assert sum(outcome.kind == cp.OPTIMAL for outcome in found.values()) > 30
+
+
+@pytest.mark.filterwarnings("ignore:.*approximated")
+@pytest.mark.parametrize(
+    "atom",
+    [
+        lambda r: cp.sum(cp.huber(r)),
+        cp.log_sum_exp,
+        lambda r: cp.pnorm(r, 3),
+        lambda r: cp.quad_over_lin(r[1:], r[0] + 9),
+        lambda r: cp.sum_largest(r, 3),
+    ],
+)
+def test_a_weight_of_zero_on_an_atom_with_variables_of_its_own(atom):
+    rng, x, weight = np.random.default_rng(0), cp.Variable(4), cp.Parameter(nonneg=True, value=0.0)
+    term = atom(rng.normal(size=(8, 4)) @ x - rng.normal(size=8))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - np.arange(4) / 3) / 2 + weight * term))
+    for _ in range(2):
+        found = moved(problem, weight, 1.0, x)
+        np.testing.assert_allclose(found, -term.grad[x].toarray().ravel(), atol=1e-7)
