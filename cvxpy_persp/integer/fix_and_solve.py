@@ -1,5 +1,6 @@
 """Turns nearly whole values into an exact solution: round them, and solve for the rest."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,7 +23,7 @@ class Incumbent:
     x: Floats
     value: float
     is_accurate: bool = True  # it meets the constraints
-    is_best: bool = True  # it is proved optimal for its integers
+    loss: float = 0.0  # how much lower a point with its integers may be
 
 
 def with_fixed(program: Program, columns: Ints, x: Floats) -> Presolved:
@@ -31,13 +32,17 @@ def with_fixed(program: Program, columns: Ints, x: Floats) -> Presolved:
         return presolve(program.with_fixed(columns, x))
 
 
-def _is_proved(model: Model, result: Result) -> bool:
-    """To the check's tolerance, but for rounding in the objective, which no branching mends."""
-    if result.x is None or (errors := result.residuals) is None:
-        return result.status == Status.OPTIMAL
-    value = abs(model.objective(result.x) + model.offset)
-    gap = min(errors.gap, errors.loss / (value + tolerances.TINY))
-    return replace(errors, gap=gap).are_within(tolerances.OPTIMAL)
+def _loss(result: Result) -> float:
+    """How far the value may be above the optimum. An optimal one counts as exact."""
+    if result.status == Status.OPTIMAL:
+        return 0.0
+    errors = result.residuals
+    has_bound = errors is not None and errors.is_conclusive and errors.dual <= tolerances.OPTIMAL
+    return errors.loss if errors and has_bound else math.inf
+
+
+def _has_all_digits(result: Result) -> bool:
+    return result.residuals is None or result.residuals.are_within(tolerances.OPTIMAL)
 
 
 class FixAndSolve:
@@ -84,14 +89,13 @@ class FixAndSolve:
             return None
         rest = with_fixed(self._program, np.append(whole, off), x)
         result = ContinuousRoute(self._engine_name).solve(rest.model, monitor)
-        if result.status == Status.OPTIMAL and not _is_proved(rest.model, result):
+        if result.status == Status.OPTIMAL and not _has_all_digits(result):
             result = ContinuousRoute().solve(rest.model, monitor)  # OSQP's digits close no node
         if result.status == Status.LIMIT:
             monitor.check()
         if result.x is None:
             return None
         x = rest.point(result.x)[: model.n]
-        is_best = result.status == Status.OPTIMAL or _is_proved(rest.model, result)
-        errors = result.residuals
-        is_accurate = is_best or (errors is not None and errors.primal <= tolerances.OPTIMAL)
-        return Incumbent(x, model.objective(x), is_accurate, is_best)
+        is_accurate, errors = result.status == Status.OPTIMAL, result.residuals
+        is_accurate = is_accurate or (errors is not None and errors.primal <= tolerances.OPTIMAL)
+        return Incumbent(x, model.objective(x), is_accurate, _loss(result))

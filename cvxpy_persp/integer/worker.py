@@ -158,7 +158,7 @@ class Worker:
             found = self.submit(node.x)
             if found is None and not len(free):
                 self.offer(found := self.fix_and_solve.within_rounding(node.x, self.monitor))
-            is_solved = found is None or found.is_best
+            is_solved = found is None or (found.is_accurate and not found.loss)
         except NumericalError:
             found, is_solved = None, False
         if found and tree.lowest_bound() < tree.cutoff:
@@ -166,7 +166,8 @@ class Worker:
         if node.bound >= tree.cutoff:
             node_processing.prune(tree, node.bound)
         elif not len(free):
-            node_processing.prune(tree, math.inf if is_solved else node.bound)
+            bound = max(node.bound, found.value - found.loss) if found else node.bound
+            node_processing.prune(tree, math.inf if is_solved else bound)
             self.is_proof &= is_solved
             if is_solved and debug.current():
                 debug_solution.check_bound(tree, found.value if found else math.inf)

@@ -21,10 +21,10 @@ from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.program import INFINITE, Program
-from cvxpy_persp.core.solution import Residuals, Status
+from cvxpy_persp.core.solution import Status
 from cvxpy_persp.engines import selection
 from cvxpy_persp.solver.candidates import aside
-from cvxpy_persp.solver.fixing import with_integers_fixed
+from cvxpy_persp.solver.completion import Search, solve_unwatched
 from cvxpy_persp.solver.outcome import Outcome, Solve
 from cvxpy_persp.solver.proofs import Proofs
 from cvxpy_persp.solver.rescaling import Rescaling
@@ -112,15 +112,11 @@ class Attempts:
         program = self._program
         if cones := RotatedCones.of(program):
             with contextlib.suppress(NumericalError), self._monitor.part() as own:
-                self._nearest = self._solve_aside(program.relaxed(), own).x
+                self._nearest = solve_unwatched(self._solve, program.relaxed(), own).x
         if cones and self._nearest is not None:
             boosts = cones.exponents(self._nearest, units_of(program), None)
             return is_uneven(program) or peak(boosts) > _EVEN_BOOST
         return is_uneven(program)
-
-    @debug.suspended()
-    def _solve_aside(self, program: Program, monitor: Monitor) -> Outcome:
-        return self._solve(program, Options(), monitor, None)
 
     def _point(self) -> Floats | None:
         if self._claim and self._claim.status == Status.UNBOUNDED and not self._best:
@@ -146,11 +142,8 @@ class Attempts:
         if self._best and self._is_feasible:
             return self._best.with_status(Status.LIMIT)
         program, engine = self._program, found.stats.qp_solver if found else "simplex"
-        bound = (
-            program.sense * found.stats.bound * (frame.worth if frame else 1)
-            if found
-            else -math.inf
-        )
+        bound = program.sense * found.stats.bound if found else -math.inf
+        bound *= frame.worth if frame else 1.0
         return Outcome.of(program, Status.LIMIT, engine, self._monitor, bound=bound)
 
     def _try(
@@ -202,11 +195,9 @@ class Attempts:
         stands = verdict.is_feasible(tolerance) if is_search else verdict.is_optimal(tolerance)
         self._doubt = verdict.complaint(tolerance)
         if self._has_integers:
-            verdict, stands = self._completed(found, frame, verdict, value, bound, tolerance)
-            is_unproved = not stands or found.status == Status.INACCURATE
-            if is_unproved and found.status != Status.LIMIT and self._is_far(verdict, bound, frame):
-                verdict = replace(verdict, residuals=replace(verdict.residuals, gap=math.inf))
-                stands, self._doubt = False, "the search could not close its gap"
+            search = Search(program, frame, self._options, tolerance, self._solve, self._monitor)
+            verdict, doubt = search.reviewed(found, verdict, value, bound)
+            stands, self._doubt = doubt is None, doubt or self._doubt
         elif not is_search:
             bound = verdict.value - verdict.loss
         status = (found.status if is_search else Status.OPTIMAL) if stands else Status.INACCURATE
@@ -219,9 +210,8 @@ class Attempts:
             if program.smooth_terms and not is_search and self._monitor.reports_qps:
                 unit = program.sense / (frame.worth if frame else 1.0)
                 self._monitor.record(math.nan, unit * verdict.value, unit * bound)
-                return replace(
-                    outcome, stats=replace(outcome.stats, history=tuple(self._monitor.history))
-                )
+                stats = replace(outcome.stats, history=tuple(self._monitor.history))
+                return replace(outcome, stats=stats)
             return outcome
         if not np.isfinite(x[program.variables]).all():
             return None
@@ -231,13 +221,6 @@ class Attempts:
             self._is_feasible = verdict.is_feasible(tolerance)
             self._rescaled = self._rescaled if verdict.magnitude else self._best
         return None
-
-    def _is_far(self, verdict: Verdict, bound: float, frame: Rescaling | None) -> bool:
-        """Whether a search's point is too far from its bound even to be called inaccurate."""
-        options, size = self._options, max(abs(verdict.value), verdict.magnitude)
-        allowed = tolerances.INACCURATE * (size or (frame or Rescaling.of(self._program)).worth)
-        allowed += max(options.mip_gap * abs(verdict.value), options.mip_abs_gap)
-        return not abs(verdict.value - bound) <= allowed
 
     def _is_late(self) -> bool:
         """The point of a search is worth some time past the limit. An engine's iterate is not."""
@@ -249,72 +232,6 @@ class Attempts:
         if best and self._is_feasible and not best.result.is_usable:
             return is_near or (verdict.is_feasible(tolerance) and verdict.value <= best.value)
         return is_nearer(verdict.residuals, best.result.residuals if best else None)
-
-    def _completed(
-        self,
-        found: Outcome,
-        frame: Rescaling | None,
-        verdict: Verdict,
-        claimed: float,
-        bound: float,
-        tolerance: float,
-    ) -> tuple[Verdict, bool]:
-        """A search's point, and whether its status stands.
-
-        Presolve takes other steps once the integers are fixed, so the continuous program with
-        them is a second opinion. It also mends a point that has leaked through a tolerance.
-        """
-        program, options, is_optimal = self._program, self._options, found.status == Status.OPTIMAL
-        allowed = tolerances.CANCELLING * tolerance * verdict.magnitude
-        if not verdict.magnitude:  # an optimum of zero is found to a share of the lowest costs
-            allowed = tolerance * (frame or Rescaling.of(program)).worth
-        is_sound = verdict.is_feasible(tolerance) and abs(verdict.value - claimed) <= allowed
-        # Only multipliers tell whether the rounding of an unbalanced cone matters.
-        has_cones = RotatedCones.of(frame.balanced if frame else program) is not None
-        is_sound = is_sound and not has_cones
-        if is_sound and not (is_optimal and found.may_differ):
-            return verdict, True
-        if is_sound and frame:  # its units are known to do
-            rest = self._completion(frame.program, frame.scaled_point(verdict.x))
-            rest = rest and judge(frame.balanced, frame.point(rest.x), None, tolerance)
-        else:
-            rest = self._completion(program, verdict.x, is_needed=not is_sound)
-        if (
-            rest
-            and rest.is_feasible(tolerance)
-            and not (is_sound and rest.value >= verdict.value - allowed)
-        ):
-            verdict, is_sound = rest, False
-            if has_cones and not rest.residuals.are_within(tolerance):
-                return verdict, False
-        elif has_cones and len(program.variables) > len(program.rows.integer):
-            self._doubt = "no point with the search's integers passes"
-            return replace(verdict, residuals=Residuals(math.inf, 0.0, 0.0, False)), False
-        if not verdict.is_feasible(tolerance) or verdict.value < bound - allowed:
-            self._doubt = "the point violates a constraint, or is better than the bound"
-            return verdict, False
-        allowed += max(options.mip_gap * abs(verdict.value), options.mip_abs_gap, claimed - bound)
-        self._doubt = "the point is further from the bound than the search took it to be"
-        return verdict, is_sound or not is_optimal or verdict.value - bound <= allowed
-
-    def _completion(self, program: Program, x: Floats, is_needed: bool = False) -> Verdict | None:
-        """The best point with the integers of x. One that is needed may outlast the time limit."""
-        if len(program.variables) == len(program.rows.integer) or not program.rows.allows_integers(
-            x
-        ):
-            return None
-        fixed, monitor = (
-            with_integers_fixed(program, x),
-            Monitor() if is_needed else self._monitor.quiet(),
-        )
-        # Its value may be near zero, as in the last round of a ratio. Its terms are what counts.
-        magnitude = float(np.abs(program.c) @ np.abs(np.nan_to_num(x, posinf=0.0, neginf=0.0)))
-        with contextlib.suppress(NumericalError):
-            rest = self._solve_aside(replace(fixed, offset=2 * magnitude), monitor)
-            if rest.x is not None and (errors := rest.result.residuals):
-                value = rest.value - 2 * magnitude + fixed.offset
-                return Verdict(rest.x, None, value, magnitude, errors)
-        return None
 
     def _proved(self, claim: Outcome | None) -> Outcome | None:
         """Infeasible or unbounded. A conflict that is only rounding or dust is resolved instead."""

@@ -63,6 +63,7 @@ class _Search:
         self.multipliers: Floats | None = None
         self.ratio, self.bound, self.engine = 0.0, math.inf, "simplex"
         self._least_risk, self._caps = 0.0, 0
+        self._risk = 0.0  # at the best point, or at that of the search that this one serves
         self._start: Floats | None = None
         self.has_sign_row = False  # whether a last row keeps out the points that do not count
 
@@ -175,8 +176,7 @@ class _Search:
         if omega:
             c, offset = form.d + program.c / omega, form.offset + program.offset / omega
             # Near the best ratio the two parts cancel. Its gap is then judged beside one of them.
-            is_lifted = self.best is not None and not len(program.rows.integer)
-            lift = self._parts(self.best)[1] if self.best is not None and is_lifted else 0.0
+            lift = 0.0 if len(program.rows.integer) else self._risk
             program = replace(program, c=c, offset=offset + lift)
         nodes = max(options.node_limit - monitor.nodes, 0)
         options = replace(options, mip_gap=_TREE_GAP, mip_abs_gap=0.0, node_limit=nodes)
@@ -240,6 +240,7 @@ class _Search:
         """On a relaxation or a restriction, whose troubles need not be the model's."""
         with self._monitor.part() as own, contextlib.suppress(PerspectiveError):
             search = _Search(replace(program, ratio=self._form), self._solver, Options(), own)
+            search._risk = self._risk
             search._climb(omega)
         return search
 
@@ -276,7 +277,7 @@ class _Search:
             return False
         if risk <= no_risk and not self._form.is_inverted:
             raise NoBestRatioError(_NO_RISK)
-        self._start = self.best = x
+        self._start, self.best, self._risk = x, x, risk
         self.ratio = gain / risk if risk > no_risk else math.inf
         return True
 
