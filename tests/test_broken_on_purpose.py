@@ -146,7 +146,7 @@ def test_the_debug_solution_names_a_rule_that_cuts_off_the_integer_optimum(monke
     assert watched(problem, point, node_limit=500).lost == "presolve: fixed_columns"
 
 
-def test_a_broken_rule_that_no_solve_can_do_without_is_flagged(monkeypatch):
+def test_a_broken_rule_that_no_solve_can_do_without_is_an_error(monkeypatch):
     apply = singleton_rows.apply
 
     def broken(work):
@@ -154,10 +154,9 @@ def test_a_broken_rule_that_no_solve_can_do_without_is_flagged(monkeypatch):
         return apply(work)
 
     monkeypatch.setattr(singleton_rows, "apply", broken)
-    with pytest.warns(UserWarning, match="may be inaccurate"):
-        value = solve(problem := portfolio())
-    assert problem.status == cp.OPTIMAL_INACCURATE
-    assert value == pytest.approx(problem.objective.value)
+    with pytest.raises(cp.SolverError, match="no reliable answer"):
+        solve(problem := portfolio())
+    assert problem.status is None
 
 
 @pytest.mark.parametrize("damage", [drop_a_cost, tighten_the_bounds, cut_off_the_optimum])

@@ -75,7 +75,7 @@ class PerspectiveSolver(ConicSolver):
         return {"status": problem.status, "value": problem.value, "attr": attributes, **point}
 
     def invert(self, solution: dict[str, Any], inverse_data: Any) -> Any:
-        status, duals = solution["status"], {}
+        status, duals = solution["status"], None
         if solution["dual"] is not None:
             constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
             duals = get_dual_values(solution["dual"], extract_dual_value, constraints)

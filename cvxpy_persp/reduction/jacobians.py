@@ -64,8 +64,10 @@ def _jacobians(node: Any, values: Values) -> Values:
 def _in_argument(atom: Any, arguments: list[Floats], k: int) -> Any:
     """CVXPY's own gradient of a quotient, a kron or a convolution can crash the process."""
     size, shape = arguments[k].size, arguments[k].shape
-    if isinstance(atom, cvx.Divide):
-        slope = -arguments[0] / arguments[1] ** 2 if k else 1 / arguments[1]
+    if isinstance(atom, cvx.Divide | cp.broadcast_to):
+        slope: Any = 1.0
+        if isinstance(atom, cvx.Divide):
+            slope = -arguments[0] / arguments[1] ** 2 if k else 1 / arguments[1]
         entries = np.arange(size).reshape(shape, order="F")
         slopes, columns = (np.broadcast_to(a, atom.shape).ravel("F") for a in (slope, entries))
         return sp.csr_array((slopes, (np.arange(atom.size), columns)), (atom.size, size))

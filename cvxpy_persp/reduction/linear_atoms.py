@@ -58,6 +58,8 @@ def apply_directly(definitions: Definitions, atom: Any, arguments: list[Any]) ->
         return spread(definitions, atom, moving, arguments[moving]).scaled(flat)
     if isinstance(atom, cvx.MatrixProduct) and all(1 <= e.ndim <= 2 for e in atom.args):
         return _matrix_product(definitions, atom, *arguments)
+    if isinstance(atom, cvx.MatrixProduct) and all(e.ndim for e in atom.args):
+        return _stacked_products(definitions, atom, arguments)
     if isinstance(atom, cvx.Sum):
         summed = as_affine(arguments[0])
         if atom.axis is None:
@@ -114,6 +116,19 @@ def _matrix_product(definitions: Definitions, atom: Any, left: Any, right: Any) 
         if (copies := value.size // matrix.shape[1]) > 1:
             matrix = sp.kron(matrix, sp.eye_array(copies))
     return definitions.premultiplied(id(atom), value, matrix)
+
+
+def _stacked_products(definitions: Definitions, atom: Any, arguments: list[Any]) -> Affine:
+    """In more than two dimensions, where the gradient of CVXPY 1.8 crashes the process."""
+    left, right = (numbering(e.shape) for e in atom.args)
+    left, right = np.atleast_2d(left), right if right.ndim > 1 else right[:, None]
+    pairs = np.broadcast_arrays(left[..., :, None, :], right.swapaxes(-1, -2)[..., None, :, :])
+    rows = np.broadcast_to(numbering(pairs[0].shape[:-1])[..., None], pairs[0].shape)
+    moving = 0 if isinstance(arguments[0], Affine) else 1
+    weights = dense(arguments[1 - moving]).ravel("F")[pairs[1 - moving]]
+    entries = weights.ravel(), (rows.ravel(), pairs[moving].ravel())
+    matrix = sp.csr_array(entries, (atom.size, arguments[moving].size))
+    return definitions.premultiplied(id(atom), arguments[moving], matrix)
 
 
 def _as_matrix(value: Any, vector_shape: tuple[int, int]) -> Any:

@@ -57,7 +57,7 @@ def test_each_set_is_infeasible_and_has_no_spare_member(seed, monkeypatch):
 def test_with_whole_numbers(seed):
     rng = np.random.default_rng(seed)
     x = cp.Variable(3, integer=True, bounds=[-4, 4])
-    assert_irreducible(random_constraints(rng, x, kinds=7), solver="SCIPY")
+    assert_irreducible(random_constraints(rng, x, kinds=7), solver="HIGHS")
 
 
 def test_a_conflict_among_many_constraints_takes_few_solves(monkeypatch):

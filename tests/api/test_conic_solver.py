@@ -10,6 +10,7 @@ from cvxpy.tests import solver_test_helpers as standard
 
 from benchmarks.gallery import integer, one_risk
 from cvxpy_persp import SOLVER
+from tests.reduction.random_trees import IS_RECENT
 from tests.support import (
     assert_matches_clarabel,
     clarabel,
@@ -97,7 +98,7 @@ def test_no_point():
     x = cp.Variable(2)
     problem = cp.Problem(cp.Maximize(cp.sum(x)), [cp.norm(x) <= 1, x >= 1])
     assert problem.solve(solver=SOLVER) == -np.inf and problem.status == cp.INFEASIBLE
-    assert (duals_of(problem) > 0).all()
+    assert not IS_RECENT or (duals_of(problem) > 0).all()  # CVXPY 1.8 drops them
     problem = cp.Problem(cp.Maximize(cp.sum(x)), [x >= 1])
     assert problem.solve(solver=SOLVER) == np.inf and problem.status == cp.UNBOUNDED
 
@@ -106,7 +107,7 @@ def test_it_pickles_and_so_does_a_problem_that_it_has_solved():
     assert pickle.loads(pickle.dumps(SOLVER)) is SOLVER is copy.deepcopy(SOLVER)
     value = (problem := portfolio()[0]).solve(solver=SOLVER)
     assert pickle.loads(pickle.dumps(problem)).solve(solver=SOLVER) == pytest.approx(value)
-    assert SOLVER.name() not in cp.installed_solvers()
+    assert not IS_RECENT or SOLVER.name() not in cp.installed_solvers()  # CVXPY 1.8 adds it
 
 
 @pytest.mark.parametrize(

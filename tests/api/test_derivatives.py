@@ -360,6 +360,8 @@ def test_a_weight_of_zero_on_an_atom_with_variables_of_its_own(atom):
     rng, x, weight = np.random.default_rng(0), cp.Variable(4), cp.Parameter(nonneg=True, value=0.0)
     term = atom(rng.normal(size=(8, 4)) @ x - rng.normal(size=8))
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - np.arange(4) / 3) / 2 + weight * term))
+    steps = 1e-5 * np.vstack([np.eye(4), -np.eye(4)])
+    ends = np.array([term.value for x.value in np.arange(4) / 3 + steps])
     for _ in range(2):
         found = moved(problem, weight, 1.0, x)
-        np.testing.assert_allclose(found, -term.grad[x].toarray().ravel(), atol=1e-7)
+        np.testing.assert_allclose(found, (ends[4:] - ends[:4]) / 2e-5, atol=1e-7)

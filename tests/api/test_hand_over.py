@@ -10,6 +10,7 @@ from cvxpy.reductions.solvers import defines
 from cvxpy_persp import conflict, explain
 from cvxpy_persp.api.foreign_point import first_fault
 from cvxpy_persp.reduction import cvxpy_chains
+from tests.reduction.random_trees import IS_RECENT
 from tests.support import assert_matches_clarabel, clarabel, solve, stats
 
 RNG = np.random.default_rng(0)
@@ -73,6 +74,7 @@ def test_a_point_that_violates_a_constraint_is_not_passed_on():
 
 
 @pytest.mark.filterwarnings("ignore:cvxpy-persp hands")
+@pytest.mark.skipif(not IS_RECENT, reason="this CVXPY mishandles integers beside exponentials")
 def test_a_fractional_point_is_not_passed_on():
     p = cp.Variable(3, integer=True, pos=True, name="p")
     problem = cp.Problem(cp.Minimize(cp.max(np.array([3.0, 5, 9]) / p)), [p >= 1, cp.sum(p) <= 10])
@@ -81,6 +83,7 @@ def test_a_fractional_point_is_not_passed_on():
     assert p.value is None and problem.status is None
 
 
+@pytest.mark.skipif(not IS_RECENT, reason="this CVXPY mishandles integers beside exponentials")
 def test_ecos_bb_is_not_chosen_unasked(monkeypatch):
     x, k = cp.Variable(3), cp.Variable(integer=True)
     problem = cp.Problem(cp.Maximize(x[0]), [cp.ExpCone(x[0], x[1], x[2]), cp.sum(x) <= k, k <= 2])
@@ -164,7 +167,7 @@ def test_logic_atoms():
     rules = [cp.logic.Xor(z[0], z[1]) == 1, cp.logic.Or(cp.logic.Not(z[0]), z[2]) >= 1]
     cost = cp.norm(A @ cp.hstack(z) - TARGET) - 2 * cp.logic.And(z[1], z[2])
     problem, values = cp.Problem(cp.Minimize(cost), rules), []
-    for z[0].value, z[1].value, z[2].value in itertools.product([0, 1], repeat=3):
+    for z[0].value, z[1].value, z[2].value in itertools.product(map(np.array, [0, 1]), repeat=3):
         values += [cost.value] * all(rule.value() for rule in rules)
     assert len(values) == 3 and solve(problem) == pytest.approx(min(values))
 

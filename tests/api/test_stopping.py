@@ -22,7 +22,7 @@ def sparse_fit():
         cp.Variable(400),
         cp.Parameter(nonneg=True, value=1.0),
     )
-    A = sp.random_array((800, 400), density=0.01, rng=rng, data_sampler=rng.standard_normal).tocsr()
+    A = sp.csr_array(rng.normal(size=(800, 400)) * (rng.random((800, 400)) < 0.01))
     return cp.Problem(cp.Minimize(cp.sum(cp.logistic(A @ x)) + weight * cp.norm1(x))), weight
 
 

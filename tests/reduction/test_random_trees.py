@@ -12,10 +12,9 @@ import pytest
 from scipy.optimize import linprog
 
 from cvxpy_persp.core.affine import Affine, stack, total
-from cvxpy_persp.core.errors import OutsideClassError
 from cvxpy_persp.reduction import definitions
 from cvxpy_persp.reduction.program_reader import ProgramReader
-from tests.reduction.random_trees import IS_RECENT, Trees
+from tests.reduction.random_trees import Trees
 
 SEEDS = int(os.environ.get("READING_SEEDS", 200))
 
@@ -36,7 +35,6 @@ def least_point(reader, program):
     return result.x
 
 
-@pytest.mark.xfail(not IS_RECENT, raises=OutsideClassError, reason="CVXPY lacks the LP form")
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("seed", range(SEEDS))
 @pytest.mark.parametrize("defines_all", [False, True])

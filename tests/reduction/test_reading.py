@@ -271,3 +271,18 @@ def test_a_maximum_of_many_lines_of_which_few_matter():
         point = np.full(walker.columns.count, at)
         point[kinks.columns] = kinks.values(point)
         np.testing.assert_allclose(found.at(point), (slopes * at + heights).max(axis=0), atol=1e-9)
+
+
+STACKS = [((2, 1, 3, 4), (5, 4, 2)), ((3, 4), (2, 4, 5))]
+STACKS += [((2, 3, 4), (4,)), ((3,), (2, 3, 4))] * IS_RECENT  # CVXPY 1.8 misreads these
+
+
+@pytest.mark.parametrize("shapes", STACKS)
+@pytest.mark.parametrize("moving", [0, 1])
+def test_a_product_of_stacked_matrices(shapes, moving):
+    rng = np.random.default_rng(0)
+    values = [rng.normal(size=shape) for shape in shapes]
+    factors = list(map(cp.Constant, values))
+    factors[moving] = cp.Variable(shapes[moving])
+    found = Walker().affine(factors[0] @ factors[1]).at(values[moving].ravel("F"))
+    np.testing.assert_allclose(found, (values[0] @ values[1]).ravel("F"))
