@@ -57,13 +57,15 @@ class Search:
         """An optimum of zero is found to a share of the lowest costs."""
         return (self.frame or Rescaling.of(self.program)).worth
 
+    def _rounding(self, verdict: Verdict) -> float:
+        return self.tolerance * (tolerances.CANCELLING * verdict.magnitude or self._worth())
+
     def _gap(self, verdict: Verdict) -> float:
         return max(self.options.mip_gap * abs(verdict.value), self.options.mip_abs_gap)
 
     def _completed(self, found: Outcome, verdict: Verdict, claimed: float, bound: float) -> Review:
         program, frame, tolerance = self.program, self.frame, self.tolerance
-        allowed = tolerance * (tolerances.CANCELLING * verdict.magnitude or self._worth())
-        is_optimal = found.status == Status.OPTIMAL
+        allowed, is_optimal = self._rounding(verdict), found.status == Status.OPTIMAL
         # Only multipliers tell whether the rounding of an unbalanced cone matters.
         has_cones = RotatedCones.of(frame.balanced if frame else program) is not None
         is_sound = verdict.is_feasible(tolerance) and abs(verdict.value - claimed) <= allowed
@@ -77,7 +79,7 @@ class Search:
             rest = self._completion(program, verdict.x, is_needed=not is_sound)
         is_no_better = rest and is_sound and rest.value >= verdict.value - allowed
         if rest and rest.is_feasible(tolerance) and not is_no_better:
-            verdict, is_sound = rest, False
+            verdict, is_sound, allowed = rest, False, self._rounding(rest)
             if has_cones and not rest.residuals.are_within(tolerance):
                 return verdict, verdict.complaint(tolerance)
         elif has_cones and len(program.variables) > len(program.rows.integer):
@@ -101,6 +103,7 @@ class Search:
         with contextlib.suppress(NumericalError):
             rest = solve_unwatched(self.solve, replace(fixed, offset=2 * magnitude), monitor)
             if rest.x is not None and (errors := rest.result.residuals):
-                value = rest.value - 2 * magnitude + fixed.offset
-                return Verdict(rest.x, None, value, magnitude, errors)
+                terms = program.c * np.where(program.c != 0, rest.x, 0.0)
+                value = float(terms.sum()) + program.offset
+                return Verdict(rest.x, None, value, float(np.abs(terms).sum()), errors)
         return None

@@ -7,6 +7,14 @@ import numpy as np
 import pytest
 
 from cvxpy_persp import solve_batch
+from cvxpy_persp.check.verdict import judge
+from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.core.options import Options
+from cvxpy_persp.core.solution import Status
+from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
+from cvxpy_persp.solver.completion import Search
+from cvxpy_persp.solver.dispatch import solve_afresh
+from cvxpy_persp.solver.outcome import Outcome
 from tests.support import clarabel, solve, stats, yearly_market
 
 
@@ -211,3 +219,16 @@ def test_holding_nothing_is_proved_beside_a_slack_budget(engine):
     rows = [cp.sum(x) <= 1, cp.abs(x[0] - x[1]) <= 0.3]
     problem = cp.Problem(cp.Minimize(9 * cp.norm(root @ x) - mean @ x), rows)
     assert solve(problem, qp_solver=engine) == 0 and problem.status == cp.OPTIMAL
+
+
+def test_a_point_that_leaks_into_a_penalty_widens_no_gap():
+    """The search is made to return a point that pays a vast penalty, beside a bound that is low."""
+    x, z = cp.Variable(), cp.Variable(boolean=True)
+    problem = cp.Problem(cp.Minimize(10 + cp.square(x - 1) + z + 1e9 * cp.pos(x - z)), [x >= 0.5])
+    program = PerspectiveReduction().read(problem)
+    point = np.zeros(len(program.c))
+    point[program.variables] = [1.003, 1]
+    found = Outcome.of(program, Status.OPTIMAL, "simplex", Monitor(), point, 10.9, 10.9)
+    search = Search(program, None, Options(), 1e-7, solve_afresh, Monitor())
+    verdict, doubt = search.reviewed(found, judge(program, point), 10.9, 10.9)
+    assert verdict.value == pytest.approx(11) and doubt

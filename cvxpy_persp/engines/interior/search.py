@@ -49,6 +49,7 @@ class Search(Record):
     crossing: float  # the gap at which to try the face
     gap_before: float
     least_error: float
+    last_error: float
     deadline: int
     runaway: float
     retuning: float  # the factor by which the least pivot moves while steps are inexact
@@ -75,7 +76,7 @@ def begin(s: Search, is_warm: bool, is_on_face: bool) -> None:
     """If it is warm, the iterate holds the solution of a model with the same shape."""
     it = s.it
     s.steps, s.factorisations, s.answers, s.deadline, s.runaway = 0, 0, 0, _PATIENCE, _DIVERGED
-    s.least_error = s.gap_before = s.solve_error = math.inf
+    s.least_error = s.last_error = s.gap_before = s.solve_error = math.inf
     s.crossing, s.retuning = _EARLY_GAP if s.tries_early else _GAP, _RETUNING
     s.phase, s.is_from_face = _BEGIN, is_warm
     for j in range(it.n):
@@ -132,10 +133,20 @@ def _fill(s: Search, then: int) -> int:
 
 
 @kernel
+def _error(it: Iterate) -> float:
+    return max(it.primal_error, it.dual_error, it.gap / (it.constraints + 1))
+
+
+@kernel
 def _measure(s: Search) -> bool:
     """False if there is no use in going on."""
     it = s.it
     newton_system.measure(it)
+    if _error(it) < s.least_error / 2:
+        s.least_error, s.deadline = _error(it), s.steps + _PATIENCE
+    elif _error(it) < s.last_error / 2:  # it is on its way back from a detour
+        s.deadline = max(s.deadline, s.steps)
+    s.last_error = _error(it)
     if not it.gap >= 0.0 or s.steps > min(s.deadline, _MAX_STEPS) or s.answers == _MAX_ANSWERS:
         return False
     size = min(abs(it.objective), abs(it.objective + s.offset))
@@ -177,9 +188,7 @@ def _interior_step(s: Search) -> None:
     So when steps become inexact it moves one way, and turns round if that made them worse.
     """
     it = s.it
-    error = max(it.primal_error, it.dual_error, it.gap / (it.constraints + 1))
-    if error < s.least_error / 2:
-        s.least_error, s.deadline = error, s.steps + _PATIENCE
+    error = _error(it)
     steps.step(it)
     s.phase, s.steps = _MEASURE, s.steps + 1
     if it.solve_error <= max(_INEXACT * error, _NEGLIGIBLE_GAP):
