@@ -107,7 +107,7 @@ class Solved:
         program = _program(read, inputs + read.floats(inputs))
         is_users = np.arange(program.rows.map.size) < read.users_rows
         is_limit = is_users & ~program.rows.is_equality
-        costs = program.c + program.rows.map.adjoint(1.0 * is_limit, len(program.c))
+        costs = program.c + program.rows.map.adjoint(is_limit.astype(float), len(program.c))
         costs += program.ratio.d if program.ratio else 0.0
         own = np.flatnonzero(~is_users)
         rows = replace(program.rows, map=program.rows.map.taken(own), starts=())

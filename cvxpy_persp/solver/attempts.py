@@ -47,6 +47,7 @@ _CONTINUOUS = (
 )
 _WITH_INTEGERS = (Attempt(), Attempt(is_pointwise=True), Attempt(lowers_costs=False, is_plain=True))
 _EVEN_BOOST = 7  # powers of two: the sides of such a cone differ as uneven units do
+_MOST_REPEATS = 3  # of the same small error: by then it is the data, and not the units
 _REACH = 1e5  # of a box, in the units of the last point
 
 # The engines' answers to a program: with these options, from this start, and whether it is plain.
@@ -63,6 +64,7 @@ class Attempts:
         self._proofs_point: Floats | None = None  # of least violation
         self._rescaled: Outcome | None = None  # the best, as it was at the last attempt
         self._is_feasible = False  # whether some point has passed
+        self._repeats = 0
         self.was_rescaled = False
         self._claim: Outcome | None = None  # that there is no optimum, which is not yet proved
         self._doubt = "no engine found a feasible point"
@@ -91,6 +93,8 @@ class Attempts:
                 return self._at_limit()
             if self._has_integers and self._claim and not attempt.is_plain:
                 continue  # only a plain search can bear out that there is no point
+            if self._repeats >= _MOST_REPEATS:
+                break
             monitor.note(f"Solving in other units, because {self._doubt}.")
             x, y = self._point(), self._best.multipliers if self._best else None
             frame = Rescaling.of(self._program, x, attempt.is_pointwise, attempt.lowers_costs, y)
@@ -216,6 +220,8 @@ class Attempts:
         if not np.isfinite(x[program.variables]).all():
             return None
         self._nearest = x if verdict.magnitude else given  # a point that was cleared has no units
+        if self._best and self._best.result.is_usable and (errors := self._best.result.residuals):
+            self._repeats += math.isclose(verdict.residuals.worst, errors.worst, rel_tol=0.1)
         if self._is_better(verdict, tolerance):
             self._best = outcome.without_bound(program.sense) if is_search else outcome
             self._is_feasible = verdict.is_feasible(tolerance)
