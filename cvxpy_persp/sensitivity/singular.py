@@ -42,6 +42,12 @@ def solve(s: Conditions, floor: float) -> Floats | None:
     def null_part(w: Floats) -> Floats:
         return np.asarray(inverse(ridge * inverse(ridge * w)))
 
+    w = np.zeros(s.size)
+    for _ in range(_ROUNDS):  # if these steps die out, K is only ill-conditioned
+        w += (step := inverse(s.right - matrix @ w))
+        if peak(step) <= ZERO * peak(w):
+            s.solution[:] = w
+            return None
     w, null = np.zeros((2, s.size))
     for _ in range(_ROUNDS):
         rest = s.right - matrix @ w - ridge * null

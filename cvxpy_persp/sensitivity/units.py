@@ -7,6 +7,7 @@ from cvxpy_persp.core.tolerances import NOUGHT, ON_FACE, TINY
 from cvxpy_persp.sensitivity.conditions import FIRST_ROW, Conditions
 
 _LINKS = 3  # through which a variable that is zero, or an engine's noise, may get its unit
+_LIFT = 100.0  # a unit that grows by more must be passed on to its neighbours
 
 
 @kernel
@@ -30,7 +31,7 @@ def set_columns(s: Conditions) -> None:
             if s.most_unit[j] > 0.0:
                 own = s.worth / s.force[j] if s.force[j] > 0.0 else 0.0
                 s.unit[j] = max(min(own, s.most_unit[j]), s.least_unit[j])
-            is_known = is_known and not 0.0 < before < ON_FACE * s.unit[j] and s.unit[j] > 0.0
+            is_known = is_known and not 0.0 < before < s.unit[j] / _LIFT and s.unit[j] > 0.0
         if is_known:
             break
     for j in range(s.n):

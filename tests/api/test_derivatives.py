@@ -365,3 +365,10 @@ def test_a_weight_of_zero_on_an_atom_with_variables_of_its_own(atom):
     for _ in range(2):
         found = moved(problem, weight, 1.0, x)
         np.testing.assert_allclose(found, (ends[4:] - ends[:4]) / 2e-5, atol=1e-7)
+
+
+def test_a_weight_that_is_nearly_zero_under_a_limit_on_its_size():
+    wish, x = cp.Parameter(3, value=[0.2, 1e-5, -0.9]), cp.Variable(3)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - wish)), [cp.abs(x) <= 0.3])
+    for _ in range(2):
+        np.testing.assert_allclose(moved(problem, wish, np.ones(3), x), [1, 1, 0], atol=1e-9)
