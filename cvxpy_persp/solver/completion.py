@@ -58,7 +58,9 @@ class Search:
         return (self.frame or Rescaling.of(self.program)).worth
 
     def _rounding(self, verdict: Verdict) -> float:
-        return self.tolerance * (tolerances.CANCELLING * verdict.magnitude or self._worth())
+        """No more of the value than a continuous gap may be, unless its terms cancel."""
+        size = tolerances.CANCELLING * min(abs(verdict.value), verdict.magnitude)
+        return self.tolerance * (max(size, verdict.magnitude) or self._worth())
 
     def _gap(self, verdict: Verdict) -> float:
         return max(self.options.mip_gap * abs(verdict.value), self.options.mip_abs_gap)

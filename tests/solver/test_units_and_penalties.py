@@ -232,3 +232,16 @@ def test_a_point_that_leaks_into_a_penalty_widens_no_gap():
     search = Search(program, None, Options(), 1e-7, solve_afresh, Monitor())
     verdict, doubt = search.reviewed(found, judge(program, point), 10.9, 10.9)
     assert verdict.value == pytest.approx(11) and doubt
+
+
+def test_a_leak_of_a_millionth_is_mended_although_the_terms_cancel():
+    x, z = cp.Variable(), cp.Variable(boolean=True)
+    problem = cp.Problem(cp.Minimize(2 * z - x + 1e6 * cp.pos(x - z)), [z >= 1, x >= 0])
+    program = PerspectiveReduction().read(problem)
+    point = np.zeros(len(program.c))
+    point[program.variables] = 1 + 2e-12
+    point[program.rows.integer] = 1
+    found = Outcome.of(program, Status.OPTIMAL, "simplex", Monitor(), point, 1.0, 1.0)
+    search = Search(program, None, Options(mip_gap=0), 1e-7, solve_afresh, Monitor())
+    verdict, doubt = search.reviewed(found, judge(program, point), 1.0, 1.0)
+    assert verdict.value == pytest.approx(1, rel=1e-9) and doubt is None
