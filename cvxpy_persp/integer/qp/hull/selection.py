@@ -72,6 +72,8 @@ class Analysis:
         form, model, risks = self.form, self.model, self.model.risks
         if form is None:
             return Objection("some block has too many pieces, or 3/2 powers about two points")
+        if _has_straight_ray(form):
+            return Objection("an integer has no bounds, and no square to hold it")
         p, has_power = model.polyhedron, not model.costs.is_kink.all()
         active = np.where(p.row_lo == p.row_hi, 1.0, _ACTIVE_SHARE)[form.rows].sum()
         limit = math.inf if has_power else _FEW_ACTIVE + _ACTIVE_PER_BLOCK * _discrete_blocks(form)
@@ -160,6 +162,15 @@ class Analysis:
 
 def _discrete_blocks(form: Separable) -> int:
     return len(np.unique(form.blocks.of_column[form.model.integer]))
+
+
+def _has_straight_ray(form: Separable) -> bool:
+    """Along one, a change of price by rounding sends an integer anywhere, and the tree after it."""
+    pieces = form.pieces
+    piece = np.repeat(np.arange(len(pieces.lo)), np.diff(pieces.first_use))
+    is_ray = np.isin(pieces.lead, form.model.integer) & (pieces.hi - pieces.lo == math.inf)
+    is_ray[piece[pieces.coefficients.reshape(-1, 4)[:, 2:].any(axis=1)]] = False
+    return bool(is_ray.any())
 
 
 def _tied_by_rows(form: Separable) -> Objection:
