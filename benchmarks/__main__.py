@@ -55,7 +55,9 @@ def main() -> int:
         "engines": continuous.engines,
         "everyday": lambda: everyday.continuous(*selection),
         "kinds": lambda: everyday.kinds(*selection),
-        "logs": lambda: everyday.continuous(*selection, {"logarithms": gallery.LOGS}),
+        "logs": lambda: everyday.continuous(
+            *selection, {"logarithms": gallery.LOGS, "perspectives": gallery.PERSPECTIVES}
+        ),
         "ratios": lambda: everyday.ratios(given.seed),
         "many-cones": lambda: everyday.many_cones(given.seed, short_limit),
         "solver": lambda: everyday.as_a_solver(given.seed),

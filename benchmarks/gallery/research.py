@@ -13,6 +13,7 @@ from cvxpy_persp.core.arrays import Floats
 Loop = tuple[cp.Problem, dict[cp.Parameter, Floats]]  # with the values along the first axis
 LOOPS: dict[str, Callable[..., Any]] = {}
 LOGS: Group = {}
+PERSPECTIVES: Group = {}
 RATIOS: Group = {}
 INSTANCES = 128
 RATE = 0.02  # of the riskless asset
@@ -130,6 +131,44 @@ def default_model(seed: int, loans: int = 2000, n: int = 60) -> cp.Problem:
     outcome = np.sign(features[:, :5].sum(axis=1) + rng.logistic(size=loans))
     loss = cp.sum(cp.logistic(-cp.multiply(outcome, features @ beta)))
     return cp.Problem(cp.Minimize(loss + 10 * cp.norm1(beta)))
+
+
+@among(PERSPECTIVES)
+def soft_assignment(seed: int, n: int = 50) -> cp.Problem:
+    """Entropic transport, with a reference measure that is itself chosen."""
+    rng, plan, usage = np.random.default_rng(seed), cp.Variable((n, n)), cp.Variable((1, n))
+    cost = cp.sum(cp.multiply(rng.random((n, n)), plan))
+    cost += 0.1 * cp.sum(cp.rel_entr(plan, np.ones((n, 1)) @ usage))
+    rows = [cp.sum(plan, axis=1) == 1, cp.sum(plan, axis=0) <= 1.5, cp.sum(usage) == 1]
+    return cp.Problem(cp.Minimize(cost), rows)
+
+
+@among(PERSPECTIVES)
+def shared_band(seed: int, n: int = 1000) -> cp.Problem:
+    """Power and bandwidth for each user, whose rate is  band log(1 + gain power / band)."""
+    rng, power, band = np.random.default_rng(seed), cp.Variable(n, nonneg=True), cp.Variable(n)
+    rate = -cp.rel_entr(band, band + cp.multiply(10 ** rng.uniform(0, 2, n), power))
+    rows = [cp.sum(power) <= n, cp.sum(band) <= n, rate >= 0.3]
+    return cp.Problem(cp.Maximize(rng.uniform(1, 2, n) @ rate), rows)
+
+
+@among(PERSPECTIVES)
+def nearest_distributions(seed: int, n: int = 2000) -> cp.Problem:
+    """The least divergence between two families that have given moments."""
+    features, p, q = np.random.default_rng(seed).normal(size=(3, n)), cp.Variable(n), cp.Variable(n)
+    rows = [cp.sum(p) == 1, cp.sum(q) == 1, features @ p >= 0.1, features @ q <= -0.1, q <= 3 / n]
+    return cp.Problem(cp.Minimize(cp.sum(cp.kl_div(p, q))), rows)
+
+
+@among(PERSPECTIVES)
+def kelly_with_drawdown(seed: int, n: int = 50) -> cp.Problem:
+    """Busseti, Ryu and Boyd's bound on the chance of a drawdown. The last stake is cash."""
+    rng, stakes = np.random.default_rng(seed), cp.Variable(n, nonneg=True)
+    payoffs = rng.uniform(0.7, 1.4, (10 * n, n))
+    payoffs[:, -1] = 1.0
+    growth = cp.log(payoffs @ stakes)
+    rows = [cp.sum(stakes) == 1, cp.log_sum_exp(-np.log(10 * n) - 40 * growth) <= 0]
+    return cp.Problem(cp.Maximize(cp.sum(growth) / (10 * n)), rows)
 
 
 def _sharpe(seed: int, x: cp.Variable, rows: list[Any], omega: float | None) -> cp.Problem:

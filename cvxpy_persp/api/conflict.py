@@ -42,7 +42,8 @@ class System:
         # Rows that define atoms come after the user's own. They may restrict the atoms' arguments,
         # as a smooth term does.
         self._own = self._first_rows[len(self.constraints)]
-        self._has_definitions = self._own < self.program.rows.map.size or not self.program.has_model
+        has_domains = bool(self.program.smooth_terms)
+        self._has_definitions = self._own < self.program.rows.map.size or has_domains
 
     def rows_of(self, member: int) -> Ints:
         return np.arange(self._first_rows[member], self._first_rows[member + 1])

@@ -1,6 +1,7 @@
 """`explain`: what the method makes of a problem."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -12,15 +13,13 @@ from cvxpy_persp.api.diagnosis import diagnose
 from cvxpy_persp.core.errors import OutsideClassError, PerspectiveError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.options import Options
-from cvxpy_persp.core.program import Program
+from cvxpy_persp.core.program import Program, Terms
 from cvxpy_persp.engines import selection
 from cvxpy_persp.presolve.presolver import Presolved
 from cvxpy_persp.reduction.cvxpy_chains import RealForm, default_solver
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 from cvxpy_persp.reduction.quoting import quote
 from cvxpy_persp.reduction.user_names import UserNames
-from cvxpy_persp.solver.smooth import engines
-from cvxpy_persp.solver.smooth.separable import Separable
 
 _ACCEPTED = (
     "The method takes piecewise linear terms (abs, pos, max, norm1, ...), norms, squares, huber, "
@@ -44,12 +43,12 @@ def explain(prob: cp.Problem) -> str:
     """
     try:
         program = (reduction := PerspectiveReduction()).read(prob)
-        presolved = reduction.presolve() if program.has_model else None
+        presolved = None if program.ratio else reduction.presolve()
     except OutsideClassError as error:
         return _Text(_outside(prob, str(error)))
     except (PerspectiveError, cp.error.ParameterError) as error:
         return _Text(f"Cannot be solved as it stands: {str(error).rstrip('.')}.")
-    lines = _of_model(reduction, presolved) if presolved else _of_program(program)
+    lines = _of_model(reduction, presolved) if presolved else _of_ratio(program)
     return _Text("\n".join(lines + diagnose(prob)))
 
 
@@ -63,39 +62,35 @@ def _outside(prob: cp.Problem, reason: str) -> str:
     return f"Not recognised: {reason}.\n{_ACCEPTED}\n{fate}"
 
 
-def _of_program(program: Program) -> list[str]:
-    """One with a ratio or with smooth terms, which presolve does not see as a whole."""
+def _of_ratio(program: Program) -> list[str]:
+    """Presolve sees only the models that it is solved by."""
     rows, smooth = program.rows, program.smooth_terms
-    kind = " with ".join(
-        ["a ratio" if program.ratio else "a model"] + ["smooth terms"] * bool(smooth)
-    )
-    lines = [f"Recognised: {kind}."]
-    for terms in smooth[:_MOST_LISTED]:
-        name = _FUNCTIONS[terms.function]
-        lines.append(f"  {name:11}{len(terms.columns):,} from {quote(terms.source)}")
-    lines.append(f"  variables  {len(program.variables):,} ({len(rows.integer):,} integer)")
-    lines.append(f"  rows       {rows.map.size:,} ({rows.is_equality.sum():,} with equality)")
-    if program.ratio:
-        lines.append("  method     Dinkelbach's: a few warm solves of  risk - gain / ratio")
-    if smooth:
-        tree = ", and branch and bound on tangents" * bool(len(rows.integer))
-        form = None if program.ratio or tree else Separable.of(program)
-        engine = (
-            f"newton ({engines.describe(form)})" if form else f"interior ({engines.ON_INTERIOR})"
-        )
-        lines.append(f"  engine     {engine}{tree}")
-    return lines
+    return [
+        f"Recognised: a ratio{' with smooth terms' * bool(smooth)}.",
+        *_smooth_terms(smooth),
+        f"  variables  {len(program.variables):,} ({len(rows.integer):,} integer)",
+        f"  rows       {rows.map.size:,} ({rows.is_equality.sum():,} with equality)",
+        "  method     Dinkelbach's: a few warm solves of  risk - gain / ratio",
+    ]
+
+
+def _smooth_terms(every: Sequence[Terms]) -> list[str]:
+    return [
+        f"  {_FUNCTIONS[terms.function]:11}{len(terms.columns):,} from {quote(terms.source)}"
+        for terms in every[:_MOST_LISTED]
+    ]
 
 
 def _of_model(reduction: PerspectiveReduction, presolved: Presolved) -> list[str]:
     model = presolved.model
     p = model.polyhedron
     lines = [f"Recognised: {_kind(model)}.", f"  objective  {_objective(model)}"]
-    lines += _risks(model, presolved.sources()) + _column_costs(model)
+    lines += _risks(model, presolved.sources()) + _column_costs(model) + _smooth_terms(model.smooth)
+    variables = model.n - sum(len(terms.columns) for terms in model.smooth)
     equalities = int(np.count_nonzero(p.row_lo == p.row_hi))
     bounds = int(np.isfinite(p.lo).sum() + np.isfinite(p.hi).sum())
     lines += [
-        f"  variables  {model.n:,} ({len(model.integer):,} integer), with {bounds:,} bounds",
+        f"  variables  {variables:,} ({len(model.integer):,} integer), with {bounds:,} bounds",
         f"  rows       {len(p.row_lo):,} ({equalities:,} with equality)",
     ]
     names = UserNames(reduction.reader, presolved)
@@ -115,6 +110,8 @@ def _method(model: Model, names: UserNames) -> list[tuple[str, str]]:
 
 
 def _kind(model: Model) -> str:
+    if model.smooth:
+        return "a model with smooth terms"
     if model.is_linear:
         return "a linear model" + " with column costs" * bool(model.costs.count)
     if model.risks.count > 1:
@@ -139,6 +136,7 @@ def _objective(model: Model) -> str:
     ]
     terms += ["..."] * bool((risks.omega + risks.gamma)[_MOST_LISTED:].any())
     terms += ["column costs"] * bool(model.costs.weight.any())
+    terms += ["smooth terms"] * any(model.c[own.columns].any() for own in model.smooth)
     return f" {sign} ".join([f"{verb} c'x", *terms])
 
 

@@ -18,7 +18,7 @@ from cvxpy_persp.core.program import Program
 from cvxpy_persp.presolve.presolver import Presolved, presolve
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.dependence import Dependence
-from cvxpy_persp.reduction.perspective_reduction import require_model
+from cvxpy_persp.reduction.perspective_reduction import require_qps
 from cvxpy_persp.reduction.program_reader import ProgramReader
 
 _ROUNDING = 1e-13  # relative: numbers that differ by less are the same
@@ -120,7 +120,7 @@ def read_role(prob: cp.Problem, parameter: Any, reader: ProgramReader) -> tuple[
     moved = np.flatnonzero(rows.offset != two.rows.map.offset)
     before, after = ([own.rows.map, *(terms.body for terms in own.terms)] for own in (one, two))
     after[0] = replace(after[0], offset=rows.offset)
-    require_model(one)
+    require_qps(one)
     if one.offset != two.offset or not all(map(Affine.equals, before, after)):
         raise _MisplacedError
     rates = (rows.offset - two.rows.map.offset)[moved] / step

@@ -25,7 +25,7 @@ def is_dust(program: Program, x: Floats, share: float) -> Flags:
     (line, column, value), is_whole = lines.entries, np.zeros(len(x), bool)
     is_whole[program.rows.integer] = True
     group = np.append(np.arange(first), first + terms.owner)
-    is_two_sided = ((terms.up > 0) & (terms.down > 0) & (terms.kind != SMOOTH))[terms.owner]
+    is_two_sided = ((terms.up > 0) & (terms.down > 0) & (terms.kind < SMOOTH))[terms.owner]
     is_target = np.concatenate([[False], program.rows.is_equality, is_two_sided])
     sizes = lines.magnitudes(x * ~is_whole) + np.where(is_target, np.abs(lines.offset), 0.0)
     sizes += lines.magnitudes(1.0 * is_whole) * np.append(is_target[:first], 0 * terms.owner)
@@ -65,7 +65,7 @@ def is_dust(program: Program, x: Floats, share: float) -> Flags:
 
 def _may_be_dust(program: Program) -> Flags:
     terms = FlatTerms.of(program.terms)
-    is_free = np.append(np.ones(program.rows.map.size, bool), terms.kind[terms.owner] != SMOOTH)
+    is_free = np.append(np.ones(program.rows.map.size, bool), terms.kind[terms.owner] < SMOOTH)
     return np.asarray(np.append(False, is_free) & (program.lines.offset != 0))
 
 

@@ -13,7 +13,7 @@ from cvxpy_persp.check.optimality import negligible, passes, worst_error
 from cvxpy_persp.check.record import NONE, Check
 from cvxpy_persp.compiled.jit import entry, kernel
 from cvxpy_persp.core import smooth
-from cvxpy_persp.core.program import KINK, SQUARE
+from cvxpy_persp.core.program import KINK, PERSPECTIVE, SQUARE
 from cvxpy_persp.core.tolerances import CANCELLING, INACCURATE, ON_FACE
 from cvxpy_persp.linalg.vectors import clear, copy
 
@@ -117,7 +117,11 @@ def _fit_slopes(c: Check, t: int) -> None:
     price, line = max(c.gradient[j], 0.0), c.body[first] if first < end else 0
     r, is_costly = c.value[line], not c.term_gap[t] <= negligible(c)
     is_lost = c.kind[t] > KINK and not c.term_gap[t] <= c.objective_scale
-    if is_lost or (c.kind[t] >= KINK and is_costly and is_slack(c, line) and not _is_at_apex(c, t)):
+    if c.kind[t] == PERSPECTIVE:
+        _fit_perspective(c, t, price, is_lost)
+    elif is_lost or (
+        c.kind[t] >= KINK and is_costly and is_slack(c, line) and not _is_at_apex(c, t)
+    ):
         slope = smooth.slope(c.function[t], c.exponent[t], r)
         c.y[line] = price * slope_on_side(c, t, r) * slope if price > 0.0 else 0.0
     elif c.kind[t] == SQUARE and c.term_gap[t] > c.objective_scale:
@@ -126,6 +130,20 @@ def _fit_slopes(c: Check, t: int) -> None:
     elif c.column_error[j] > c.tolerance:
         for at in range(first, end):
             c.y[c.body[at]] *= max(1.0 - c.column_error[j], 0.0) * (price > 0.0)
+
+
+@kernel
+def _fit_perspective(c: Check, t: int, price: float, is_lost: bool) -> None:
+    """The multiplier of s follows that of r."""
+    above, below = c.body[c.body_start[t]], c.body[c.body_start[t] + 1]
+    function, q = c.function[t], c.exponent[t]
+    if price == 0.0:
+        c.y[above], c.y[below] = min(c.y[above], 0.0), min(c.y[below], 0.0)
+        return
+    if is_lost and c.value[below] > 0.0:
+        c.y[above] = price * smooth.slope(function, q, c.value[above] / c.value[below])
+    most = -price * smooth.conjugate(function, q, c.y[above] / price)
+    c.y[below] = most if is_lost else min(c.y[below], most)
 
 
 @kernel
@@ -182,6 +200,8 @@ def _settle_terms(c: Check) -> None:
         for at in range(c.body_start[t], c.body_start[t + 1]):
             line = c.body[at]
             is_outside = smooth.needs_positive(c.function[t]) and c.value[line] < 0.0
+            if c.kind[t] == PERSPECTIVE and at == c.body_start[t]:  # with s = 0, so is r
+                is_outside = is_outside or c.x[c.term_column[t]] == math.inf
             if is_outside or (c.term_gap[t] > 0.0 and c.x[c.term_column[t]] != 0.0):
                 evaluate_line(c, line)
                 if c.offset[line] == 0.0 and is_slack(c, line):

@@ -5,7 +5,7 @@ import math
 from cvxpy_persp.check.record import Check
 from cvxpy_persp.compiled.jit import kernel
 from cvxpy_persp.core import smooth
-from cvxpy_persp.core.program import KINK, NORM, SQUARE
+from cvxpy_persp.core.program import KINK, NORM, PERSPECTIVE, SQUARE
 from cvxpy_persp.core.tolerances import EPSILON, OPTIMAL
 
 
@@ -27,6 +27,9 @@ def evaluate_line(c: Check, line: int) -> None:
 @kernel
 def evaluate_term(c: Check, t: int) -> None:
     """An argument that is nothing but rounding is zero, so that no penalty magnifies it."""
+    if c.kind[t] == PERSPECTIVE:
+        _evaluate_perspective(c, t)
+        return
     square = noise = offset = r = 0.0
     for at in range(c.body_start[t], c.body_start[t + 1]):
         line = c.body[at]
@@ -55,6 +58,26 @@ def evaluate_term(c: Check, t: int) -> None:
     c.size[j], c.x_noise[j] = abs(c.x[j]), slope * noise
     if function == smooth.LOG or function == smooth.ENTROPY:  # these are zero at r = 1, but steep
         c.size[j] += slope * abs(r)
+
+
+@kernel
+def _evaluate_perspective(c: Check, t: int) -> None:
+    """It is  v r - f*(v) s  at its slope v, and as large and as noisy as those two terms."""
+    function, q, j, first = c.function[t], c.exponent[t], c.term_column[t], c.body_start[t]
+    for line in (c.body[first], c.body[first + 1]):
+        evaluate_line(c, line)
+        c.value[line] = 0.0 if -c.noise[line] <= c.value[line] < 0.0 else c.value[line]
+    above, below = c.body[first], c.body[first + 1]
+    r, s = c.value[above], c.value[below]
+    if s == 0.0 and abs(r) <= c.noise[above] < math.inf:
+        r = c.value[above] = 0.0
+    c.x[j] = smooth.perspective(function, q, r, s)
+    c.size[j], c.x_noise[j] = abs(c.x[j]), 0.0
+    if r != 0.0 and s > 0.0:
+        v = smooth.slope(function, q, r / s)
+        intercept = abs(c.x[j] - v * r) / s
+        c.size[j] = max(c.size[j], abs(v * r), intercept * s)
+        c.x_noise[j] = abs(v) * c.noise[above] + intercept * c.noise[below]
 
 
 @kernel

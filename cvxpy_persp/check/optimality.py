@@ -27,7 +27,7 @@ from cvxpy_persp.check.record import NONE, Check
 from cvxpy_persp.compiled.jit import entry, kernel
 from cvxpy_persp.core import smooth
 from cvxpy_persp.core.arrays import Floats
-from cvxpy_persp.core.program import KINK, SQUARE
+from cvxpy_persp.core.program import KINK, PERSPECTIVE, SQUARE
 from cvxpy_persp.core.tolerances import CANCELLING, EPSILON, OPTIMAL, ROUNDING, TINY
 
 _BESIDE_A_SIDE = 1e-3  # of a row's terms: large variables that cancel may not hide a small side
@@ -266,7 +266,7 @@ def _gap_of_smooth(c: Check, t: int, price: float) -> tuple[float, float]:
     """(p f)*(u) = p f*(u / p).  Also the price, which rises if u / p is past the slopes of f."""
     j, line, function = c.term_column[t], c.body[c.body_start[t]], c.function[t]
     r, u, (least, most) = c.value[line], c.y[line], smooth.slopes(function)
-    if u == 0.0 and price == 0.0:
+    if u == 0.0 and price == 0.0 and c.y[c.body[c.body_start[t + 1] - 1]] == 0.0:
         return 0.0, 0.0
     if u > 0.0 and function == smooth.LOGISTIC:
         price = max(price, u)
@@ -274,8 +274,19 @@ def _gap_of_smooth(c: Check, t: int, price: float) -> tuple[float, float]:
     if not least <= u / weight <= most:
         return math.inf, price
     conjugate = weight * smooth.conjugate(function, c.exponent[t], u / weight)
+    if c.kind[t] == PERSPECTIVE:
+        conjugate = _share_of_divisor(c, c.body[c.body_start[t] + 1], conjugate)
     parts = price * c.size[j] + abs(conjugate) + abs(u * r)
     # log(1 + e^r) rounds beside 1. Without that, separated data would have no optimum at all.
     parts += price * (function == smooth.LOGISTIC)
     gap = price * c.x[j] + conjugate - u * r - 8 * EPSILON * parts
     return (max(gap, 0.0) if gap == gap else math.inf), price
+
+
+@kernel
+def _share_of_divisor(c: Check, line: int, conjugate: float) -> float:
+    """The multiplier of a perspective's s must be at most -(p f)*(u). Any excess is a dual error."""
+    excess = c.y[line] + conjugate
+    if excess > _LEAST_PRICE:
+        c.dual_error = max(c.dual_error, min(1.0, excess / (abs(c.y[line]) + abs(conjugate))))
+    return max(-c.y[line], conjugate) * c.value[line] if excess == excess else math.inf

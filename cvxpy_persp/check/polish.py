@@ -16,15 +16,16 @@ from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.arrays import Flags, Floats
 from cvxpy_persp.core.groups import sums
 from cvxpy_persp.core.least_change import least_change
-from cvxpy_persp.core.program import KINK, SQUARE
+from cvxpy_persp.core.program import Terms
 from cvxpy_persp.core.tolerances import CANCELLATION, INACCURATE, ON_FACE
 
 _ROUNDS = 3
 _SMALL = 20_000  # entries of a matrix, below which LAPACK beats the sparse solver's overhead
+_HAVE_AN_END = smooth.ROOT, smooth.ENTROPY  # to their domain, at which a point may rest
 _FAR = 1e-2  # a relative gap
 
 
-def proposals(c: Check, lines: Affine) -> Iterator[None]:
+def proposals(c: Check, lines: Affine, terms: tuple[Terms, ...]) -> Iterator[None]:
     """Each is left in the record, and the caller measures it before it asks for the next."""
     if not np.isfinite(c.x[c.term_of_column == NONE]).all():
         return
@@ -51,7 +52,7 @@ def proposals(c: Check, lines: Affine) -> Iterator[None]:
         c.x[:], c.y[:] = x, y
         yield
         if not (is_feasible and has_small_gap):
-            yield from _better_point(c, matrix, nearness)
+            yield from _better_point(c, matrix, terms, nearness)
         if c.has_multipliers and c.primal_error <= c.tolerance:
             yield from _better_multipliers(c, matrix, y, nearness)
 
@@ -90,7 +91,9 @@ def _at_apex(c: Check, nearness: float) -> Flags:
     return np.asarray((r <= nearness**2 * magnitude) & (c.function == smooth.POWER))
 
 
-def _better_point(c: Check, matrix: Any, nearness: float) -> Iterator[None]:
+def _better_point(
+    c: Check, matrix: Any, terms: tuple[Terms, ...], nearness: float
+) -> Iterator[None]:
     """Newton's method on the lines that are this near to zero, beside their magnitudes."""
     is_zero, is_variable = _lines_at_zero(c, nearness), c.term_of_column == NONE
     for _ in range(_ROUNDS):
@@ -100,7 +103,7 @@ def _better_point(c: Check, matrix: Any, nearness: float) -> Iterator[None]:
         x, values = np.nan_to_num(c.x, posinf=0.0, neginf=0.0), c.value[is_zero]
         sizes = np.where(is_variable, np.abs(x) * ((c.least < x) & (x < c.most)), 0.0)
         # A term's column follows its body:  dt = f'(r) dr.  It has no size, so it is substituted.
-        slopes, equations = _slopes(c) @ matrix, matrix[is_zero]
+        slopes, equations = _slopes(c, terms) @ matrix, matrix[is_zero]
         equations = equations + (equations + equations @ slopes) @ slopes
         x += least_change(equations, -values, sizes)
         c.x[:] = np.where(np.abs(x) <= CANCELLATION * np.abs(c.x), 0.0, x)
@@ -113,22 +116,20 @@ def _lines_at_zero(c: Check, nearness: float) -> Flags:
     is_zero &= (c.y != 0) | (not c.has_multipliers)
     is_zero |= c.is_equality > 0
     owner, bodies = c.term_of_line[1 + c.rows :], slice(1 + c.rows, None)
-    has_end = (c.function == smooth.ROOT) | (c.function == smooth.ENTROPY)
+    has_end = np.isin(c.function, _HAVE_AN_END)
     is_zero[bodies] = _at_apex(c, nearness)[owner] | (has_end[owner] & (c.value[bodies] < 0))
     is_zero[0] = False
     return np.asarray(is_zero)
 
 
-def _slopes(c: Check) -> Any:
+def _slopes(c: Check, terms: tuple[Terms, ...]) -> Any:
     """The derivative of each term's column in the lines."""
     lines = np.arange(1 + c.rows, c.lines)
-    t, r = c.term_of_line[lines], c.value[lines]
-    slopes = np.where(c.kind[t] == SQUARE, 2 * r, r / c.x[c.term_column[t]])
-    for function in np.unique(c.function[c.kind >= KINK]):
-        at = (c.kind[t] >= KINK) & (c.function[t] == function)
-        side = np.where(r[at] > 0, c.up[t[at]], c.down[t[at]])
-        slopes[at] = side * smooth.slope(function, c.exponent[t[at]], r[at])
+    bodies = np.split(c.value[lines], np.cumsum([own.body.size for own in terms], dtype=int))
+    slopes = np.concatenate([c.x[:0], *map(Terms.gradient, terms, bodies)])
     slopes = np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
+    t = c.term_of_line[lines]
+    slopes[(c.value[lines] <= 0) & np.isin(c.function[t], _HAVE_AN_END)] = 0.0
     return sp.csr_array((slopes, (c.term_column[t], lines)), shape=(c.n, c.lines))
 
 

@@ -106,14 +106,20 @@ class Check(Record):
 
     def _set_runs(self, lines: Affine) -> None:
         starts = lines.rows.searchsorted(np.arange(lines.size + 1))
-        runs = [[np.arange(lines.size), starts[1:] - starts[:-1], starts[:-1], starts[:-1]]]
+        runs = [
+            np.array([np.arange(lines.size), starts[1:] - starts[:-1], starts[:-1], starts[:-1]])
+        ]
         at = at_columns = len(lines.rows)
         for rows, columns, matrix in lines.blocks:
             each, width = np.arange(len(rows)), len(columns)
-            runs.append([rows, 0 * each + width, at + width * each, 0 * each + at_columns])
+            runs.append(
+                np.array([rows, 0 * each + width, at + width * each, 0 * each + at_columns])
+            )
             at, at_columns = at + matrix.size, at_columns + width
-        table = np.concatenate(runs, axis=1)
-        table = table[:, table[0].argsort(kind="stable")]
+        table = runs[0]
+        if lines.blocks:
+            table = np.concatenate(runs, axis=1)
+            table = table.take(table[0].argsort(kind="stable"), axis=1)
         self.first_run = table[0].searchsorted(np.arange(lines.size + 1))
         self.run_length, self.run_start, self.run_columns = table[1:]
         self.column = lines.used_columns()

@@ -119,7 +119,7 @@ def _judge(
     if best is None:
         return measured(effort == SWEEP)
     passes(check)
-    for _ in polish.proposals(check, lines):
+    for _ in polish.proposals(check, lines, program.terms):
         saved = check.x.copy(), check.y.copy()
         if is_nearer((found := measured(True)).residuals, best.residuals):
             best = found

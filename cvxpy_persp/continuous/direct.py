@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxpy_persp.check.of_model import verified
+from cvxpy_persp.check.of_model import Shortcut, verified
 from cvxpy_persp.check.verdict import is_nearer
 from cvxpy_persp.core import feasibility
 from cvxpy_persp.core.arrays import Floats
@@ -18,7 +18,11 @@ from cvxpy_persp.presolve import lowering
 
 
 def solve(
-    engine: ModelEngine, form: lowering.Lowering, monitor: Monitor, tol: float | None = None
+    engine: ModelEngine,
+    form: lowering.Lowering,
+    monitor: Monitor,
+    tol: float | None = None,
+    shortcut: Shortcut | None = None,
 ) -> Result:
     """The first of the engine's answers that passes the check, or else the best, as inaccurate."""
     model, taken, best = form.original, form.model, None
@@ -27,7 +31,7 @@ def solve(
         for answer in engine.answers(taken, monitor):
             if answer.status == Status.UNBOUNDED:
                 return _if_feasible(answer, engine, taken, monitor)
-            result = verified(model, form.undo(answer), tolerance, may_polish=True)
+            result = verified(model, form.undo(answer), tolerance, True, shortcut)
             if result.status != Status.INACCURATE:
                 best = result
                 break
@@ -57,7 +61,7 @@ def reported(model: Model, result: Result, monitor: Monitor) -> Result:
 
 
 def _if_within(model: Model, x: Floats, floor: float, tolerance: float) -> Floats | None:
-    x = model.risks.with_least_epigraphs(x)
+    x = model.completed(x)
     return x if feasibility.residual(model, x, model.risks.values(x), floor) <= tolerance else None
 
 

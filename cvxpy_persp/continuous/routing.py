@@ -2,8 +2,11 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
+from cvxpy_persp.check.of_model import Shortcut
 from cvxpy_persp.check.verdict import is_nearer
 from cvxpy_persp.continuous import direct, vector_t
 from cvxpy_persp.continuous.solver import ContinuousSolver
@@ -28,6 +31,7 @@ class ContinuousRoute:
         self.patience = math.inf  # an answer with a larger error ends it, to go on in other units
         self.tol: float | None = None
         self.t0: float | None = None
+        self.shortcut: Shortcut | None = None
         self._shape: object = None
         self._searches: dict[str, ContinuousSolver] = {}
         self._engines: dict[str, ModelEngine] = {}
@@ -42,7 +46,8 @@ class ContinuousRoute:
         if (p.lo > p.hi).any() or (p.row_lo > p.row_hi).any() or model.risks.sigma.min() < 0:
             self.name = "simplex" if self.name == "auto" else self.name  # none has to run
             return Result(Status.INFEASIBLE)
-        shape = p.matrix.csr.shape, len(model.risks.owner), model.risks.count, model.costs.count
+        terms = len(model.risks.owner), model.risks.count, model.costs.count, model.bodies.size
+        shape = p.matrix.csr.shape, terms
         if not (is_warm := shape == self._shape):
             self._shape, self._searches, self._engines, self._schedule = shape, {}, {}, None
             self._on_faces = None
@@ -114,9 +119,8 @@ class ContinuousRoute:
         selection.wait_for_kernels(name, model)
         needs_qps = self.algorithm != "exact" and selection.is_qp_family(model)
         if name in selection.WHOLE_MODEL_ENGINES and not needs_qps:
-            return direct.solve(
-                self._whole(name), self._lowered(name, model), monitor, self.tol
-            ), name
+            form = self._lowered(name, model)
+            return direct.solve(self._whole(name), form, monitor, self.tol, self.shortcut), name
         form = self._segments = lowering.with_segments(model, self._segments)
         if model.risks.count > 1 and name == "simplex":
             return form.undo(self._solve_on_faces(form.model, monitor, budget)), name
@@ -126,6 +130,7 @@ class ContinuousRoute:
             self._searches[name] = ContinuousSolver(selection.create(name, form.model))
         search = self._searches[name]
         search.algorithm, search.tol = self.algorithm, self.tol
+        search.shortcut = self.shortcut and partial(_through, form, self.shortcut)
         search.may_recover = self.patience > OPTIMAL
         if self.t0 is not None:
             search.tau = self.t0 / model.penalty.t_per_tau
@@ -147,3 +152,11 @@ class ContinuousRoute:
         except NumericalError:
             self._on_faces = None  # its weights would be a poor start for the next model
             raise
+
+
+def _through(form: lowering.Lowering, shortcut: Shortcut, result: Result) -> Result | None:
+    """The shortcut, for an answer to the lowered model."""
+    if (passed := shortcut(form.undo(result))) is None:
+        return None
+    bound = passed.bound - (form.model.offset - form.original.offset)
+    return replace(result, status=passed.status, bound=bound, residuals=passed.residuals)

@@ -5,7 +5,7 @@ from itertools import count, takewhile
 
 import numpy as np
 
-from cvxpy_persp.check.of_model import verified
+from cvxpy_persp.check.of_model import Shortcut, verified
 from cvxpy_persp.check.verdict import is_nearer
 from cvxpy_persp.continuous.bisection import bisection
 from cvxpy_persp.continuous.coordinate import coordinate
@@ -37,6 +37,7 @@ class ContinuousSolver:
         self.first_engine = engine  # `engine` is the one that finished the last solve
         self.tau: float | None = None
         self.may_recover = True
+        self.shortcut: Shortcut | None = None
         self._price: float | None = None
 
     @np.errstate(all="ignore")  # the residuals judge what comes of an overflow
@@ -91,7 +92,8 @@ class ContinuousSolver:
             yield from self._recoveries()
 
     def _checked(self, model: Model, result: Result) -> Result:
-        return verified(model, result, self.engine.accuracy.tolerance(self.tol), may_polish=True)
+        tolerance = self.engine.accuracy.tolerance(self.tol)
+        return verified(model, result, tolerance, True, self.shortcut)
 
     def _attempt(self, model: Model, monitor: Monitor, algorithm: str) -> Result:
         if model.epigraph is None:

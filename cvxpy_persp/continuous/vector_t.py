@@ -26,7 +26,7 @@ _VANISHED = 1e-8  # of the first t. No QP stands for a norm of zero
 
 
 def takes(model: Model) -> bool:
-    return not model.risks.has_limits and bool(model.costs.is_kink.all())
+    return not model.risks.has_limits and model.has_only_kinks
 
 
 def solve(name: str, model: Model, monitor: Monitor, tol: float | None) -> Result:

@@ -5,7 +5,7 @@ An expression of any shape is a map to its entries in column-major order, as in 
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ from cvxpy_persp.core.risk_map import DENSE_ADVANTAGE
 Entries = tuple[Ints, Ints, Floats]
 
 _NO_INDEX = np.zeros(0, np.int64)
+_ENDLESS = 1e200  # stands for infinity, so that zero times it is zero
 _WORTH_SPLITTING = 10_000  # entries
 # Numbers that add up to less than this share of their sizes were meant to cancel.
 CANCELLED = 1e-14
@@ -32,6 +33,9 @@ class Block(NamedTuple):
     matrix: Floats
 
     def entries(self) -> Entries:
+        if self.matrix.all():
+            rows = self.rows.repeat(len(self.columns))
+            return rows, np.tile(self.columns, len(self.rows)), self.matrix.flatten()
         rows, at = np.nonzero(self.matrix)
         return self.rows[rows], self.columns[at], self.matrix[rows, at]
 
@@ -109,13 +113,18 @@ class Affine:
         return np.concatenate([self.columns, *(block.columns for block in self.blocks)])
 
     def matrix(self, n: int) -> Any:
-        # Blocks tend to hold the first columns, and rows that are in order need no sorting.
-        parts = [
-            *(block.entries() for block in self.blocks),
-            (self.rows, self.columns, self.values),
-        ]
-        rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
-        return sp.csr_array((values, (rows, columns)), shape=(self.size, n))
+        # In the order of their rows, the entries are in compressed form already.
+        parts = [(self.rows, self.columns, self.values)]
+        for rows, columns, matrix in self.blocks:
+            parts.append((rows.repeat(len(columns)), np.tile(columns, len(rows)), matrix.ravel()))
+        rows, columns, values = map(np.concatenate, zip(*parts[::-1], strict=True))
+        order = rows.argsort(kind="stable")
+        starts = rows[order].searchsorted(np.arange(self.size + 1))
+        csr = sp.csr_array((values[order], columns[order], starts), shape=(self.size, n))
+        csr.sum_duplicates()
+        if self.blocks:
+            csr.eliminate_zeros()
+        return csr
 
     def linear(self, x: Floats) -> Floats:
         result = sums(self.rows, self.values * x[self.columns], self.size)
@@ -138,6 +147,23 @@ class Affine:
         for rows, columns, matrix in self.blocks:
             result[rows] += np.abs(matrix) @ np.abs(x[columns])
         return result
+
+    @np.errstate(invalid="ignore")
+    def ranges(self, lo: Floats, hi: Floats) -> tuple[Floats, Floats]:
+        """The least and the most of each row over a box."""
+        ends = np.array([lo, hi]).clip(-_ENDLESS, _ENDLESS)
+        products = np.sort(self.values * ends[:, self.columns], axis=0)
+        found = np.array([sums(self.rows, own, self.size) for own in products]) + self.offset
+        for rows, columns, matrix in self.blocks:
+            own = ends[:, columns]
+            found[:, rows] += own @ np.maximum(matrix, 0).T + own[::-1] @ np.minimum(matrix, 0).T
+        least, most = np.where(np.abs(found) > _ENDLESS**0.5, found * np.inf, found)
+        return least, most
+
+    def on_columns(self, place: Ints) -> "Affine":
+        """With each column at its place."""
+        blocks = tuple(block._replace(columns=place[block.columns]) for block in self.blocks)
+        return replace(self, columns=place[self.columns], blocks=blocks)
 
     def inexact_magnitudes(self, x: Floats) -> Floats:
         """|A||x| without the products that are whole numbers, which add up without rounding."""

@@ -2,7 +2,8 @@
 
 A proof has no floor: each of its equations holds to the rounding of its own terms. So it is first
 cleaned of entries that rounding left of zeros, and repaired if it came from an inexact engine.
-Column costs are not looked at: engines find their proofs on a form without them.
+Column costs are not looked at: engines find their proofs on a form without them. Smooth terms
+take part by their tangents.
 """
 
 import math
@@ -14,6 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_persp.core import rounding, tolerances
+from cvxpy_persp.core.affine import Affine, stack, total
 from cvxpy_persp.core.arrays import Flags, Floats, peak
 from cvxpy_persp.core.least_change import least_change
 from cvxpy_persp.core.model import Model
@@ -25,13 +27,31 @@ from cvxpy_persp.core.solution import Duals
 _NOISE_LEVELS = (1e-14, 1e-11, 1e-8, 1e-5)
 _REPAIR_ROUNDS = 6
 _ROUNDING = 2 * tolerances.EPSILON
+_NONE = np.zeros(0)
 
 
 def gradient(model: Model, duals: Duals) -> Floats:
-    """c + L'u + A'y"""
-    return np.asarray(
-        model.c + model.risk.adjoint(duals.u) + model.polyhedron.matrix.transposed @ duals.y
-    )
+    """c + L'u + A'y + B'v"""
+    g = model.c + model.risk.adjoint(duals.u) + model.polyhedron.matrix.transposed @ duals.y
+    return np.asarray(g + model.bodies.adjoint(duals.v, model.n) if len(duals.v) else g)
+
+
+@np.errstate(all="ignore")
+def tangents(model: Model, duals: Duals) -> Affine:
+    """Rows that hold at every point, and add up to what the smooth terms bring to the gradient.
+
+    Each is at the price that leaves its term's column with no reduced cost.
+    """
+    prices, rows, first = np.maximum(gradient(model, duals), 0.0), [], 0
+    for terms in model.smooth:
+        count, own = len(terms.columns), prices[terms.columns]
+        v, of_divisors = np.split(duals.v[first : first + terms.body.size], [count])
+        rows.append(terms.tangents(v, own))
+        if len(of_divisors):  # what is left is the multiplier of s >= 0
+            rest = np.fmin(of_divisors + terms.conjugates(v, own), 0.0)
+            rows[-1] = total([rows[-1], terms.divisors.scaled(rest)])
+        first += terms.body.size
+    return stack(rows)
 
 
 class Stationarity(NamedTuple):
@@ -98,12 +118,12 @@ def repaired(model: Model, duals: Duals, columns: Flags) -> Duals:
     y = duals.y + change[count:]
     y[np.abs(y) <= tolerances.CANCELLATION * np.abs(duals.y)] = 0.0
     u, y = duals.u + change[:count], usable_multipliers(p, y)
-    return replace(duals, u=u, y=y, epigraph=epigraph_multipliers(model, u, y))
+    return replace(duals, u=u, y=y, epigraph=epigraph_multipliers(model, u, y, duals.v))
 
 
-def epigraph_multipliers(model: Model, u: Floats, y: Floats) -> Floats:
+def epigraph_multipliers(model: Model, u: Floats, y: Floats, v: Floats = _NONE) -> Floats:
     """Those that leave each epigraph variable with no reduced cost."""
-    prices = gradient(model, Duals(u, y, 1.0))[model.risks.epigraph]
+    prices = gradient(model, Duals(u, y, 1.0, v=v))[model.risks.epigraph]
     return np.maximum(prices, 0.0) * (model.risks.epigraph >= 0)
 
 
@@ -125,10 +145,14 @@ def cleaned(model: Model, duals: Duals) -> Iterator[Duals]:
         yield replace(duals, u=u, y=y, epigraph=epigraph_multipliers(model, u, y))
 
 
-def proves_infeasible(model: Model, y: Floats, u: Floats | None = None) -> bool:
+def proves_infeasible(model: Model, y: Floats, u: Floats | None = None, v: Floats = _NONE) -> bool:
     """Farkas's lemma: with no objective, the multipliers give a lower bound above zero."""
-    p = model.polyhedron
     bare = model.without_objective()
+    if u is not None and len(v):
+        rows = tangents(bare, Duals(u, y, 1.0, v=v))
+        model = bare = replace(bare, polyhedron=bare.polyhedron.with_rows(rows), smooth=())
+        y = np.append(y, np.ones(rows.size))
+    p = model.polyhedron
     if u is None:
         u, bare = np.zeros(0), bare.without_risks()
     else:  # a risk that is only in the objective takes no part, but leaves its multiplier in u

@@ -40,8 +40,9 @@ class Flat:
         )
         self.box = rows.lo[is_real], rows.hi[is_real]  # with the sides that an engine leaves out
         self.body = 1 + self.rows + np.arange(len(self.owner))
-        self.argument = np.zeros(len(self.column), np.int64)  # the line of a term that has one
-        self.argument[self.owner] = self.body
+        # The first and the last line of each body: r, and a perspective's s.
+        self.argument, self.divisor = np.zeros((2, len(self.column)), np.int64)
+        self.argument[self.owner[::-1]], self.divisor[self.owner] = self.body[::-1], self.body
 
     def lines_at(self, monomials: Floats) -> Affine:
         entries = self.lines.where(self.lines.column != ONE)

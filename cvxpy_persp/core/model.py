@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 
 from cvxpy_persp.core import compensated
+from cvxpy_persp.core.affine import Affine, stack
 from cvxpy_persp.core.arrays import Flags, Floats, Ints, peak
 from cvxpy_persp.core.column_costs import NO_COSTS, ColumnCosts
 from cvxpy_persp.core.equilibration import equilibrate
-from cvxpy_persp.core.groups import parts
+from cvxpy_persp.core.groups import parts, sums
 from cvxpy_persp.core.penalty import Penalty
 from cvxpy_persp.core.polyhedron import Polyhedron
+from cvxpy_persp.core.program import Terms
 from cvxpy_persp.core.risk_map import RiskMap
 from cvxpy_persp.core.risks import Risks
+from cvxpy_persp.core.smooth_costs import SmoothCosts
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +25,8 @@ class Model:
     """Minimise offset + c'x + the risks' penalties + the column costs, over the polyhedron.
 
     The risks have limits of their own, column costs may also count in the polyhedron's rows, and
-    x[integer] is whole.
+    x[integer] is whole. Each smooth term has a column, which has no bounds and is at least that
+    term. So the polyhedron alone is always a relaxation.
     """
 
     c: Floats
@@ -32,6 +36,7 @@ class Model:
     costs: ColumnCosts = NO_COSTS
     offset: float = 0.0
     sense: float = 1.0  # -1 if the user maximises the negative of this objective
+    smooth: tuple[Terms, ...] = ()  # the inner ones first
 
     @property
     def n(self) -> int:
@@ -54,8 +59,48 @@ class Model:
 
     @property
     def is_linear(self) -> bool:
-        """Column costs aside."""
+        """Column costs and smooth terms aside."""
         return self.risks.are_free
+
+    @property
+    def has_only_kinks(self) -> bool:
+        """Beside its risks: no power, and no other smooth term."""
+        return not self.smooth and bool(self.costs.is_kink.all())
+
+    @cached_property
+    def bodies(self) -> Affine:
+        """Of the smooth terms."""
+        return stack([terms.body for terms in self.smooth])
+
+    @cached_property
+    def smooth_costs(self) -> SmoothCosts | None:
+        return SmoothCosts.of(self.smooth, self.bodies, self.n)
+
+    @cached_property
+    def is_term(self) -> Flags:
+        """Of each column: whether it is that of a smooth term, or a risk's epigraph variable."""
+        is_term = np.zeros(self.n, bool)
+        for columns in (self.risks.epigraph, *(terms.columns for terms in self.smooth)):
+            is_term[columns[columns >= 0]] = True
+        return is_term
+
+    @cached_property
+    def body_norms(self) -> Floats:
+        """Of each column, in the bodies of the smooth terms."""
+        squares = sums(self.bodies.columns, self.bodies.values**2, self.n)
+        for _, columns, matrix in self.bodies.blocks:
+            np.add.at(squares, columns, np.einsum("ij,ij->j", matrix, matrix))
+        return np.sqrt(squares)
+
+    @np.errstate(all="ignore")
+    def completed(self, x: Floats) -> Floats:
+        """x with each term's column on its term. Risks and smooth terms may hold each other."""
+        x = x.copy()
+        for _ in range(1 + len(self.smooth) * self.risks.has_epigraphs):
+            for terms in self.smooth:
+                x[terms.columns] = terms.values(x)
+            x = self.risks.with_least_epigraphs(x)
+        return x
 
     def has_matrices_of(self, other: "Model") -> bool:
         """Whether an engine that was built for the other model can keep its factors."""
@@ -125,9 +170,10 @@ class Model:
         entries = [(rows, csr.indices, np.abs(csr.data))]
         ranges = 1 / np.maximum(np.abs(p.lo), np.abs(p.hi)).clip(1e-300)
         ranges[ranges > 1e299] = 0.0
-        is_linked = np.bincount(csr.indices, minlength=self.n) + self.risk.column_norms > 0
-        # The risk and the cost count as a row each. The bounds speak for the other variables.
-        for k, row in enumerate((self.risk.column_norms, np.abs(self.c), ranges * ~is_linked)):
+        curved = self.risk.column_norms, self.body_norms
+        is_linked = np.bincount(csr.indices, minlength=self.n) + sum(curved) > 0
+        # Risks, smooth terms and the cost count as a row each. Bounds speak for other variables.
+        for k, row in enumerate((*curved, np.abs(self.c), ranges * ~is_linked)):
             at = np.flatnonzero(row)
             entries.append((np.full(len(at), m + k), at, row[at]))
         row, column, size = (np.concatenate(part) for part in zip(*entries, strict=True))
@@ -143,9 +189,9 @@ class Model:
 
     def _idle(self) -> tuple[Flags, Flags]:
         """The rows and columns that nothing ties to a cost or a risk. Their units are their own."""
-        matrix, epigraphs = self.polyhedron.matrix, self.risks.epigraph
-        counts = np.abs(self.c) + self.risk.column_norms > 0
-        counts[epigraphs[epigraphs >= 0]] = counts[self.costs.column] = True
+        matrix = self.polyhedron.matrix
+        counts = (np.abs(self.c) + self.risk.column_norms + self.body_norms > 0) | self.is_term
+        counts[self.costs.column] = True
         if counts.all():
             return np.zeros(matrix.csr.shape[0], bool), ~counts
         of_rows, of_columns = parts(matrix.entry_rows, matrix.csr.indices, *matrix.csr.shape)

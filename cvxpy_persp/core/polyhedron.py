@@ -5,7 +5,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
+from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.arrays import Floats, Ints, peak
 
 _IMPLICATION_ROUNDS = 3
@@ -49,6 +51,15 @@ class Polyhedron:
     row_hi: Floats
     lo: Floats
     hi: Floats
+
+    def with_rows(self, inequalities: Affine) -> "Polyhedron":
+        """With further rows, which are at most zero."""
+        further = inequalities.matrix(len(self.lo))
+        further.eliminate_zeros()
+        matrix = RowMatrix(sp.vstack([self.matrix.csr, further], format="csr"))
+        row_lo = np.append(self.row_lo, np.full(inequalities.size, -np.inf))
+        row_hi = np.append(self.row_hi, 0.0 - inequalities.offset)
+        return Polyhedron(matrix, row_lo, row_hi, self.lo, self.hi)
 
     def recession_cone(self) -> "Polyhedron":
         sides = (self.row_lo, self.row_hi, self.lo, self.hi)

@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxpy_persp.core import smooth
-from cvxpy_persp.core.affine import Affine, stack
+from cvxpy_persp.core.affine import Affine, stack, total
 from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.core.groups import sums
+from cvxpy_persp.core.tolerances import TINY
 
 INFINITE = 1e20  # a side this far is left out of a solve, unless it excludes zero
+_NEARLY_ZERO = 1e-100
 
 # What a column is. A term's column is at least the value given here, and nothing gains from more.
 REMOVED = -1
@@ -20,7 +22,8 @@ NORM = 1  # |r|, for the vector r of its body
 SQUARE = 2  # |r|^2
 KINK = 3  # up max(r, 0) + down max(-r, 0), for a single r
 POWER = 4  # up max(r, 0)^1.5 + down max(-r, 0)^1.5
-SMOOTH = 5  # a function of `core.smooth`, for a single r. Presolve never sees one
+SMOOTH = 5  # a function f of `core.smooth`, for a single r
+PERSPECTIVE = 6  # s f(r / s). The body has every term's r, and then every term's s
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,11 +63,74 @@ class Terms:
     def of_body(self, r: Floats) -> Floats:
         if self.kind == PLAIN:
             return r
-        if self.kind >= KINK:  # outside its domain, a function is taken at the end of it
-            r = np.maximum(r, 0.0) if self.needs_positive else r
-            return np.asarray(self.slopes(r) * smooth.value(self.function, self.degree, r))
+        if self.kind >= KINK:
+            r, s = self._arguments(r)
+            return np.asarray(s * self.slopes(r) * smooth.value(self.function, self.degree, r))
         squares = sums(self.owner, r * r, len(self.columns))
         return squares if self.kind == SQUARE else np.sqrt(squares)
+
+    def _arguments(self, r: Floats) -> tuple[Floats, Any]:
+        """That of f, and s. Outside its domain, a function is taken at the end of it."""
+        s: Any = 1.0
+        if self.kind == PERSPECTIVE:
+            r, s = np.split(r, 2)
+            r = r / (s := np.maximum(s, _NEARLY_ZERO))
+        return np.maximum(r, 0.0) if self.needs_positive else r, s
+
+    def gradient(self, r: Floats) -> Floats:
+        """Of each term, in the lines of its body. At the end of a domain it is vast but finite."""
+        if self.kind <= SQUARE:
+            norms = self.of_body(r)[self.owner]
+            return 2 * r if self.kind == SQUARE else r / np.where(norms > 0, norms, 1.0)
+        r = self._arguments(r)[0]
+        r = np.maximum(r, _NEARLY_ZERO) if self.needs_positive else r
+        v = self.slopes(r) * smooth.slope(self.function, self.degree, r)
+        return np.append(v, -self.conjugates(v)) if self.kind == PERSPECTIVE else np.asarray(v)
+
+    def conjugates(self, v: Floats, prices: Any = 1.0) -> Floats:
+        """(p f)*(v) = p f*(v / p),  for smooth terms at the prices p."""
+        weights = np.maximum(prices * self.slopes(v), TINY)
+        return np.asarray(weights * smooth.conjugate(self.function, self.exponent, v / weights))
+
+    def tangents(self, v: Floats, prices: Any = 1.0) -> Affine:
+        """v r - (p f)*(v) s - p t,  which is at most zero. It is zero where v is no slope of p f."""
+        count, conjugates = len(v), self.conjugates(v, prices)
+        is_slope = np.isfinite(conjugates) & np.isfinite(v)
+        v, conjugates = np.where(is_slope, v, 0.0), np.where(is_slope, conjugates, 0.0)
+        parts = [self.body.taken(np.arange(count)).scaled(v), self.divisors.scaled(-conjugates)]
+        return total([*parts, Affine.of_columns(self.columns).scaled(-1.0 * prices * is_slope)])
+
+    def ranges(self, lo: Floats, hi: Floats) -> tuple[Floats, Floats]:
+        """The least and the most that each smooth term can be over a box."""
+        ends = np.array(self.body.ranges(lo, hi))
+        if self.kind == PERSPECTIVE:  # it is above any tangent, and highest in a corner
+            v = np.full(len(self.columns), smooth.slope(self.function, self.exponent, 1.0))
+            box = np.array([lo, hi])
+            box[:, self.columns] = 0.0
+            least = self.tangents(v).ranges(*box)[0]
+            r, s = np.split(ends, 2, axis=1)
+            is_bounded = (r[1] + s[1] < np.inf) & ((s[0] > 0) | (self.function == smooth.ROOT))
+            most = np.max([self.of_body(np.append(one, other)) for one in r for other in s], axis=0)
+            most[~is_bounded] = np.inf
+        else:
+            lowest = smooth.minimiser(self.function, self.exponent, 1.0, 0.0, 0.0)
+            least, most = self.of_body(np.clip(lowest, *ends)), np.max(self.of_body(ends), axis=0)
+        return np.where(least > -INFINITE, least, -np.inf), np.where(most < INFINITE, most, np.inf)
+
+    @property
+    def divisors(self) -> Affine:
+        """The s of each smooth term."""
+        count = len(self.columns)
+        if self.kind == PERSPECTIVE:
+            return self.body.taken(count + np.arange(count))
+        return Affine.constant(np.ones(count))
+
+    @property
+    def domain(self) -> Affine:
+        """Its closure, as rows that are at most zero."""
+        first = 0 if self.needs_positive else len(self.columns)
+        lines = np.arange(first, self.body.size if self.kind >= SMOOTH else 0)
+        return self.body.taken(lines).scaled(-1.0)
 
 
 class FlatTerms(NamedTuple):
@@ -139,12 +205,7 @@ class Program:
 
     @property
     def smooth_terms(self) -> list[Terms]:
-        return [terms for terms in self.terms if terms.kind == SMOOTH]
-
-    @property
-    def has_model(self) -> bool:
-        """Whether presolve can take it."""
-        return not (self.ratio or self.smooth_terms)
+        return [terms for terms in self.terms if terms.kind >= SMOOTH]
 
     @property
     def is_term(self) -> Flags:

@@ -10,6 +10,8 @@ Each formula takes a number inside a kernel, and an array outside one. q is a po
     ENTROPY    r log r           r >= 0    all
     EXP        e^r               all       v > 0
     LOGISTIC   log(1 + e^r)      all       0 < v < 1
+
+The perspective of f is  s f(r / s),  for s >= 0. Its tangents are  v r - f*(v) s.
 """
 
 import math
@@ -22,6 +24,7 @@ from cvxpy_persp.compiled.jit import kernel
 POWER, ROOT, INVERSE, LOG, ENTROPY, EXP, LOGISTIC = range(7)
 
 _TINY = 1e-300
+_MOST_STEPS, _LAST_STEP = 100, 1e-9  # of Newton's method, whose next step would be the square
 
 
 @kernel
@@ -104,3 +107,57 @@ def conjugate(function: int, q: float, v: Any) -> Any:
     # With `value`, the compiler may add its tiny number to the 1, where it is lost.
     logarithms = np.log(np.maximum(v, _TINY)), np.log(np.maximum(1.0 - v, _TINY))
     return v * logarithms[0] + (1.0 - v) * logarithms[1] + 0.0 * np.sqrt(v * (1.0 - v))
+
+
+@kernel
+def perspective(function: int, q: float, r: float, s: float) -> float:
+    """At s = 0 it is r times the slope that f has far out."""
+    if s > 0.0:
+        return float(s * value(function, q, r / s))
+    least, most = slopes(function)
+    return math.nan if s != 0.0 else 0.0 if r == 0.0 else r * (most if r > 0.0 else least)
+
+
+@kernel
+def minimiser(function: int, q: float, weight: float, square: float, pull: float) -> float:
+    """The r with the least  weight f(r) + square r^2 / 2 - pull r.  It may be infinite."""
+    least, most = slopes(function)
+    low, high = 0.0 if needs_positive(function) else -math.inf, math.inf
+    is_a_slope = weight > 0.0 and least * weight < pull < most * weight
+    if square == 0.0 and not is_a_slope:
+        return low if pull < 0.0 or (pull == 0.0 and most > 0.0) else high
+    if weight == 0.0:
+        return max(pull / square, low)
+    if function == LOG:  # the positive root of  square r^2 - pull r - weight
+        root = math.sqrt(pull * pull + 4 * square * weight)
+        return (root + pull) / (2 * square) if pull > 0.0 else 2 * weight / (root - pull)
+    r = argument(function, q, pull / weight) if is_a_slope else pull / square
+    if square == 0.0 or (r == 0.0 and function <= ENTROPY and is_a_slope):
+        return float(r)
+    r = r if low < r < high else max(pull / square, 1.0)
+    for _ in range(_MOST_STEPS):
+        # The slope that the square leaves for f. Where f bends more, step in that and not in r.
+        v, bend = (pull - square * r) / weight, weight * curvature(function, q, r)
+        if bend > square and least < v < most:
+            other = argument(function, q, v)
+            step = (other - r) / (1.0 + square / (weight * curvature(function, q, other)))
+        else:
+            other = (pull - weight * slope(function, q, r)) / square
+            step = (other - r) / (1.0 + bend / square)
+        if abs(step) <= _LAST_STEP * abs(r) and abs(other - r) < math.inf:
+            return float(r + step)
+        low, high = (r, min(high, other)) if other > r else (max(low, other), r)
+        if not low < r + step < high:
+            step = _middle(low, high) - r
+        r += step
+    return float(r)
+
+
+@kernel
+def _middle(low: float, high: float) -> float:
+    """Of a bracket that may be open, or span many powers of ten."""
+    if high - low == math.inf:
+        return low + 1.0 + abs(low) if high == math.inf else high - 1.0 - abs(high)
+    if low * high > 0.0:
+        return math.copysign(math.sqrt(low * high), low)
+    return 0.0 if low < 0.0 < high else 1e-3 * (low + high)

@@ -1,9 +1,11 @@
 """What the numerics hand back."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
+
+import numpy as np
 
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.tolerances import INACCURATE
@@ -21,14 +23,13 @@ class Status(StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class Duals:
-    """Multipliers with c + L'u + A'y + z = 0. A positive y or z belongs to an upper bound."""
+    """Multipliers with c + L'u + A'y + B'v + z = 0. A positive y or z belongs to an upper bound."""
 
     u: Floats
     y: Floats
     tau: float  # of the QP that they come from; for several risks, that of the first
-    epigraph: Any = (
-        0.0  # of the constraint on each epigraph variable: one number for all, or an array
-    )
+    epigraph: Any = 0.0  # of each epigraph variable's constraint: an array, or one number for all
+    v: Floats = field(default_factory=lambda: np.zeros(0))  # of the smooth terms' bodies B
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from cvxpy_persp.core.affine import Entries
 from cvxpy_persp.core.arrays import Floats, Ints
 
@@ -16,6 +14,9 @@ class SmoothTerms:
 
     Times its weight, it counts in the objective or else in one row. Then its node is a column
     that has no entry and no other term in that row.
+
+    The terms that are `divided` are s f(r / s), where s is a multiple of a column plus a shift.
+    Their r is on another column.
     """
 
     node: Ints
@@ -27,10 +28,10 @@ class SmoothTerms:
     down: Floats
     weight: Floats
     row: Ints
-
-
-_NONE, _NO_INDEX = np.zeros(0), np.zeros(0, np.int64)
-NO_TERMS = SmoothTerms(_NO_INDEX, _NO_INDEX, _NONE, _NONE, _NONE, _NONE, _NONE, _NONE, _NO_INDEX)
+    divided: Ints
+    divisor: Ints
+    divisor_scale: Floats
+    divisor_shift: Floats
 
 
 class ConeForm:
@@ -50,4 +51,4 @@ class ConeForm:
     hi: Floats
     cone_start: Ints
     cone_row: Ints  # cone after cone, each with its head first
-    smooth: SmoothTerms = NO_TERMS
+    smooth: SmoothTerms

@@ -32,26 +32,28 @@ class Shape:
     couplings: int  # rows of L with several entries
     sparse: int  # entries of L outside the dense block
     kinks: int
-    bare: int  # columns with no diagonal risk
+    bare: int  # columns with no diagonal risk and no smooth term
     free: float  # columns that are likely to end off their bounds and kinks
 
     @classmethod
     def of(cls, model: Model) -> "Shape":
         p, risk = model.polyhedron, model.risk
-        epigraphs = np.count_nonzero(model.risks.epigraph >= 0)
+        is_bare = (risk.diagonal_squares == 0) & (p.lo < p.hi) & ~model.is_term
+        bodies = model.bodies
+        is_bare[bodies.columns] = False
         return cls(
             n=model.n,
             rows=len(p.row_lo),
             equalities=int(np.count_nonzero(p.row_lo == p.row_hi)),
             entries=p.matrix.csr.nnz + len(model.costs.shares[0]),
             risks=model.risks.count,
-            depth=len(risk.dense),
-            dense=risk.dense.size,
+            depth=len(risk.dense) + sum(len(block.rows) for block in bodies.blocks),
+            dense=risk.dense.size + sum(block.matrix.size for block in bodies.blocks),
             couplings=risk.coupling_rows,
-            sparse=risk.sparse.nnz + len(risk.diagonal_column),
+            sparse=risk.sparse.nnz + len(risk.diagonal_column) + len(bodies.rows),
             kinks=model.costs.count,
-            bare=int(np.count_nonzero((risk.diagonal_squares == 0) & (p.lo < p.hi)) - epigraphs),
-            free=_likely_free(model),
+            bare=int(np.count_nonzero(is_bare)),
+            free=_likely_free(model) + bodies.size,
         )
 
 
@@ -98,7 +100,11 @@ def weighted_simplex_seconds(shape: Shape) -> float:
 def newton_seconds(model: Model, shape: Shape) -> float:
     """Infinite unless nearly every column has a diagonal risk, so that its steps are few."""
     order = shape.couplings + shape.rows
-    if model.is_linear or not newton_takes(model) or shape.bare > 20 + order / 4:
+    if (
+        (model.is_linear and not model.smooth)
+        or not newton_takes(model)
+        or shape.bare > 20 + order / 4
+    ):
         return math.inf
     is_curved = shape.free >= shape.couplings / 2 + 2 * shape.equalities
     if shape.n < 2 * order or not is_curved:  # as on a linear model, every step changes the face
@@ -118,7 +124,16 @@ def newton_takes(model: Model) -> bool:
     is_nested = model.risk.column_norms[risks.epigraph[risks.epigraph >= 0]].any()
     has_two_powers = (np.diff(costs.column[~costs.is_kink]) == 0).any()
     is_small = order <= _NEWTON_MAX_ORDER and risks.count <= _NEWTON_MAX_RISKS
-    return is_small and not (is_nested or has_two_powers)
+    return is_small and not (is_nested or has_two_powers) and _has_plain_smooth_terms(model)
+
+
+def _has_plain_smooth_terms(model: Model) -> bool:
+    """Whether each is a cost on one variable, which has no power beside it."""
+    if not model.smooth or (own := model.smooth_costs) is None:
+        return not model.smooth
+    has_power = np.isin(own.column, model.costs.column[~model.costs.is_kink])
+    is_nested = model.is_term[own.column] | (model.risk.column_norms[own.holder] > 0)
+    return bool(((model.c[own.holder] > 0) & ~has_power & ~is_nested).all())
 
 
 def interior_seconds(shape: Shape, work: float | None = None) -> float:

@@ -18,7 +18,7 @@ from cvxpy_persp.core import smooth
 from cvxpy_persp.core.arrays import Flags, Floats, Ints, peak
 from cvxpy_persp.core.flat import Flat
 from cvxpy_persp.core.groups import sums
-from cvxpy_persp.core.program import INFINITE, KINK, NORM, POWER, SQUARE
+from cvxpy_persp.core.program import INFINITE, KINK, NORM, PERSPECTIVE, POWER, SQUARE
 from cvxpy_persp.core.symbolic import ONE, Lines, Numbers
 from cvxpy_persp.engines.cone_form import IN_OBJECTIVE, ConeForm, SmoothTerms
 
@@ -49,8 +49,8 @@ class Lowered(ConeForm):
     """The form at these monomials, and its numbers as polynomials."""
 
     def __init__(self, flat: Flat, monomials: Floats) -> None:
-        self.flat, self._monomials, lines = flat, monomials, flat.lines
-        self._single, self._coefficient = lines.singletons()
+        self.flat, self.monomials, lines = flat, monomials, flat.lines
+        self.single, self.coefficient = lines.singletons()
         constants = lines.constants()
         self._offset = constants.at(monomials, lines.size)
         self._has_offset = np.bincount(constants.entry, minlength=lines.size) > 0
@@ -58,12 +58,17 @@ class Lowered(ConeForm):
         objective = lines.where(lines.line == 0)
         self.prices = Numbers(objective.column, objective.monomial, objective.value)
         is_smooth = flat.kind >= POWER
-        self._is_on_column = (self._single != ONE)[flat.argument]
-        self._is_on_column &= ~self._offset_varies[flat.argument]
+        is_on_column = (self.single != ONE) & ~self._offset_varies
+        self._is_on_column = is_on_column[flat.argument]
         self._find_uses()
 
-        self._gets_column = is_smooth & ~self._is_priced & ~self._is_on_column
-        is_kept = np.ones(flat.n + np.count_nonzero(self._gets_column), bool)
+        # The arguments that get a column of their own, and then the divisors.
+        is_divided = flat.kind == PERSPECTIVE
+        self._gets_column = is_smooth & (is_divided | ~self._is_priced) & ~self._is_on_column
+        is_apart = self.single[flat.divisor] != self.single[flat.argument]
+        self._divisor_gets_column = is_divided & ~(is_on_column[flat.divisor] & is_apart)
+        new = np.append(flat.argument[self._gets_column], flat.divisor[self._divisor_gets_column])
+        self._new_lines, is_kept = new, np.ones(flat.n + len(new), bool)
         is_kept[flat.column[self._is_priced & (is_smooth | (flat.kind == SQUARE))]] = False
         is_kept[flat.column[(self._row_of >= 0) | (self._counts_in >= 0) | self._is_idle]] = False
         self.n = int(is_kept.sum())
@@ -79,7 +84,7 @@ class Lowered(ConeForm):
         self._row_of_line = np.append(-1, np.cumsum(is_row) - 1)
         cone_rows, curved, terms = self._add_cones(), self._add_squares(), self._add_smooth()
         self._add_kinks()
-        self._assemble(is_kept, cone_rows[0])
+        self._assemble(is_kept, np.concatenate([cone_rows[0], curved, self._of_zero_cones]))
         self.cone_row, self.cone_start = self.node_of[cone_rows[0]] - self.n, cone_rows[1]
         self._set_costs(curved, *terms)
 
@@ -106,10 +111,11 @@ class Lowered(ConeForm):
 
     def _find_smooth_in_rows(self, at: Ints, term: Ints) -> None:
         """Of these entries, the smooth terms whose slopes would have a place of their own in G."""
-        flat, lines, is_smooth = self.flat, self.flat.lines, self.flat.kind[term] >= POWER
+        flat, lines = self.flat, self.flat.lines
+        is_smooth = (flat.kind[term] >= POWER) & (flat.kind[term] != PERSPECTIVE)
         at, term = at[is_smooth], term[is_smooth]
         if (on := self._is_on_column[term]).any():
-            own = lines.line[at[on]] * flat.n + self._single[flat.argument[term[on]]]
+            own = lines.line[at[on]] * flat.n + self.single[flat.argument[term[on]]]
             is_entry = (lines.line <= flat.rows) & (lines.column != ONE)
             places = np.sort(np.append(own, lines.line[is_entry] * flat.n + lines.column[is_entry]))
             on[on] = places.searchsorted(own, "right") - places.searchsorted(own) > 1
@@ -129,6 +135,10 @@ class Lowered(ConeForm):
         flat, rows, one = self.flat, self._rows, self._lines.size - 1
         is_square = (flat.kind == SQUARE) & ~self._is_priced
         is_norm = (flat.kind == NORM) & ~self._is_idle
+        # A cone with a head of zero has no interior, and equalities say the same.
+        is_zero = is_norm & np.append(np.diff(flat.lines.starts) == 1, False)[self._row_of]
+        self._of_zero_cones = rows.add(_EQUAL, flat.body[is_zero[flat.owner]])
+        is_norm &= ~is_zero
         norms, squares = is_norm.nonzero()[0], is_square.nonzero()[0]
         made = [rows.add(_FREE, np.full(len(norms), one), 0.0)]
         self._add_term(made[0], norms, 1.0)
@@ -147,7 +157,7 @@ class Lowered(ConeForm):
     def _typical_roots(self) -> Floats:
         """Of each square: that of its share of a limit, or else of its value at a typical x."""
         flat, lines, count = self.flat, self.flat.lines, len(self.flat.column)
-        values = lines.value * self._monomials[lines.monomial]
+        values = lines.value * self.monomials[lines.monomial]
         term_of = np.full(flat.n + 1, -1)
         term_of[flat.column] = np.arange(count)
         term, is_row = term_of[lines.column], (lines.line > 0) & (lines.line <= flat.rows)
@@ -171,7 +181,7 @@ class Lowered(ConeForm):
         """The rows with curvature. A line that is a multiple of one column needs none."""
         flat = self.flat
         self._is_curved = ((flat.kind == SQUARE) & self._is_priced)[flat.owner]
-        self.is_folded = self._is_curved & ((self._single != ONE) & ~self._has_offset)[flat.body]
+        self.is_folded = self._is_curved & ((self.single != ONE) & ~self._has_offset)[flat.body]
         return self._rows.add(_FREE, flat.body[self._is_curved & ~self.is_folded])
 
     def _add_kinks(self) -> None:
@@ -185,19 +195,22 @@ class Lowered(ConeForm):
         terms = (flat.kind >= POWER).nonzero()[0]
         of_argument, counts_in = np.full((2, len(terms)), -1)
         if len(terms):
-            line, is_new = flat.argument[terms], self._gets_column[terms]
-            has_row, is_in_row = ~self._is_on_column[terms], self._counts_in[terms] >= 0
+            line, is_in_row = flat.argument[terms], self._counts_in[terms] >= 0
+            has_row = ~(self._is_on_column | self._gets_column)[terms]
             is_limited = ~self._is_priced[terms] & ~is_in_row
             counts_in[is_in_row] = self._row_of_line[self._counts_in[terms[is_in_row]]]
-            of_argument[has_row] = rows.add(np.where(is_new, _EQUAL, _FREE)[has_row], line[has_row])
-            rows.use(of_argument[is_new], self._own[-1] + 1 + np.arange(is_new.sum()), -1.0)
+            of_argument[has_row] = rows.add(_FREE, line[has_row])
+            defining = rows.add(_EQUAL, self._new_lines)
+            rows.use(defining, self._own[-1] + 1 + np.arange(len(defining)), -1.0)
             counts_in[is_limited] = rows.add(_AT_MOST, self._own[terms[is_limited]], -1.0)
+            # An optimum may be on these ends of a domain.
             is_closed = np.isin(flat.function[terms], (smooth.ROOT, smooth.ENTROPY))
-            rows.add(_AT_MOST, line[is_closed], -1.0)  # an optimum may be on this end of its domain
+            ends = np.append(line[is_closed], flat.divisor[flat.kind == PERSPECTIVE])
+            rows.add(_AT_MOST, ends, -1.0)
         self._is_needed = np.concatenate([of_argument, counts_in])
         return terms, of_argument, counts_in
 
-    def _assemble(self, is_kept: Flags, cone_rows: Ints) -> None:
+    def _assemble(self, is_kept: Flags, needed: Ints) -> None:
         """G, h and the sides. `node_of` has each row's node, or ONE if it is left out."""
         flat, n, role = self.flat, self.n, np.concatenate(self._rows.roles)
         uses = [np.concatenate(part) for part in zip(*self._rows.uses, strict=True)]
@@ -212,24 +225,27 @@ class Lowered(ConeForm):
         self.lo[: len(own)], self.hi[: len(own)] = flat.lo[own], flat.hi[own]
 
         is_needed = np.zeros(len(role) + 1, bool)
-        is_needed[cone_rows] = is_needed[self._is_needed] = True
+        is_needed[needed] = is_needed[self._is_needed] = True
         is_needed, constants = is_needed[:-1], rows.constants()
         self._fold_bounds(rows, constants, (role == _AT_MOST) & ~is_needed)
         is_row = is_needed | (sums(rows.line, rows.column != ONE, len(role)) > 0)
         is_row[self.bound_rows] = False
         self.node_of = np.where(is_row, n + np.cumsum(is_row) - 1, ONE)
-        self.lo = np.append(self.lo, np.where(role[is_row] == _EQUAL, 0.0, -np.inf))
-        self.hi = np.append(self.hi, np.where(role[is_row] == _FREE, np.inf, 0.0))
+        # A constant that no input moves is the row's side, where an engine can tell that it is far.
+        is_side = (role != _FREE) & (sums(constants.entry, constants.monomial, len(role)) == 0)
+        side = (0.0 - constants.at(self.monomials, len(role)) * is_side)[is_row]
+        self.lo = np.append(self.lo, np.where(role[is_row] == _EQUAL, side, -np.inf))
+        self.hi = np.append(self.hi, np.where(role[is_row] == _FREE, np.inf, side))
 
-        self.offsets = constants.where(is_row[constants.entry], self.node_of)
-        self.h = self.offsets.at(self._monomials, len(self.lo))[n:]
+        self.offsets = constants.where((is_row & ~is_side)[constants.entry], self.node_of)
+        self.h = self.offsets.at(self.monomials, len(self.lo))[n:]
         rows = rows.where(is_row[rows.line] & (rows.column != ONE))
         keys = (self.node_of[rows.line] - n) * max(n, 1) + rows.column
         order = keys.argsort(kind="stable")
         is_first = np.diff(keys[order], prepend=-1) > 0
         self.edges = Numbers(np.cumsum(is_first) - 1, rows.monomial[order], rows.value[order])
         row, column = np.divmod(keys[order[is_first]], max(n, 1))
-        self.entries = row, column, self.edges.at(self._monomials, len(row))
+        self.entries = row, column, self.edges.at(self.monomials, len(row))
 
     def _fold_bounds(self, rows: Lines, constants: Numbers, is_inequality: Flags) -> None:
         """a x + b <= 0 becomes a bound where x has none on that side, if that leaves a range."""
@@ -237,7 +253,7 @@ class Lowered(ConeForm):
         at = (is_inequality & (column != ONE)).nonzero()[0]
         at = at[np.isinf(np.where(a[at] > 0, self.hi[column[at]], self.lo[column[at]]))]
         at = at[np.unique(2 * column[at] + (a[at] > 0), return_index=True)[1]]
-        side, is_upper = -constants.at(self._monomials, rows.size)[at] / a[at], a[at] > 0
+        side, is_upper = -constants.at(self.monomials, rows.size)[at] / a[at], a[at] > 0
         lo, hi = self.lo.copy(), self.hi.copy()
         lo[column[at][~is_upper]], hi[column[at][is_upper]] = side[~is_upper], side[is_upper]
         has_range = lo < hi
@@ -247,37 +263,73 @@ class Lowered(ConeForm):
         self.sides = constants.copied(np.arange(len(at)), at, -1 / a[at])
 
     def _set_costs(self, curved: Ints, terms: Ints, of_argument: Ints, counts_in: Ints) -> None:
-        flat, prices, monomials, n = self.flat, self.prices, self._monomials, self.n
+        flat, prices, monomials, n = self.flat, self.prices, self.monomials, self.n
         self.costs = prices.where(self.place[prices.entry] != ONE, self.place)
         self.cost = self.costs.at(monomials, n)
 
         folded, has_row = flat.body[self.is_folded], self._is_curved & ~self.is_folded
-        nodes = np.append(self.place[self._single[folded]], self.node_of[curved])
+        nodes = np.append(self.place[self.single[folded]], self.node_of[curved])
         owners = np.append(flat.owner[self.is_folded], flat.owner[has_row])
-        twice = 2 * np.append(self._coefficient[folded] ** 2, np.ones(len(curved)))
+        twice = 2 * np.append(self.coefficient[folded] ** 2, np.ones(len(curved)))
         at = nodes != ONE
         self.curvatures = prices.copied(nodes[at], flat.column[owners[at]], twice[at])
         self.curvature = self.curvatures.at(monomials, len(self.lo))
         self.curvature[nodes[at]] = np.maximum(self.curvature[nodes[at]], LEAST_CURVATURE)
 
-        node_of = np.append(self.node_of, ONE)
-        line, is_on_column = flat.argument[terms], self._is_on_column[terms]
-        node = np.where(is_on_column, self.place[self._single[line]], node_of[of_argument])
-        node[self._gets_column[terms]] = np.arange(n - self._gets_column.sum(), n)
+        self.folded_prices = prices.copied(
+            np.arange(len(folded)), flat.column[flat.owner[self.is_folded]], np.ones(len(folded))
+        )
+        self._set_smooth(terms, of_argument, counts_in)
+
+    def _set_smooth(self, terms: Ints, of_argument: Ints, counts_in: Ints) -> None:
+        """The operands are each term's argument, and then each divisor."""
+        flat, node_of, count = self.flat, np.append(self.node_of, ONE), len(terms)
+        divided = (flat.kind[terms] == PERSPECTIVE).nonzero()[0]
+        line = np.append(flat.argument[terms], flat.divisor[terms[divided]])
+        is_new = np.append(self._gets_column[terms], self._divisor_gets_column[terms[divided]])
+        of_operand = np.append(of_argument, np.full(len(divided), -1))
+        is_on_column = (of_operand < 0) & ~is_new
+        node = np.where(is_on_column, self.place[self.single[line]], node_of[of_operand])
+        node[is_new] = np.arange(self.n - len(self._new_lines), self.n)
+        scale = np.where(is_on_column, self.coefficient[line], 1.0)
+        shift = np.where(is_on_column, self._offset[line], 0.0)
+        self._operand_lines = np.where(is_on_column, line, ONE)
+
         has_own_row = ~self._is_priced[terms] & (self._counts_in[terms] < 0)
         own, at = has_own_row.nonzero()[0], (~has_own_row).nonzero()[0]
-        weights = prices.joined(self._weights_in_rows)
+        weights = self.prices.joined(self._weights_in_rows)
         weights = weights.copied(at, flat.column[terms[at]], np.ones(len(at)))
         self.weights = weights.joined(Numbers(own, 0 * own, np.ones(len(own))))
-        self.term_lines = np.where(is_on_column, line, ONE)  # whose multiplier is the term's slope
         self.smooth = SmoothTerms(
-            node,
+            node[:count],
             flat.function[terms],
             flat.exponent[terms],
-            np.where(is_on_column, self._coefficient[line], 1.0),
-            np.where(is_on_column, self._offset[line], 0.0),
+            scale[:count],
+            shift[:count],
             flat.up[terms],
             flat.down[terms],
-            self.weights.at(monomials, len(terms)),
-            np.where(counts_in >= 0, node_of[counts_in] - n, IN_OBJECTIVE),
+            self.weights.at(self.monomials, count),
+            np.where(counts_in >= 0, node_of[counts_in] - self.n, IN_OBJECTIVE),
+            divided,
+            node[count:],
+            scale[count:],
+            shift[count:],
+        )
+
+    def forces(self) -> tuple[Ints, Ints, Floats]:
+        """(line, force, weight): each line's multiplier is a sum of multiples of forces.
+
+        Those are the multipliers of the nodes, of the bounds that were rows, and of the operands.
+        """
+        total, bounds = len(self.lo), len(self.bound_rows)
+        force, size = self.node_of.copy(), np.ones(len(self.node_of))
+        force[self.bound_rows] = total + np.arange(bounds)
+        size[self.bound_rows] = 1 / np.abs(self.bound_slopes)
+        row, line, weight = self.uses
+        at = (line < self.flat.lines.size) & (force[row] != ONE)
+        operands = (self._operand_lines != ONE).nonzero()[0]
+        return (
+            np.append(line[at], self._operand_lines[operands]),
+            np.append(force[row[at]], total + bounds + operands),
+            np.append(weight[at] * size[row[at]], np.ones(len(operands))),
         )

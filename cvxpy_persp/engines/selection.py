@@ -45,7 +45,7 @@ class Candidate(NamedTuple):
 def goes_to_highs(model: Model, options: Options) -> bool:
     """Whether HiGHS searches the whole model. Options that steer our own tree keep it there."""
     wants_our_tree = options.branching != "auto" or options.executor is not None
-    is_milp = model.is_linear and bool(model.costs.is_kink.all()) and len(model.integer) > 0
+    is_milp = model.is_linear and model.has_only_kinks and len(model.integer) > 0
     return is_milp and options.qp_solver in ("auto", HIGHS) and not wants_our_tree
 
 
@@ -56,27 +56,29 @@ def accuracy_of(name: str) -> Accuracy:
 
 def is_qp_family(model: Model) -> bool:
     """Whether one t makes the model a QP."""
-    return model.risks.count == 1 and bool(model.costs.is_kink.all())
+    return model.risks.count == 1 and model.has_only_kinks
 
 
 def has_weighted_qps(model: Model) -> bool:
     """Whether one weight for each risk makes the model a QP."""
-    return not model.risks.has_epigraphs and bool(model.costs.is_kink.all())
+    return not model.risks.has_epigraphs and model.has_only_kinks
 
 
 def rank(model: Model) -> list[Candidate]:
     """Our engines that can take a continuous model, the fastest first, and then Clarabel."""
     shape = cost_model.Shape.of(model)
     is_dense = shape.dense + shape.entries > 20 * (shape.n + shape.rows + shape.couplings)
+    cause = "a cost on each variable" if model.smooth else "a diagonal risk"
+    suits = "dense data suits matrix products" if is_dense else "a sparse factorisation is cheap"
     found = [
         Candidate(
             "newton",
-            f"a diagonal risk leaves a system of order {shape.couplings + shape.rows:,}",
+            f"{cause} leaves a system of order {shape.couplings + shape.rows:,}",
             cost_model.newton_seconds(model, shape),
         ),
         Candidate(
             "interior",
-            "dense data suits matrix products" if is_dense else "a sparse factorisation is cheap",
+            "it takes smooth terms as they are" if model.smooth else suits,
             cost_model.interior_seconds(shape),
         ),
     ]

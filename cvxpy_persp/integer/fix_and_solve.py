@@ -8,6 +8,7 @@ import numpy as np
 from cvxpy_persp.continuous.routing import ContinuousRoute
 from cvxpy_persp.core import debug, feasibility, tolerances
 from cvxpy_persp.core.arrays import Floats, Ints
+from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.model_as_program import as_program
 from cvxpy_persp.core.monitor import Monitor
@@ -45,6 +46,17 @@ def _has_all_digits(result: Result) -> bool:
     return result.residuals is None or result.residuals.are_within(tolerances.OPTIMAL)
 
 
+def _solved(model: Model, engine_name: str, monitor: Monitor) -> Result:
+    """A value that a constant cancels has no relative gap, but its loss is all that a tree needs."""
+    try:
+        return ContinuousRoute(engine_name).solve(model, monitor)
+    except NumericalError as error:
+        nearest: Result | None = error.nearest
+        if nearest and nearest.residuals and nearest.residuals.primal <= tolerances.OPTIMAL:
+            return nearest
+        raise
+
+
 class FixAndSolve:
     """Presolve removes the integers and what they switch off, so no big M magnifies a tolerance."""
 
@@ -77,7 +89,7 @@ class FixAndSolve:
 
     def _solve(self, x: Floats, monitor: Monitor) -> Incumbent | None:
         model, whole = self._model, self._model.integer
-        if len(whole) + np.count_nonzero(model.risks.epigraph >= 0) == model.n:
+        if len(whole) + np.count_nonzero(model.is_term) == model.n and not model.smooth:
             x = model.risks.with_least_epigraphs(x)
             error = feasibility.residual(model, x, model.risks.values(x), 0.0)
             return Incumbent(x, model.objective(x)) if error <= tolerances.PRIMAL else None
@@ -88,9 +100,10 @@ class FixAndSolve:
         if ((p.lo > 0) | (p.hi < 0))[off].any():
             return None
         rest = with_fixed(self._program, np.append(whole, off), x)
-        result = ContinuousRoute(self._engine_name).solve(rest.model, monitor)
+        result = _solved(rest.model, self._engine_name, monitor)
         if result.status == Status.OPTIMAL and not _has_all_digits(result):
-            result = ContinuousRoute().solve(rest.model, monitor)  # OSQP's digits close no node
+            monitor.note(f"A point is solved again, since {self._engine_name} closes no node.")
+            result = _solved(rest.model, "auto", monitor)
         if result.status == Status.LIMIT:
             monitor.check()
         if result.x is None:

@@ -17,13 +17,19 @@ from cvxpy_persp.core.solution import Result
 from cvxpy_persp.engines import selection
 from cvxpy_persp.integer.lp.relaxation import CutRelaxation
 from cvxpy_persp.integer.python_nodes import PythonRelaxation, safe_bound
-from cvxpy_persp.integer.qp.hull.selection import Analysis, Objection, SolvedRoot
+from cvxpy_persp.integer.qp.hull.selection import (
+    Analysis,
+    Objection,
+    SolvedRoot,
+    takes_smooth_terms,
+)
 from cvxpy_persp.integer.qp.simplex import binary_squares
 from cvxpy_persp.integer.qp.simplex.relaxation import SimplexRelaxation
+from cvxpy_persp.integer.qp.simplex.surrogate import Surrogate
 from cvxpy_persp.integer.relaxation import Relaxation
-from cvxpy_persp.integer.root import Root, solve_continuous
-from cvxpy_persp.integer.structure import report, separable
-from cvxpy_persp.integer.structure.indicators import Indicators
+from cvxpy_persp.integer.root import Root, solve_continuous, solve_without
+from cvxpy_persp.integer.structure import probing, report, separable, tightening
+from cvxpy_persp.integer.structure.indicators import Indicators, find_indicators
 from cvxpy_persp.presolve import lowering
 
 _HULL_ENGINE = "newton"
@@ -73,8 +79,9 @@ class Planner:
         self._model, self._engine, self._options, self._monitor = model, engine, options, monitor
         self._analysis: Analysis | None = None
         is_free = options.branching == options.qp_solver == "auto" and options.algorithm == "exact"
-        if is_free and may_hull and (model.costs.count or not (self._cuts or self._takes_chords)):
-            self._analysis = Analysis(model)
+        if is_free and may_hull and takes_smooth_terms(model):
+            if model.costs.count or model.smooth or not (self._cuts or self._takes_chords):
+                self._analysis = Analysis(model)
         self.form = self._analysis.form if self._analysis else None
 
     @cached_property
@@ -92,7 +99,12 @@ class Planner:
 
     @cached_property
     def _cuts(self) -> str | None:
-        return CutRelaxation.describe(self._lowered, self._options)
+        model = self._lowered
+        if model.smooth and SimplexRelaxation.describe(model, self._options):
+            # Only cuts give a term that is switched off its perspective.
+            if 2 * np.count_nonzero(probing.probe(model).switch >= 0) < model.bodies.size:
+                return None
+        return CutRelaxation.describe(model, self._options)
 
     @property
     def _takes_chords(self) -> bool:
@@ -123,6 +135,8 @@ class Planner:
         if isinstance(hull, SolvedRoot):
             return Plan(hull.root, hull.relaxation, _HULL_ENGINE), hull.probe
         root = Root.unsolved(self._lowered, self._engine, self._options)
+        if root.model.smooth:
+            return self._with_smooth_terms(root)
         if self._cuts and (cuts := CutRelaxation.with_own_root(root, self._cuts, monitor)):
             return Plan(*cuts), None
         plan, kept = _on_continuous_root(root, monitor)
@@ -135,20 +149,48 @@ class Planner:
                 monitor.note(f"Nodes: {way}, since simplex did not finish the root")
         return plan, kept
 
+    def _with_smooth_terms(self, root: Root) -> tuple[Plan | Result, object]:
+        """Their quadratic model and their first tangents are taken at a continuous solution."""
+        monitor, model, solved = self._monitor, root.model, None
+        has_qps = not self._cuts and SimplexRelaxation.describe(model, root.options)
+        left_out = find_indicators(model) if has_qps else Indicators.none(model)
+        with contextlib.suppress(NumericalError):
+            solved = solve_without(root, left_out, monitor)[0]
+            if solved.result.x is None or solved.result.duals is None:
+                return replace(solved.result, x=None, engine=solved.solved_by), None
+            root = replace(root, x=solved.point(model.n))
+        if solved and has_qps:
+            surrogate = Surrogate.at(model, root.x)
+            own = replace(
+                root, model=surrogate.model, options=replace(root.options, branching="auto")
+            )
+            plan, kept = _on_continuous_root(own, monitor, surrogate)
+            if isinstance(plan, Plan) and isinstance(plan.relaxation, SimplexRelaxation):
+                bound = safe_bound(separable.plain(model), solved, root.gap.least_size)
+                return Plan(replace(root, bound=bound), plan.relaxation), kept
+        if name := CutRelaxation.describe(model, root.options):
+            if cuts := CutRelaxation.with_own_root(root, name, monitor):
+                return Plan(*cuts), None
+        if solved is None and not np.isfinite(tightening.implied_bounds(model)).all():
+            raise NumericalError("no engine solves the continuous relaxation")
+        return Plan(root, PythonRelaxation(root, Indicators.none(model), 0.0)), None
 
-def _on_continuous_root(root: Root, monitor: Monitor) -> tuple[Plan | Result, object]:
+
+def _on_continuous_root(
+    root: Root, monitor: Monitor, surrogate: Surrogate | None = None
+) -> tuple[Plan | Result, object]:
     form = separable.plain(root.model)
     with contextlib.suppress(NumericalError):
-        solved, engine = solve_continuous(root, monitor)
+        solved, engine = solve_continuous(root, monitor, surrogate.holders if surrogate else ())
         if solved.result.x is None or solved.result.duals is None:
             return replace(solved.result, x=None, engine=solved.solved_by), None
         bound = safe_bound(form, solved, root.gap.least_size)
         root = replace(root, x=solved.point(root.model.n), bound=bound)
         if SimplexRelaxation.describe(root.model, root.options):
-            if SimplexRelaxation.takes_chords(root.model, root.options):
+            if SimplexRelaxation.takes_chords(root.model, root.options) and not surrogate:
                 form = binary_squares.separated(root.model, root.x, monitor) or form
             if relaxation := SimplexRelaxation.at_root(root, form, solved, engine, monitor):
-                return Plan(root, relaxation), engine
+                return Plan(root, replace(relaxation, surrogate=surrogate)), engine
         return Plan(
             root, PythonRelaxation(root, solved.indicators, solved.tau), solved.solved_by
         ), None

@@ -126,7 +126,8 @@ class _Bound:
     def __init__(self, form: Separable, left_out: Indicators, source: Ints, size: float) -> None:
         self.model, self._g, self._source = form.model, Lagrangian(form), source
         self._rows = np.setdiff1d(form.rows, np.flatnonzero(left_out.is_left_out))
-        self._order, self._g.size = form.factors.source, size
+        self._order = form.factors.source
+        self._size = self._g.size = size
 
     def at(self, model: Model, x: Floats, duals: Duals, lo: Floats, hi: Floats) -> float:
         """If noise on an unbounded column spoils the bound, the multipliers are repaired."""
@@ -141,7 +142,13 @@ class _Bound:
     @np.errstate(all="ignore")
     def _from(self, model: Model, x: Floats, duals: Duals, lo: Floats, hi: Floats) -> float:
         g, s = self._g, model.risks.values(x)
-        duals = replace(duals, epigraph=certificates.epigraph_multipliers(model, duals.u, duals.y))
+        prices = certificates.epigraph_multipliers(model, duals.u, duals.y, duals.v)
+        duals = replace(duals, epigraph=prices)
+        if model.smooth:
+            rows = certificates.tangents(model, duals)
+            g.cost[self._source] = model.c + rows.adjoint(np.ones(rows.size), model.n)
+            g.size = self._size + float(rows.magnitudes(x).sum() + np.abs(rows.offset).sum())
+            g.shift = rows.offset.sum()
         u = certificates.within_norms(model.priced(duals.epigraph).risks, duals.u)
         g.x[self._source], g.s[:], g.y[self._rows] = x, s, duals.y
         g.u[:], g.w[:] = u[self._order], np.where(s > 0, model.risks.norms(u) / s, 0.0)

@@ -3,6 +3,7 @@
 import contextlib
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -76,24 +77,28 @@ class Continuous:
         return float(np.abs(self.model.c) @ np.abs(x)) + abs(self.model.objective(x))
 
 
-def solve_continuous(root: Root, monitor: Monitor) -> tuple[Continuous, Engine | None]:
+def solve_continuous(
+    root: Root, monitor: Monitor, unused: Any = ()
+) -> tuple[Continuous, Engine | None]:
     """Also the engine that finished it, if the model has one risk."""
-    full, engine = _solve(root, Indicators.none(root.model), monitor)
+    full, engine = solve_without(root, Indicators.none(root.model), monitor, unused)
     if full.result.duals is None or root.most_fractional:
         return full, engine
     found = indicators.find_indicators(root.model)
     if len(found.binary):
         with contextlib.suppress(NumericalError):  # the smaller one would only have been faster
-            lean, lean_engine = _solve(root, found, monitor)
+            lean, lean_engine = solve_without(root, found, monitor, unused)
             loss = full.result.bound - lean.result.bound
             if lean.result.status == Status.OPTIMAL and loss <= _SAME_BOUND * full.size:
                 return lean, lean_engine
     return full, engine
 
 
-def _solve(root: Root, found: Indicators, monitor: Monitor) -> tuple[Continuous, Engine | None]:
+def solve_without(
+    root: Root, found: Indicators, monitor: Monitor, unused: Any = ()
+) -> tuple[Continuous, Engine | None]:
     model, options = root.model, root.options
-    relaxed, source = indicators.relaxation(model, found)
+    relaxed, source = indicators.relaxation(model, found, unused)
     solver = subproblems.solver_for(relaxed, root.engine, options)
     if options.t0 is not None and solver.engine:
         solver.tau = options.t0 / model.penalty.t_per_tau

@@ -37,7 +37,7 @@ class SearchOnEngine:
 
 
 class Routed:
-    """Several risks: whichever engine takes the whole model."""
+    """Several risks, or smooth terms: whichever engine takes the whole model."""
 
     engine = None
 
@@ -57,6 +57,6 @@ Solver = SearchOnEngine | Routed
 
 
 def solver_for(model: Model, engine_name: str, options: Options = _DEFAULTS) -> Solver:
-    if model.risks.count == 1:
+    if model.risks.count == 1 and not model.smooth:
         return SearchOnEngine(model, engine_name, options.algorithm)
     return Routed(options.qp_solver)

@@ -11,23 +11,23 @@ from cvxpy_persp.core.groups import sums
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.penalty import Penalty
 from cvxpy_persp.core.polyhedron import Polyhedron
-from cvxpy_persp.core.program import KINK, PLAIN, POWER
+from cvxpy_persp.core.program import PLAIN, POWER, SMOOTH, Terms
 from cvxpy_persp.core.risks import Risks
 from cvxpy_persp.core.solution import Duals
 from cvxpy_persp.presolve import matrices, proportional, risk_uses
 from cvxpy_persp.presolve.postsolve import PrimalDual
-from cvxpy_persp.presolve.workspace import ARGUMENT, AT_MOST, EQUAL, Workspace, one_each
+from cvxpy_persp.presolve.workspace import ARGUMENT, AT_MOST, EQUAL, OPERAND, Workspace, one_each
 
 
 class Compaction:
-    """The model's columns are the plain ones in their order, and then the epigraph variables.
+    """The model's columns are the plain and the smooth ones, and then the epigraph variables.
 
     Matrices that are equal to those `before` are the same objects, so engines keep their factors.
     """
 
     def __init__(self, work: Workspace, before: "Compaction | None") -> None:
         self.work, self.uses = work, risk_uses.find(work)
-        self.kept: Ints = (work.kind == PLAIN).nonzero()[0]
+        self.kept: Ints = ((work.kind == PLAIN) | (work.kind >= SMOOTH)).nonzero()[0]
         uses, first_epigraph = self.uses, len(self.kept)
         epigraphs = np.where(
             uses.epigraph_power > 0, first_epigraph + np.cumsum(uses.epigraph_power > 0) - 1, -1
@@ -57,7 +57,19 @@ class Compaction:
             self._column_costs(costs),
             offset=float(work.lines.offset[0]),
             sense=work.program.sense,
+            smooth=self._smooth_terms(),
         )
+
+    def _smooth_terms(self) -> tuple[Terms, ...]:
+        work, found = self.work, []
+        self._operands = (work.role == OPERAND).nonzero()[0]
+        if len(self._operands):
+            bodies, first = self._selected(work.role == OPERAND), 0
+            for columns in work.groups(work.kind >= SMOOTH):
+                terms, lines = work.terms(columns)
+                body, first = bodies.taken(first + np.arange(len(lines))), first + len(lines)
+                found.append(replace(terms, columns=self._place[columns], body=body))
+        return tuple(found)
 
     def _selected(self, is_chosen: Flags) -> Affine:
         """These lines, on the model's columns. Kinks and powers are left out."""
@@ -118,7 +130,7 @@ class Compaction:
 
     def _column_costs(self, costs: Floats) -> ColumnCosts:
         work = self.work
-        if not (work.kind >= KINK).any():
+        if not (work.role == ARGUMENT).any():
             return NO_COSTS
         row, column, value = work.triplets()
         at = np.flatnonzero(work.role[row] == ARGUMENT)
@@ -150,6 +162,7 @@ class Compaction:
     def expand_multipliers(self, solution: Floats, duals: Duals, point: PrimalDual) -> None:
         model, work, uses, y = self.model, self.work, self.uses, point.y
         y[0], y[self.rows], y[self._risk_lines] = 1.0, duals.y, duals.u
+        y[self._operands] = duals.v
         if len(uses.limits.rows):
             # |u| is the slope of the penalty, plus that of the tightest limit times its multiplier.
             risks, limits = (

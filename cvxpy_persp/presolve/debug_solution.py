@@ -48,8 +48,7 @@ class Follower:
         at |= (column >= known) & work.stays[column] & (work.role[row] == AT_MOST)
         new = column[at]
         x[new] = np.clip(-work.lines.at(x)[row[at]] / value[at], work.lo[new], work.hi[new])
-        kinds = np.unique(work.kind[work.kind > PLAIN])
-        every = [work.terms(np.flatnonzero(work.kind == kind))[0] for kind in kinds]
+        every = [work.terms(columns)[0] for columns in work.groups(work.kind > PLAIN)]
         for terms in every * len(work.program.terms):  # as deep as they can be nested
             x[terms.columns] = terms.values(x)
         return x

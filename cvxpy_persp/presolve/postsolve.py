@@ -11,8 +11,7 @@ import numpy as np
 
 from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.arrays import Floats, Ints
-from cvxpy_persp.core.groups import sums
-from cvxpy_persp.core.program import KINK, NORM, POWER, SQUARE, Terms
+from cvxpy_persp.core.program import Terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,14 +76,7 @@ class Gradients(Record):
     body_lines: Ints
 
     def restore_multipliers(self, point: PrimalDual) -> None:
-        terms, r = self.terms, self.terms.body.at(point.x)
-        if terms.kind == NORM:
-            norms = np.sqrt(sums(terms.owner, r * r, 0))
-            gradient = r / np.where(norms > 0, norms, 1.0)[terms.owner]
-        elif terms.kind == SQUARE:
-            gradient = 2 * r
-        else:
-            gradient = np.sign(r) * np.where(r > 0, terms.up, terms.down)
-            gradient *= {KINK: 1.0, POWER: 1.5 * np.sqrt(np.abs(r))}[terms.kind]
+        terms = self.terms
+        gradient = terms.gradient(terms.body.at(point.x))
         prices = point.reduced_costs(self.lines)[terms.columns]
         point.y[self.body_lines] = prices[terms.owner] * gradient

@@ -20,6 +20,7 @@ from cvxpy_persp.presolve.rules import (
     doubletons,
     epigraphs,
     fixed_columns,
+    flat_perspectives,
     free_slacks,
     general_kinks,
     idle_terms,
@@ -50,7 +51,7 @@ _SIMPLIFICATIONS = (
 )
 _MOST_USES = 6
 # These leave what a Model can hold.
-_NORMAL_FORMS = (lone_kinks, general_kinks)
+_NORMAL_FORMS = (lone_kinks, general_kinks, flat_perspectives)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,8 +101,7 @@ class Presolved:
         """
         work = self.compaction.work
         steps = [record.terms for record in work.stack if isinstance(record, Evaluation)]
-        for kind in np.unique(work.kind[work.kind > PLAIN]):
-            steps.append(work.terms(np.flatnonzero(work.kind == kind))[0])
+        steps += [work.terms(columns)[0] for columns in work.groups(work.kind > PLAIN)]
         is_needed, needed = np.zeros(work.n, bool), []
         is_needed[wanted] = True
         for step in steps:

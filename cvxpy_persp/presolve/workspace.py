@@ -12,11 +12,13 @@ import numpy as np
 from cvxpy_persp.core.affine import CANCELLED, Affine, Block, Entries, stack, total
 from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.core.groups import sums
-from cvxpy_persp.core.program import INFINITE, KINK, PLAIN, REMOVED, Program, Terms
+from cvxpy_persp.core.program import INFINITE, KINK, PLAIN, REMOVED, SMOOTH, Program, Terms
 from cvxpy_persp.presolve import postsolve
 
 # What a line is.
-DROPPED, OBJECTIVE, AT_MOST, EQUAL, BODY, ARGUMENT = range(6)  # ARGUMENT is the body of a kink
+DROPPED, OBJECTIVE, AT_MOST, EQUAL = range(4)
+BODY, ARGUMENT, OPERAND = range(4, 7)  # of a cone; of a kink or a power; of a smooth term
+_ROLE_OF_KIND = np.array([DROPPED, BODY, BODY, ARGUMENT, ARGUMENT, OPERAND, OPERAND])
 
 # Rules loop over dense blocks in Python, so of more than a few, the small ones become triplets.
 _FEW_BLOCKS, _SMALL_BLOCK = 8, 1000
@@ -51,7 +53,7 @@ class Workspace:
         # The column of the term whose body a line is in.
         self.owner = np.concatenate([np.full(first, -1), *(t.columns[t.owner] for t in terms)])
         self.role = np.empty(lines.size, np.int8)
-        self.role[first:] = np.where(self.kind[self.owner[first:]] >= KINK, ARGUMENT, BODY)
+        self.role[first:] = _ROLE_OF_KIND[self.kind[self.owner[first:]]]
         self.role[0], self.role[1:first] = OBJECTIVE, AT_MOST + rows.is_equality
         self.magnitude = np.zeros(lines.size)  # of what substitutions added to each offset
         self._is_crowded = len(lines.blocks) > _FEW_BLOCKS
@@ -85,7 +87,9 @@ class Workspace:
         if is_small or self.kind[block.columns].any():
             return False
         # Outside cones, rules count entries, so these must be true ones.
-        return self.role[block.rows[0]] == BODY or (len(block.columns) > 2 and block.matrix.all())
+        return self.role[block.rows[0]] in (BODY, OPERAND) or (
+            len(block.columns) > 2 and block.matrix.all()
+        )
 
     def triplets(self) -> Entries:
         """The entries outside dense blocks."""
@@ -156,9 +160,20 @@ class Workspace:
         line[self.owner] = np.arange(len(self.owner))
         return line[kinks]
 
+    def groups(self, is_chosen: Flags) -> list[Ints]:
+        """The columns of these terms, kind by kind. Smooth ones go atom by atom, inner first."""
+        columns = is_chosen.nonzero()[0]
+        kinds = self.kind[columns].astype(np.int64)
+        keys = np.where(kinds >= SMOOTH, SMOOTH + self.atom[columns], kinds)
+        order = keys.argsort(kind="stable")
+        return np.split(columns[order], np.diff(keys[order], prepend=-1).nonzero()[0])[1:]
+
     def terms(self, columns: Ints) -> tuple[Terms, Ints]:
-        """These terms, which are of one kind, and the lines of their bodies."""
+        """These terms, which are one of the `groups`, and the lines of their bodies."""
         kind = int(self.kind[columns[0]])
+        if kind >= SMOOTH:  # no rule moves their lines, so those keep their order
+            (owner, lines), atom = self.bodies(columns), self.program.terms[self.atom[columns[0]]]
+            return replace(atom, columns=columns, owner=owner, body=self.lines.taken(lines)), lines
         if kind >= KINK:
             owner, lines = np.arange(len(columns)), self.arguments(columns)
         else:

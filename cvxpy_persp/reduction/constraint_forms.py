@@ -1,6 +1,5 @@
-"""Constraints of other kinds, as linear ones and second-order cones."""
+"""Constraints of other kinds, as linear ones and the cones that we read."""
 
-from collections.abc import Callable
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.linear_atoms import dense
 from cvxpy_persp.reduction.quoting import quote
 
+SMOOTH_CONES = cp.ExpCone, cp.PowCone3D
 _MOST_DENOMINATOR = 1024  # of an exponent, as in CVXPY
 
 
@@ -23,7 +23,7 @@ class Form(NamedTuple):
     smooth_atom: Any = None  # the logarithm or entropy from which an exponential cone gets its dual
 
 
-def form_of(constraint: Any, has_integers: Callable[[], bool]) -> Form:
+def form_of(constraint: Any) -> Form:
     if isinstance(constraint, (*cvx.LINEAR_CONSTRAINTS, cp.SOC)):
         return Form(constraint)
     if isinstance(constraint, cvx.RotatedCone):
@@ -31,20 +31,21 @@ def form_of(constraint: Any, has_integers: Callable[[], bool]) -> Form:
     form = None
     if isinstance(constraint, cp.ExpCone):
         form = _exponential_cone(*constraint.args)
+        if form is None:
+            return Form(constraint)
     elif isinstance(constraint, cp.FiniteSet):
         form = _finite_set(*constraint.args)
     elif isinstance(constraint, cp.RelEntrConeQuad):
         main, others = cvxpy_chains.quadrature_form(constraint)
         form = Form(main, tuple(others), has_dual=False)
     elif isinstance(constraint, cp.PowCone3D) and not constraint.alpha.parameters():
-        # A continuous model is better served by Clarabel's own cone, which has a dual.
-        is_exact = type(constraint) is cp.PowCone3D
-        if not is_exact or has_integers():
-            form = _power_cone(constraint, is_exact)
+        if type(constraint) is cp.PowCone3D:
+            return Form(constraint)
+        form = _approximate_power_cone(constraint)
     if form is None:
         raise OutsideClassError(
             f"{quote(constraint)} is a {type(constraint).__name__} constraint, neither linear nor "
-            "a second-order cone"
+            "a second-order, exponential or three-dimensional power cone"
         )
     cvx.give_private_ids([form.main, *form.others], constraint.variables())
     return form
@@ -59,7 +60,7 @@ def _rotated_cone(cone: Any) -> Form:
 
 
 def _exponential_cone(x: Any, y: Any, z: Any) -> Form | None:
-    """y exp(x / y) <= z  is  x + y log y <= y log z.  It is a smooth term if y or z is data."""
+    """y exp(x / y) <= z  is  x + y log y <= y log z.  None unless y or z is data."""
     if _is_positive_data(y):
         scale, logarithm = dense(y.value), cp.log(z)
         row = x + scale * np.log(scale) <= cp.multiply(scale, logarithm)
@@ -76,13 +77,13 @@ def _is_positive_data(expression: Any) -> bool:
     return is_data and bool((dense(expression.value) > 0).all())
 
 
-def _power_cone(cone: Any, is_exact: bool) -> Form | None:
-    """|z| <= x^alpha y^(1 - alpha),  by a tower of rotated cones for each rational alpha."""
+def _approximate_power_cone(cone: Any) -> Form | None:
+    """|z| <= x^alpha y^(1 - alpha),  by a tower of rotated cones for a rational near each alpha."""
     x, y, z = (cp.vec(side, order="F") for side in cone.args)
     mean, alpha, cones = cp.Variable(z.size), dense(cone.alpha.value).ravel("F"), []
     for exponent in np.unique(alpha):
         share, at = Fraction(exponent).limit_denominator(_MOST_DENOMINATOR), alpha == exponent
-        if not 0 < share < 1 or (is_exact and abs(share - exponent) > np.spacing(1.0)):
+        if not 0 < share < 1:
             return None
         cones += cvxpy_chains.gm_constrs(mean[at], [x[at], y[at]], (share, 1 - share))
     return Form(cp.abs(z) <= mean, tuple(cones), has_dual=False)

@@ -7,6 +7,7 @@ import numpy as np
 
 from cvxpy_persp.core.errors import OutsideClassError
 from cvxpy_persp.reduction import cvxpy_internals as cvx
+from cvxpy_persp.reduction.constraint_forms import SMOOTH_CONES
 from cvxpy_persp.reduction.quoting import quote
 
 
@@ -38,11 +39,12 @@ def epigraph(atom: Any) -> tuple[Any, list[Any]]:
                 arguments[at] = own
         form = _huber if isinstance(atom, cvx.Huber) else cvx.canonical_form
         expression, constraints = form(atom, arguments)
-        if all(isinstance(c, (*cvx.LINEAR_CONSTRAINTS, cp.SOC)) for c in constraints):
+        known = (*cvx.LINEAR_CONSTRAINTS, cp.SOC, *SMOOTH_CONES)
+        if all(isinstance(constraint, known) for constraint in constraints):
             return expression, constraints + links
     raise OutsideClassError(
-        f"{quote(atom)} is not piecewise linear, made of second-order cones, or a smooth function "
-        "of one number"
+        f"{quote(atom)} is not piecewise linear, made of second-order cones, a smooth function "
+        "of one number, or the perspective of one"
     )
 
 

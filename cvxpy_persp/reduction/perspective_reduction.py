@@ -63,13 +63,12 @@ class PerspectiveReduction(Reduction):
     @np.errstate(all="ignore")
     def presolve(self) -> Presolved:
         """Of the program that was last read."""
-        require_model(self.program)
         before, self._presolved = self._presolved, None
         self._presolved = presolve(self.program, before, self._keep_variables)
         return self._presolved
 
     def apply(self, problem: Any) -> tuple[Model, Presolved]:
-        self.read(problem)
+        require_qps(self.read(problem))
         presolved = self.presolve()
         return presolved.model, presolved
 
@@ -78,7 +77,7 @@ class PerspectiveReduction(Reduction):
         return Unpacker(self.reader).answer(*own)
 
 
-def require_model(program: Program) -> None:
-    if not program.has_model:
+def require_qps(program: Program) -> None:
+    if program.ratio or program.smooth_terms:
         what = "a ratio" if program.ratio else quote(program.smooth_terms[0].source)
         raise OutsideClassError(f"a model with {what} is no family of QPs. `solve` takes it")

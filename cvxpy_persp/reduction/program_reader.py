@@ -1,7 +1,6 @@
 """A problem as a Program: linear rows, and a column for each convex term."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -13,7 +12,8 @@ from cvxpy_persp.core.errors import OutsideClassError
 from cvxpy_persp.core.groups import sums
 from cvxpy_persp.core.program import NORM, Program, Ratio, Rows, Terms
 from cvxpy_persp.reduction import cvxpy_internals as cvx
-from cvxpy_persp.reduction.constraint_forms import Form, form_of
+from cvxpy_persp.reduction import smooth_atoms
+from cvxpy_persp.reduction.constraint_forms import SMOOTH_CONES, Form, form_of
 from cvxpy_persp.reduction.linear_atoms import reduction_targets
 from cvxpy_persp.reduction.quotient import quotient_of
 from cvxpy_persp.reduction.quoting import quote
@@ -81,8 +81,7 @@ class ProgramReader:
     def _read_rows(self) -> Rows:
         walker = self.walker
         if not self.forms:
-            has_integers = partial(cvx.has_integers, self.objective, self.constraints)
-            self.forms = [form_of(constraint, has_integers) for constraint in self.constraints]
+            self.forms = [form_of(constraint) for constraint in self.constraints]
             walker.epigraph_constraints += [c for form in self.forms for c in form.others]
         sources = [walker.value(e) for form in self.forms for e in _expressions(form.main)]
         # Reading an epigraph's constraints can append more of them.
@@ -131,6 +130,13 @@ class ProgramReader:
             if not (head.size and body.size):
                 return head.scaled(-1.0)
             return total([walker.table.add(constraint, NORM, body, owner), head.scaled(-1.0)])
+        if isinstance(constraint, SMOOTH_CONES):
+            sides = [walker.affine(argument) for argument in constraint.args]
+            if any(map(walker.columns.is_curved, sides)):
+                raise OutsideClassError(f"{quote(constraint)} is not a cone over affine terms")
+            if not sides[0].size:
+                return sides[0]
+            return smooth_atoms.cone_rows(walker.table, constraint, *sides)
         value = walker.affine(constraint.expr)
         return value.scaled(-1.0) if isinstance(constraint, cvx.NonNeg) else value
 
@@ -148,4 +154,5 @@ def _keeps_sign(expression: Any, sign: float) -> bool:
 
 
 def _expressions(constraint: Any) -> list[Any]:
-    return list(constraint.args) if isinstance(constraint, cp.SOC) else [constraint.expr]
+    is_cone = isinstance(constraint, (cp.SOC, *SMOOTH_CONES))
+    return list(constraint.args) if is_cone else [constraint.expr]

@@ -7,9 +7,11 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpy_persp.core import smooth
-from cvxpy_persp.core.affine import Affine
-from cvxpy_persp.core.program import SMOOTH
+from cvxpy_persp.core.affine import Affine, stack, total
+from cvxpy_persp.core.arrays import Ints
+from cvxpy_persp.core.program import KINK, PERSPECTIVE, SMOOTH
 from cvxpy_persp.reduction import cvxpy_internals as cvx
+from cvxpy_persp.reduction.linear_atoms import dense, spread
 from cvxpy_persp.reduction.term_table import TermTable
 
 # The atom of a is  sign * function(a + shift).
@@ -22,8 +24,13 @@ _ATOMS = {
 }
 
 
-def apply(table: TermTable, atom: Any, argument: Any) -> Affine | None:
+def apply(table: TermTable, atom: Any, arguments: list[Any]) -> Affine | None:
     """The atom in terms of columns of its own, or None if the table has no row for it."""
+    argument = arguments[0]
+    if isinstance(atom, cp.rel_entr | cp.kl_div) and not any(e.is_constant() for e in atom.args):
+        x, y = (spread(table.columns.definitions, atom, at, a) for at, a in enumerate(arguments))
+        entropy = _perspective(table, atom, x, y, function=smooth.ENTROPY)
+        return total([entropy, x.scaled(-1.0), y]) if isinstance(atom, cp.kl_div) else entropy
     if type(atom) in _ATOMS:
         function, sign, shift = _ATOMS[type(atom)]
         body, each = replace(argument, offset=argument.offset + shift), np.arange(atom.size)
@@ -42,3 +49,28 @@ def apply(table: TermTable, atom: Any, argument: Any) -> Affine | None:
     if atom.args[0].is_nonneg() or cvx.is_even_power(atom):
         return table.add(atom, SMOOTH, argument, each, exponent=q)
     return None  # it needs a constraint for its domain
+
+
+def cone_rows(table: TermTable, cone: Any, x: Affine, y: Affine, z: Affine) -> Affine:
+    """An exponential or a power cone, as rows that are at most zero.
+
+    y exp(x / y) <= z       is   x + y log(y / z) <= 0
+    x^a y^(1 - a) >= |z|    is   |z| - y (x / y)^a <= 0
+    """
+    if isinstance(cone, cp.ExpCone):
+        return total([x, _perspective(table, cone, y, z, function=smooth.ENTROPY)])
+    rows = [table.add(cone, KINK, z, np.arange(z.size))]
+    for exponent, at in exponents_of(cone):
+        shape = {"function": smooth.ROOT, "exponent": exponent}
+        rows.append(_perspective(table, cone, x.taken(at), y.taken(at), **shape).merged(at, z.size))
+    return total(rows)
+
+
+def exponents_of(cone: Any) -> list[tuple[float, Ints]]:
+    """Each alpha of a power cone, and the entries that have it."""
+    alpha = np.broadcast_to(dense(cone.alpha.value).ravel("F"), cone.args[0].size)
+    return [(exponent, np.flatnonzero(alpha == exponent)) for exponent in np.unique(alpha).tolist()]
+
+
+def _perspective(table: TermTable, source: Any, r: Affine, s: Affine, **shape: Any) -> Affine:
+    return table.add(source, PERSPECTIVE, stack([r, s]), np.tile(np.arange(r.size), 2), **shape)

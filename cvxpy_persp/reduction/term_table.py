@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.arrays import Ints
-from cvxpy_persp.core.program import KINK, Terms
+from cvxpy_persp.core.program import KINK, PERSPECTIVE, Terms
 from cvxpy_persp.reduction.columns import Columns
 
 
@@ -17,7 +17,7 @@ class TermTable:
     def __init__(self, columns: Columns) -> None:
         self.columns = columns
         self.terms: list[Terms] = []  # in the order of their columns
-        self._places: dict[tuple[int, int, int], int] = {}
+        self._places: dict[tuple[Any, ...], int] = {}
 
     def add(
         self,
@@ -34,7 +34,8 @@ class TermTable:
         """
         count = 1 if owner is None else int(owner.max(initial=0)) + 1
         owner = np.zeros(body.size, np.int64) if owner is None else owner
-        at = self._places.setdefault((id(source), kind, count), len(self.terms))
+        key = id(source), kind, count, kind == PERSPECTIVE and shape.get("exponent")
+        at = self._places.setdefault(key, len(self.terms))
         if at < len(self.terms):
             columns = self.terms[at].columns
         else:

@@ -8,8 +8,10 @@ import numpy as np
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.tolerances import TINY
 from cvxpy_persp.reduction.columns import shaped
+from cvxpy_persp.reduction.constraint_forms import SMOOTH_CONES
 from cvxpy_persp.reduction.cvxpy_internals import Answer, RotatedCone, dual_shape
 from cvxpy_persp.reduction.program_reader import ProgramReader
+from cvxpy_persp.reduction.smooth_atoms import exponents_of
 
 _LARGEST_EXPONENT = 700.0  # exp overflows soon after
 
@@ -35,7 +37,7 @@ class Unpacker:
 
         bodies, first = {}, reader.first_rows[-1]
         for terms in walker.table.terms:
-            bodies[id(terms.source)] = first, terms.owner
+            bodies.setdefault(id(terms.source), (first, terms.owner))  # an atom's are adjacent
             first += terms.body.size
         self._rows: dict[Any, tuple[slice, tuple[int, ...]]] = {}
         self._cones: dict[Any, tuple[Ints, Floats]] = {}
@@ -50,6 +52,12 @@ class Unpacker:
                 self._rows[constraint] = own, (-1,)
                 if id(form.main) in bodies:
                     self._cones[constraint] = _cone_places(own, *bodies[id(form.main)])
+            elif isinstance(form.main, SMOOTH_CONES):
+                self._rows[constraint] = own, (-1,)
+                if id(constraint) in bodies:
+                    self._cones[constraint] = _smooth_places(
+                        constraint, own, bodies[id(constraint)][0]
+                    )
             elif (atom := form.smooth_atom) is not None:
                 self._rows[constraint] = own, (-1,)
                 first_line = bodies.get(id(atom), (None,))[0]  # an atom of data has no body
@@ -115,3 +123,15 @@ def _cone_places(rows: slice, first: int, owner: Ints) -> tuple[Ints, Floats]:
     bodies = first + np.argsort(owner, kind="stable").reshape(len(heads), -1)
     places = np.column_stack([heads, bodies]).ravel()
     return places, np.where(places < first, 1.0, -1.0)
+
+
+def _smooth_places(cone: Any, rows: slice, first: int) -> tuple[Ints, Floats]:
+    """The dual of each side is minus the multiplier of its line, laid out as CVXPY takes it."""
+    heads = np.arange(rows.start, rows.stop)
+    each = first + np.arange(len(heads))
+    if isinstance(cone, cp.ExpCone):
+        return np.column_stack([heads, each, each + len(heads)]).ravel(), -np.ones(1)
+    places, first = np.array([each] * 3), first + len(heads)
+    for _, at in exponents_of(cone):
+        places[:2, at], first = first + np.arange(2 * len(at)).reshape(2, -1), first + 2 * len(at)
+    return places.reshape(3, *cone.args[0].shape, order="F"), -np.ones(1)

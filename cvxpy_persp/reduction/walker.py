@@ -228,7 +228,7 @@ class Walker:
                 self._require_composition(atom, at, arguments[at])
             value = kink_atoms.apply(self.table, atom, arguments, is_curved)
         if value is None:
-            value = smooth_atoms.apply(self.table, atom, arguments[0])
+            value = smooth_atoms.apply(self.table, atom, arguments)
         if value is None:
             _require_positive_prior(atom, arguments[-1])
             return self.affine(self._epigraph(atom).expression)

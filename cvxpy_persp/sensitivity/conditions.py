@@ -8,7 +8,8 @@ node for each column, line and curved term. With B for a term's body and p for i
     body     B dx - dv / (p f'')            and for a norm, less (r / |r|) dt
     term     f'B dx - dt
 
-dv is the change of a line's multiplier, less the part f' dp that follows its price.
+dv is the change of a line's multiplier, less the part f' dp that follows its price. In the
+equation of a perspective's r, B is that of  r - (r / s) s,  and its s has none.
 """
 
 from typing import Any
@@ -19,7 +20,7 @@ from cvxpy_persp.compiled.record import Record
 from cvxpy_persp.core import smooth
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.flat import Flat
-from cvxpy_persp.core.program import KINK, NORM
+from cvxpy_persp.core.program import KINK, NORM, PERSPECTIVE
 from cvxpy_persp.core.symbolic import ONE, Lines
 from cvxpy_persp.linalg.compressed import Compressed
 from cvxpy_persp.linalg.ldl.factor import Factor
@@ -75,6 +76,7 @@ class Conditions(Record):
     lag: Floats
     slope: Floats
     bend: Floats
+    mix: Floats  # for a perspective's s, its multiple in the equation of the line before
     drift: Floats  # along the changes, while x stands still
     peak: Floats  # its largest entry, in the columns' units
     # By column.
@@ -109,7 +111,7 @@ class Conditions(Record):
         self.x, self.gradient, self.force = np.ones((3, self.n + 1))
         self.least_unit, self.most_unit = np.zeros((2, self.n + 1))
         self.y, self.value, self.lag, self.slope, self.bend = np.zeros((5, self.lines))
-        self.drift, self.peak = np.zeros((2, self.lines))
+        self.drift, self.peak, self.mix = np.zeros((3, self.lines))
         self.is_active, self.price = np.zeros(self.lines, np.int64), np.zeros(self.terms)
         self.is_term = np.bincount(self.term_column, minlength=self.n + 1)
         self.is_at_apex = np.zeros(self.terms, np.int64)
@@ -136,6 +138,7 @@ class Conditions(Record):
             (own[lower], -1.0, own[-1], lo[lower]),
             (own[upper], 1.0, own[-1], -hi[upper]),
             (flat.argument[has_end], -1.0, own[-1], 0.0),
+            (flat.divisor[flat.kind == PERSPECTIVE], -1.0, own[-1], 0.0),
             (flat.body[members], 1.0, own[-1], 0.0),
         ]
         first, weight, second, multiple = np.hstack([np.broadcast_arrays(*p) for p in parts])
@@ -174,8 +177,10 @@ class Conditions(Record):
         is_entry = (lines.line >= FIRST_ROW) & (lines.column != ONE)
         is_norm, heads = np.append(self.kind == NORM, False)[owner], np.append(self.term_column, 0)
         is_sloped, spare = is_entry & (owner[lines.line] >= 0), size * size
+        node = first_line + np.arange(self.lines)
+        node[self.body_start[1:][self.kind == PERSPECTIVE] - 1] -= 1
         keys = [
-            np.where(is_entry, (first_line + lines.line) * size + lines.column, spare),
+            np.where(is_entry, node[lines.line] * size + lines.column, spare),
             np.where(is_sloped, (first_term + owner[lines.line]) * size + lines.column, spare),
             (first_term + terms) * size + self.term_column,
             np.where(is_norm, (first_line + np.arange(self.lines)) * size + heads[owner], spare),

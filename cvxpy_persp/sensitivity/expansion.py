@@ -4,7 +4,7 @@ import math
 
 from cvxpy_persp.compiled.jit import kernel
 from cvxpy_persp.core import smooth
-from cvxpy_persp.core.program import NORM, SQUARE
+from cvxpy_persp.core.program import NORM, PERSPECTIVE, SQUARE
 from cvxpy_persp.core.tolerances import NOUGHT, ON_FACE, TINY
 from cvxpy_persp.linalg.compressed import gather
 from cvxpy_persp.linalg.vectors import clear, dot
@@ -24,6 +24,8 @@ def expand_terms(s: Conditions) -> None:
             s.x[s.term_column[t]] = _expand_square(s, t, first, end - first)
         elif s.kind[t] == NORM:
             s.x[s.term_column[t]] = _expand_norm(s, t, first, end - first)
+        elif s.kind[t] == PERSPECTIVE:
+            s.x[s.term_column[t]] = _expand_perspective(s, t, first)
         else:
             s.x[s.term_column[t]] = _expand_smooth(s, t, first)
     for line in range(s.first_body):
@@ -75,6 +77,18 @@ def _expand_smooth(s: Conditions, t: int, line: int) -> float:
     s.lag[line], s.slope[line] = r - anchor, slope
     s.bend[line] = side * smooth.curvature(function, q, anchor) if side > 0.0 else 0.0
     return side * smooth.value(function, q, anchor) + slope * s.lag[line]
+
+
+@kernel
+def _expand_perspective(s: Conditions, t: int, line: int) -> float:
+    """It is  divisor f(ratio).  With a divisor of zero it has no Hessian, and K is not finite."""
+    r, divisor = s.value[line], s.value[line + 1]
+    s.value[line] = r / divisor if divisor > ZERO * s.peak[line + 1] else math.nan
+    value = _expand_smooth(s, t, line)
+    ratio = s.value[line] - s.lag[line]
+    s.slope[line + 1], s.mix[line + 1] = value - s.slope[line] * s.value[line], -ratio
+    s.value[line], s.lag[line], s.bend[line] = r, s.lag[line] * divisor, s.bend[line] / divisor
+    return divisor * value
 
 
 @kernel

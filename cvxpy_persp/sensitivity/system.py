@@ -4,7 +4,7 @@ import math
 
 from cvxpy_persp.compiled.jit import entry, kernel
 from cvxpy_persp.core.arrays import Floats
-from cvxpy_persp.core.program import NORM
+from cvxpy_persp.core.program import NORM, PERSPECTIVE
 from cvxpy_persp.core.tolerances import ROUNDING
 from cvxpy_persp.linalg.compressed import gather
 from cvxpy_persp.linalg.ldl import solves
@@ -53,8 +53,11 @@ def _fill(s: Conditions) -> None:
             softness = 0.0 if s.is_at_apex[t] else softness
             s.diagonal[first_line + line] = -softness if unit else -math.inf
             s.edge[s.head_edge[line]] = -s.slope[line] if s.kind[t] == NORM else 0.0
+            is_divisor = s.kind[t] == PERSPECTIVE and line > s.body_start[t]
             for at in range(matrix.start[line], matrix.start[line + 1]):
-                s.edge[s.edge_of_entry[at]] += matrix.value[at]
+                s.edge[s.edge_of_entry[at]] += matrix.value[at] * (
+                    s.mix[line] if is_divisor else 1.0
+                )
                 s.edge[s.slope_edge_of_entry[at]] += s.slope[line] * matrix.value[at]
     s.diagonal[s.n], graph = math.inf, f.structure.graph
     for e in range(s.edges):
@@ -114,6 +117,7 @@ def step(s: Conditions) -> float:
         s.price[t] += change
         for line in range(s.body_start[t], s.body_start[t + 1]):
             s.y[line] += s.slope[line] * change
+            s.y[line] += s.mix[line] * s.unit[s.n + line] * s.solution[s.n + line]
     return largest(s.solution, s.n)
 
 
@@ -140,6 +144,7 @@ def write_change(s: Conditions) -> None:
     for t in range(s.terms):
         for line in range(s.body_start[t], s.body_start[t + 1]):
             s.right[s.size - s.terms + t] -= s.slope[line] * s.drift[line]
+            s.right[first_line + line - 1] -= s.mix[line] * s.drift[line]
     for at in range(s.matrix.start[DENOMINATOR], s.matrix.start[DENOMINATOR + 1]):
         s.right[s.matrix.index[at]] += s.matrix.value[at] * total / s.value[DENOMINATOR]
     _scale_right(s)
@@ -164,7 +169,7 @@ def pull_back(s: Conditions, k: int, out: Floats) -> None:
         s.drift[line] = total * s.y[line] - w[s.n + 1 + line]
     for t in range(s.terms):
         for line in range(s.body_start[t], s.body_start[t + 1]):
-            s.drift[line] -= s.slope[line] * w[s.size - s.terms + t]
+            s.drift[line] -= s.slope[line] * w[s.size - s.terms + t] + s.mix[line] * w[s.n + line]
     clear(s.changes, first + s.products)
     for line in range(s.lines):
         for at in range(s.moving.start[line], s.moving.start[line + 1]):

@@ -6,8 +6,9 @@ the program at the best point so far.
 
 import contextlib
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +35,7 @@ from cvxpy_persp.solver.units import is_uneven, units_of
 class Attempt(NamedTuple):
     is_pointwise: bool = False
     lowers_costs: bool = True
-    is_plain: bool = False  # no presolve simplifies it, and tangents may stand in for smooth terms
+    is_plain: bool = False  # no presolve simplifies it
 
 
 # After the program as it was written. The point of one attempt may be rough, so some repeat.
@@ -50,8 +51,8 @@ _EVEN_BOOST = 7  # powers of two: the sides of such a cone differ as uneven unit
 _MOST_REPEATS = 3  # of the same small error: by then it is the data, and not the units
 _REACH = 1e5  # of a box, in the units of the last point
 
-# The engines' answers to a program: with these options, from this start, and whether it is plain.
-Candidates = Callable[[Program, Options, Monitor, Floats | None, bool], Iterable[Outcome]]
+# The engines' answer to a program: with these options, from this start, and whether it is plain.
+Candidate = Callable[[Program, Options, Monitor, Floats | None, bool], Outcome]
 
 
 class Attempts:
@@ -72,8 +73,8 @@ class Attempts:
     @np.errstate(all="ignore")
     def run(
         self,
-        first: Iterable[Outcome],
-        others: Candidates,
+        first: Callable[[], Outcome],
+        others: Candidate,
         start: Floats | None,
         last: Floats | None = None,
     ) -> Outcome:
@@ -81,7 +82,7 @@ class Attempts:
         self._nearest, monitor = last, self._monitor
         if last is not None:
             self._doubt = "the last solve needed them"
-        elif self._has_integers and self._program.has_model and self._is_uneven():
+        elif self._has_integers and self._is_uneven():
             self._doubt = "its own are uneven"
         elif outcome := self._try(first, None, False):
             return outcome
@@ -102,7 +103,7 @@ class Attempts:
             held = self._best.x if self._best and self._is_feasible else start
             held = None if held is None else frame.scaled_point(held)
             with debug.suspended(), monitor.in_units_of(frame.worth):
-                found = others(frame.program, options, monitor, held, attempt.is_plain)
+                found = partial(others, frame.program, options, monitor, held, attempt.is_plain)
                 if outcome := self._try(found, frame, attempt.is_plain):
                     return outcome
         if self._best and self._best.result.is_usable:
@@ -137,7 +138,7 @@ class Attempts:
         reach = np.where(frame.program.is_term, math.inf, _REACH)
         rows = replace(rows, lo=np.maximum(rows.lo, -reach), hi=np.minimum(rows.hi, reach))
         with contextlib.suppress(NumericalError):
-            if (x := next(aside(replace(frame.program, rows=rows), self._monitor)).x) is not None:
+            if (x := aside(replace(frame.program, rows=rows), self._monitor).x) is not None:
                 return frame.point(x)
         return self._nearest
 
@@ -151,34 +152,24 @@ class Attempts:
         return Outcome.of(program, Status.LIMIT, engine, self._monitor, bound=bound)
 
     def _try(
-        self, candidates: Iterable[Outcome], frame: Rescaling | None, is_plain: bool
+        self, candidate: Callable[[], Outcome], frame: Rescaling | None, is_plain: bool
     ) -> Outcome | None:
-        """The first that stands. Otherwise a proof that there is no optimum, if one is found."""
+        """Its answer, if that stands. Otherwise a proof that there is no optimum, if one is found."""
         claim = None
         try:
-            for found in candidates:
-                if found.x is None and found.status == Status.LIMIT:
-                    return self._at_limit(found, frame)
-                if found.x is None and found.is_checked and not frame:
-                    return found
-                if found.x is None:
-                    claim = self._claim = found
-                    self._doubt = f"it does not prove to be {found.status}"
-                    break
-                if outcome := self._judged(found, frame):
-                    return outcome
-                if found.status == Status.LIMIT:
-                    return self._at_limit(found, frame)
-                if claim is None and self._program.smooth_terms and not self._has_integers:
-                    claim = found  # their engines find no certificates, so proofs come next
-                    if outcome := self._proved(found):
-                        return outcome
+            found = candidate()
+            if found.x is not None and (outcome := self._judged(found, frame)):
+                return outcome
+            if found.status == Status.LIMIT:
+                return self._at_limit(found, frame)
+            if found.x is None:
+                claim = self._claim = found
+                self._doubt = f"it does not prove to be {found.status}"
         except NumericalError as error:
             self._doubt = str(error).removeprefix("no reliable answer: ")
-        if claim is None or claim.x is None:
-            if outcome := self._proved(claim):
-                return outcome
-        if claim and claim.x is None and frame and is_plain and self._is_trusted(claim, frame):
+        if outcome := self._proved(claim):
+            return outcome
+        if claim and frame and is_plain and self._is_trusted(claim, frame):
             return Outcome.of(self._program, claim.status, claim.stats.qp_solver, self._monitor)
         return None
 
@@ -190,12 +181,11 @@ class Attempts:
         if frame:
             x, y = frame.point(x), None if y is None else frame.multipliers(y)
             value, bound = frame.worth * value, frame.worth * bound
-        elif found.is_checked and not self._has_integers:
-            return found
         is_search = self._has_integers or found.status == Status.LIMIT
         given = x[: len(program.c)]
         judged, y = frame.balanced if frame else program, None if is_search else y
-        verdict = judge(judged, x, y, tolerance, must_stop=self._is_late)
+        verdict = None if frame else found.verdict
+        verdict = verdict or judge(judged, x, y, tolerance, must_stop=self._is_late)
         stands = verdict.is_feasible(tolerance) if is_search else verdict.is_optimal(tolerance)
         self._doubt = verdict.complaint(tolerance)
         if self._has_integers:
@@ -211,11 +201,6 @@ class Attempts:
             found = Outcome.of(program, status, engine, self._monitor, x)
         outcome = found.judged(program.sense, status, x, y, verdict.value, bound, verdict.residuals)
         if stands:
-            if program.smooth_terms and not is_search and self._monitor.reports_qps:
-                unit = program.sense / (frame.worth if frame else 1.0)
-                self._monitor.record(math.nan, unit * verdict.value, unit * bound)
-                stats = replace(outcome.stats, history=tuple(self._monitor.history))
-                return replace(outcome, stats=stats)
             return outcome
         if not np.isfinite(x[program.variables]).all():
             return None
@@ -243,7 +228,7 @@ class Attempts:
         """Infeasible or unbounded. A conflict that is only rounding or dust is resolved instead."""
         program, monitor = self._program, self._monitor
         status, engine = (claim.status, claim.stats.qp_solver) if claim else (None, "simplex")
-        if monitor.must_stop and status in (None, Status.INACCURATE):
+        if monitor.must_stop and status is None:
             return None
         is_near = self._best is not None and self._best.result.is_usable
         if is_near and self._is_feasible and status != Status.UNBOUNDED:
@@ -258,11 +243,9 @@ class Attempts:
                 self._nearest = self._proofs_point = proofs.nearest
             if proofs.rounding is not None and status == Status.INFEASIBLE:
                 self._program = program.with_sides_moved(proofs.rounding)
-        if (
-            status != Status.INFEASIBLE
-            and not (self._has_integers and status is None)
-            and proofs.is_unbounded()
-        ):
+        # A tree finds rays by itself, but for those along which smooth terms fall.
+        may_have_ray = status is not None or not self._has_integers or bool(program.smooth_terms)
+        if status != Status.INFEASIBLE and may_have_ray and proofs.is_unbounded():
             return Outcome.of(program, Status.UNBOUNDED, engine, monitor)
         return None
 

@@ -8,7 +8,7 @@ import numpy as np
 from cvxpy_persp.core import smooth
 from cvxpy_persp.core.affine import Affine, stack, total
 from cvxpy_persp.core.arrays import Floats, Ints, peak
-from cvxpy_persp.core.program import KINK, NORM, SQUARE, Program, Rows, Terms
+from cvxpy_persp.core.program import KINK, NORM, PERSPECTIVE, SMOOTH, SQUARE, Program, Rows, Terms
 
 # Far out along a ray, a smooth term is a kink with these slopes. All but the last are vast.
 _FAR_SLOPES = {
@@ -67,7 +67,8 @@ def recession_cone(program: Program, free: Ints) -> Program:
     used = [program.c.nonzero()[0], rows.map.used_columns()]
     used += [terms.body.used_columns() for terms in program.terms]
     used += [terms.columns for terms in program.terms if terms.needs_positive]
-    fast = [t.columns for t in program.terms if t.degree != 1 and t.function != smooth.LOGISTIC]
+    curved = (t for t in program.terms if t.degree != 1 and t.kind != PERSPECTIVE)
+    fast = [terms.columns for terms in curved if terms.function != smooth.LOGISTIC]
     held = np.intersect1d(np.concatenate([free[:0], *fast]), np.concatenate(used))
     held = np.setdiff1d(held, free)
     cone = Rows(
@@ -85,6 +86,8 @@ def _far_out(terms: Terms, free: Ints) -> Terms:
     body = _homogeneous(terms.body)
     if terms.kind <= SQUARE:
         return replace(terms, kind=NORM, body=body)
+    if terms.kind == PERSPECTIVE:
+        return replace(terms, body=body)
     at = np.flatnonzero(~np.isin(terms.columns, free))
     slopes = _FAR_SLOPES.get(terms.function, (terms.up, terms.down))
     return Terms(KINK, terms.columns[at], np.arange(len(at)), body.taken(at), *slopes)
@@ -92,7 +95,7 @@ def _far_out(terms: Terms, free: Ints) -> Terms:
 
 def slow_terms(program: Program, free: Ints) -> tuple[Ints, Affine]:
     """The logarithms and roots that are not yet free: their columns, and their arguments' rates."""
-    own = [t for t in program.smooth_terms if t.function in (smooth.LOG, smooth.ROOT)]
+    own = [t for t in program.terms if t.kind == SMOOTH and t.function in (smooth.LOG, smooth.ROOT)]
     columns = np.concatenate([free[:0], *(terms.columns for terms in own)])
     at = np.flatnonzero(~np.isin(columns, free))
     return columns[at], _homogeneous(stack([terms.body for terms in own])).taken(at)

@@ -1,38 +1,52 @@
-"""The engines' answers to one program, none of which has yet met the check."""
+"""The engines' answer to one program."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from cvxpy_persp.check.verdict import SWEEP, Verdict, judge
 from cvxpy_persp.core import debug
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.program import Program
-from cvxpy_persp.core.solution import Status
+from cvxpy_persp.core.solution import Result, Status
+from cvxpy_persp.engines import selection
 from cvxpy_persp.presolve.presolver import Presolved, presolve
 from cvxpy_persp.solver.model_solver import ModelSolver, stats_of
 from cvxpy_persp.solver.outcome import Outcome
-from cvxpy_persp.solver.smooth import engines
 
 
 @np.errstate(all="ignore")  # the check judges what comes of an overflow
 def solve_presolved(
     solver: ModelSolver,
+    program: Program,
     presolved: Presolved,
     options: Options,
     monitor: Monitor,
     start: Floats | None,
 ) -> Outcome:
-    """If every engine has failed, the point that came nearest is given as inaccurate."""
-    model = presolved.model
+    """If every engine has failed, the point that came nearest is given as inaccurate.
+
+    An answer that passes the check on the program at once needs none on the model.
+    """
+    model, passed = presolved.model, list[Verdict]()
+    tolerance = selection.accuracy_of(options.qp_solver).tolerance(options.tol)
+
+    def shortcut(result: Result) -> Result | None:
+        verdict = judge(program, *_postsolved(presolved, result), tolerance, SWEEP)
+        if not verdict.is_optimal(tolerance):
+            return None
+        passed.append(verdict)
+        bound = verdict.value - verdict.loss - model.offset
+        return replace(result, status=Status.OPTIMAL, bound=bound, residuals=verdict.residuals)
+
     debug.enter_model(presolved.in_model)
     held = None if start is None else presolved.in_model(start)
     try:
-        result, stats = solver.solve(model, options, monitor, held)
+        result, stats = solver.solve(model, options, monitor, held, shortcut)
     except NumericalError as error:
         if error.nearest is None or len(model.integer):
             raise
@@ -40,20 +54,23 @@ def solve_presolved(
         stats = stats_of(model, result, solver.engine, options, monitor)
     if result.x is None:
         return Outcome(result, stats, math.inf if result.status == Status.INFEASIBLE else -math.inf)
-    x = presolved.point(result.x)
-    y = presolved.multipliers(result.x, x, result.duals) if result.duals else None
-    program = presolved.program  # without the columns and lines that presolve has added
-    lines = program.rows.map.size + sum(terms.body.size for terms in program.terms)
+    if passed:
+        return Outcome(result, stats, passed[0].value, passed[0].x, passed[0].y, passed[0])
     value = model.objective(result.x) + model.offset
-    return Outcome(result, stats, value, x[: len(program.c)], None if y is None else y[:lines])
+    return Outcome(result, stats, value, *_postsolved(presolved, result))
 
 
-def aside(program: Program, monitor: Monitor) -> Iterator[Outcome]:
-    """On this monitor's clock, unseen by the user. With smooth terms it ignores integers."""
-    if program.has_model:
-        with debug.suspended():
-            options, presolved = Options(threads=1), presolve(program)
-            found = solve_presolved(ModelSolver(), presolved, options, monitor.quiet(), None)
-        yield found
-    else:
-        yield from engines.attempts(program, "auto", monitor.quiet())
+def _postsolved(presolved: Presolved, result: Result) -> tuple[Floats, Floats | None]:
+    """Without the columns and lines that presolve has added."""
+    assert result.x is not None
+    x, program = presolved.point(result.x), presolved.program
+    lines = program.rows.map.size + sum(terms.body.size for terms in program.terms)
+    y = presolved.multipliers(result.x, x, result.duals)[:lines] if result.duals else None
+    return x[: len(program.c)], y
+
+
+@debug.suspended()
+def aside(program: Program, monitor: Monitor) -> Outcome:
+    """On this monitor's clock, unseen by the user."""
+    options, presolved = Options(threads=1), presolve(program)
+    return solve_presolved(ModelSolver(), program, presolved, options, monitor.quiet(), None)

@@ -1,7 +1,7 @@
-"""Any program: one with a ratio, with smooth terms, or with a Model."""
+"""The one way in for a program: presolve, the engines, postsolve, and attempts until it passes."""
 
-from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,12 +13,11 @@ from cvxpy_persp.core.program import Program
 from cvxpy_persp.core.solution import Status
 from cvxpy_persp.core.tolerances import INACCURATE, OPTIMAL
 from cvxpy_persp.presolve.presolver import Presolved, presolve
-from cvxpy_persp.solver import ratio
+from cvxpy_persp.solver import domain, ratio
 from cvxpy_persp.solver.attempts import Attempts
 from cvxpy_persp.solver.candidates import solve_presolved
 from cvxpy_persp.solver.model_solver import ModelSolver
 from cvxpy_persp.solver.outcome import Outcome, risks_at
-from cvxpy_persp.solver.smooth import cutting_planes, domain, engines, integer
 from cvxpy_persp.solver.units import is_uneven
 
 
@@ -57,11 +56,11 @@ class Solver:
         start: Floats | None,
         presolved: Presolved | None,
     ) -> Outcome:
-        first = self._candidates(program, options, monitor, start, False, presolved)
+        first = partial(self._candidate, program, options, monitor, start, False, presolved)
         attempts, last = Attempts(program, options, monitor, solve_afresh), self._rescaled_at
         last = last if last is not None and len(last) == len(program.c) else None
         self._rescaled_at = None
-        found = attempts.run(first, _candidates_afresh, start, last)
+        found = attempts.run(first, _candidate_afresh, start, last)
         if (
             attempts.was_rescaled
             and found.status == Status.OPTIMAL
@@ -75,7 +74,7 @@ class Solver:
             return found
         return replace(found, x=domain.inside(program, found.x))
 
-    def _candidates(
+    def _candidate(
         self,
         program: Program,
         options: Options,
@@ -83,24 +82,17 @@ class Solver:
         start: Floats | None,
         is_plain: bool,
         presolved: Presolved | None = None,
-    ) -> Iterator[Outcome]:
-        if program.smooth_terms and len(program.rows.integer):
-            yield integer.solve(program, solve_afresh, options, monitor, start)
-        elif program.smooth_terms and is_plain:
-            yield from cutting_planes.attempts(program, solve_afresh, start, monitor)
-        elif program.smooth_terms:
-            yield from engines.attempts(program, options.qp_solver, monitor)
-        else:
-            if presolved is None:
-                before, self._presolved = self._presolved, None
-                with np.errstate(all="ignore"):
-                    presolved = self._presolved = presolve(program, before, simplifies=not is_plain)
-                monitor.names = monitor.names.renewed(presolved)
-            if not self._is_patient:  # no other engine would do better on an unbalanced cone
-                self._of_models.patience = OPTIMAL if RotatedCones.of(program) else INACCURATE
-            found = solve_presolved(self._of_models, presolved, options, monitor, start)
-            has_integers = len(program.rows.integer) > 0
-            yield replace(found, may_differ=has_integers and presolved.has_removed_variables)
+    ) -> Outcome:
+        if presolved is None:
+            before, self._presolved = self._presolved, None
+            with np.errstate(all="ignore"):
+                presolved = self._presolved = presolve(program, before, simplifies=not is_plain)
+            monitor.names = monitor.names.renewed(presolved)
+        if not self._is_patient:  # no other engine would do better on an unbalanced cone
+            self._of_models.patience = OPTIMAL if RotatedCones.of(program) else INACCURATE
+        found = solve_presolved(self._of_models, program, presolved, options, monitor, start)
+        has_integers = len(program.rows.integer) > 0
+        return replace(found, may_differ=has_integers and presolved.has_removed_variables)
 
 
 def solve_afresh(
@@ -109,7 +101,7 @@ def solve_afresh(
     return Solver().solve(program, options, monitor, start)
 
 
-def _candidates_afresh(
+def _candidate_afresh(
     program: Program, options: Options, monitor: Monitor, start: Floats | None, is_plain: bool
-) -> Iterator[Outcome]:
-    return Solver(is_patient=True)._candidates(program, options, monitor, start, is_plain)
+) -> Outcome:
+    return Solver(is_patient=True)._candidate(program, options, monitor, start, is_plain)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cvxpy_persp.check.of_model import Shortcut
 from cvxpy_persp.continuous.routing import ContinuousRoute
 from cvxpy_persp.core import feasibility
 from cvxpy_persp.core.arrays import Floats
@@ -27,7 +28,12 @@ class ModelSolver:
         return "simplex" if self._route.name == "auto" else self._route.name
 
     def solve(
-        self, model: Model, options: Options, monitor: Monitor, start: Floats | None
+        self,
+        model: Model,
+        options: Options,
+        monitor: Monitor,
+        start: Floats | None,
+        shortcut: Shortcut | None = None,
     ) -> tuple[Result, Stats]:
         """`start` is the point that the user's variables hold, with NaN where they hold none."""
         if len(model.integer):
@@ -36,7 +42,7 @@ class ModelSolver:
             if options.qp_solver != self._route.qp_solver:
                 self._route = ContinuousRoute(options.qp_solver)
             route = self._route
-            route.patience = self.patience
+            route.patience, route.shortcut = self.patience, shortcut
             route.algorithm, route.tol, route.t0 = options.algorithm, options.tol, options.t0
             result, name = route.solve(model, monitor), route.name
         if result.status == Status.LIMIT and start is not None:
@@ -70,10 +76,9 @@ def _solve_integer(
 
 def _no_worse_than(start: Floats, model: Model, result: Result) -> Result:
     """The result with the start in place of its point, if that is feasible and better."""
-    epigraphs = model.risks.epigraph[model.risks.epigraph >= 0]
-    if not np.isfinite(np.delete(start, epigraphs)).all() or (start[model.integer] % 1).any():
+    if not np.isfinite(start[~model.is_term]).all() or (start[model.integer] % 1).any():
         return result
-    start = model.risks.with_least_epigraphs(np.nan_to_num(start))
+    start = model.completed(np.nan_to_num(start))
     if feasibility.residual(model, start, model.risks.values(start), EXACT.floor) > EXACT.optimal:
         return result
     if result.x is not None and model.objective(result.x) <= model.objective(start):

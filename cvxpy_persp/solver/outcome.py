@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cvxpy_persp.check.verdict import Verdict
 from cvxpy_persp.core import debug
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.monitor import Monitor
@@ -28,7 +29,7 @@ class Outcome:
     value: float  # with the offset, to be minimised
     x: Floats | None = None
     multipliers: Floats | None = None  # of the rows, and then of the terms' bodies
-    is_checked: bool = False  # on the way
+    verdict: Verdict | None = None  # if it has passed the check on the way
     may_differ: bool = False  # presolve removed variables, so fixed integers give a second opinion
 
     @classmethod
@@ -97,8 +98,6 @@ def _norms(program: Program, x: Floats) -> tuple[float, ...]:
 @debug.suspended()
 def risks_at(program: Program, x: Floats) -> tuple[float, ...]:
     """In the order of `explain`. Only presolve can tell which terms are one risk."""
-    if not program.has_model:
-        return _norms(program, x)
     presolved = presolve(program)
     return tuple(presolved.model.risks.values(np.nan_to_num(presolved.in_model(x))).tolist())
 

@@ -1,7 +1,6 @@
 """Evidence that a program is infeasible or unbounded: the checked solution of another program."""
 
 import contextlib
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -13,9 +12,8 @@ from cvxpy_persp.core.errors import NumericalError, TooLargeError
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.program import Program
 from cvxpy_persp.core.solution import Status
-from cvxpy_persp.solver import auxiliary_programs, candidates
+from cvxpy_persp.solver import auxiliary_programs, candidates, domain
 from cvxpy_persp.solver.rescaling import Rescaling
-from cvxpy_persp.solver.smooth import domain
 
 # Rows that can be met this nearly differ by rounding in their data, and do not conflict.
 _CONSISTENT = tolerances.PRIMAL
@@ -30,15 +28,18 @@ class Proofs:
         self.nearest: Floats | None = None  # the point of least violation
         self.rounding: Floats | None = None  # by which the rows conflict, if that is all
 
-    def _solutions(self, program: Program, tolerance: float) -> Iterator[Verdict]:
+    def _solution(self, program: Program, tolerance: float) -> Verdict | None:
         with contextlib.suppress(NumericalError, TooLargeError):
-            for found in candidates.aside(program, self._monitor):
-                if found.x is not None:
-                    yield judge(program, found.x, found.multipliers, tolerance)
+            found = candidates.aside(program, self._monitor)
+            if found.x is not None:
+                return found.verdict or judge(program, found.x, found.multipliers, tolerance)
+        return None
 
     def _point(self, program: Program, tolerance: float = tolerances.OPTIMAL) -> Verdict | None:
-        found = self._solutions(program, tolerance)
-        return next((own for own in found if own.is_feasible(tolerance)), None)
+        found = self._solution(program, tolerance)
+        if found and not found.is_feasible(tolerance):
+            found = judge(program, found.x, found.y, tolerance)
+        return found if found and found.is_feasible(tolerance) else None
 
     @np.errstate(all="ignore")
     def is_infeasible(self) -> bool:
@@ -48,7 +49,7 @@ class Proofs:
             return True
         for stretch in auxiliary_programs.stretches(program):
             elastic = auxiliary_programs.Elastic(program, stretch)
-            for found in self._solutions(elastic.program, tolerances.OPTIMAL):
+            if found := self._solution(elastic.program, tolerances.OPTIMAL):
                 if np.isfinite(found.x).all():
                     self.nearest = frame.point(found.x)
                 if judge(program, found.x, None, _CONSISTENT).is_feasible(_CONSISTENT):
@@ -80,10 +81,10 @@ class Proofs:
     def has_no_domain(self) -> bool:
         """Whether the other constraints leave no point at which every term is finite."""
         if not any(terms.has_open_domain for terms in self._program.terms):
-            return False
+            return domain.divides_by_zero(self._program)
         margin = domain.widest_margin(self._program)
         with contextlib.suppress(NumericalError, TooLargeError):
-            found = next(candidates.aside(margin, self._monitor))
+            found = candidates.aside(margin, self._monitor)
             if found.x is None or found.status != Status.OPTIMAL:
                 return found.status == Status.INFEASIBLE
             if found.multipliers is None:

@@ -21,7 +21,7 @@ from cvxpy_persp.core import smooth
 from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.arrays import Floats, peak
 from cvxpy_persp.core.groups import largest, sums
-from cvxpy_persp.core.program import KINK, Program, Terms
+from cvxpy_persp.core.program import KINK, PERSPECTIVE, Program, Terms
 from cvxpy_persp.core.tolerances import ON_FACE, ROUNDING
 from cvxpy_persp.solver.units import units_of
 
@@ -155,12 +155,12 @@ def _of_argument(
 ) -> tuple[Floats, Floats]:
     """The scale and the origin of each term's argument."""
     count, none = len(terms.columns), np.zeros(len(terms.columns))
-    if terms.function >= smooth.ENTROPY:
+    if terms.function >= smooth.ENTROPY and terms.kind != PERSPECTIVE:
         is_moved = terms.function == smooth.EXP and x is not None
         r = np.nan_to_num(terms.body.at(x)) if x is not None and is_moved else none
         return none + 1.0, np.rint(r).clip(-_MOST_EXPONENT, _MOST_EXPONENT)
     scale = np.sqrt(sums(terms.owner, _peaks(terms.body, sizes) ** 2, count))
-    if terms.function != smooth.POWER:
+    if terms.function != smooth.POWER and terms.kind != PERSPECTIVE:
         scale = np.maximum(scale, np.abs(terms.body.at(shift)))
         if x is not None and terms.has_open_domain:
             scale = np.where((r := terms.body.at(x)) > 0, r, scale)
@@ -169,6 +169,8 @@ def _of_argument(
 
 def _of_column(terms: Terms, scale: Floats, origin: Floats) -> tuple[Floats, Floats]:
     """The unit and the shift of each term's column."""
+    if terms.kind == PERSPECTIVE:
+        return scale, 0 * scale
     if terms.function <= smooth.INVERSE:
         return scale**terms.degree, 0 * scale
     return np.exp(origin), -np.log(scale)

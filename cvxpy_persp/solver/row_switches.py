@@ -41,7 +41,7 @@ class RowSwitches:
         self._model, self._columns = presolved.model, presolved.kept.searchsorted(columns)
         # One dual pivot or two settle most re-solves of an LP, whichever engine is best cold.
         model = self._model
-        is_lp = model.is_linear and model.costs.is_kink.all() and not len(model.integer)
+        is_lp = model.is_linear and model.has_only_kinks and not len(model.integer)
         self._solver, self._options = (
             ModelSolver(),
             Options(qp_solver="simplex" if is_lp else "auto"),

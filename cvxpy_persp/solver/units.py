@@ -9,7 +9,7 @@ from cvxpy_persp.core import smooth
 from cvxpy_persp.core.arrays import Floats, Ints, peak
 from cvxpy_persp.core.equilibration import equilibrate
 from cvxpy_persp.core.groups import largest, parts, sums
-from cvxpy_persp.core.program import FlatTerms, Program
+from cvxpy_persp.core.program import PERSPECTIVE, FlatTerms, Program
 
 _EVEN = 4.5  # powers of ten
 
@@ -52,7 +52,8 @@ def units_of(program: Program, x: Floats | None = None) -> Floats:
     group, column, size = _entries(program, terms)
     count = rows.map.size + len(terms.column)
     is_linked = ~is_whole & ~is_term
-    is_linked[terms.column[terms.exponent == 1]] = True  # a norm or a kink has its body's unit
+    # A norm, a kink or a perspective has its body's unit.
+    is_linked[terms.column[(terms.exponent == 1) | (terms.kind == PERSPECTIVE)]] = True
     at = is_linked[column]
     units = equilibrate(group[at], column[at], size[at], n)
     peaks = largest(group[at], size[at] * units[column[at]], count)
@@ -102,7 +103,8 @@ def _constants(program: Program, terms: FlatTerms) -> tuple[Floats, Floats]:
     offset = np.append(rows.map.offset, np.sqrt(sums(terms.owner, bodies**2, len(terms.column))))
     is_target = (terms.function == smooth.POWER) & (terms.up > 0) & (terms.down > 0)
     is_demand = np.append(rows.is_equality | (rows.map.offset > 0), is_target)
-    is_unitless = np.append(np.zeros(rows.map.size, bool), terms.function >= smooth.ENTROPY)
+    is_logarithmic = (terms.function >= smooth.ENTROPY) & (terms.kind != PERSPECTIVE)
+    is_unitless = np.append(np.zeros(rows.map.size, bool), is_logarithmic)
     return np.abs(offset) * is_demand, np.where(is_unitless, 1.0, np.abs(offset))
 
 

@@ -48,7 +48,7 @@ def test_unbounded_and_infeasible():
 
 
 def test_a_limit_leaves_a_point_and_a_bound():
-    expected, problem = solve(few("log1p"), mip_gap=0), few("log1p")
+    expected, problem = solve(few("log of rows"), mip_gap=0), few("log of rows")
     value = solve(problem, callback=lambda now: now.value > -np.inf)
     assert problem.status == cp.USER_LIMIT
     assert value - 1e-9 <= expected <= stats(problem).bound < np.inf

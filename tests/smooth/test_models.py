@@ -10,8 +10,8 @@ from benchmarks import fuzz
 from benchmarks.gallery import LOGS
 from cvxpy_persp import conflict, explain, frontier, reformulate
 from cvxpy_persp.core import smooth
-from cvxpy_persp.engines.interior import plan
-from cvxpy_persp.solver.smooth.newton import DualNewton
+from cvxpy_persp.engines import selection
+from cvxpy_persp.engines.newton import engine as newton
 from tests.frozen import frozen
 from tests.support import assert_matches_clarabel, clarabel, long_only, market, solve, stats
 
@@ -100,7 +100,10 @@ def test_newtons_method(name):
     cost, rows = SEPARABLE[name](cp.Variable(N))
     problem = cp.Problem(cp.Minimize(cost), rows)
     assert_matches_clarabel(problem, duals=name != "repeated rows", qp_solver="newton")
-    assert "newton" in explain(problem)
+
+
+def test_newtons_method_is_chosen_where_few_lines_couple_many_variables():
+    assert "newton" in explain(LOGS["entropy_pooling"](0))
 
 
 @pytest.mark.parametrize("name", LOGS)
@@ -186,18 +189,22 @@ def test_what_needs_a_family_of_qps_says_so():
 def test_a_broken_engine_is_not_believed(monkeypatch):
     x = cp.Variable(N)
     problem = cp.Problem(cp.Maximize(cp.sum(cp.entr(x)) + A[0] @ x), [cp.sum(x) == 1])
-    expected, right = clarabel(problem), DualNewton.solve
+    expected, right = clarabel(problem), newton._result
 
     def swapped(*arguments):
-        point, multipliers = right(*arguments)
-        return np.append(point[1::-1], point[2:]), multipliers
+        result = right(*arguments)
+        result.x[:2] = result.x[1::-1].copy()
+        return result
 
-    monkeypatch.setattr(DualNewton, "solve", swapped)
-    assert solve(problem) == pytest.approx(expected) and stats(problem).qp_solver == "interior"
+    assert solve(problem, qp_solver="newton") == pytest.approx(expected)
+    monkeypatch.setattr(newton, "_result", swapped)
+    again = solve(problem, answered_by=["interior"], qp_solver="newton", warm_start=False)
+    assert again == pytest.approx(expected)
 
 
 def test_clarabel_goes_first_while_the_kernels_are_compiled(monkeypatch):
-    monkeypatch.setattr(plan, "has_kernels", lambda: False)
+    monkeypatch.setattr(selection.parts, "is_at_hand", lambda _: False)
+    monkeypatch.setattr(selection, "_NEGLIGIBLE_SECONDS", 0.0)
     problem = portfolio("exp")
     assert_matches_clarabel(problem)
     assert stats(problem).qp_solver == "CLARABEL"

@@ -9,11 +9,12 @@ from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.solution import Result, Status
-from cvxpy_persp.engines.cone_program import ConeProgram
 from cvxpy_persp.engines.interior import search
+from cvxpy_persp.engines.interior.forces import Forces, read_forces
 from cvxpy_persp.engines.interior.iterate import Iterate, edges
 from cvxpy_persp.engines.interior.search import DIVERGING, ENDED, FACTORISE, INSIDE, ON_FACE, Search
 from cvxpy_persp.engines.interior.units import Units
+from cvxpy_persp.engines.model_form import ModelForm
 from cvxpy_persp.engines.protocol import EXACT, CostsTaken
 from cvxpy_persp.linalg.ldl.structure import Structure
 
@@ -27,14 +28,14 @@ class InteriorEngine:
     takes_costs: CostsTaken = "smooth"
 
     def __init__(self) -> None:
-        self._program: ConeProgram | None = None
+        self._form: ModelForm | None = None
         self._last: tuple[Iterate, Units, bool] | None = None
 
     def analyse(self, model: Model) -> Structure:
         """The pattern of the factor, which tells its cost. It is kept while the model's lasts."""
-        if self._program is None or self._program.model is not model:
-            before, self._program = self._program, ConeProgram(model)
-            size, first, second = edges(self._program)
+        if self._form is None or self._form.model is not model:
+            before, self._form = self._form, ModelForm(model)
+            size, first, second = edges(self._form.cones)
             graph = self._structure.graph if before else None
             is_same = graph and graph.size == size and np.array_equal(graph.first, first)
             if not (graph and is_same and np.array_equal(graph.second, second)):
@@ -44,54 +45,58 @@ class InteriorEngine:
 
     def answers(self, model: Model, monitor: Monitor) -> Iterator[Result]:
         structure, last, self._last = self.analyse(model), self._last, None
-        program = self._program
-        assert program is not None
+        form = self._form
+        assert form is not None
         if last and structure is last[0].factor.structure:
-            it = Iterate(program, structure, last[1])
-            if np.array_equal(it.kind, last[0].kind) and np.array_equal(it.node, last[0].node):
+            it = Iterate(form.cones, structure, last[1])
+            if it.has_shape_of(last[0]):
                 it.take_over(last[0])
-                yield from self._run(program, it, last[1], monitor, True, last[2])
+                yield from self._run(form, it, last[1], monitor, True, last[2])
         for natural in (False, True):
-            units = Units(program, model.natural_units if natural else None)
-            yield from self._run(program, Iterate(program, structure, units), units, monitor)
+            units = Units(form.cones, form.natural_units() if natural else None)
+            yield from self._run(form, Iterate(form.cones, structure, units), units, monitor)
 
     def _run(
         self,
-        program: ConeProgram,
+        form: ModelForm,
         it: Iterate,
         units: Units,
         monitor: Monitor,
         is_warm: bool = False,
         is_on_face: bool = False,
     ) -> Iterator[Result]:
-        s = Search(it, tries_early=False)
-        s.offset = program.model.offset / units.objective
+        s = Search(it, tries_early=bool(form.model.smooth) and it.is_cheap)
+        s.offset, forces = form.model.offset / units.objective, Forces(form.cones, it, units)
+
+        def answer() -> tuple[Floats, Floats]:
+            read_forces(forces, it)
+            return it.point[: it.n] * units.of_node[: it.n], forces.value * forces.unit
+
         search.begin(s, is_warm, is_on_face)
         held: list[Result] = []
         last: tuple[Floats, Floats] | None = None
         while (event := search.advance(s)) != ENDED:
-            point = units.solution(it.point)
             if event == FACTORISE:
                 if monitor.must_stop:
-                    yield Result(Status.LIMIT, program.result(*point).x)
-                last = last if s.is_on_trial else point
+                    yield Result(Status.LIMIT, form.result(*answer()).x)
+                last = last if s.is_on_trial else answer()
                 it.factor.factorise()
                 monitor.qps += 1
                 if monitor.reports_qps:
                     objective = it.objective * units.objective
-                    monitor.report(program.model, math.nan, objective, -math.inf)
-            elif event == DIVERGING and (verdict := program.verdict(*point)):
+                    monitor.report(form.model, math.nan, objective, -math.inf)
+            elif event == DIVERGING and (verdict := form.verdict(*answer())):
                 yield Result(verdict)
             elif event == ON_FACE:
                 self._last = it, units, True
-                yield program.result(*point)
+                yield form.result(*answer())
             elif event == INSIDE:
                 self._last = it, units, False
-                held.append(program.result(*point))
+                held.append(form.result(*answer()))
                 if s.gap <= _FINE_GAP or it.total > _SMALL or s.solve_error < math.inf:
                     yield from reversed(held)
                     held.clear()
         yield from reversed(held)
         if last and not s.answers:
-            verdict = program.verdict(*last)
-            yield Result(verdict) if verdict else program.result(*last)
+            verdict = form.verdict(*last)
+            yield Result(verdict) if verdict else form.result(*last)

@@ -1,7 +1,8 @@
 """The scaled cone program, and the method's state.
 
-Nodes are the columns, then the rows, then two for each cone. A constraint is a bound on a node's
-value v, or a row of a cone:  sign (v - side) = slack,  with the slack in its cone.
+Nodes are the columns, then the rows, then two for each cone and one for each perspective. A
+constraint is a bound on a node's value v, or a row of a cone:  sign (v - side) = slack,  with the
+slack in its cone.
 """
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from cvxpy_persp.compiled.record import Record
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.engines.cone_form import IN_OBJECTIVE, ConeForm
+from cvxpy_persp.engines.interior import smooth_terms
 from cvxpy_persp.engines.interior.smooth_terms import Terms
 from cvxpy_persp.engines.interior.units import Units
 from cvxpy_persp.linalg.ldl.factor import Factor
@@ -19,18 +21,20 @@ from cvxpy_persp.linalg.ldl.structure import Structure
 COLUMN, IDLE, EQUALITY, CURVED, BOUNDED, IN_CONE = range(6)
 
 LEAST_PIVOT = 1e-9  # of free columns and equalities; about as large as refinement can undo
+_CHEAP = 200_000  # the work of a factorisation that is worth risking on a face early
 
 
 def edges(program: ConeForm) -> tuple[int, Ints, Ints]:
-    """The order of the Newton system, and its pattern: G, each cone's two vectors, and the slopes
-    of the smooth terms that are in rows.
+    """The order of the Newton system, and its pattern: G, each cone's two vectors, and then the
+    smooth terms' edges.
     """
     (rows, columns, _), n, terms = program.entries, len(program.cost), program.smooth
     sizes, members = np.diff(program.cone_start), n + program.cone_row
-    own, in_row = len(program.lo) + 2 * np.repeat(np.arange(len(sizes)), sizes), terms.row >= 0
-    first = columns, own, own + 1, terms.node[in_row]
-    second = n + rows, members, members, n + terms.row[in_row]
-    return len(program.lo) + 2 * len(sizes), np.concatenate(first), np.concatenate(second)
+    own, size = len(program.lo) + 2 * np.repeat(np.arange(len(sizes)), sizes), len(program.lo)
+    size += 2 * len(sizes)
+    of_terms = smooth_terms.edges(terms, n, size)
+    first, second = (columns, own, own + 1, of_terms[0]), (n + rows, members, members, of_terms[1])
+    return size + len(terms.divided), np.concatenate(first), np.concatenate(second)
 
 
 class Iterate(Record):
@@ -94,6 +98,7 @@ class Iterate(Record):
         self.curvature = program.curvature * units.of_node**2 / units.objective
         slopes = structure.place[len(values) + 2 * members :]
         self.terms = Terms(program.smooth, n, units.of_node, units.objective, slopes)
+        self.terms.first_node = structure.size - self.terms.divisors
         self.is_linear, is_fixed = not (self.curvature.any() or self.terms.count), lo == hi
         lower, upper = (np.flatnonzero(np.isfinite(side) & ~is_fixed) for side in (lo, hi))
         self.node = np.concatenate([lower, upper, n + program.cone_row])
@@ -116,6 +121,14 @@ class Iterate(Record):
             (4, self.constraints)
         )
         self.eta = np.zeros(self.cones)
+
+    @property
+    def is_cheap(self) -> bool:
+        return bool(self.factor.structure.work < _CHEAP)
+
+    def has_shape_of(self, other: "Iterate") -> bool:
+        pairs = (self.kind, other.kind), (self.node, other.node)
+        return all(np.array_equal(*pair) for pair in (*pairs, (self.terms.node, other.terms.node)))
 
     def take_over(self, last: "Iterate") -> None:
         """The solution of a model with the same shape, and its scaling."""

@@ -12,7 +12,7 @@ import math
 
 from cvxpy_persp.compiled.jit import kernel
 from cvxpy_persp.engines.cone_form import IN_OBJECTIVE
-from cvxpy_persp.engines.interior import cones
+from cvxpy_persp.engines.interior import cones, smooth_terms
 from cvxpy_persp.engines.interior.iterate import (
     BOUNDED,
     COLUMN,
@@ -36,14 +36,21 @@ def measure(it: Iterate) -> None:
         multiplier[it.node[b]] -= it.sign[b] * it.dual[b]
     objective = terms = primal_error = dual_error = 0.0
     for k in range(t.count):
-        slope = t.weight[k] * t.scale[k] * t.slope[k]
+        slope, d = t.weight[k] * t.scale[k] * t.slope[k], t.divisor_of[k]
+        of_divisor = t.weight[k] * t.intercept[k] * t.divisor_scale[d] if d >= 0 else 0.0
         if t.row[k] == IN_OBJECTIVE:
             multiplier[t.node[k]] += slope
-            objective += t.weight[k] * t.value[k]
-            terms += t.weight[k] * (abs(t.value[k]) + abs(t.slope[k] * t.anchor[k]))
+            size = t.weight[k]
+            if d >= 0:
+                multiplier[t.divisor[d]] += of_divisor
+                size *= abs(t.divisor_shift[d] + t.divisor_scale[d] * it.point[t.divisor[d]])
+            objective += size * t.value[k]
+            terms += size * (abs(t.value[k]) + abs(t.slope[k] * t.anchor[k]))
         else:  # the row holds the tangent at the anchor
-            it.factor.matrix[t.place[k]] = slope
-            tangent = t.value[k] + t.slope[k] * (t.shift[k] - t.anchor[k])
+            it.factor.matrix[t.place[k]], constant = slope, 1.0
+            if d >= 0:
+                it.factor.matrix[t.divisor_place[d]], constant = of_divisor, t.divisor_shift[d]
+            tangent = t.slope[k] * t.shift[k] + t.intercept[k] * constant
             it.value[t.row[k]] += t.weight[k] * tangent
     for i in range(it.n, it.total):
         if it.kind[i] >= BOUNDED:
@@ -65,13 +72,13 @@ def measure(it: Iterate) -> None:
             it.residual[i] = v - it.point[i] / it.curvature[i]
             objective += it.curvature[i] * v * v / 2
         primal_error = max(primal_error, abs(it.residual[i]))
+    of_slacks = 0.0
     for b in range(it.constraints):
-        missing = it.slack_residual[b] = (
-            it.sign[b] * (it.value[it.node[b]] - it.side[b]) - it.slack[b]
-        )
-        primal_error = max(primal_error, abs(missing) / (1.0 + abs(it.side[b])))
+        it.slack_residual[b] = it.sign[b] * (it.value[it.node[b]] - it.side[b]) - it.slack[b]
+        of_slacks = max(of_slacks, abs(it.slack_residual[b]) / (1.0 + abs(it.side[b])))
+    primal_error = max(primal_error, of_slacks)
     for k in range(t.count):
-        t.lag[k] = it.value[t.node[k]] + (t.shift[k] - t.anchor[k]) / t.scale[k]
+        smooth_terms.measure_lag(t, k, it.value, of_slacks)
         primal_error = max(primal_error, abs(t.lag[k]))
     it.gap = dot(it.slack, 0, it.dual, 0, it.constraints)
     it.objective, it.objective_terms = objective, terms
@@ -99,8 +106,15 @@ def fill(it: Iterate) -> None:
         diagonal[it.node[b]] += it.weight[b]
     for k in range(t.count):
         price = 1.0 if t.row[k] == IN_OBJECTIVE else it.point[t.row[k]]
-        t.curvature[k] = price * t.weight[k] * t.scale[k] * t.scale[k] * t.chord[k]
-        diagonal[t.node[k]] += t.curvature[k]
+        t.curvature[k], d = price * t.weight[k] * t.stretch[k] * t.chord[k], t.divisor_of[k]
+        if d < 0:
+            diagonal[t.node[k]] += t.curvature[k]
+        else:
+            diagonal[t.first_node + d] = -1.0 / max(t.curvature[k], _ZERO)
+            it.factor.matrix[t.own_place[2 * d]] = t.scale[k] / t.length[d]
+            it.factor.matrix[t.own_place[2 * d + 1]] = (
+                -t.anchor[k] * t.divisor_scale[d] / t.length[d]
+            )
     for i in range(it.total):
         if it.kind[i] == IDLE:
             diagonal[i] = math.inf
@@ -120,7 +134,10 @@ def find_step(it: Iterate, tolerance: float) -> None:
         pull = it.target[b] - it.weight[b] * it.slack_residual[b]
         shift[it.node[b]] -= it.sign[b] * pull
     for k in range(it.terms.count):
-        shift[it.terms.node[k]] += it.terms.curvature[k] * it.terms.lag[k]
+        if it.terms.divisor_of[k] < 0:
+            shift[it.terms.node[k]] += it.terms.curvature[k] * it.terms.lag[k]
+        else:
+            f.right[it.terms.first_node + it.terms.divisor_of[k]] = -it.terms.lag[k]
     for j in range(it.n):
         f.right[j] = -it.residual[j] - shift[j]
     for i in range(it.n, it.total):
@@ -140,3 +157,16 @@ def change(it: Iterate, i: int) -> float:
     """Of the value of a column or a bounded row, along the step."""
     f = it.factor
     return f.solution[i] if i < it.n else (it.shift[i] - f.solution[i]) * f.diagonal[i]
+
+
+@kernel
+def step_of_argument(it: Iterate, k: int) -> float:
+    """From the anchor of a smooth term. Under a vast curvature only the multiplier knows it."""
+    t, f, d = it.terms, it.factor, it.terms.divisor_of[k]
+    if d < 0:
+        return t.scale[k] * (change(it, t.node[k]) + t.lag[k])
+    lag = t.lag[k] + f.matrix[t.own_place[2 * d]] * f.solution[t.node[k]]
+    lag += f.matrix[t.own_place[2 * d + 1]] * f.solution[t.divisor[d]]
+    if t.curvature[k] > 1.0:
+        lag = f.solution[t.first_node + d] / t.curvature[k]
+    return lag * t.stretch[k] / t.length[d]

@@ -18,6 +18,7 @@ from cvxpy_persp.core.program import KINK
 from cvxpy_persp.core.symbolic import ONE, Numbers, Symbolic, multiply_out
 from cvxpy_persp.engines.cone_form import IN_OBJECTIVE
 from cvxpy_persp.engines.interior import search
+from cvxpy_persp.engines.interior.forces import Forces, read_forces
 from cvxpy_persp.engines.interior.iterate import CURVED, LEAST_PIVOT, Iterate, edges
 from cvxpy_persp.engines.interior.search import ENDED, FACTORISE, INSIDE, ON_FACE, Search
 from cvxpy_persp.engines.interior.units import Units
@@ -29,8 +30,7 @@ from cvxpy_persp.linalg.vectors import clear, copy, largest
 
 SOLVED, FAILED = ON_FACE, ENDED  # beside FACTORISE
 
-_CHEAP = 200_000  # the work of a factorisation that is worth risking on a face early
-DIVERGED = 1e7  # scaled. Beside so large a point, any violation would pass for rounding
+_DIVERGED = 1e7  # scaled. Beside so large a point, any violation would pass for rounding
 _ON_KINK = 1e-12  # scaled
 _LAST_PLACES = 4
 _QUICK = 1_000_000  # the work of a step, below which a whole solve need not look at the clock
@@ -95,9 +95,8 @@ class Plan(Record):
     next_rest: int
     # The way back.
     node: Ints  # of each of the program's columns, or ONE
-    forces: Floats  # the engine's multipliers: of the nodes, the bounds and the smooth terms
+    forces: Forces
     multipliers: Sums
-    worth: float  # the unit of the engine's objective
     unit: Floats  # of each of the program's columns, and zero for a term's
     check: Check
     # The check's numbers that depend on the inputs.
@@ -115,7 +114,7 @@ class Plan(Record):
         self.guards, self.signs = symbolic.signs.shape[1], symbolic.signs
         structure, units, n = Structure.of(*edges(form)), Units(form), form.n
         it, unit, worth = Iterate(form, structure, units), units.of_node, units.objective
-        self.search = Search(it, tries_early=structure.work < _CHEAP)
+        self.search = Search(it, tries_early=it.is_cheap)
 
         rows, columns, _ = form.entries
         self.edges = Sums.of(form.edges, unit[columns] / unit[n + rows])
@@ -125,14 +124,11 @@ class Plan(Record):
         self.curvatures = Sums.of(form.curvatures, unit**2 / worth)
         in_row = it.terms.row != IN_OBJECTIVE
         self.weights = Sums.of(form.weights, 1 / np.where(in_row, unit[it.terms.row], worth))
-        bound_of = np.zeros((2, it.total), np.int64)
-        bound_of[1 * (it.sign[: it.bounds] < 0), it.node[: it.bounds]] = np.arange(it.bounds)
-        bounds = bound_of[1 * (form.bound_slopes > 0), form.bound_columns]
-        self.sides = Sums.of(form.sides, 1 / unit[form.bound_columns], bounds)
+        self.forces = forces = Forces(form, it, units)
+        self.sides = Sums.of(form.sides, 1 / unit[form.bound_columns], forces.bound)
 
-        self.node, self.worth = form.place[: form.flat.n], worth
-        self.forces = np.zeros(it.total + it.bounds + it.terms.count)
-        self.multipliers = _multipliers(form, it, bounds, worth / unit, worth)
+        self.node, (line, force, weight) = form.place[: form.flat.n], form.forces()
+        self.multipliers = Sums(line, force, weight * forces.unit[force])
         self.unit = np.append(unit[:n], 0.0)[self.node]
         self.unit[form.flat.column] = 0.0
         self._set_check(symbolic, form)
@@ -149,10 +145,10 @@ class Plan(Record):
             check.partner[1 + cones.rows] = 1 + flat.rows + cones.lines
         self.coefficients = Sums.of(numbers, np.ones(len(entries.line)))
         self.offsets = Sums.of(constants, np.ones(lines.size))
-        self.folded_lines, at = flat.body[form.is_folded], flat.owner[form.is_folded]
-        prices = form.prices.copied(np.arange(len(at)), flat.column[at], np.ones(len(at)))
-        self.folded, self.folded_prices = len(at), prices.at(self.monomials, len(at))
-        self.prices = Sums.of(prices, np.ones(len(at)))
+        self.folded_lines = flat.body[form.is_folded]
+        self.folded = count = len(self.folded_lines)
+        self.folded_prices = form.folded_prices.at(self.monomials, count)
+        self.prices = Sums.of(form.folded_prices, np.ones(count))
 
     @property
     def value_and_bound(self) -> tuple[float, float]:
@@ -192,21 +188,6 @@ class Plan(Record):
 
     def forget(self) -> None:
         self.is_warm, self.rest, self.next_rest = False, 0, 0
-
-
-def _multipliers(form: Lowered, it: Iterate, bounds: Ints, scale: Floats, worth: float) -> Sums:
-    """Of the program's lines, from the forces."""
-    force, size = form.node_of.copy(), np.append(scale, 0.0)[form.node_of]
-    force[form.bound_rows] = it.total + bounds
-    size[form.bound_rows] = scale[form.bound_columns] / np.abs(form.bound_slopes)
-    row, line, weight = form.uses
-    at = (line < form.flat.lines.size) & (force[row] != ONE)
-    terms = (form.term_lines != ONE).nonzero()[0]
-    return Sums(
-        np.append(line[at], form.term_lines[terms]),
-        np.append(force[row[at]], it.total + it.bounds + terms),
-        np.append(weight[at] * size[row[at]], np.full(len(terms), worth)),
-    )
 
 
 @kernel
@@ -266,15 +247,15 @@ def advance(p: Plan) -> int:
         elif p.is_warm and event == ENDED:
             p.is_warm = False
             search.begin(s, False, False)
-        elif event == ENDED or p.inputs > 0:  # with inputs there is a long way, with certificates
+        else:  # a full solve has certificates
             p.is_warm = False
             return FAILED
 
 
 @kernel
 def _passes(p: Plan) -> bool:
-    read_point(p)
-    return largest(p.search.it.point, p.search.it.n) < DIVERGED and passes_on_face(p.check)
+    _read_point(p)
+    return largest(p.search.it.point, p.search.it.n) < _DIVERGED and passes_on_face(p.check)
 
 
 @kernel
@@ -296,7 +277,7 @@ def _land_on_kinks(p: Plan) -> None:
 
 @kernel
 def _innermost(x: float, slope: float, constant: float) -> float:
-    """Of the doubles at which an argument is zero, as `smooth/domain.py` explains."""
+    """Of the doubles at which an argument is zero, as `solver/domain.py` explains."""
     for _ in range(_LAST_PLACES if constant != 0.0 else 0):
         further = np.nextafter(x, slope * math.inf)
         if slope * x + constant < 0.0 or slope * further + constant == 0.0:
@@ -304,20 +285,16 @@ def _innermost(x: float, slope: float, constant: float) -> float:
     return x
 
 
-@entry
-def read_point(p: Plan) -> None:
+@kernel
+def _read_point(p: Plan) -> None:
     """The engine's point and multipliers, in the program's terms."""
-    it, c, t = p.search.it, p.check, p.search.it.terms
+    it, c = p.search.it, p.check
     for j in range(c.n):
         c.x[j] = it.point[p.node[j]] * p.unit[j] if p.node[j] != ONE else 0.0
     _land_on_kinks(p)
-    copy(p.forces, 0, it.point, 0, it.total)
-    copy(p.forces, it.total, it.dual, 0, it.bounds)
-    for k in range(t.count):
-        price = 1.0 if t.row[k] == IN_OBJECTIVE else it.point[t.row[k]]
-        p.forces[it.total + it.bounds + k] = price * t.weight[k] * t.slope[k]
+    read_forces(p.forces, it)
     clear(c.y, c.lines)
-    write(p.multipliers, p.forces, c.y)
+    write(p.multipliers, p.forces.value, c.y)
     for k in range(p.folded):
         at = lone_entry(c, p.folded_lines[k])
         r = c.coefficient[at] * c.x[c.column[at]]

@@ -94,12 +94,11 @@ def _lengths(it: Iterate, share: float) -> tuple[float, float]:
 @kernel
 def move(it: Iterate, primal: float, dual: float) -> None:
     for k in range(it.terms.count):
-        change = newton_system.change(it, it.terms.node[k])
         row, price = it.terms.row[k], 1.0
         if row != IN_OBJECTIVE:
             it.terms.price[k] = it.point[row]
             price = it.point[row] + dual * it.factor.solution[row]
-        smooth_terms.move(it.terms, k, change + it.terms.lag[k], primal, price)
+        smooth_terms.move(it.terms, k, newton_system.step_of_argument(it, k), primal, price)
     add_multiple(it.point, 0, primal, it.factor.solution, 0, it.n)
     add_multiple(it.point, it.n, dual, it.factor.solution, it.n, it.total - it.n)
     add_multiple(it.slack, 0, primal, it.slack_step, 0, it.constraints)

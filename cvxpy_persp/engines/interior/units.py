@@ -28,7 +28,7 @@ class Units(Record):
     peaks: Floats
 
     def __init__(self, program: ConeForm, natural: Floats | None = None) -> None:
-        """It may start from `natural` units of the first columns, which cost more to find."""
+        """It may start from `natural` units of the columns, which cost more to find."""
         super().__init__()
         self.n, self.total = n, total = len(program.cost), len(program.lo)
         self.row, self.column, self.value = program.entries
@@ -68,7 +68,8 @@ class Units(Record):
         terms, is_own = program.smooth, program.smooth.function > POWER
         weights = sums(terms.row + 1, terms.weight * (terms.function == LOG), 1)[terms.row + 1]
         is_asked = (terms.row != IN_OBJECTIVE) & (weights > 0)
-        logarithm = at_zero[self.n + terms.row] * is_asked / np.where(is_asked, weights, 1.0)
+        constants = np.where(is_asked, (at_zero - program.hi)[self.n + terms.row], 0.0)
+        logarithm = constants / np.where(is_asked, weights, 1.0)
         sizes = np.abs(terms.shift + terms.scale * at_zero[terms.node])
         sizes = np.where(sizes > 0, sizes, np.exp(np.clip(logarithm, -_FAR, _FAR)))
         sizes /= np.abs(terms.scale * self.of_node[terms.node])
@@ -80,12 +81,8 @@ class Units(Record):
         reach, is_power = np.abs(terms.scale) * self.of_node[terms.node], terms.function <= INVERSE
         sizes = np.where(is_power, reach**terms.exponent, reach / (reach + np.abs(terms.shift)))
         sizes = np.where(terms.function >= ENTROPY, reach, sizes)
+        sizes[terms.divided] = reach[terms.divided]
         return np.asarray(terms.weight * np.maximum(terms.up, terms.down) * sizes)
-
-    def solution(self, point: Floats) -> tuple[Floats, Floats]:
-        """x and y, unscaled."""
-        x, y = point[: self.n], point[self.n : self.total]
-        return x * self.of_node[: self.n], y * (self.objective / self.of_node[self.n :])
 
 
 def _unitless(program: ConeForm) -> Flags:

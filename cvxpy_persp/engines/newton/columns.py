@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from cvxpy_persp.compiled.jit import entry, kernel
 from cvxpy_persp.compiled.record import Record
+from cvxpy_persp.core import smooth
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.linalg.compressed import Compressed, gather
@@ -41,6 +42,15 @@ class Columns(Record):
     weight: Floats
     shares: Compressed
     price: Floats
+    # Smooth terms. The column of each is held at zero, and its entries take the term's value.
+    smooth_of: Ints  # by column, or -1
+    holder: Ints
+    function: Ints
+    exponent: Floats
+    scale: Floats
+    shift: Floats
+    rising: Floats
+    falling: Floats
     # In: the multipliers. Out: the rest.
     multiplier: Floats
     x: Floats
@@ -77,14 +87,18 @@ class Columns(Record):
         row, term, share = costs.shares
         order = np.argsort(term, kind="stable")
         self.shares = Compressed(_starts(term, costs.count), first_row + row[order], share[order])
-        epigraphs = model.risks.epigraph[model.risks.epigraph >= 0]
-        self.cost, self.lo, self.hi = model.c, model.polyhedron.lo, model.polyhedron.hi.copy()
-        self.hi[epigraphs] = 0.0  # their risks stand in for them
+        own, p = model.smooth_costs, model.polyhedron
+        assert own is not None
+        self.smooth_of, self.holder, self.function = own.by_column(n), own.holder, own.function
+        self.exponent, self.scale, self.shift = own.exponent, own.scale, own.shift
+        self.rising, self.falling, self.cost = own.up, own.down, model.c
+        # The terms stand in for their columns.
+        self.lo, self.hi = (np.where(model.is_term, 0.0, end) for end in (p.lo, p.hi))
         self.price = np.zeros(costs.count)
         self.proximal, self.centre, self.x, self.give = np.zeros((4, n))
         self.multiplier, self.value, self.terms = np.zeros((3, self.lines))
         self.slot, self.gram = np.zeros(self.lines, np.int64), np.zeros(0)
-        longest = self.lines + len(row) + len(owners)
+        longest = 2 * self.lines + len(row) + len(owners)
         self.entry_slot, self.entry_value = np.empty(longest, np.int64), np.empty(longest)
 
 
@@ -98,6 +112,9 @@ def minimise(c: Columns) -> None:
     clear(c.terms, c.lines)
     diagonal, objective = c.diagonal, 0.0
     for j in range(c.n):
+        if c.lo[j] == 0.0 == c.hi[j] and c.diagonal.start[j] == c.diagonal.start[j + 1]:
+            if c.term_start[j] == c.term_start[j + 1] and c.smooth_of[j] < 0:
+                continue
         is_dense, at = 0 <= j - c.first < c.width, (j - c.first) * c.depth
         slope = c.cost[j] - c.proximal[j] * c.centre[j] + gather(c.sparse, j, c.multiplier)
         if is_dense:
@@ -122,7 +139,31 @@ def minimise(c: Columns) -> None:
             objective += c.weight[h] * term
             for e in range(c.shares.start[h], c.shares.start[h + 1]):
                 c.value[c.shares.index[e]] += c.shares.value[e] * term
+        if c.smooth_of[j] >= 0:
+            objective += _add_smooth_term(c, c.smooth_of[j], x)
     c.objective = objective + dot(c.multiplier, 0, c.value, 0, c.lines)
+
+
+@kernel
+def _add_smooth_term(c: Columns, k: int, x: float) -> float:
+    """To the rows that count it. Returns its cost."""
+    r, j = _argument(c, k, x), c.holder[k]
+    term = _side(c, k, r) * smooth.value(c.function[k], c.exponent[k], r)
+    for e in range(c.sparse.start[j], c.sparse.start[j + 1]):
+        c.value[c.sparse.index[e]] += c.sparse.value[e] * term
+        c.terms[c.sparse.index[e]] += abs(c.sparse.value[e] * term)
+    return float(c.cost[j] * term)
+
+
+@kernel
+def _argument(c: Columns, k: int, x: float) -> float:
+    r = c.scale[k] * x + c.shift[k]
+    return max(r, 0.0) if smooth.needs_positive(c.function[k]) else r
+
+
+@kernel
+def _side(c: Columns, k: int, r: float) -> float:
+    return c.rising[k] if r > 0.0 else c.falling[k]
 
 
 @kernel
@@ -133,7 +174,7 @@ def _slope(c: Columns, h: int, x: float) -> float:
 
 @kernel
 def _best(c: Columns, j: int, curvature: float, slope: float) -> float:
-    """Go right through the kinks until the derivative turns positive. One term may be a power."""
+    """Go right through the kinks until the derivative turns positive. One term may be curved."""
     curved = -1
     for h in range(c.term_start[j], c.term_start[j + 1]):
         c.price[h] = c.weight[h] + gather(c.shares, h, c.multiplier)
@@ -141,13 +182,13 @@ def _best(c: Columns, j: int, curvature: float, slope: float) -> float:
             slope -= c.price[h] * c.down[h]
         else:
             curved = h
-    x, give = _root(c, curved, curvature, slope)
+    x, give = _root(c, j, curved, curvature, slope)
     for h in range(c.term_start[j], c.term_start[j + 1]):
         if x <= c.point[h]:
             break
         if h != curved:
             slope += c.price[h] * (c.up[h] + c.down[h])
-            x, give = _root(c, curved, curvature, slope)
+            x, give = _root(c, j, curved, curvature, slope)
             if x < c.point[h]:
                 x, give = c.point[h], 0.0
     c.give[j] = give if c.lo[j] <= x <= c.hi[j] and c.lo[j] < c.hi[j] else 0.0
@@ -155,8 +196,18 @@ def _best(c: Columns, j: int, curvature: float, slope: float) -> float:
 
 
 @kernel
-def _root(c: Columns, h: int, curvature: float, slope: float) -> tuple[float, float]:
-    """The x with  curvature x + slope + the power's derivative = 0,  and its give."""
+def _root(c: Columns, j: int, h: int, curvature: float, slope: float) -> tuple[float, float]:
+    """The x with  curvature x + slope + the curved term's derivative = 0,  and its give."""
+    k = c.smooth_of[j]
+    if k >= 0:
+        a, function, q = c.scale[k], c.function[k], c.exponent[k]
+        square = curvature / (a * a)
+        pull = square * c.shift[k] - slope / a
+        weight = c.cost[c.holder[k]] + gather(c.sparse, c.holder[k], c.multiplier)
+        weight *= _side(c, k, pull)
+        r = smooth.minimiser(function, q, weight, square, pull)
+        bend = weight * a * a * smooth.curvature(function, q, r) if weight > 0.0 else 0.0
+        return (r - c.shift[k]) / a, 1.0 / (curvature + bend)
     if h < 0:
         return -slope / curvature, 1.0 / curvature
     # With x = point +- r^2:  curvature r^2 + a r = |excess|.
@@ -189,6 +240,12 @@ def _list_gradients(c: Columns, j: int) -> int:
     for h in range(c.term_start[j], c.term_start[j + 1]):
         for e in range(c.shares.start[h], c.shares.start[h + 1]):
             count = _listed(c, count, c.shares.index[e], c.shares.value[e] * _slope(c, h, x))
+    k = c.smooth_of[j]
+    if k >= 0 and c.sparse.start[c.holder[k]] < c.sparse.start[c.holder[k] + 1]:
+        r = _argument(c, k, x)
+        slope = _side(c, k, r) * c.scale[k] * smooth.slope(c.function[k], c.exponent[k], r)
+        for e in range(c.sparse.start[c.holder[k]], c.sparse.start[c.holder[k] + 1]):
+            count = _listed(c, count, c.sparse.index[e], c.sparse.value[e] * slope)
     for e in range(diagonal.start[j], diagonal.start[j + 1]):
         residual = diagonal.value[e] * x + c.diagonal_offset[e]
         count = _listed(c, count, diagonal.index[e], diagonal.value[e] * residual)

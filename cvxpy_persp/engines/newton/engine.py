@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -64,7 +65,7 @@ class NewtonEngine:
         system, before = None, math.inf
         for _ in range(_MAX_STEPS):
             if monitor.must_stop:
-                yield Result(Status.LIMIT, c.x.copy())
+                yield Result(Status.LIMIT, dual.model.completed(c.x))
             s = np.sqrt(np.maximum(point.squares, 0.0))
             is_zero = (s <= point.t) & (point.t < _VANISHED * guess.t)
             has_t = (dual.norm_weights(point.y) > 0) & ~is_zero
@@ -112,4 +113,9 @@ def _result(dual: Dual, point: Point) -> Result:
     r[: dual.couplings] = point.p
     u, y = point.w[risks.owner] * r, point.y[: len(model.polyhedron.row_lo)]
     epigraph = certificates.epigraph_multipliers(model, u, y) if risks.has_epigraphs else 0.0
-    return Result(Status.OPTIMAL, x, Duals(u, y, 1 / (point.w[0] or 1.0), epigraph))
+    duals = Duals(u, y, 1 / (point.w[0] or 1.0), epigraph)
+    if model.smooth:
+        x, prices = model.completed(x), certificates.gradient(model, duals)
+        v = [prices[terms.columns] * terms.gradient(terms.body.at(x)) for terms in model.smooth]
+        duals = replace(duals, v=np.concatenate(v))
+    return Result(Status.OPTIMAL, x, duals)

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core import smooth
+from cvxpy_persp.core.arrays import Flags, Floats
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.engines.newton.dual import Dual
 
@@ -17,10 +18,10 @@ _SPREAD_OUT = 0.25  # the share of its reach by which a variable is guessed to b
 class Guess:
     def __init__(self, dual: Dual) -> None:
         model, p, risks = dual.model, dual.model.polyhedron, dual.model.risks
-        has_diagonal = model.risk.diagonal_squares > 0
-        is_bare = ~has_diagonal & (p.lo < dual.columns.hi)
+        has_diagonal, lo = model.risk.diagonal_squares > 0, dual.columns.lo
+        is_bare = ~has_diagonal & (lo < dual.columns.hi) & (dual.columns.smooth_of < 0)
         units = model.natural_units if is_bare.any() else np.full(model.n, model.typical_size)
-        reach = np.minimum(dual.columns.hi - p.lo, units / math.sqrt(model.n))
+        reach = np.minimum(dual.columns.hi - lo, units / math.sqrt(model.n))
         self.x, self.p = np.clip(0.0, p.lo, p.hi), np.zeros(dual.couplings)
         k, risk = dual.couplings, model.risk
         entries = risk.diagonal_value * (_SPREAD_OUT * reach)[risk.diagonal_column]
@@ -32,7 +33,8 @@ class Guess:
         # A limit starts with the multiplier that would meet it if no variable had a bound. That is
         # too high if anything, which makes the first steps smooth.
         steepness = risks.diagonal_norms(np.ones(risks.count))
-        spread = _rms((model.c - model.c.mean()) * units) or _rms(model.c * units) or 1.0
+        c = model.c * ~model.is_term if model.smooth else model.c
+        spread = _rms((c - c.mean()) * units) or _rms(c * units) or float(not model.smooth)
         weights = spread * math.sqrt(model.n) / (_rms(steepness * units) or 1.0) / t / risks.count
         self.y = np.zeros(len(dual.lo))
         rates = dual.weight_rates(t)
@@ -48,8 +50,10 @@ class Guess:
             or spread
         )
         self.proximal = np.where(has_diagonal, _TRACE * curvature, PROXIMAL * typical / units**2)
-        self.proximal[self.proximal == 0] = 1e-300
         self.slopes = np.abs(model.c) + spread / units + curvature * reach
+        if model.smooth:
+            self._add_smooth_terms(model, reach, has_diagonal)
+        self.proximal[self.proximal == 0] = 1e-300
 
         m = len(p.row_lo)
         sizes = p.matrix.magnitudes @ reach + model.costs.in_rows(model.costs.magnitudes(reach), m)
@@ -60,11 +64,30 @@ class Guess:
         self.prices[dual.limits] = typical
         self._model = model
 
+    def _add_smooth_terms(self, model: Model, reach: Floats, has_diagonal: Flags) -> None:
+        """Each is taken one reach inside its domain. Where it has every slope, it needs no help."""
+        own, p = model.smooth_costs, model.polyhedron
+        assert own is not None
+        first = 0
+        for terms in model.smooth:
+            at = slice(first, first := first + len(terms.columns))
+            j, a, weight = own.column[at], np.abs(own.scale[at]), model.c[terms.columns]
+            r = np.abs(terms.body.at(self.x)) + a * reach[j]
+            r = r if terms.function < smooth.EXP else 0 * r
+            bend = weight * a * a * smooth.curvature(terms.function, terms.exponent, r)
+            self.slopes[j] += weight * a * np.abs(terms.gradient(r)) + bend * reach[j]
+            has_every_slope = (
+                np.isinf(smooth.slopes(terms.function)).all() and terms.up * terms.down
+            )
+            is_held = has_diagonal[j] | np.isfinite(p.hi - p.lo)[j] | bool(has_every_slope)
+            self.proximal[j] = np.where(is_held, _TRACE, PROXIMAL) * bend
+
     def suits(self, model: Model) -> bool:
         """Whether the model differs only in its costs, and they are of the same size."""
         own = self._model
         is_same = model.polyhedron is own.polyhedron and model.risks is own.risks
-        return is_same and model.costs is own.costs and _rms(model.c - own.c) <= _rms(own.c)
+        is_same = is_same and model.costs is own.costs and model.smooth is own.smooth
+        return is_same and _rms(model.c - own.c) <= _rms(own.c)
 
 
 def _rms(values: Floats) -> float:

@@ -22,7 +22,7 @@ class LocalSearch:
         model = plan.root.model
         is_small = model.n <= _MAX_VARIABLES and len(model.polyhedron.row_lo) <= _MAX_ROWS
         suits = is_small and len(model.integer) == model.n and model.risks.count == 1
-        return cls(model) if suits and not model.costs.count else None
+        return cls(model) if suits and not (model.costs.count or model.smooth) else None
 
     def __init__(self, model: Model) -> None:
         # One more variable, with no terms, lets a move raise or lower a single variable.

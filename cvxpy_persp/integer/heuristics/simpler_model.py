@@ -38,7 +38,7 @@ class SimplerModel:
         cls, model: Model, form: Separable, engine: str, search: SubSearch
     ) -> "SimplerModel | None":
         """None if there are no such terms."""
-        if (is_auxiliary := _auxiliary_columns(form)) is None:
+        if model.smooth or (is_auxiliary := _auxiliary_columns(form)) is None:
             return None
         simpler = cls(model, is_auxiliary[: model.n], engine, search)
         return simpler if len(simpler._rest.model.integer) else None

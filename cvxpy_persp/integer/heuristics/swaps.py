@@ -8,6 +8,7 @@ That ranks every swap at once, and the best are then solved exactly.
 import math
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxpy_persp.core import tolerances
 from cvxpy_persp.core.arrays import Flags, Floats, Ints
@@ -17,7 +18,7 @@ from cvxpy_persp.integer.probe import Probe, Solved
 from cvxpy_persp.integer.qp.simplex.relaxation import SimplexRelaxation
 
 _LEAST_NODES = 200  # a search that ends sooner gains nothing
-_MOST_ENTRIES = 4e6  # of the risk and the rows, as dense matrices
+_MOST_ENTRIES = 5e6  # of the Hessian and the rows, as dense matrices
 _TRIES = 3  # moves that are solved, before a descent gives up
 _REST_OFF, _REST_ON = (5, 30), (1, 5)  # moves for which a variable stays as it was just put
 _LEAST_GAIN = 1e-6  # of the objective's size
@@ -30,26 +31,30 @@ class Swaps:
 
     @classmethod
     def at_root(cls, plan: Plan) -> "Swaps | None":
-        model, found = plan.root.model, plan.relaxation.layout.indicators
-        size = model.n * (len(model.risk.offset) + np.count_nonzero(~found.is_left_out))
+        if not isinstance(plan.relaxation, SimplexRelaxation):
+            return None
+        model, found = plan.relaxation.solved.model, plan.relaxation.layout.indicators
+        size = model.n * (model.n + len(model.polyhedron.row_lo))
         has_one_risk = model.risks.count == 1 and not (model.risks.has_epigraphs or model.is_linear)
         is_on_off = len(found.binary) > 0 and bool((found.lo == found.hi)[:, 0].all())
-        suits = isinstance(plan.relaxation, SimplexRelaxation) and size <= _MOST_ENTRIES
-        return cls(plan) if suits and has_one_risk and is_on_off else None
+        suits = size <= _MOST_ENTRIES and has_one_risk and is_on_off
+        return cls(plan, plan.relaxation) if suits else None
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, relaxation: SimplexRelaxation) -> None:
+        self._model, self._source = relaxation.solved.model, relaxation.solved.source
+        self._surrogate = relaxation.surrogate
         self._plan, self._indicators = plan, plan.relaxation.layout.indicators
         self._probe: Probe | None = None
 
     def _start(self, call: Call) -> Probe:
         if self._probe is None:
-            model, is_kept = self._plan.root.model, ~self._indicators.is_left_out
-            p = model.polyhedron
-            self._factor, self._rows = (
-                model.risk.matrix().toarray(),
-                p.matrix.csr[is_kept].toarray(),
+            factor, p = self._model.risk.matrix(), self._model.polyhedron
+            factor = factor.toarray() if self._model.risk.dense.size else factor
+            self._hessian, self._rows = (
+                sp.csr_array(factor.T @ factor).toarray(),
+                p.matrix.csr.toarray(),
             )
-            self._sides = p.row_lo[is_kept], p.row_hi[is_kept]
+            self._sides = p.row_lo, p.row_hi
             self._probe = Probe(self._plan.root, self._plan.relaxation, call.monitor)
         self._probe.monitor = call.monitor
         return self._probe
@@ -57,7 +62,9 @@ class Swaps:
     def run(self, call: Call) -> int:
         """A descent; or, in a hard search, a tabu search that uses the whole budget."""
         goes_uphill, binary = call.occasion == Occasion.HARD_SEARCH, self._indicators.binary
-        if call.start is None or (call.nodes < _LEAST_NODES and not goes_uphill):
+        # From no holdings at all, a descent is greedy selection. The tree of a fit needs that first.
+        is_greedy = self._surrogate is not None and call.occasion == Occasion.ROOT
+        if call.start is None or (call.nodes < _LEAST_NODES and not (goes_uphill or is_greedy)):
             return 0
         probe, rng = self._start(call), np.random.default_rng(call.nodes)
         before, rests_until, move = probe.work, np.zeros(len(binary) + 1), 0
@@ -81,15 +88,16 @@ class Swaps:
 
     def _best_moves(self, probe: Probe, node: Solved, may_move: Flags) -> list[tuple[int, int]]:
         """Pairs of indicators to close and to open. One past the last stands for none."""
-        found, x, none = self._indicators, node.x, len(self._indicators.binary)
-        is_on = x[found.binary] == 1
+        found, x, none = self._indicators, node.x[self._source], len(self._indicators.binary)
+        is_on, linked = node.x[found.binary] == 1, self._source.searchsorted(found.linked)
         closing, opening = np.flatnonzero(is_on), np.flatnonzero(~is_on & may_move[:-1])
-        held, resting = found.linked[closing], found.linked[opening]
-        is_free = (node.lo < x) & (x < node.hi)
+        held, resting = linked[closing], linked[opening]
+        is_free = ((node.lo < node.x) & (node.x < node.hi))[self._source]
         face = np.append(held, np.setdiff1d(np.flatnonzero(is_free), held))
-        matrix, slope = self._on_face(node, is_free)
+        binding, slope = self._on_face(node, is_free)
 
-        rows, curvature = matrix[:, face].T @ matrix, np.einsum("ij,ij->j", matrix, matrix)
+        rows = self._hessian[face] + binding[:, face].T @ binding
+        curvature = self._hessian.diagonal() + np.einsum("ij,ij->j", binding, binding)
         ridge = _RIDGE * curvature + tolerances.TINY
         inverse = np.linalg.pinv(rows[:, face] + np.diag(ridge[face]), hermitian=True)
         response = inverse @ rows[:, resting]
@@ -104,9 +112,9 @@ class Swaps:
         change = np.pad(entry * (pull + 0.5 * curvature * entry), ((0, 0), (0, 1)))
         change += position * (0.5 * stiffness * position - np.append(slope[held], 0.0)[:, None])
         change[:-1][~may_move[closing]] = change[-1, -1] = np.inf
-        if not self._has_room(x, found.binary[opening[:1]]):
+        if not self._has_room(node.x, found.binary[opening[:1]]):
             change[-1] = np.inf
-        probe.work += _WORK_PER_MOVE + change.size * (_WORK_PER_PAIR + len(matrix) // 16)
+        probe.work += _WORK_PER_MOVE + change.size * (_WORK_PER_PAIR + len(face))
 
         closing, opening = np.append(closing, none), np.append(opening, none)
         best = np.argpartition(change, min(_TRIES, change.size - 1), axis=None)[:_TRIES]
@@ -119,16 +127,17 @@ class Swaps:
         ]
 
     def _on_face(self, node: Solved, is_free: Flags) -> tuple[Floats, Floats]:
-        """M with H = M'M, which holds the binding rows by a penalty, and the reduced costs."""
-        model, x = self._plan.root.model, node.x
+        """M, such that H + M'M holds the binding rows by a penalty, and the reduced costs."""
+        model, x = self._model, node.x[self._source]
         activity = self._rows @ x
         slack = np.minimum(activity - self._sides[0], self._sides[1] - activity)
         rows = self._rows[slack <= tolerances.OPTIMAL * (np.abs(self._rows) @ np.abs(x))]
-        slope = node.tau * model.c + model.risk.adjoint(model.risk.residual(x))
+        c = self._surrogate.cost_at(node.x)[self._source] if self._surrogate else model.c
+        slope = node.tau * c + model.risk.adjoint(model.risk.residual(x))
         slope -= np.linalg.lstsq(rows[:, is_free].T, slope[is_free], rcond=None)[0] @ rows
         lengths = np.linalg.norm(rows, axis=1, keepdims=True) + tolerances.TINY
         weight = math.sqrt(_PENALTY) * np.linalg.norm(model.risk.column_norms)
-        return np.vstack([self._factor, weight * rows / lengths]), slope
+        return weight * rows / lengths, slope
 
     def _has_room(self, x: Floats, opened: Ints) -> bool:
         """Whether the rows of binaries allow one more holding."""

@@ -1,7 +1,8 @@
 """The master problem of outer approximation: the model's rows, and tangents to its risks.
 
 Each row r of a risk has an epigraph variable e >= r^2 / z, where z is the norm's own epigraph
-variable, or in a sum of squares r's indicator or 1. Its tangents are  e >= 2 a r - a^2 z.
+variable, or in a sum of squares r's indicator or 1. Its tangents are  e >= 2 a r - a^2 z.  The
+smooth terms are numbered after those, and have the tangents of `lp.tangents`.
 """
 
 import contextlib
@@ -26,6 +27,7 @@ from cvxpy_persp.integer.highs.run import reset_scheduler
 from cvxpy_persp.integer.lp.formulation import Formulation
 from cvxpy_persp.integer.lp.perspective import STEEPER, Squares
 from cvxpy_persp.integer.lp.pool import ONE
+from cvxpy_persp.integer.lp.tangents import TangentSeparator, choose_slopes
 from cvxpy_persp.integer.structure import tightening
 
 _LEAST_VIOLATION = 1e-8  # in units of the epigraph variable
@@ -41,11 +43,13 @@ _WORK_PER_PIVOT, _WORK_PER_SOLVE = 12, 1_500_000  # for each row and column; and
 class Master:
     """Its columns are the Formulation's. It keeps their LP on HiGHS, warm, to find tangents."""
 
-    def __init__(self, model: Model, monitor: Monitor) -> None:
-        self._f = f = Formulation(model, monitor, has_only_tangents=True)
+    def __init__(self, model: Model, x: Floats, monitor: Monitor) -> None:
+        self._f = f = Formulation(model, x, monitor, has_only_tangents=True)
         self._monitor, self._offset, self.work, n = monitor, model.offset, 0, len(f.cost)
         self._unit = np.where(f.unit > 0, f.unit, 1.0)
-        groups, self._columns = f.squares, model.n
+        none = np.zeros(0, np.int64)
+        groups = f.squares or [Squares(none, sp.csr_array((0, n)), none, False)]
+        self._columns, self._smooth = model.n, TangentSeparator(f.curves)
         parts = [(g.forms.data, g.forms.indices, g.forms.indptr) for g in groups]
         wide = [sp.csr_array(part, (len(part[2]) - 1, n)) for part in parts]
         self._forms = sp.vstack(wide, format="csr")
@@ -65,7 +69,8 @@ class Master:
         lp.addVars(n, f.lo / self._unit, f.hi / self._unit)
         lp.changeColsCost(n, np.arange(n, dtype=np.int32), f.cost * self._unit / self._cost_unit)
         self._add_rows(*self._rows)
-        self._spread_tangents()
+        if f.squares:
+            self._spread_tangents()
         self._first_cuts, self._value, self._rounds, self._stalls = self.cuts, -np.inf, 0, 0
 
     @property
@@ -114,7 +119,13 @@ class Master:
             steepest = np.where(self._divisor == ONE, steepest, np.minimum(steepest, near))
         a = a.clip(-steepest, steepest)
         violation = (a * (2 * r - a * z) - e) / self._unit[self._epigraph]
-        return self._add(violation > _LEAST_VIOLATION, a)
+        is_wanted = violation > _LEAST_VIOLATION
+        if (curves := self._f.curves) is None:
+            return self._add(is_wanted, a)
+        choose_slopes(self._smooth, x, is_feasible)
+        least = -np.inf if is_feasible else _LEAST_VIOLATION * curves.unit
+        is_wanted = np.append(is_wanted, self._smooth.violation > least)
+        return self._add(is_wanted, np.append(a, self._smooth.slope))
 
     def improve_root(self) -> bool:
         """One round on the continuous relaxation. After the last, idle tangents go."""
@@ -173,7 +184,8 @@ class Master:
 
     def _add(self, is_wanted: Flags, slopes: Floats) -> int:
         """Tangents that are new, and not too flat."""
-        is_wanted = is_wanted & (np.abs(slopes) > _SLOPES[0] * self._typical)
+        count, is_wanted = len(self._typical), is_wanted.copy()
+        is_wanted[:count] &= np.abs(slopes[:count]) > _SLOPES[0] * self._typical
         is_same = np.abs(self._slopes - slopes[self._terms]) <= _SAME_SLOPE * np.abs(self._slopes)
         is_wanted[self._terms[is_same]] = False
         terms = np.flatnonzero(is_wanted)
@@ -188,7 +200,12 @@ class Master:
 
     def _tangents(self, terms: np.ndarray, a: Floats) -> sp.csr_array:
         squares = Squares(self._epigraph, self._forms, self._divisor, False)
-        return squares.tangents(terms, a, len(self._unit))
+        n, is_smooth = len(self._unit), terms >= len(self._epigraph)
+        rows = squares.tangents(terms[~is_smooth], a[~is_smooth], n)
+        if (curves := self._f.curves) is None:
+            return rows
+        smooth = curves.tangents(terms[is_smooth] - len(self._epigraph), a[is_smooth], n)
+        return sp.vstack([rows, smooth], format="csr")[is_smooth.argsort(kind="stable").argsort()]
 
     def _add_rows(self, matrix: sp.csr_array, lo: Floats, hi: Floats) -> None:
         if not len(lo):

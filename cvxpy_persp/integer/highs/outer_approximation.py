@@ -92,7 +92,8 @@ class OuterApproximation:
             self._work, self.nodes, self._run = self._work + run.work, self.nodes + run.nodes, None
 
     def _step(self) -> None:
-        self._master = self._master or Master(self._model, self._monitor)
+        x = np.append(self._root.x, np.zeros(self._model.n - len(self._root.x)))
+        self._master = self._master or Master(self._model, x, self._monitor)
         if self._is_at_root:
             self._is_at_root = self._master.improve_root()
             return

@@ -26,16 +26,13 @@ def suits(plan: Plan) -> bool:
     """Whether the model may be hard for its rows, and no option keeps it in the tree."""
     model, options = plan.root.model, plan.root.options
     is_free = options.branching == options.qp_solver == "auto" and options.algorithm == "exact"
-    if (
-        not is_free
-        or options.executor is not None
-        or (model.is_linear and model.costs.is_kink.all())
-    ):
+    if not is_free or options.executor is not None or (model.is_linear and model.has_only_kinks):
         return False
     risk, matrix, csr = model.risk, model.polyhedron.matrix, model.polyhedron.matrix.csr
     if not plan.relaxation.is_compiled:
         return True
     entries = np.count_nonzero(risk.dense) + risk.sparse.nnz
+    entries += len(model.bodies.rows) + sum(block.matrix.size for block in model.bodies.blocks)
     least = max(_FEWEST_ROWS, _ROWS_PER_INTEGER * len(model.integer))
     is_integer = np.bincount(model.integer, minlength=model.n)
     may_cut = (np.diff(csr.indptr) <= _SHORT_ROW) | (matrix.magnitudes @ is_integer > 0)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpy_persp.core.affine import stack
 from cvxpy_persp.core.arrays import Flags, Floats, Ints, length
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
@@ -15,6 +16,7 @@ from cvxpy_persp.integer.lp.perspective import Squares
 from cvxpy_persp.integer.lp.polymatroid import Root
 from cvxpy_persp.integer.lp.pool import ONE
 from cvxpy_persp.integer.lp.structure import ALWAYS_ON
+from cvxpy_persp.integer.lp.tangents import Curves
 from cvxpy_persp.integer.structure import rotated_cones, tightening
 
 _DECADES = 3  # from the median slope. A tangent further off would spoil the LP's scaling
@@ -23,7 +25,10 @@ _DECADES = 3  # from the median slope. A tangent further off would spoil the LP'
 class Formulation:
     """The columns are ONE, then the model's columns `source`, then epigraph variables."""
 
-    def __init__(self, model: Model, monitor: Monitor, has_only_tangents: bool = False) -> None:
+    def __init__(
+        self, model: Model, x: Floats, monitor: Monitor, has_only_tangents: bool = False
+    ) -> None:
+        """Smooth terms get their first tangents at x."""
         self._model, p = model, model.polyhedron
         self._bounds = structure.variable_bounds(model)
         allocating = structure.allocation_rows(model, self._bounds)[
@@ -36,8 +41,8 @@ class Formulation:
         # The last entry answers for ALWAYS_ON.
         self._place = np.append(np.cumsum(~is_out), ONE)
         self.integer = self._place[model.integer]
-        z, x = cones.switches
-        self.switches = self._place[np.array([z, x])[:, np.isin(z, model.integer)]]
+        switches = np.array(cones.switches)
+        self.switches = self._place[switches[:, np.isin(switches[0], model.integer)]]
         self._units = _units(model)
         self.cost, self.unit = np.r_[0.0, model.c[self.source]], np.r_[0, self._units[self.source]]
         self.lo, self.hi = np.r_[1.0, p.lo[self.source]], np.r_[1.0, p.hi[self.source]]
@@ -64,6 +69,7 @@ class Formulation:
             self._add_rotated_cones(cones, cones.slopes(model, monitor))
         for k in np.setdiff1d(np.arange(model.risks.count), cones.risks).tolist():
             self._add_risk(k, is_left & (model.risks.owner == k))
+        self.curves = self._add_smooth_terms(x) if model.smooth else None
 
     def rows(self) -> tuple[Any, Floats, Floats]:
         """The matrix and its sides."""
@@ -97,6 +103,23 @@ class Formulation:
         """weights'x[columns] <= x[epigraph]"""
         row = sp.csr_array((np.r_[weights, -1.0], np.r_[columns, epigraph], [0, len(columns) + 1]))
         self._blocks.append((row, np.array([-math.inf]), np.zeros(1)))
+
+    def _add_smooth_terms(self, x: Floats) -> Curves:
+        """Their first tangents stay as rows, and so does any domain that the box does not keep."""
+        model = self._model
+        curves = Curves.of(model, x, self._units).on_columns(np.append(0, 1 + self.source))
+        columns, each = self._place[curves.terms.column], np.arange(len(curves.unit))
+        self.unit[columns] = curves.unit
+        ends = stack([terms.domain for terms in model.smooth])
+        ends = ends.taken(
+            np.flatnonzero(ends.ranges(model.polyhedron.lo, model.polyhedron.hi)[1] > 0)
+        )
+        rows = [self._with_one(ends.matrix(model.n), ends.offset)]
+        rows += [curves.tangents(each, slopes, len(self.cost)) for slopes in curves.first_slopes]
+        for own in rows:
+            own = own[np.isfinite(own @ np.ones(own.shape[1]))]
+            self._blocks.append((own, np.full(own.shape[0], -math.inf), np.zeros(own.shape[0])))
+        return curves
 
     def _add_rotated_cones(self, cones: rotated_cones.RotatedCones, slopes: Floats) -> None:
         """The root's tangents stay as rows. Their slopes tell the size of e, as no bound does."""

@@ -44,7 +44,11 @@ class CutRelaxation:
     @staticmethod
     def describe(model: Model, options: Options, is_last_resort: bool = False) -> str | None:
         is_free = options.branching == "auto" and options.qp_solver in ("auto", "simplex")
-        if not is_free or options.algorithm != "exact" or model.is_linear:
+        if not is_free or options.algorithm != "exact":
+            return None
+        if model.smooth:
+            return "outer approximation, with tangents to the smooth terms"
+        if model.is_linear:
             return None
         risks = model.risks
         if risks.count == 1 and risks.omega.any() and not (risks.has_limits or is_last_resort):
@@ -83,7 +87,7 @@ class CutRelaxation:
         cls, root: Root, name: str, monitor: Monitor
     ) -> "tuple[Root, CutRelaxation] | None":
         """None if the LP gives no bound, as when the model is unbounded."""
-        model, formulation = root.model, Formulation(root.model, monitor)
+        model, formulation = root.model, Formulation(root.model, root.x, monitor)
         planes = CuttingPlanes(formulation, root.options.mip_gap)
         cutting_planes.start(planes, True)
         for slices in itertools.count(1):

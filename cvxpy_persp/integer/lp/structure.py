@@ -99,7 +99,8 @@ def allocation_rows(model: Model, bounds: VariableBounds) -> Ints:
     is_separable = (single_columns(model) >= 0) & is_plain_square(model)[risks.owner]
     is_loose = model.risk.squared.adjoint(np.where(is_separable, 0.0, 1.0)) == 0
     is_loose &= np.isfinite(bounds.lo) & np.isfinite(bounds.hi) & (bounds.lo <= bounds.hi)
-    is_loose[model.integer] = is_loose[risks.epigraph[risks.epigraph >= 0]] = False
+    is_loose &= ~model.is_term & (model.body_norms == 0)
+    is_loose[model.integer] = False
     columns, rows, m = matrix.csr.indices, matrix.entry_rows, len(bounds.is_link_row)
     is_loose &= np.bincount(columns, ~bounds.is_link_row[rows], model.n) == 1
     is_tied = np.bincount(rows, ~is_loose[columns] | (matrix.csr.data == 0), m) > 0

@@ -10,6 +10,9 @@ s^2 = |Fx + f|^2 + q(x), where q holds the blocks' own squares. Every feasible p
 Add these to the objective. What results separates: into each s, each loose column and each block.
 The sum of their minima is a lower bound, however the multipliers were found. With a weight of zero
 on the objective, a positive sum proves that there is no point.
+
+A smooth term with a multiplier v on its argument r adds  v r - f*(v).  Its caller puts that in
+the costs and the shift.
 """
 
 import math
@@ -32,6 +35,7 @@ _ROUNDING = 32 * tolerances.EPSILON  # of the magnitudes of the terms
 NOISE = 1e-11  # of a side: a point that misses it by no more counts as feasible
 _OF_WORTH = 1e-6
 _LEAST_UNIT = 1e-3  # of the largest, for a column that can hardly move
+WORK_OF_SMOOTH = 200  # to minimise over a piece with a smooth term
 _LEAST_RISK = 1e-3  # of the risk at the columns' typical sizes
 
 
@@ -39,6 +43,7 @@ class Lagrangian(Record):
     # The Separable.
     n: int
     cost: Floats
+    shift: float
     least: Floats  # implied bounds
     most: Floats
     unit: Floats
@@ -96,10 +101,10 @@ class Lagrangian(Record):
         """The table may have further pieces after the blocks'."""
         super().__init__()
         model, p, factors, risks = form.model, form.model.polyhedron, form.factors, form.model.risks
-        self.n, self.cost, self.least, self.most = model.n, model.c, form.lo, form.hi
+        self.n, self.cost, self.least, self.most = model.n, model.c.copy(), form.lo, form.hi
         self.unit, self.is_integer = form.units, np.bincount(model.integer, minlength=model.n)
         self.loose_count, self.loose = len(form.loose), form.loose
-        self.table = table or Table(form.pieces)
+        self.table = table or Table(form.pieces, model.smooth_costs)
         self.m, self.rows = len(form.rows), Compressed.of(form.priced_rows)
         lo, hi = p.row_lo[form.rows], p.row_hi[form.rows]
         room = NOISE * _largest_terms(form)
@@ -167,7 +172,7 @@ def lower_bound(g: Lagrangian, lo: Floats, hi: Floats, cutoff: float) -> float:
     total = _sum_without_risks(g, lo, hi)
     if g.is_monotone:
         return _monotone_bound(g, total - _ROUNDING * g.magnitude, cutoff)
-    total += _sum_of_risks(g)
+    total += _sum_of_risks(g) + _counted(g, g.shift)
     total -= _ROUNDING * g.magnitude
     g.room = cutoff - total
     return total if total > -math.inf else -math.inf  # never NaN
@@ -278,18 +283,19 @@ def _least_on_piece(g: Lagrangian, piece: int) -> float:
     c0, c1, c2, c3 = piece_cost.priced(table, piece, g.price)
     g.coefficients[at], g.coefficients[at + 1] = c0, c1
     g.coefficients[at + 2], g.coefficients[at + 3] = c2, c3
-    g.work += 6 + 3 * (table.first_use[piece + 1] - table.first_use[piece])
-    lead, pivot = table.lead[piece], table.pivot[piece]
+    g.work += 6 + WORK_OF_SMOOTH * (table.term[piece] != NONE)
+    g.work += 3 * (table.first_use[piece + 1] - table.first_use[piece])
+    lead = table.lead[piece]
     if lead == NONE:
         return c0
     if c2 == 0.0 and c3 == 0.0:
         return c0 + _least_on(g, c1, lo, hi, 0.0, g.unit[lead])[0]
-    t, least = piece_cost.minimiser(c1, c2, c3, pivot, lo, hi), math.inf
+    t, least = piece_cost.minimiser(table, piece, c1, c2, c3, lo, hi), math.inf
     if g.is_integer[lead] and t != np.floor(t):
         t = np.floor(t) + 1.0
-        least = (c1 + c2 * t) * t + c3 * piece_cost.power(t, pivot)
+        least = (c1 + c2 * t) * t + c3 * piece_cost.curve(table, piece, t)
         t -= 1.0
-    least = min(least, (c1 + c2 * t) * t + c3 * piece_cost.power(t, pivot))
+    least = min(least, (c1 + c2 * t) * t + c3 * piece_cost.curve(table, piece, t))
     return c0 + least - _ROUNDING * abs(c0)  # the two may cancel
 
 

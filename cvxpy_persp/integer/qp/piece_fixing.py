@@ -73,11 +73,11 @@ def _range_below(g: Lagrangian, piece: int, ceiling: float) -> tuple[float, floa
 
     At a distance e from its minimiser it has risen by at least  |slope| e + c2 e^2.
     """
-    c, at, pivot = g.coefficients, 4 * piece, g.table.pivot[piece]
+    c, at, table = g.coefficients, 4 * piece, g.table
     c1, c2, c3, lo, hi = c[at + 1], c[at + 2], c[at + 3], g.piece_lo[piece], g.piece_hi[piece]
-    t = piece_cost.minimiser(c1, c2, c3, pivot, lo, hi)
-    room = ceiling - (c[at] + (c1 + c2 * t) * t + c3 * piece_cost.power(t, pivot))
-    slope = abs(c1 + 2 * c2 * t + 1.5 * c3 * math.copysign(math.sqrt(abs(t - pivot)), t - pivot))
+    t = piece_cost.minimiser(table, piece, c1, c2, c3, lo, hi)
+    room = ceiling - (c[at] + (c1 + c2 * t) * t + c3 * piece_cost.curve(table, piece, t))
+    slope = abs(c1 + 2 * c2 * t + c3 * piece_cost.derivatives(table, piece, t)[0])
     reach = 2 * room / (slope + math.sqrt(slope * slope + 4 * c2 * room))
     if not 0.0 <= reach < domain.LONGEST_REACH - abs(t):
         return lo, hi

@@ -18,7 +18,7 @@ _STEPS = {_BOUND: "a node's bound", _PROPAGATION: "propagation", _FIXING: "fixin
 def start(t: Tree, model: Model, extended: Callable[[Floats, float], Floats]) -> None:
     if (watch := debug.current()) and watch.in_model is not None:
         known, x = t.known, extended(watch.in_model, np.nan)
-        risks = model.risks.values(model.risks.with_least_epigraphs(x))
+        risks = model.risks.values(model.completed(x))
         known.is_given, known.x, known.risk = True, x, np.minimum(risks, model.risks.sigma)
         known.value, known.tolerance = watch.value - model.offset, watch.tolerance
 

@@ -237,6 +237,8 @@ def _keep_if_helpful(f: Faces, at: int, i: int, j: int, step: float) -> None:
         own, speed = (j, step) if k else (i, 1.0)
         column = b.column[own]
         add_column(u, column, 0.0, speed)
+        if u.has_smooth_term[column] and speed != 0.0:
+            rises = falls = True
         for h in range(u.first_term[column], u.first_term[column + 1]):
             slope = speed * term_side(u, h, b.lo[at + own], b.hi[at + own])
             if u.power[h] == 1.0:

@@ -6,6 +6,7 @@ indicators, such as a limit on the number of holdings.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -43,10 +44,10 @@ def find_indicators(model: Model) -> Indicators:
     is_integer = np.zeros(n, bool)
     is_integer[model.integer] = True
     eligible = is_integer & (p.lo >= 0) & (p.hi <= 1) & (model.c == 0)
-    eligible &= model.risk.column_norms == 0
+    eligible &= model.risk.column_norms + model.body_norms == 0
     lengths, (least, most) = np.diff(csr.indptr), tightening.implied_bounds(model)
     is_link = (lengths == 2) & (np.bincount(rows, is_integer[columns], m) == 1)
-    is_link &= p.matrix.magnitudes @ np.isin(np.arange(n), model.risks.epigraph) == 0
+    is_link &= p.matrix.magnitudes @ model.is_term == 0
     is_binary = binary_columns(p.lo, p.hi, model.integer)
     blocks = find_blocks(is_binary, model.integer, csr[:0], is_link[:0], csr, is_link)
     is_couple = np.append(np.bincount(blocks.of_column) == 2, False)
@@ -83,11 +84,11 @@ def find_indicators(model: Model) -> Indicators:
     return Indicators(binary, linked, lo, hi, is_pair, is_count_row)
 
 
-def relaxation(model: Model, indicators: Indicators) -> tuple[Model, Ints]:
+def relaxation(model: Model, indicators: Indicators, unused: Any = ()) -> tuple[Model, Ints]:
     """The continuous model without the indicators, and the source of each of its columns."""
-    kept = np.setdiff1d(np.arange(model.n), indicators.binary)
+    kept = np.setdiff1d(np.arange(model.n), np.append(indicators.binary, unused))
     place = np.searchsorted(kept, np.arange(model.n))
-    if not len(indicators.binary):
+    if len(kept) == model.n:
         return model, kept
     p, rows = model.polyhedron, ~indicators.is_left_out
     lo, hi = p.lo.copy(), p.hi.copy()
@@ -102,5 +103,9 @@ def relaxation(model: Model, indicators: Indicators) -> tuple[Model, Ints]:
         risks=replace(model.risks, map=model.risk.on_columns(kept), epigraph=epigraphs),
         polyhedron=Polyhedron(matrix, p.row_lo[rows], p.row_hi[rows], lo[kept], hi[kept]),
         integer=place[np.setdiff1d(model.integer, indicators.binary)],
+        smooth=tuple(
+            replace(terms, columns=place[terms.columns], body=terms.body.on_columns(place))
+            for terms in model.smooth
+        ),
     )
     return smaller, kept

@@ -7,8 +7,9 @@ import numpy as np
 
 from cvxpy_persp.compiled.jit import entry, kernel
 from cvxpy_persp.compiled.record import Record
-from cvxpy_persp.core import tolerances
+from cvxpy_persp.core import smooth, tolerances
 from cvxpy_persp.core.arrays import Flags, Floats, Ints
+from cvxpy_persp.core.smooth_costs import SmoothCosts
 from cvxpy_persp.integer.structure import faces, usage
 from cvxpy_persp.integer.structure.faces import MOST_SEGMENTS, Faces
 from cvxpy_persp.integer.structure.local import MOST_LINES, NONE, WIDTH
@@ -25,7 +26,9 @@ class Pieces(NamedTuple):
     lead: Ints
     lo: Floats
     hi: Floats
-    pivot: Floats  # see `usage`
+    pivot: Floats  # see `piece_cost`
+    term: Ints  # among the smooth terms, or NONE
+    scale: Floats
     first_use: Ints
     feature: Ints
     coefficients: Floats  # four for each use
@@ -37,7 +40,9 @@ class Pieces(NamedTuple):
     @classmethod
     def none(cls) -> "Pieces":
         start, indices, values = np.zeros(1, np.int64), np.zeros(0, np.int64), np.zeros(0)
-        return cls._make([start, indices, *[values] * 3, *[start, indices, values] * 2])
+        return cls._make(
+            [start, indices, *[values] * 3, indices, values, *[start, indices, values] * 2]
+        )
 
 
 class Table(Record):
@@ -49,15 +54,25 @@ class Table(Record):
     lo: Floats
     hi: Floats
     pivot: Floats
+    term: Ints
+    scale: Floats
     first_use: Ints
     feature: Ints
     coefficients: Floats
     first_condition: Ints
     column: Ints
     value: Floats
+    # By smooth term.
+    function: Ints
+    exponent: Floats
+    up: Floats
+    down: Floats
 
-    def __init__(self, pieces: Pieces) -> None:
+    def __init__(self, pieces: Pieces, costs: SmoothCosts | None) -> None:
         super().__init__()
+        if costs is not None:
+            self.function, self.exponent = costs.function, costs.exponent
+            self.up, self.down = costs.up, costs.down
         self.blocks = len(pieces.first) - 1
         for name, values in pieces._asdict().items():
             setattr(self, name, values)
@@ -80,24 +95,28 @@ class Source(Record):
     squares: Compressed
     square_offset: Floats
     square_feature: Ints
+    smooth_of: Ints  # by column, or NONE
+    smooth_feature: Ints
+    smooth_scale: Floats
+    smooth_shift: Floats
 
 
-def list_pieces(source: Source, used: Usage) -> tuple[Pieces, Flags]:
+def list_pieces(source: Source, used: Usage, costs: SmoothCosts) -> tuple[Pieces, Flags]:
     """The pieces, and the blocks that are too tangled to have any."""
     count, found = len(source.block_columns.start) - 1, Faces(used)
     room, done, is_tangled = 3 * count + MOST_SEGMENTS, 0, np.zeros(count, np.int64)
     table, uses = Pieces.none(), len(used.slot) * 2
     while done < count:
         room, uses = 2 * room, 2 * uses + 8 * room
-        sizes = count + 1, *[room] * 4, room + 1, uses, 4 * uses, room + 1, uses, uses
+        sizes = count + 1, *[room] * 6, room + 1, uses, 4 * uses, room + 1, uses, uses
         grown = Pieces._make(np.zeros(n, old.dtype) for n, old in zip(sizes, table, strict=True))
         for new, old in zip(grown, table, strict=True):
             new[: len(old)] = old
         table = grown
-        done = _list_blocks(source, found, Table(table), done, room, uses, is_tangled)
+        done = _list_blocks(source, found, Table(table, costs), done, room, uses, is_tangled)
     pieces = table.first[-1]
     uses, conditions = table.first_use[pieces], table.first_condition[pieces]
-    ends = count + 1, *[pieces] * 4, pieces + 1, uses, 4 * uses, pieces + 1, conditions, conditions
+    ends = count + 1, *[pieces] * 6, pieces + 1, uses, 4 * uses, pieces + 1, conditions, conditions
     return Pieces._make(part[:end] for part, end in zip(table, ends, strict=True)), is_tangled > 0
 
 
@@ -113,6 +132,11 @@ def _list_blocks(
             if faces.is_repeated(f, k):
                 continue
             is_plain = _add_up_usage(s, f, t, block, k, piece) and is_plain
+            is_finite, has_one_curve = _add_smooth_terms(s, f, t, k, piece)
+            is_plain = is_plain and has_one_curve
+            if not is_finite:
+                usage.forget(f.usage)
+                continue
             needed = max(t.first_use[piece] + f.usage.count, t.first_condition[piece] + WIDTH)
             if piece + 1 >= room or needed > uses:
                 usage.forget(f.usage)
@@ -189,8 +213,31 @@ def _add_up_usage(s: Source, f: Faces, t: Table, block: int, k: int, piece: int)
     for end in (f.lo[k], f.hi[k]):  # rounding must not leave the pivot inside the piece
         if abs(pivot - end) <= tolerances.PRIMAL * abs(pivot):
             pivot = end
-    t.pivot[piece] = 0.0 if math.isnan(pivot) else pivot
+    t.pivot[piece] = pivot
     return is_plain
+
+
+@kernel
+def _add_smooth_terms(s: Source, f: Faces, t: Table, k: int, piece: int) -> tuple[bool, bool]:
+    """Whether all are finite somewhere on segment k, and whether it then has at most one curve."""
+    b, curves = f.local, 1 - math.isnan(t.pivot[piece])
+    t.term[piece], t.pivot[piece] = NONE, t.pivot[piece] if curves else 0.0
+    for j in range(b.columns):
+        h = s.smooth_of[b.column[j]]
+        if h == NONE:
+            continue
+        r = s.smooth_scale[h] * f.origin[k * WIDTH + j] + s.smooth_shift[h]
+        slope = s.smooth_scale[h] * f.direction[k * WIDTH + j]
+        if slope != 0.0:
+            t.term[piece], t.pivot[piece], t.scale[piece], curves = h, -r / slope, slope, curves + 1
+            usage.add(f.usage, s.smooth_feature[h], 0.0, 0.0, 0.0, 1.0)
+            continue
+        r = max(r, 0.0) if smooth.needs_positive(t.function[h]) else r
+        value = (t.up[h] if r > 0.0 else t.down[h]) * smooth.value(t.function[h], t.exponent[h], r)
+        if not value < math.inf:
+            return False, True
+        usage.add(f.usage, s.smooth_feature[h], value, 0.0, 0.0, 0.0)
+    return True, curves <= 1
 
 
 @kernel

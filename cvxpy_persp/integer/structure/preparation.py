@@ -14,7 +14,7 @@ from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.polyhedron import Polyhedron, RowMatrix
 from cvxpy_persp.core.solution import Result
-from cvxpy_persp.integer.structure import tightening
+from cvxpy_persp.integer.structure import probing, tightening
 
 _FAR = 10.0  # times a variable's range
 _ROUNDING = 4 * tolerances.EPSILON
@@ -36,13 +36,11 @@ class Shifted:
         p, costs, nearest = model.polyhedron, model.costs, np.rint(np.clip(0.0, lo, hi))
         origin = np.where(np.abs(nearest) > _FAR * (hi - lo), nearest, 0.0)
         binaries = model.integer[(hi - lo)[model.integer] <= 1]
-        origin[binaries], origin[model.risks.epigraph[model.risks.epigraph >= 0]] = (
-            lo[binaries],
-            0.0,
-        )
+        origin[binaries] = lo[binaries]
+        origin[model.is_term] = 0.0
         origin[binaries[(lo == 1)[binaries] & (hi == 1)[binaries]]] = 0.0  # it is merely on
         # One that is -1 or 0 is negated. A shift would add its big M to a side, and round that.
-        is_negated = (origin == -1) & (model.risk.column_norms == 0)
+        is_negated = (origin == -1) & (model.risk.column_norms + model.body_norms == 0)
         is_negated[costs.column] = False
         origin[is_negated], sign = 0.0, np.where(is_negated, -1.0, 1.0)
         if not (origin.any() or is_negated.any()):
@@ -63,6 +61,10 @@ class Shifted:
             risks=replace(model.risks, map=risk),
             polyhedron=Polyhedron(matrix, *sides),
             costs=replace(costs, point=costs.point - origin[costs.column]),
+            smooth=tuple(
+                replace(terms, body=replace(terms.body, offset=terms.body.at(origin)))
+                for terms in model.smooth
+            ),
             offset=float(compensated.affine(model.c[None], origin, np.array([model.offset]))[0]),
         )
         return cls(model, shifted, origin, sign)
@@ -93,6 +95,8 @@ def _noise_of_sides(model: Model, origin: Floats, moved: Floats, ranges: Floats)
 def prepare(model: Model) -> Shifted | None:
     """None if the model is infeasible."""
     tight = tightening.tightened(model)
+    if tight and tight.smooth:
+        tight = tightening.tightened(probing.probe(tight).model)
     if tight is None:
         _follow_debug_solution(None)
         return None
@@ -108,7 +112,7 @@ def _follow_debug_solution(shifted: Shifted | None) -> None:
         watch.blame("tightening")
         return
     model = shifted.original
-    x, (lo, hi) = model.risks.with_least_epigraphs(watch.in_model), tightening.implied_bounds(model)
+    x, (lo, hi) = model.completed(watch.in_model), tightening.implied_bounds(model)
     watch.in_model = shifted.in_model(watch.in_model)
     size = max(model.typical_size, debug.TOLERANCE**0.5 * np.nanmax(np.abs(x), initial=0.0))
     noise = debug.TOLERANCE * (np.abs(x) + size)

@@ -85,7 +85,7 @@ def _limits(model: Model) -> tuple[Ints, Any]:
     is_epigraph, rows = risk_of[csr.indices] >= 0, p.matrix.entry_rows
     is_alone = np.bincount(rows, is_epigraph, len(p.row_lo)) == 1
     is_alone &= (p.row_lo == -np.inf) & (p.row_hi < np.inf)
-    is_idle = (model.c == 0) & (p.hi == np.inf) & (model.risk.column_norms == 0)
+    is_idle = (model.c == 0) & (p.hi == np.inf) & (model.risk.column_norms + model.body_norms == 0)
     is_idle &= np.bincount(csr.indices, minlength=model.n) == 1
     is_limit = is_epigraph & is_plain[risk_of[csr.indices]] & (csr.data > 0)
     at = np.flatnonzero(is_limit & is_idle[csr.indices] & is_alone[rows])

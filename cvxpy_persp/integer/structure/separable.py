@@ -145,7 +145,7 @@ def separated(model: Model, risks: SplitRisks, only: Flags | None = None) -> Sep
     p, (lo, hi), is_epigraph = (
         model.polyhedron,
         tightening.implied_bounds(model),
-        _is_epigraph(model),
+        model.is_term,
     )
     csr, squares = p.matrix.csr, risks.sparse
     stays_out = is_epigraph if only is None else is_epigraph | ~only
@@ -216,7 +216,11 @@ def _with_pieces(
     s.rows, s.row_lo, s.row_hi = Compressed.of(p.matrix.csr), p.row_lo, p.row_hi
     s.squares, s.square_offset = Compressed.of(risks.sparse), risks.offset[risks.depth :]
     s.square_feature = first_weight + owner
-    pieces, is_tangled = list_pieces(s, _usage(model, rows, columns, factors))
+    costs = model.smooth_costs
+    assert costs is not None
+    s.smooth_of, s.smooth_feature = costs.by_column(n), s.column_feature[costs.holder]
+    s.smooth_scale, s.smooth_shift = costs.scale, costs.shift
+    pieces, is_tangled = list_pieces(s, _usage(model, rows, columns, factors), costs)
 
     has_squares = np.bincount(owner[is_square], minlength=model.risks.count) > 0
     loose = np.flatnonzero((blocks.of_column == NO_BLOCK) & ~is_epigraph)
@@ -243,7 +247,10 @@ def _usage(model: Model, rows: Ints, columns: Any, factors: SplitRisks) -> Usage
     u.n, u.of_column = n, _with_objective(columns, model.c)
     u.first_term = costs.column.searchsorted(np.arange(n + 1))
     u.point, u.up, u.down, u.power = costs.point, costs.up, costs.down, costs.power
-    u.has_power = np.sign(np.bincount(costs.column[~costs.is_kink], minlength=n))
+    u.has_smooth_term = np.bincount(model.bodies.columns, minlength=n)
+    u.has_power = np.sign(
+        np.bincount(costs.column[~costs.is_kink], minlength=n) + u.has_smooth_term
+    )
     row, term, share = costs.shares
     counts = np.isin(row, rows)
     places = rows.searchsorted(row[counts]), term[counts]

@@ -32,7 +32,7 @@ class Ordered:
 
     @classmethod
     def of(cls, model: Model) -> "Ordered":
-        if not (swaps := _find_swaps(model)):
+        if model.smooth or not (swaps := _find_swaps(model)):
             return cls(model, [])
         p, count = model.polyhedron, len(swaps)
         matrix = sp.vstack([p.matrix.csr, *(_row(model, swap) for swap in swaps)], format="csr")

@@ -33,7 +33,7 @@ def implied_bounds(model: Model) -> tuple[Floats, Floats]:
         lo, hi = _within_limits(model, p.lo.copy(), p.hi.copy())
         for _ in range(_ROUNDS):
             before = hi - lo, np.isinf(lo).sum() + np.isinf(hi).sum()
-            lo, hi = _within_shares(model, *p.tightened(lo, hi))
+            lo, hi = _within_terms(model, *_within_shares(model, *p.tightened(lo, hi)))
             lo[whole] = np.ceil(lo[whole] - tolerances.INTEGRALITY)
             hi[whole] = np.floor(hi[whole] + tolerances.INTEGRALITY)
             has_shrunk = (hi - lo < (1 - _PROGRESS) * before[0]).any()
@@ -80,6 +80,24 @@ def _within_shares(model: Model, lo: Floats, hi: Floats) -> tuple[Floats, Floats
             down, up = ((most / a[term]) ** (1 / costs.power[term]) for a in (costs.down, costs.up))
         np.fmax.at(lo, costs.column[term], costs.point[term] - _MARGIN * down)
         np.fmin.at(hi, costs.column[term], costs.point[term] + _MARGIN * up)
+    return lo, hi
+
+
+@np.errstate(all="ignore")
+def _within_terms(model: Model, lo: Floats, hi: Floats) -> tuple[Floats, Floats]:
+    """A smooth term's column gains nothing above the term, and its argument keeps to its domain."""
+    for terms in model.smooth:
+        ends = terms.domain
+        if not ends.blocks and np.array_equal(ends.rows, np.arange(ends.size)):
+            j, side = ends.columns, 0.0 - ends.offset / ends.values
+            if terms.has_open_domain:  # a whole number must take one step inside
+                side -= np.sign(ends.values) * np.isin(j, model.integer) * (side % 1 == 0)
+            np.maximum.at(lo, j[ends.values < 0], side[ends.values < 0])
+            np.minimum.at(hi, j[ends.values > 0], side[ends.values > 0])
+        least, most = terms.ranges(lo, hi)
+        j, margin = terms.columns, _MARGIN - 1
+        lo[j] = np.fmax(lo[j], least - margin * np.abs(least))
+        hi[j] = np.maximum(np.fmin(hi[j], most + margin * np.abs(most)), lo[j])
     return lo, hi
 
 

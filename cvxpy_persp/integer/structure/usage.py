@@ -4,7 +4,9 @@ Those things, the features, are numbered in this order: the objective; each long
 square of each risk; and each column that is in many rows, for which they are priced together.
 Along a segment the use of a feature is
 
-    c0 + c1 t + c2 t^2 + c3 |t - pivot|^1.5
+    c0 + c1 t + c2 t^2 + c3 curve(t)
+
+where the curve is a 3/2 power or a smooth term. That term's own column is a feature.
 """
 
 import math
@@ -28,7 +30,8 @@ class Usage(Record):
     up: Floats
     down: Floats
     power: Floats
-    has_power: Ints  # by column
+    has_smooth_term: Ints  # by column
+    has_power: Ints  # that, or a smooth term
     of_term: Compressed
     # By feature: 1 if more of it can only do harm, -1 if less can, and else 0.
     harm: Floats

@@ -7,7 +7,7 @@ and defines g.
 import numpy as np
 
 from cvxpy_persp.core.arrays import Flags
-from cvxpy_persp.core.program import PLAIN
+from cvxpy_persp.core.program import PLAIN, SMOOTH
 from cvxpy_persp.presolve.workspace import AT_MOST, BODY, OBJECTIVE, Workspace, one_each
 
 _MOST_FILL = 4  # times the entries of the row and the column
@@ -29,11 +29,12 @@ def apply(work: Workspace) -> bool:
     candidate &= np.isfinite(offset)
     if not candidate.any():
         return False
-    least = np.where(counts == terms + 1, offset / -value, -np.inf)
+    is_nonnegative = work.per_line(work.kind[column] >= SMOOTH)[row] == 0  # of the row's terms
+    least = np.where((counts == terms + 1) & is_nonnegative, offset / -value, -np.inf)
     uses = work.per_column(wants_low)[column]
     candidate &= (work.lo[column] <= least) & (counts * uses <= _MOST_FILL * (counts + uses))
     if (nested := candidate & (work.per_column(in_cone) > 0)[column]).any():
-        is_multiple = (counts == 2) & (offset == 0)
+        is_multiple = (counts == 2) & (offset == 0) & is_nonnegative
         candidate &= ~nested | (is_multiple & _has_plain_terms(work, candidate)[row])
     chosen = one_each(row, np.flatnonzero(candidate))
     # In a chain, the definitions that use no other come first.

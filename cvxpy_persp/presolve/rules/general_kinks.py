@@ -8,18 +8,18 @@ import numpy as np
 from cvxpy_persp.core.affine import Affine, total
 from cvxpy_persp.core.arrays import Ints
 from cvxpy_persp.core.program import KINK, PLAIN, POWER
-from cvxpy_persp.presolve.workspace import ARGUMENT, AT_MOST, BODY, EQUAL, Workspace
+from cvxpy_persp.presolve.workspace import ARGUMENT, AT_MOST, BODY, EQUAL, OPERAND, Workspace
 
 
 def apply(work: Workspace) -> bool:
-    if not (work.kind >= KINK).any():
+    if not (work.role == ARGUMENT).any():
         return False
     row, column, _ = work.triplets()
     is_argument, is_nested = work.role == ARGUMENT, work.per_line(work.kind[column] > PLAIN) > 0
     is_wide, holds_term = np.zeros((2, work.n), bool)
     is_wide[work.owner[is_argument & (work.counts > 1)]] = True
     holds_term[work.owner[is_argument & is_nested]] = True
-    in_cone = work.per_column(work.role[row] == BODY) > 0
+    in_cone = work.per_column((work.role[row] == BODY) | (work.role[row] == OPERAND)) > 0
     is_kink, is_power = work.kind == KINK, work.kind == POWER
     has_two_sides = (work.up > 0) & (work.down > 0)
     for rewrite, applies in (

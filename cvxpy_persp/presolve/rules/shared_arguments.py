@@ -3,15 +3,13 @@
 import numpy as np
 
 from cvxpy_persp.core.affine import Affine, total
-from cvxpy_persp.core.program import KINK, PLAIN
+from cvxpy_persp.core.program import PLAIN
 from cvxpy_persp.presolve import proportional
 from cvxpy_persp.presolve.postsolve import Combination
 from cvxpy_persp.presolve.workspace import ARGUMENT, EQUAL, Workspace
 
 
 def apply(work: Workspace) -> bool:
-    if not (work.kind >= KINK).any():
-        return False
     terms = work.owner[(work.role == ARGUMENT) & (work.counts > 1)]
     if not len(terms) or (work.atom[terms] == work.atom[terms[0]]).all():
         return False

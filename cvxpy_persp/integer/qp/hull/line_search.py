@@ -107,7 +107,7 @@ def _price_step(h: Hull) -> None:
             b.change[4 * at], b.change[4 * at + 1] = d0, d1
             b.change[4 * at + 2], b.change[4 * at + 3] = d2, d3
             if b.share[at] > 0.0:
-                square, power = response.moments(b, at, b.t[at], g.table.pivot[b.piece[at]])
+                square, power = response.moments(h, at, b.t[at])
                 slope += b.share[at] * (d0 + d1 * b.t[at] + d2 * square + d3 * power)
         line.block[block], line.first_slope[block], line.low_slope[block] = block, slope, slope
     line.count = b.count

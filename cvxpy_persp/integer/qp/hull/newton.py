@@ -40,7 +40,7 @@ def measure(h: Hull) -> None:
         h.line.first_value[block], before = response.respond(h, block, 0.0)[0], h.use[OBJECTIVE]
         for at in range(b.first[block], b.first[block + 1]):
             if b.share[at] > 0.0:
-                square, power = response.moments(b, at, b.t[at], g.table.pivot[b.piece[at]])
+                square, power = response.moments(h, at, b.t[at])
                 response.add_use(h, b.piece[at], b.share[at], b.t[at], square, power, False)
         h.size += abs(h.use[OBJECTIVE] - before)
     for i in range(g.depth):
@@ -148,8 +148,8 @@ def _add_vectors(h: Hull, block: int) -> None:
                 _begin_vector(h)
                 for other in range(first, at + 1):
                     if b.share[other] > 0.0:
-                        t, pivot = b.t[other], h.lagrangian.table.pivot[b.piece[other]]
-                        square, power = response.moments(b, other, t, pivot)
+                        t = b.t[other]
+                        square, power = response.moments(h, other, t)
                         f = -count * scale if other == at else scale
                         _add_to_vector(h, b.piece[other], f, f * t, f * square, f * power)
                 _end_vector(h)
@@ -166,15 +166,15 @@ def _is_same_point(h: Hull, one: int, other: int) -> bool:
 
 @kernel
 def _add_move_along(h: Hull, at: int) -> None:
-    b, t, pivot = h.blocks, h.blocks.t[at], h.lagrangian.table.pivot[h.blocks.piece[at]]
+    b, t, table, piece = h.blocks, h.blocks.t[at], h.lagrangian.table, h.blocks.piece[at]
     if b.is_stepped[at]:
         k, curvature = np.floor(t), 2 * h.smoothing
-        square, power = 2 * k + 1.0, piece_cost.power(k + 1.0, pivot) - piece_cost.power(k, pivot)
+        square = 2 * k + 1.0
+        power = piece_cost.curve(table, piece, k + 1.0) - piece_cost.curve(table, piece, k)
     else:
-        root = math.sqrt(abs(t - pivot))
-        square, power = 2 * t, math.copysign(1.5 * root, t - pivot)
+        square, (power, bend) = 2 * t, piece_cost.derivatives(table, piece, t)
         curvature = 2 * (b.cost[4 * at + 2] + h.smoothing * b.flatness[at])
-        curvature += 0.75 * b.cost[4 * at + 3] / root if b.cost[4 * at + 3] > 0.0 else 0.0
+        curvature += b.cost[4 * at + 3] * bend if b.cost[4 * at + 3] > 0.0 else 0.0
     if curvature > 0.0:
         scale = math.sqrt(b.share[at] / curvature)
         _begin_vector(h)

@@ -80,7 +80,9 @@ class HullRelaxation:
 
     def _hull(self) -> Hull:
         form, tables, h = self.form, self.tables, Hull()
-        h.lagrangian = g = Lagrangian(form, Table(tables.pieces_with_risks()))
+        h.lagrangian = g = Lagrangian(
+            form, Table(tables.pieces_with_risks(), form.model.smooth_costs)
+        )
         g.table.blocks, g.is_monotone = form.blocks.count, is_monotone(form)
         g.size, g.s[:], h.least_size = self.size, self.risks, self.least_size
         blocks, pieces = form.blocks.count + g.risks, len(g.table.lo)
@@ -184,11 +186,12 @@ class _Tables:
         form, pieces = self._form, self._form.pieces
         length = np.minimum(pieces.hi - pieces.lo, form.units[pieces.lead])
         length = np.repeat(length, np.diff(pieces.first_use))
+        curve = np.where(
+            np.repeat(pieces.term, np.diff(pieces.first_use)) == NONE, length**1.5, 1.0
+        )
         c = np.abs(pieces.coefficients.reshape(-1, 4).T)
         span = np.zeros(form.first_column + form.model.n)
-        np.maximum.at(
-            span, pieces.feature, c[0] + (c[1] + c[2] * length) * length + c[3] * length**1.5
-        )
+        np.maximum.at(span, pieces.feature, c[0] + (c[1] + c[2] * length) * length + c[3] * curve)
         epigraphs = form.model.risks.epigraph[form.model.risks.epigraph >= 0]
         span[form.first_column + epigraphs] = form.units[epigraphs]
         rows = form.priced_rows
@@ -211,6 +214,8 @@ class _Tables:
             lo=zeros,
             hi=1.0 * is_weight_free(form),
             pivot=zeros,
+            term=NONE + 0 * each,
+            scale=zeros,
             first_use=p.first_use[-1] + 3 * (1 + each),
             feature=uses,
             coefficients=np.zeros(4 * len(uses)),

@@ -13,6 +13,7 @@ import numpy as np
 from cvxpy_persp.compiled.jit import kernel
 from cvxpy_persp.integer.qp import piece_cost
 from cvxpy_persp.integer.qp.hull.state import Blocks, Hull
+from cvxpy_persp.integer.qp.lagrangian import WORK_OF_SMOOTH
 from cvxpy_persp.integer.structure.local import NONE
 from cvxpy_persp.integer.structure.separable import FAR
 from cvxpy_persp.integer.structure.usage import OBJECTIVE
@@ -38,8 +39,10 @@ def load(h: Hull) -> None:
                 _add_piece(h, count, piece, block >= table.blocks)
                 count += 1
         if count == first + 1 and b.lo[first] == b.hi[first]:
-            t, pivot, before = b.lo[first], table.pivot[b.piece[first]], h.fixed_use[OBJECTIVE]
-            add_use(h, b.piece[first], 1.0, t, t * t, piece_cost.power(t, pivot), True)
+            t, before = b.lo[first], h.fixed_use[OBJECTIVE]
+            add_use(
+                h, b.piece[first], 1.0, t, t * t, piece_cost.curve(table, b.piece[first], t), True
+            )
             h.fixed_size, count = h.fixed_size + abs(h.fixed_use[OBJECTIVE] - before), first
         elif count > first:
             b.count += 1
@@ -108,40 +111,40 @@ def respond(h: Hull, block: int, length: float) -> tuple[float, float]:
 def _minimise(h: Hull, b: Blocks, at: int, length: float) -> None:
     d0, d1, lo, hi = b.change[4 * at], b.change[4 * at + 1], b.lo[at], b.hi[at]
     c0 = b.cost[4 * at] + length * d0 + h.smoothing * b.handicap[at]
-    if lo == 0.0 and hi == 0.0 and h.lagrangian.table.pivot[b.piece[at]] == 0.0:
+    table, piece = h.lagrangian.table, b.piece[at]
+    if lo == 0.0 and hi == 0.0 and table.pivot[piece] == 0.0 and table.term[piece] == NONE:
         b.t[at], b.value[at], b.slope[at] = 0.0, c0, d0
         return
-    d2, d3, pivot = (
-        b.change[4 * at + 2],
-        b.change[4 * at + 3],
-        h.lagrangian.table.pivot[b.piece[at]],
-    )
+    if table.term[piece] != NONE:
+        h.lagrangian.work += WORK_OF_SMOOTH
+    d2, d3 = b.change[4 * at + 2], b.change[4 * at + 3]
     c1, c2 = b.cost[4 * at + 1] + length * d1, b.cost[4 * at + 2] + length * d2
     c3, bulge = b.cost[4 * at + 3] + length * d3, h.smoothing * b.flatness[at]
     if bulge > 0.0:
-        t = piece_cost.minimiser(c1 - bulge * (lo + hi), c2 + bulge, c3, pivot, lo, hi)
+        t = piece_cost.minimiser(table, piece, c1 - bulge * (lo + hi), c2 + bulge, c3, lo, hi)
         c0 += bulge * (t - lo) * (t - hi)
     else:
-        t = piece_cost.minimiser(c1, c2, c3, pivot, lo, hi)
+        t = piece_cost.minimiser(table, piece, c1, c2, c3, lo, hi)
     if b.is_stepped[at] and lo < t < hi:
         k = np.floor(t)
-        powers = piece_cost.power(k + 1.0, pivot) - piece_cost.power(k, pivot)
+        powers = piece_cost.curve(table, piece, k + 1.0) - piece_cost.curve(table, piece, k)
         rise = c1 + c2 * (2 * k + 1.0) + c3 * powers
         part = min(max(0.5 - 0.5 * rise / h.smoothing, 0.0), 1.0)
         t, c0 = k + part, c0 + h.smoothing * part * (part - 1.0)
-    square, power = moments(b, at, t, pivot)
+    square, power = moments(h, at, t)
     b.t[at], b.value[at] = t, c0 + c1 * t + c2 * square + c3 * power
     b.slope[at] = d0 + d1 * t + d2 * square + d3 * power
 
 
 @kernel
-def moments(b: Blocks, at: int, t: float, pivot: float) -> tuple[float, float]:
-    """t^2 and |t - pivot|^1.5; on a stepped piece, their chords between whole numbers."""
+def moments(h: Hull, at: int, t: float) -> tuple[float, float]:
+    """t^2 and the curve; on a stepped piece, their chords between whole numbers."""
+    b, table, piece = h.blocks, h.lagrangian.table, h.blocks.piece[at]
     if b.is_stepped[at] and t != np.floor(t):
         k = np.floor(t)
-        below, above = piece_cost.power(k, pivot), piece_cost.power(k + 1.0, pivot)
+        below, above = piece_cost.curve(table, piece, k), piece_cost.curve(table, piece, k + 1.0)
         return k * k + (t - k) * (2 * k + 1.0), below + (t - k) * (above - below)
-    return t * t, piece_cost.power(t, pivot)
+    return t * t, piece_cost.curve(table, piece, t)
 
 
 @kernel

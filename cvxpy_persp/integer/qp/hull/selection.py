@@ -18,6 +18,7 @@ from cvxpy_persp.integer.root import Root
 from cvxpy_persp.integer.search.tree import WORK_PER_SECOND
 from cvxpy_persp.integer.structure import holdings, rotated_cones, separable
 from cvxpy_persp.integer.structure.diagonal import Spare
+from cvxpy_persp.integer.structure.local import NONE
 from cvxpy_persp.integer.structure.separable import Separable
 from cvxpy_persp.integer.structure.split_risks import SplitRisks
 
@@ -54,6 +55,13 @@ class SolvedRoot(NamedTuple):
     probe: Probe | None  # None if the root is infeasible
 
 
+def takes_smooth_terms(model: Model) -> bool:
+    """Whether each belongs to one block: it is of one variable, and inside no other term."""
+    if (own := model.smooth_costs) is None:
+        return False
+    return not (model.is_term[own.column].any() or model.risk.column_norms[own.holder].any())
+
+
 class Analysis:
     """A model's blocks, with a diagonal from each dense risk that has one to spare."""
 
@@ -71,9 +79,9 @@ class Analysis:
         """As far as the model's shape tells."""
         form, model, risks = self.form, self.model, self.model.risks
         if form is None:
-            return Objection("some block has too many pieces, or 3/2 powers about two points")
-        if _has_straight_ray(form):
-            return Objection("an integer has no bounds, and no square to hold it")
+            return Objection("some block has too many pieces, or two curves on one piece")
+        if _has_open_ray(form):
+            return Objection("a variable has no bounds, and no square to hold it")
         p, has_power = model.polyhedron, not model.costs.is_kink.all()
         active = np.where(p.row_lo == p.row_hi, 1.0, _ACTIVE_SHARE)[form.rows].sum()
         limit = math.inf if has_power else _FEW_ACTIVE + _ACTIVE_PER_BLOCK * _discrete_blocks(form)
@@ -95,14 +103,14 @@ class Analysis:
         )
         if (is_endless := is_free & (is_wide | (largest == 0))).any():
             return Objection("has no useful range from the bounds", int(is_endless.argmax()))
-        if not (has_power or self._gains(form)):
+        if not (has_power or model.smooth or self._gains(form)):
             return Objection("no risk has a diagonal for it to strengthen")
         return None
 
     @property
     def _is_plain(self) -> bool:
         """Whether the continuous relaxation is hardly larger than the hull."""
-        return not (self.model.costs.count or self._has_large_blocks)
+        return not (self.model.costs.count or self.model.smooth or self._has_large_blocks)
 
     @property
     def _has_large_blocks(self) -> bool:
@@ -164,12 +172,15 @@ def _discrete_blocks(form: Separable) -> int:
     return len(np.unique(form.blocks.of_column[form.model.integer]))
 
 
-def _has_straight_ray(form: Separable) -> bool:
-    """Along one, a change of price by rounding sends an integer anywhere, and the tree after it."""
+def _has_open_ray(form: Separable) -> bool:
+    """Along one, a change of price by rounding sends an integer or a smooth term anywhere."""
     pieces = form.pieces
-    piece = np.repeat(np.arange(len(pieces.lo)), np.diff(pieces.first_use))
-    is_ray = np.isin(pieces.lead, form.model.integer) & (pieces.hi - pieces.lo == math.inf)
-    is_ray[piece[pieces.coefficients.reshape(-1, 4)[:, 2:].any(axis=1)]] = False
+    piece, c = np.repeat(np.arange(len(pieces.lo)), np.diff(pieces.first_use)), pieces.coefficients
+    is_smooth, (square, curve) = pieces.term != NONE, c.reshape(-1, 4).T[2:] != 0
+    is_ray = (np.isin(pieces.lead, form.model.integer) | is_smooth) & np.isinf(
+        pieces.hi - pieces.lo
+    )
+    is_ray[piece[square | (curve & ~is_smooth[piece])]] = False
     return bool(is_ray.any())
 
 

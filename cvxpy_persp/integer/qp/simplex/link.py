@@ -14,10 +14,12 @@ from cvxpy_persp.engines.simplex import codes, driver, sensitivity, snapshots
 from cvxpy_persp.engines.simplex.state import State
 from cvxpy_persp.integer.qp import intervals, lagrangian
 from cvxpy_persp.integer.qp.lagrangian import Lagrangian
+from cvxpy_persp.integer.qp.simplex import surrogate
+from cvxpy_persp.integer.qp.simplex.surrogate import Quadratics
 from cvxpy_persp.integer.relaxation import DONE, FOUND_POINT, GOES_ON, NEEDS_HELP
 from cvxpy_persp.integer.search import branching, node_processing
 from cvxpy_persp.integer.search.node import TO_SOLVE
-from cvxpy_persp.integer.search.tree import Tree
+from cvxpy_persp.integer.search.tree import Tree, allowed_gap
 from cvxpy_persp.linalg.compressed import gather
 from cvxpy_persp.linalg.vectors import add_multiple, clear
 
@@ -30,6 +32,10 @@ _CONTENDER = 0.75  # share of the best estimated score from which a candidate is
 _DOUBT = 1.01  # an estimate grows by this whenever it is passed over, so that its turn comes
 _FAR = 0.5  # share of the furthest move from which a candidate is measured for the first time
 _SHRUNK = 0.2  # a tau below this share of the last has its gradient computed afresh
+# A node that will be branched on is solved to this share of its distance from the cutoff, and of
+# the objective's size. One with a whole solution is solved to the last.
+_SHARE_OF_GAP, _SHARE_OF_SIZE, TIGHT = 0.2, 1e-3, 0.1 * tolerances.OPTIMAL
+_MOST_EXPANSIONS = 100
 _TAU_RANGE = 1e3  # a node starts within this factor of the root's tau
 
 
@@ -37,6 +43,7 @@ class Link(Record):
     """How the engine's scaled columns and rows relate to the tree's."""
 
     lagrangian: Lagrangian
+    quadratics: Quadratics
     source: Ints
     place: Ints
     scale: Floats
@@ -49,12 +56,14 @@ class Link(Record):
     # The current node. These must outlast a pause.
     qps: int
     has_retried: bool
+    expansions: int  # of the smooth terms
     bound: float  # safe
     snapshots: snapshots.Snapshots
     curvature: Floats  # by column, as last measured
 
-    def __init__(self, state: State, g: Lagrangian, source: Ints) -> None:
+    def __init__(self, state: State, g: Lagrangian, quadratics: Quadratics, source: Ints) -> None:
         super().__init__()
+        self.quadratics = quadratics
         self.snapshots, self.curvature = snapshots.Snapshots(state), np.zeros(g.n)
         self.lagrangian, self.source, self.scale = g, source, state.hessian.scale
         self.place, self.least_slice = np.searchsorted(source, np.arange(g.n)), _LEAST_SLICE
@@ -80,6 +89,36 @@ def load(t: Tree, s: State, link: Link) -> None:
     link.qps, link.has_retried, s.careful = 0, False, False
     node.phase, t.counters.work, s.stalled = TO_SOLVE, t.counters.work + 6 * s.n, 0
     s.pivots = 0  # the count of one node, which guards it against cycling
+    if link.quadratics.count > 0:
+        if link.expansions >= _MOST_EXPANSIONS:
+            surrogate.restart(link.quadratics)
+        link.expansions = 0
+        _expand(s, link)
+
+
+@kernel
+def _expand(s: State, link: Link) -> None:
+    m, g = link.quadratics, link.lagrangian
+    surrogate.expand(m, g)
+    for at in range(m.columns):
+        k = link.place[m.column[at]]
+        s.cost[k] = g.cost[m.column[at]] * link.scale[k]
+        s.cost_peak = max(s.cost_peak, abs(s.cost[k]))
+    s.stale_prices = True
+
+
+@kernel
+def rough_tolerance(t: Tree, bound: float, size: float) -> float:
+    """The error that the bound of a fractional node may keep."""
+    gap = t.cutoff - max(bound, t.node.bound)
+    return max(min(_SHARE_OF_GAP * gap, _SHARE_OF_SIZE * size), TIGHT * size)
+
+
+@kernel
+def is_fractional(t: Tree, s: State, link: Link) -> bool:
+    read(t, s, link)
+    branching.list_candidates(t)
+    return t.candidates.count > 0
 
 
 @kernel
@@ -168,15 +207,36 @@ def set_multipliers(s: State, link: Link, unit: float) -> None:
 @kernel
 def certify(t: Tree, s: State, link: Link, outcome: int, claimed: float) -> int:
     """The outcome, if the safe bound at the weights g.w bears out the engine's claim."""
-    g = link.lagrangian
+    g, m = link.lagrangian, link.quadratics
     set_multipliers(s, link, s.tau)
+    surrogate.set_shift(m, g)
     link.bound = lagrangian.lower_bound(g, t.domain.lo, t.domain.hi, t.cutoff)
     if link.bound >= t.cutoff:
         return codes.CUT_OFF
+    if m.count > 0:
+        return _certify_smooth(t, s, link, claimed)
     is_near = link.bound >= claimed - tolerances.OPTIMAL * g.magnitude and link.bound > -math.inf
     if outcome == codes.OPTIMAL and (is_near or (link.has_retried and link.bound > -math.inf)):
         return outcome
     return _retry(s, link)
+
+
+@kernel
+def _certify_smooth(t: Tree, s: State, link: Link, claimed: float) -> int:
+    """OPTIMAL once the quadratic model is near enough. Otherwise it moves, for another QP."""
+    m, size = link.quadratics, abs(link.bound + t.offset) + link.least_size
+    error = m.error + abs(claimed - link.bound)
+    if error <= rough_tolerance(t, link.bound, size) < math.inf:
+        is_near = error <= max(TIGHT * size, 0.1 * allowed_gap(t, link.bound))
+        if is_near or is_fractional(t, s, link):
+            return codes.OPTIMAL
+    link.expansions, link.qps = link.expansions + 1, 0
+    if link.expansions >= _MOST_EXPANSIONS or claimed != claimed:
+        link.expansions = _MOST_EXPANSIONS
+        return codes.TROUBLE
+    surrogate.move(m, link.expansions == 1)
+    _expand(s, link)
+    return RETRY
 
 
 @kernel

@@ -51,12 +51,14 @@ def run(t: Tree, s: State, search: Search) -> int:
     while node_processing.advance(t):
         if t.node.phase == TO_LOAD:
             linking.load(t, s, link)
-            search.low, search.high, search.over_limit = 0.0, math.inf, 0
             if t.intervals:
                 _pose_chord(s, search)
+        if link.qps == 0:
+            search.low, search.high, search.over_limit = 0.0, math.inf, 0
         linking.start_slice(t, s, link)
         # Once it has claimed a cut-off that was none, the engine must solve the node to the end.
-        s.cutoff = math.inf if link.has_retried else t.cutoff - search.intercept
+        is_to_the_end = link.has_retried or link.quadratics.count > 0
+        s.cutoff = math.inf if is_to_the_end else t.cutoff - search.intercept
         outcome = _solve_chord(t, s, search) if t.intervals else _search_tau(t, s, search)
         reason = linking.conclude(t, s, link, outcome)
         if reason != GOES_ON:
@@ -118,7 +120,8 @@ def _search_tau(t: Tree, s: State, search: Search) -> int:
         is_solved = not is_over and linear + cost - bound <= tolerances.NODE_GAP * size
         if outcome == codes.CUT_OFF or is_solved or bound >= s.cutoff:
             g.w[0] = 1.0 / tau
-            return linking.certify(t, s, link, outcome if is_solved else codes.CUT_OFF, bound)
+            claimed = bound + link.quadratics.constant
+            return linking.certify(t, s, link, outcome if is_solved else codes.CUT_OFF, claimed)
         linking.set_tau(s, _step(s, search, risk, is_over))
     return codes.TROUBLE
 

@@ -20,14 +20,22 @@ from cvxpy_persp.engines.scaling import Scaling
 from cvxpy_persp.engines.simplex.engine import SimplexEngine
 from cvxpy_persp.integer import subproblems
 from cvxpy_persp.integer.qp.lagrangian import Lagrangian
-from cvxpy_persp.integer.qp.simplex import binary_squares, one_risk, several_risks, stacking
+from cvxpy_persp.integer.qp.simplex import (
+    binary_squares,
+    one_risk,
+    several_risks,
+    stacking,
+    surrogate,
+)
 from cvxpy_persp.integer.qp.simplex.binary_squares import Linearised
 from cvxpy_persp.integer.qp.simplex.link import NEEDS_ROOM, Link
+from cvxpy_persp.integer.qp.simplex.surrogate import Quadratics, Surrogate
 from cvxpy_persp.integer.relaxation import DONE
 from cvxpy_persp.integer.root import Continuous, Root
 from cvxpy_persp.integer.search.tree import Layout, Tree
 from cvxpy_persp.integer.structure.separable import Separable
 
+SMOOTH = "a quadratic model of the smooth terms, by warm simplex pivots"
 _MAX_RISKS = 40  # a Newton step in their weights is cubic in their number
 _LEAST_SIZE = 1e-3  # of the terms in the root's objective
 
@@ -41,6 +49,7 @@ class SimplexRelaxation:
     root_status: Ints
     scaling: Scaling  # under which the engine passed the checks at the root
     linearised: Linearised | None = None
+    surrogate: Surrogate | None = None  # whose model the root has
 
     is_compiled = True
 
@@ -50,6 +59,8 @@ class SimplexRelaxation:
         is_ours = options.qp_solver in ("auto", "simplex") and options.algorithm == "exact"
         if not is_ours or model.risks.count > _MAX_RISKS:
             return None
+        if model.smooth:
+            return SMOOTH if surrogate.suits(model) else None
         if SimplexRelaxation.takes_chords(model, options):
             return "the hull of each binary in the risk, by warm simplex pivots under a chord"
         return "the continuous relaxation, by warm simplex pivots"
@@ -57,11 +68,12 @@ class SimplexRelaxation:
     @staticmethod
     def takes_chords(model: Model, options: Options) -> bool:
         is_one_cost = model.risks.count == 1 and not (model.risks.has_limits or model.is_linear)
+        is_one_cost = is_one_cost and not model.smooth
         return is_one_cost and options.branching == "auto" and binary_squares.are_large(model)
 
     @property
     def name(self) -> str:
-        return self.describe(self.root.model, self.root.options) or ""
+        return SMOOTH if self.surrogate else self.describe(self.root.model, self.root.options) or ""
 
     @classmethod
     def at_root(
@@ -154,7 +166,10 @@ class SimplexNodes:
             Lagrangian(self._relaxation.form),
         )
         g.high[:], g.size = relaxation.largest_risks, relaxation.root.gap.least_size
-        link = Link(self.engine.state, g, solved.source)
+        if relaxation.surrogate:  # its rows must not be cut short, or they could not be taken out
+            g.high[relaxation.surrogate.risk] = math.inf
+        quadratics = Quadratics(relaxation.surrogate, relaxation.form)
+        link = Link(self.engine.state, g, quadratics, solved.source)
         link.row, link.row_scale = (
             np.flatnonzero(~solved.indicators.is_left_out),
             self.engine.scaling.row,

@@ -14,7 +14,6 @@ import math
 
 from cvxpy_persp.compiled.jit import entry, kernel
 from cvxpy_persp.compiled.record import Record
-from cvxpy_persp.core import tolerances
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.engines.simplex import codes, weighting
 from cvxpy_persp.engines.simplex.state import State
@@ -23,20 +22,17 @@ from cvxpy_persp.integer.qp import lagrangian
 from cvxpy_persp.integer.qp.simplex import line_search, newton, terms
 from cvxpy_persp.integer.qp.simplex import link as linking
 from cvxpy_persp.integer.qp.simplex.line_search import LineSearch
-from cvxpy_persp.integer.qp.simplex.link import Link
+from cvxpy_persp.integer.qp.simplex.link import TIGHT, Link
 from cvxpy_persp.integer.qp.simplex.newton import Newton
 from cvxpy_persp.integer.qp.simplex.terms import Terms
 from cvxpy_persp.integer.relaxation import DONE, GOES_ON
-from cvxpy_persp.integer.search import branching, node_processing
+from cvxpy_persp.integer.search import node_processing
 from cvxpy_persp.integer.search.node import TO_LOAD
 from cvxpy_persp.integer.search.tree import Tree
 from cvxpy_persp.linalg.vectors import add_multiple
 
 _MAX_QPS = 30
 _PATIENCE = 10  # QPs after which any bound as good as those before it will do for branching
-# A node that will be branched on is solved to this share of its distance from the cutoff, and of
-# the objective's size. One with a whole solution is solved to the last.
-_SHARE_OF_GAP, _SHARE_OF_SIZE, _TIGHT = 0.2, 1e-3, 0.1 * tolerances.OPTIMAL
 _ENDLESS = 3.0  # times that size: such a rise over the parent suggests that there is no point
 _FIRST_RANGE, _WIDEST_RANGE = 1e6, 1e12  # of a weight, as factors on its typical size
 
@@ -58,6 +54,8 @@ def run(t: Tree, s: State, search: Search) -> int:
     while node_processing.advance(t):
         if t.node.phase == TO_LOAD:
             _load(t, s, search)
+        if search.link.qps == 0:
+            search.line.trials, search.best_bound = 0, -math.inf
         linking.start_slice(t, s, search.link)
         outcome = _relax(t, s, search)
         if outcome == codes.TROUBLE:  # so that the children do not start from what failed
@@ -80,7 +78,6 @@ def _load(t: Tree, s: State, search: Search) -> None:
         factor = min(max(warm[k], typical / _FIRST_RANGE), typical * _FIRST_RANGE) / warm[k]
         warm[k] *= factor
         warm[r.count + k] *= factor
-    search.line.trials, search.best_bound = 0, -math.inf
     _pose(s, search, warm)
 
 
@@ -105,12 +102,12 @@ def _relax(t: Tree, s: State, search: Search) -> int:
         outcome = linking.solve_qp(t, s, link)
         if outcome != codes.OPTIMAL:
             return outcome
-        link.bound = bound = terms.evaluate(r, s, warm)
+        link.bound = bound = terms.evaluate(r, s, warm) + link.quadratics.constant
         for k in range(r.count):
             link.lagrangian.w[k] = warm[k]
         if bound >= t.cutoff and not link.has_retried:
             return linking.certify(t, s, link, codes.CUT_OFF, bound)
-        if bound > t.node.bound + _ENDLESS * search.size:
+        if bound > t.node.bound + _ENDLESS * search.size and link.quadratics.count == 0:
             linking.set_multipliers(s, link, s.tau)
             if lagrangian.proves_empty(link.lagrangian, t.domain.lo, t.domain.hi):
                 link.bound = math.inf
@@ -133,29 +130,21 @@ def _next_length(t: Tree, s: State, search: Search) -> float:
     error, size = 0.0, r.size + link.least_size
     for k in range(r.count):
         error += r.error[k]
-    if error <= _TIGHT * size:
+    if error <= TIGHT * size:
         return 0.0
-    gap = t.cutoff - max(link.bound, t.node.bound)
-    tolerance = max(min(_SHARE_OF_GAP * gap, _SHARE_OF_SIZE * size), _TIGHT * size)
+    tolerance = linking.rough_tolerance(t, link.bound, size)
     search.best_bound = max(search.best_bound, link.bound)
     is_tired = link.qps >= _PATIENCE and link.bound >= search.best_bound - tolerance > -math.inf
-    if (error <= tolerance or is_tired) and _is_fractional(t, s, link):
+    if (error <= tolerance or is_tired) and linking.is_fractional(t, s, link):
         return 0.0
     if error <= tolerance:
-        tolerance = _TIGHT * size
+        tolerance = TIGHT * size
     length = line_search.correction(search.line, newton.ascent(search.newton, r, warm))
     if length != 0.0:
         return length
     newton.find_step(search.newton, r, s, warm, tolerance)
     slope = newton.ascent(search.newton, r, warm)
-    if r.loss + abs(slope) <= tolerance and _is_fractional(t, s, link):
+    if r.loss + abs(slope) <= tolerance and linking.is_fractional(t, s, link):
         return 0.0
     line_search.start(search.line, slope)
     return 1.0
-
-
-@kernel
-def _is_fractional(t: Tree, s: State, link: Link) -> bool:
-    linking.read(t, s, link)
-    branching.list_candidates(t)
-    return t.candidates.count > 0

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from cvxpy_persp.core import smooth
 from cvxpy_persp.core.affine import Affine, stack, total
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.box import box_of
-from cvxpy_persp.core.groups import sums
-from cvxpy_persp.core.program import SMOOTH, Program
+from cvxpy_persp.core.program import PERSPECTIVE, SMOOTH, Program
 
 _GUARD = 1e-12
 _LAST_PLACES = 4
@@ -16,23 +16,23 @@ _LAST_PLACES = 4
 
 def closed_domains(program: Program) -> Affine:
     """A row for each argument that may not be negative."""
-    return stack([t.body.scaled(-1.0) for t in program.smooth_terms if t.needs_positive])
+    return stack([terms.domain for terms in program.smooth_terms])
 
 
 def without_terms(program: Program) -> Program:
     """A relaxation: each smooth term is a free variable, and only its closed domain stays."""
-    others = tuple(terms for terms in program.terms if terms.kind != SMOOTH)
+    others = tuple(terms for terms in program.terms if terms.kind < SMOOTH)
     return replace(program, terms=others).with_rows(closed_domains(program))
 
 
-def whole_arguments(program: Program) -> Affine:
-    """Rows for the arguments that must be positive and move in whole steps: they take the first."""
-    bodies = stack([terms.body for terms in program.smooth_terms if terms.has_open_domain])
-    row, column, value = bodies.entries
-    is_fraction = ~np.isin(column, program.rows.integer) | (value % 1 != 0)
-    at = np.flatnonzero(sums(row, is_fraction, bodies.size) == 0)
-    first = np.where(bodies.offset % 1 > 0, bodies.offset % 1, 1.0)
-    return total([Affine.constant(first), bodies.scaled(-1.0)]).taken(at)
+def divides_by_zero(program: Program) -> bool:
+    """Whether the bounds hold some  r log(r / s)  at r > 0 and s = 0, where it is infinite."""
+    for terms in program.terms:
+        if terms.kind == PERSPECTIVE and terms.function == smooth.ENTROPY:
+            least, most = (ends.reshape(2, -1) for ends in terms.body.ranges(*box_of(program)))
+            if ((least[0] > 0) & (most[1] <= 0)).any():
+                return True
+    return False
 
 
 def widest_margin(program: Program) -> Program:
@@ -45,13 +45,6 @@ def widest_margin(program: Program) -> Program:
     margin = Affine.of_columns(np.full(bodies.size, len(program.c)))
     relaxed = without_terms(program).without_objective().with_columns(-np.ones(1), hi=1.0)
     return relaxed.with_rows(total([margin, bodies.scaled(-1.0)]))
-
-
-def clipped(program: Program, x: Floats) -> Floats:
-    """x within its bounds, and those of each row and closed domain on a single variable."""
-    lo, hi = box_of(without_terms(program))
-    x = np.maximum(np.minimum(x, hi), lo)
-    return np.minimum(np.maximum(x, program.rows.lo), program.rows.hi)
 
 
 def inside(program: Program, x: Floats) -> Floats:

@@ -1,0 +1,32 @@
+"""A perspective s f(r / s) whose r or s is zero is itself zero. Only its domain is left.
+
+As a term it would have no interior. Entropy grows too fast for any r > 0 to go with s = 0.
+"""
+
+import numpy as np
+
+from cvxpy_persp.core import smooth
+from cvxpy_persp.core.affine import Affine
+from cvxpy_persp.core.program import PERSPECTIVE
+from cvxpy_persp.presolve.postsolve import Gradients
+from cvxpy_persp.presolve.workspace import AT_MOST, Workspace
+
+
+def apply(work: Workspace) -> bool:
+    if work.kind.max(initial=0) < PERSPECTIVE:
+        return False
+    is_flat = np.zeros(work.n + 1, bool)
+    is_flat[work.owner[(work.counts == 0) & (work.lines.offset == 0)]] = True
+    if not (is_flat := is_flat[:-1] & (work.kind == PERSPECTIVE)).any():
+        return False
+    for columns in work.groups(is_flat):
+        terms, lines = work.terms(columns)
+        r = lines[: len(columns)]
+        has_no_r = (work.counts[r] == 0) & (work.lines.offset[r] == 0)
+        work.copy_lines(lines, -np.ones(len(lines)), AT_MOST)
+        if terms.function == smooth.ENTROPY:
+            work.copy_lines(r, np.ones(len(r)), AT_MOST)
+        if has_no_r.any():
+            work.stack.append(Gradients(work.lines, *work.terms(columns[has_no_r])))
+        work.substitute(columns, Affine.constant(np.zeros(len(columns))), lines)
+    return True
