@@ -22,9 +22,12 @@ from benchmarks import (
     parallel,
     rules,
     scaling,
+    searches,
     startup,
     timing,
 )
+from benchmarks.gallery import fieldwork, operations
+from benchmarks.gallery.common import Group
 
 _NEED_DATA = {
     "startup",
@@ -34,6 +37,10 @@ _NEED_DATA = {
     "repeated",
     "polyhedra",
     "public",
+    "smooth-integer",
+    "searches",
+    "scenario-rules",
+    "minlplib",
 }
 
 
@@ -48,6 +55,9 @@ def main() -> int:
     def papers_tables() -> None:
         for name in given.tables:
             tables[name]()
+
+    def search(models: Group) -> bool:
+        return searches.measure(models, given.only, given.seed, short_limit, not given.no_scip)
 
     suites: dict[str, Callable[[], bool | None]] = {
         "continuous": lambda: continuous.compare(given.plot, given.only),
@@ -78,7 +88,11 @@ def main() -> int:
         "desk": lambda: rules.rebalances(
             given.seed, given.names, given.models, short_limit, not given.no_scip
         ),
-        "operations": lambda: rules.hard_rows(given.only, given.seed, short_limit),
+        "operations": lambda: search(operations.MODELS),
+        "smooth-integer": lambda: search(fieldwork.SMOOTH_INTEGER),
+        "searches": lambda: search(fieldwork.SEARCHES),
+        "scenario-rules": lambda: search(fieldwork.SCENARIO_RULES),
+        "minlplib": lambda: searches.minlplib(given.only, short_limit),
         "paper": papers_tables,
         "parallel": parallel.measure,
         "replay": parallel.replay,
@@ -95,7 +109,9 @@ def main() -> int:
     parser.add_argument("--only", default="", help="the models whose name has this text")
     parser.add_argument("--seed", type=int, default=1, help="of the gallery's models")
     parser.add_argument("--limit", type=float, help="seconds for one solve; 10 to 60 by suite")
-    parser.add_argument("--no-scip", action="store_true", help="cblib, desk: leave SCIP out")
+    parser.add_argument(
+        "--no-scip", action="store_true", help="integer suites: leave the peers out"
+    )
     parser.add_argument("--names", type=int, default=500, help="desk: assets")
     parser.add_argument("--models", type=int, default=40, help="desk: how many of the 630")
     parser.add_argument("--seeds", type=int, default=5, help="families, paper: instances a setting")

@@ -1,6 +1,8 @@
 """Public markets and polyhedra, read from the folder that CVXPY_PERSP_DATA names."""
 
+import json
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -96,3 +98,52 @@ def conic(data: dict[str, Any]) -> cp.Problem:
         cones = cp.reshape(entries, (len(first), size), order="C")
         constraints.append(cp.SOC(cones[:, 0], cones[:, 1:], axis=1))
     return cp.Problem(cp.Minimize(data["c"] @ x + float(data["offset"])), constraints)
+
+
+_TERMS: dict[str, Callable[[Any, Floats, Any], Any]] = {
+    "square": lambda u, w, p: cp.sum_squares(cp.multiply(np.sqrt(w), u)),
+    "quad_form": lambda u, w, p: cp.quad_form(u, p, assume_PSD=True),
+    "norm": lambda u, w, p: w[0] * cp.norm(u),
+    "quad_over_lin": lambda u, w, p: w[0] * cp.quad_over_lin(u[:-1], u[-1]),
+    "neg_geo_mean": lambda u, w, p: -w[0] * cp.geo_mean(u),
+    "inv_pos": lambda u, w, p: w @ cp.inv_pos(u),
+    "power": lambda u, w, p: w @ cp.power(u, p),
+    "neg_power": lambda u, w, p: -w @ cp.power(u, p),
+    "exp": lambda u, w, p: w @ cp.exp(u),
+    "neg_log": lambda u, w, p: -w @ cp.log(u),
+    "rel_entr": lambda u, w, p: w[0] * cp.rel_entr(u[0], u[1]),
+}
+
+
+def facts(data: dict[str, Any]) -> dict[str, Any]:
+    """Of an instance of MINLPLib: its `sense`, its `best` value and the published `seconds`."""
+    return dict(json.loads(str(data["meta"])))
+
+
+def minlp(data: dict[str, Any]) -> cp.Problem:
+    """Row i is  lo[i] <= A[i] x + its terms <= hi[i],  and row 0 is the cost."""
+
+    def matrix(key: str) -> sp.csr_array:
+        parts = (data[f"{key}_{part}"] for part in ("data", "indices", "indptr"))
+        return sp.csr_array(tuple(parts), tuple(data[f"{key}_shape"]))
+
+    meta, A, F = facts(data), matrix("A"), matrix("F")
+    kinds = zip(meta["sizes"], [{}, {"boolean": True}, {"integer": True}], strict=True)
+    x = cp.hstack([cp.Variable(size, **kind) for size, kind in kinds if size])
+    curved: dict[int, Any] = {0: 0}
+    for row, kind, p, start, stop in meta["terms"]:
+        argument, weights = F[start:stop] @ x + data["g"][start:stop], data["w"][start:stop]
+        term = _TERMS[kind](argument, weights, matrix(p).toarray() if kind == "quad_form" else p)
+        curved[row] = curved.get(row, 0) + term
+    value = {i: cp.sum(A[[i]] @ x) + term for i, term in curved.items()}
+    cost, is_linear = value.pop(0) + meta["offset"], ~np.isin(range(A.shape[0]), list(curved))
+    rows = [own <= data["hi"][i] for i, own in value.items()]
+    lines = A[is_linear], data["lo"][is_linear], data["hi"][is_linear]
+    for M, lo, hi in (lines, (sp.eye_array(x.size, format="csr"), data["lb"], data["ub"])):
+        if (k := lo == hi).any():
+            rows.append(M[k] @ x == lo[k])
+        if (k := (lo < hi) & np.isfinite(lo)).any():
+            rows.append(M[k] @ x >= lo[k])
+        if (k := (lo < hi) & np.isfinite(hi)).any():
+            rows.append(M[k] @ x <= hi[k])
+    return cp.Problem(cp.Minimize(cost) if meta["sense"] == "min" else cp.Maximize(-cost), rows)

@@ -1,4 +1,4 @@
-"""Integer models with several rules at once, and those that are hard for their rows; and SCIP."""
+"""Integer models with several rules at once, beside SCIP."""
 
 import math
 import resource
@@ -6,22 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.gallery import desk, operations
+from benchmarks.gallery import desk
+from benchmarks.searches import is_refuted, peers
 from benchmarks.timing import OURS, Maker, Run, geometric_mean, heading, row, timed
 
 _GAP = 1e-4
 
 
 def _scip(make: Maker, limit: float) -> Run:
-    options = {"solver": "SCIP", "scip_params": {"limits/gap": _GAP, "limits/time": limit}}
-    return timed(make, options, repeats=1)
-
-
-def _is_refuted(make: Maker, ours: Run, peer: Run) -> bool:
-    sense = 1 if type(make().objective).__name__ == "Minimize" else -1
-    return bool(
-        ours.stats and sense * (ours.stats.bound - peer.value) > 10 * _GAP * abs(peer.value)
-    )
+    return timed(make, peers(limit)["SCIP"], repeats=1)
 
 
 def rebalances(seed: int, names: int, count: int, limit: float, with_scip: bool) -> bool:
@@ -43,7 +36,7 @@ def rebalances(seed: int, names: int, count: int, limit: float, with_scip: bool)
         gaps.append(ours.stats.gap if ours.stats else math.inf)
         seconds.append(ours.seconds)
         peer = _scip(make, limit) if with_scip else Run(math.nan, "-", math.nan, None)
-        is_right &= not _is_refuted(make, ours, peer)
+        is_right &= not is_refuted(make, ours, peer.value)
         found = f"{firsts[-1]:.2f}", ours, f"{gaps[-1]:.2%}", f"{ours.value:.6g}"
         row(label, *found, peer, f"{peer.value:.6g}")
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
@@ -53,21 +46,4 @@ def rebalances(seed: int, names: int, count: int, limit: float, with_scip: bool)
         f"The slowest first point takes {max(firsts):.2f} s. The geometric mean is "
         f"{geometric_mean(seconds):.2f} s, and the process peaks at {megabytes:.0f} MB."
     )
-    return is_right
-
-
-def hard_rows(only: str, seed: int, limit: float) -> bool:
-    heading("model", "ours", "finished by", "value", "SCIP", "SCIP's value", "SCIP / ours")
-    is_right = True
-    for name, build in operations.MODELS.items():
-        if only in name:
-            make = partial(build, seed)
-            ours, peer = timed(make, OURS | {"time_limit": limit}, repeats=2), _scip(make, limit)
-            is_right &= not _is_refuted(make, ours, peer)
-            theirs = (
-                f"{peer.seconds:.3g}",
-                f"{peer.value:.7g}",
-                f"{peer.seconds / ours.seconds:.1f}×",
-            )
-            row(name, ours, ours.engine, f"{ours.value:.7g}", *theirs)
     return is_right

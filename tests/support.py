@@ -6,6 +6,7 @@ import pytest
 
 import cvxpy_persp  # noqa: F401 - registers the method
 from benchmarks import datasets
+from cvxpy_persp.presolve.presolver import presolve
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 
 ENGINES = ["simplex", "OSQP"]
@@ -68,7 +69,7 @@ def long_only(x, budget=1):
 
 
 def model_of(problem):
-    return PerspectiveReduction().apply(problem)[0]
+    return presolve(PerspectiveReduction().read(problem)).model
 
 
 def yearly_market(seed, n=5):

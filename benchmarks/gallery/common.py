@@ -29,3 +29,10 @@ def deviation(G: Floats, specific: Floats, x: cp.Expression) -> cp.Expression:
 
 def sectors(rng: np.random.Generator, n: int, count: int) -> sp.csr_array:
     return sp.csr_array((np.ones(n), (rng.integers(0, count, n), np.arange(n))), shape=(count, n))
+
+
+def daily_returns(rng: np.random.Generator, days: int, n: int) -> Floats:
+    """With fat tails."""
+    mean, G, specific = market(rng, n)
+    common, own = rng.standard_t(5, (days, len(G))) @ G, rng.standard_t(5, (days, n)) * specific
+    return np.asarray(mean / 252 + (common + own) / 16)

@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from benchmarks.gallery.common import Group, among, deviation, market
+from benchmarks.gallery.common import Group, among, daily_returns, deviation, market
 from cvxpy_persp import on_off
 from cvxpy_persp.core.arrays import Floats
 
@@ -82,13 +82,6 @@ def _capped(weights: cp.Variable, cap: float) -> list[Any]:
     return [cp.sum(weights) == 1, weights >= 0, weights <= cap]
 
 
-def _daily_returns(rng: np.random.Generator, days: int, n: int) -> Floats:
-    """With fat tails."""
-    mean, G, specific = market(rng, n)
-    common, own = rng.standard_t(5, (days, len(G))) @ G, rng.standard_t(5, (days, n)) * specific
-    return np.asarray(mean / 252 + (common + own) / 16)
-
-
 @among(LOGS)
 def risk_parity(seed: int, n: int = 2000) -> cp.Problem:
     _, G, specific = market(np.random.default_rng(seed), n)
@@ -101,7 +94,7 @@ def risk_parity(seed: int, n: int = 2000) -> cp.Problem:
 def risk_budgets(seed: int, n: int = 200) -> cp.Problem:
     """A sample covariance, and the budgets in a constraint."""
     rng, x = np.random.default_rng(seed), cp.Variable(n)
-    root = np.linalg.cholesky(252 * np.cov(_daily_returns(rng, 750, n), rowvar=False)).T
+    root = np.linalg.cholesky(252 * np.cov(daily_returns(rng, 750, n), rowvar=False)).T
     budgets = rng.dirichlet(np.full(n, 5))
     return cp.Problem(cp.Minimize(cp.norm(root @ x)), [budgets @ cp.log(x) >= np.log(1 / n)])
 
@@ -109,7 +102,7 @@ def risk_budgets(seed: int, n: int = 200) -> cp.Problem:
 @among(LOGS)
 def kelly(seed: int, n: int = 100, days: int = 1500) -> cp.Problem:
     stakes = cp.Variable(n, nonneg=True)
-    growth = cp.log(1 + _daily_returns(np.random.default_rng(seed), days, n) @ stakes)
+    growth = cp.log(1 + daily_returns(np.random.default_rng(seed), days, n) @ stakes)
     return cp.Problem(cp.Maximize(252 / days * cp.sum(growth)), [cp.sum(stakes) == 1])
 
 

@@ -43,7 +43,7 @@ def passes_on_face(c: Check) -> bool:
         if sweep >= _SWEEPS or (
             c.has_multipliers and c.objective_magnitude <= c.solve_rounding * c.force
         ):
-            _clear_line(c, 0)
+            _clear_line(c, 0, math.inf)
         _settle_rows(c, sweep > 0)
         _settle_terms(c)
         if passes(c):
@@ -77,6 +77,9 @@ def _clear_multipliers(c: Check) -> None:
     """Those of slack rows, and all in a column that has no cost and whose terms do not cancel."""
     for k in range(c.run_length[0]):
         c.column_error[c.column[k]] = 0.0
+    for row in range(1, 1 + c.rows):
+        if c.partner[row] != NONE:
+            _clear_dual_side(c, c.partner[row])
     for line in range(1, c.lines):
         is_idle = line <= c.rows and not c.is_equality[line] and c.value[line] < 0.0
         is_idle = is_idle and is_slack(c, line) and _has_slack_multiplier(c, line)
@@ -84,6 +87,21 @@ def _clear_multipliers(c: Check) -> None:
             c.y[line] = 0.0
     for t in range(c.terms):
         _fit_slopes(c, t)
+
+
+@kernel
+def _clear_dual_side(c: Check, partner: int) -> None:
+    """Those of a rotated cone's r that are rounding beside that of p, and what balances them."""
+    t, noise = c.term_of_line[partner], c.solve_rounding * abs(c.y[partner])
+    for at in range(c.body_start[t], c.body_start[t + 1]):
+        line = c.body[at]
+        if 0.0 < abs(c.y[line]) <= noise:
+            c.y[line] = 0.0
+            for run in range(c.first_run[line], c.first_run[line + 1]):
+                for k in range(c.run_length[run]):
+                    a, j = c.coefficient[c.run_start[run] + k], c.column[c.run_columns[run] + k]
+                    if c.gradient_magnitude[j] <= 2 * noise * abs(a):
+                        c.column_error[j] = 1.0
 
 
 @kernel
@@ -187,10 +205,23 @@ def _settle_rows(c: Check, may_clear: bool) -> None:
         is_costly = c.has_multipliers and abs(c.y[row] * c.value[row]) > negligible(c)
         if c.line_error[row] > c.tolerance / 10 or (is_costly and abs(c.value[row]) > c.noise[row]):
             evaluate_line(c, row)
+            if c.line_error[row] > INACCURATE and _clear_smaller_side(c, row):
+                continue
             if may_clear and c.offset[row] == 0.0 and c.line_error[row] > INACCURATE:
-                _clear_line(c, row)
+                _clear_line(c, row, math.inf)
             elif c.is_equality[row] or c.value[row] > 0.0 or is_costly:
                 _settle_line(c, row)
+
+
+@kernel
+def _clear_smaller_side(c: Check, row: int) -> bool:
+    """In a rotated cone |r|^2 <= e z,  where e and r are what is left of zero beside z."""
+    if c.partner[row] == NONE:
+        return False
+    t, has_moved = c.term_of_line[c.partner[row]], False
+    for at in range(c.body_start[t], c.body_start[t + 1]):
+        has_moved = _clear_line(c, c.body[at], c.solve_rounding * c.magnitude[row]) or has_moved
+    return has_moved
 
 
 @kernel
@@ -205,23 +236,26 @@ def _settle_terms(c: Check) -> None:
             if is_outside or (c.term_gap[t] > 0.0 and c.x[c.term_column[t]] != 0.0):
                 evaluate_line(c, line)
                 if c.offset[line] == 0.0 and is_slack(c, line):
-                    _clear_line(c, line)
+                    _clear_line(c, line, math.inf)
                 else:
                     _settle_line(c, line)
 
 
 @kernel
-def _clear_line(c: Check, line: int) -> None:
+def _clear_line(c: Check, line: int, largest: float) -> bool:
+    """Its terms up to this size. True if some variable has moved."""
+    has_moved = False
     for run in range(c.first_run[line], c.first_run[line + 1]):
         for k in range(c.run_length[run]):
-            j = c.column[c.run_columns[run] + k]
-            if c.coefficient[c.run_start[run] + k] == 0.0:
+            a, j = c.coefficient[c.run_start[run] + k], c.column[c.run_columns[run] + k]
+            if a == 0.0 or abs(a * c.x[j]) > largest:
                 continue
             if c.term_of_column[j] == NONE:
-                c.x[j] = min(max(0.0, c.lo[j]), c.hi[j])
-                c.size[j] = abs(c.x[j])
+                zero = min(max(0.0, c.lo[j]), c.hi[j])
+                has_moved, c.x[j], c.size[j] = has_moved or c.x[j] != zero, zero, abs(zero)
             elif c.function[c.term_of_column[j]] == smooth.POWER:
                 c.term_gap[c.term_of_column[j]] = 1.0
+    return has_moved
 
 
 @kernel

@@ -285,7 +285,7 @@ def _gap_of_smooth(c: Check, t: int, price: float) -> tuple[float, float]:
 
 @kernel
 def _share_of_divisor(c: Check, line: int, conjugate: float) -> float:
-    """The multiplier of a perspective's s must be at most -(p f)*(u). Any excess is a dual error."""
+    """The multiplier of a perspective's s must be at most -(p f)*(u). An excess is dual error."""
     excess = c.y[line] + conjugate
     if excess > _LEAST_PRICE:
         c.dual_error = max(c.dual_error, min(1.0, excess / (abs(c.y[line]) + abs(conjugate))))

@@ -62,7 +62,7 @@ def as_program(model: Model, merged: Any = False) -> Program:
 
 
 def risk_terms(model: Model, merged: Any = False) -> list[tuple[Flags, Flags, Flags]]:
-    """For the norms and then the squares: the risks with such a term, an epigraph row and a limit."""
+    """For the norms, then the squares: the risks with such a term, an epigraph row, a limit."""
     risks, found = model.risks, []
     for power, weight in ((1, risks.omega), (2, risks.gamma)):
         epigraphs = (risks.epigraph >= 0) & (risks.power == power)

@@ -93,7 +93,7 @@ class Terms:
         return np.asarray(weights * smooth.conjugate(self.function, self.exponent, v / weights))
 
     def tangents(self, v: Floats, prices: Any = 1.0) -> Affine:
-        """v r - (p f)*(v) s - p t,  which is at most zero. It is zero where v is no slope of p f."""
+        """v r - (p f)*(v) s - p t,  which is at most zero, and zero where v is no slope of p f."""
         count, conjugates = len(v), self.conjugates(v, prices)
         is_slope = np.isfinite(conjugates) & np.isfinite(v)
         v, conjugates = np.where(is_slope, v, 0.0), np.where(is_slope, conjugates, 0.0)

@@ -47,7 +47,7 @@ def _has_all_digits(result: Result) -> bool:
 
 
 def _solved(model: Model, engine_name: str, monitor: Monitor) -> Result:
-    """A value that a constant cancels has no relative gap, but its loss is all that a tree needs."""
+    """A value that a constant cancels has no relative gap, but a tree needs only its loss."""
     try:
         return ContinuousRoute(engine_name).solve(model, monitor)
     except NumericalError as error:

@@ -179,9 +179,10 @@ class Planner:
 def _on_continuous_root(
     root: Root, monitor: Monitor, surrogate: Surrogate | None = None
 ) -> tuple[Plan | Result, object]:
-    form = separable.plain(root.model)
     with contextlib.suppress(NumericalError):
-        solved, engine = solve_continuous(root, monitor, surrogate.holders if surrogate else ())
+        unused = surrogate.holders if surrogate else ()
+        root, solved, engine = solve_continuous(root, monitor, unused)
+        form = separable.plain(root.model)
         if solved.result.x is None or solved.result.duals is None:
             return replace(solved.result, x=None, engine=solved.solved_by), None
         bound = safe_bound(form, solved, root.gap.least_size)

@@ -40,6 +40,10 @@ class Root:
         options, p = replace(options, callback=None, executor=None), model.polyhedron
         return cls(model, options, engine, Gap.of(model, options), np.clip(0.0, p.lo, p.hi))
 
+    def on(self, wider: Model) -> "Root":
+        x = np.append(self.x, np.zeros(wider.n - len(self.x)))
+        return replace(self, model=wider, gap=replace(self.gap, model=wider), x=x)
+
     def extended(self, x: Floats, filler: float) -> Floats:
         """A point of the model as it was given, with the columns that the plan has added."""
         x = np.append(x, np.full(self.model.n - len(x), filler))
@@ -79,19 +83,21 @@ class Continuous:
 
 def solve_continuous(
     root: Root, monitor: Monitor, unused: Any = ()
-) -> tuple[Continuous, Engine | None]:
-    """Also the engine that finished it, if the model has one risk."""
+) -> tuple[Root, Continuous, Engine | None]:
+    """Also the engine that finished it, if the model has one risk. The root may gain columns."""
     full, engine = solve_without(root, Indicators.none(root.model), monitor, unused)
     if full.result.duals is None or root.most_fractional:
-        return full, engine
-    found = indicators.find_indicators(root.model)
-    if len(found.binary):
+        return root, full, engine
+    wider = root.model if len(unused) else indicators.with_switched_rows(root.model)
+    for own in (root,) if wider is root.model else (root.on(wider), root):
+        found = indicators.find_indicators(own.model)
         with contextlib.suppress(NumericalError):  # the smaller one would only have been faster
-            lean, lean_engine = solve_without(root, found, monitor, unused)
-            loss = full.result.bound - lean.result.bound
-            if lean.result.status == Status.OPTIMAL and loss <= _SAME_BOUND * full.size:
-                return lean, lean_engine
-    return full, engine
+            if len(found.binary):
+                lean, lean_engine = solve_without(own, found, monitor, unused)
+                loss = full.result.bound - lean.result.bound
+                if lean.result.status == Status.OPTIMAL and loss <= _SAME_BOUND * full.size:
+                    return own, lean, lean_engine
+    return root, full, engine
 
 
 def solve_without(

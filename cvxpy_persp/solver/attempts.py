@@ -154,7 +154,7 @@ class Attempts:
     def _try(
         self, candidate: Callable[[], Outcome], frame: Rescaling | None, is_plain: bool
     ) -> Outcome | None:
-        """Its answer, if that stands. Otherwise a proof that there is no optimum, if one is found."""
+        """Its answer, if that stands. Otherwise any proof that there is no optimum."""
         claim = None
         try:
             found = candidate()

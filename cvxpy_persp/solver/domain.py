@@ -25,6 +25,18 @@ def without_terms(program: Program) -> Program:
     return replace(program, terms=others).with_rows(closed_domains(program))
 
 
+def multipliers(program: Program, own: Floats) -> Floats:
+    """Of the program's rows and bodies, from those of `without_terms`."""
+    m, count = program.rows.map.size, closed_domains(program).size
+    parts, at = [own[:m]], {True: m, False: m + count}
+    for terms in program.terms:
+        is_smooth = terms.kind >= SMOOTH
+        size = terms.domain.size if is_smooth else terms.body.size
+        taken, at[is_smooth] = own[at[is_smooth] : at[is_smooth] + size], at[is_smooth] + size
+        parts += [np.zeros(terms.body.size - size), -taken if is_smooth else taken]
+    return np.concatenate(parts)
+
+
 def divides_by_zero(program: Program) -> bool:
     """Whether the bounds hold some  r log(r / s)  at r > 0 and s = 0, where it is infinite."""
     for terms in program.terms:

@@ -43,27 +43,31 @@ class Proofs:
 
     @np.errstate(all="ignore")
     def is_infeasible(self) -> bool:
-        """If the least violation has a positive bound. Bounds are first kept exact, for speed."""
-        program, frame = self._program.relaxed(), self._frame
+        """If the least violation has a positive bound. No stretch of a row reaches a domain."""
+        program = self._program.relaxed()
         if (program.rows.lo > program.rows.hi).any() or program.rows.has_impossible_constant():
             return True
+        y, frame = self._refutation(program), self._frame
+        if y is None and self.nearest is None and domain.closed_domains(program).size:
+            y = self._refutation(domain.without_terms(program))
+            y, self.nearest = None if y is None else domain.multipliers(program, y), None
+        self.farkas = None if y is None else frame.unboosted(frame.multipliers(y)) / frame.worth
+        return y is not None
+
+    def _refutation(self, program: Program) -> Floats | None:
+        """Multipliers that add the rows up to 1 <= 0. Bounds are first kept exact, for speed."""
         for stretch in auxiliary_programs.stretches(program):
             elastic = auxiliary_programs.Elastic(program, stretch)
             if found := self._solution(elastic.program, tolerances.OPTIMAL):
                 if np.isfinite(found.x).all():
-                    self.nearest = frame.point(found.x)
+                    self.nearest = self._frame.point(found.x)
                 if judge(program, found.x, None, _CONSISTENT).is_feasible(_CONSISTENT):
                     self._note_rounding(found.x)
-                    return False
-                if (
-                    found.y is not None
-                    and found.loss < found.value / 2
-                    and found.is_optimal(tolerances.INACCURATE)
-                ):
-                    y = frame.unboosted(frame.multipliers(elastic.multipliers(found.y)))
-                    self.farkas = y / (frame.worth * found.value)  # the rows add up to 1 <= 0
-                    return True
-        return False
+                    return None
+                is_proof = found.loss < found.value / 2 and found.is_optimal(tolerances.INACCURATE)
+                if found.y is not None and is_proof:
+                    return elastic.multipliers(found.y) / found.value
+        return None
 
     def _note_rounding(self, x: Floats) -> None:
         """Terms that cancel make a wide tolerance, which is no licence to move a side."""

@@ -136,9 +136,8 @@ def test_integers_in_a_cone_that_no_installed_solver_takes():
 @pytest.mark.parametrize(
     "cone",
     [
-        lambda x, y, z: cp.ExpCone(x, y, z),
-        lambda x, y, z: cp.PowCone3D(y, z, x, 0.3),
-        lambda x, y, z: cp.kl_div(y, z) + x <= 0,
+        lambda x, y, z: cp.PowConeND(cp.hstack([y, z, y + z]), x, np.array([0.2, 0.3, 0.5])),
+        lambda x, y, z: cp.xexp(cp.pos(y)) + x <= z,
         lambda x, y, z: cp.rel_entr(y, 0) + x <= z,
     ],
 )

@@ -166,9 +166,9 @@ def test_a_bad_parameter_is_named_and_the_problem_survives():
 
 
 OUTSIDE = {
-    "rel_entr": lambda x: (cp.norm(L @ x) + cp.rel_entr(x[0], x[1]), []),
+    "xexp": lambda x: (cp.norm(L @ x) + cp.xexp(cp.pos(x[0])), []),
     "PSD": lambda x: (cp.norm(L @ x), [cp.diag(x) >> 0]),
-    "PowCone3D": lambda x: (cp.norm(x), [cp.PowCone3D(x[0], x[1], x[2] + 0.1, 0.3)]),
+    "PowConeND": lambda x: (cp.norm(x), [cp.PowConeND(x[:2], x[2] + 0.1, np.array([0.3, 0.7]))]),
 }
 
 

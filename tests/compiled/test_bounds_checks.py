@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks import desk_enumeration, families, fuzz
 from benchmarks.desk_enumeration import CASES, RULES, Case
-from benchmarks.gallery import INTEGER
+from benchmarks.gallery import INTEGER, fieldwork
 from benchmarks.parametric import Parametric
 from cvxpy_persp import backward, derivative, frontier
 from cvxpy_persp.api import batch_gradients
@@ -58,6 +58,9 @@ def trees():
         partial(families.cardinality(40, rank=20, density=0.5).problem, 4, integer=True),
         partial(INTEGER["projects"], 0, 8),
         partial(INTEGER["pooling"], 0, 2, 4),
+        partial(fieldwork.sparse_logistic, 0, 20, 5, 2),
+        partial(fieldwork.radio, 0, 2, 2),
+        partial(fieldwork.detour, 0, 16, 1),
     ):
         values = [solve(make(), mip_gap=0, branching=rule) for rule in ("auto", "most_fractional")]
         assert values[0] == pytest.approx(values[1], rel=1e-9)

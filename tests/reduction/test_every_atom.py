@@ -16,7 +16,7 @@ HANDED_OVER = {
     *("lambda_sum_smallest", "normNuc", "sigma_max", "tr_inv", "von_neumann_entr", "MatrixFrac"),
     *("quantum_rel_entr", "quantum_cond_entr"),
     # Exponential and power cones with no constant side.
-    *("ExpCone", "PowCone3D", "PowConeND", "GeoMean", "Pnorm", "xexp", "rel_entr", "kl_div"),
+    *("PowConeND", "GeoMean", "Pnorm", "xexp"),
     # Not convex: they are for gp=True, qcp=True or nlp=True.
     *("ceil", "floor", "sign", "length", "dist_ratio", "gen_lambda_max", "condition_number"),
     *("Prod", "prod", "cumprod", "diff_pos", "one_minus_pos", "eye_minus_inv", "resolvent"),

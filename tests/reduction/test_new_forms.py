@@ -79,3 +79,14 @@ def test_messages_use_the_users_words():
 def test_the_parts_of_a_real_expression():
     x = cp.Variable()
     assert solve(cp.Problem(cp.Minimize(cp.real(x) + cp.imag(x)), [x >= 2])) == 2
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("is_huber", [False, pytest.param(True, marks=is_new)])
+def test_rotated_cones_whose_smaller_side_is_zero(seed, is_huber):
+    target = np.random.default_rng(seed).uniform(1, 2, 4) * [0, 0, 1, 1]
+    x, s = cp.Variable(4, nonneg=True), cp.Variable(nonneg=True)
+    cost = sum(cp.quad_over_lin(x[j] - target[j], s) for j in range(4)) + s
+    cost = cp.sum(cp.huber(x - target, 1, t=s)) + s if is_huber else cost
+    problem = cp.Problem(cp.Minimize(cost), [cp.sum(x) == 1])
+    assert solve(problem) == pytest.approx(problem.solve(solver="CLARABEL"), rel=1e-6)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from benchmarks import fuzz
+from benchmarks.gallery.fieldwork import sparse_logistic
 from tests.frozen import frozen
 from tests.smooth.test_models import COSTS, N
 from tests.support import clarabel, long_only, market, solve, stats
@@ -48,10 +49,10 @@ def test_unbounded_and_infeasible():
 
 
 def test_a_limit_leaves_a_point_and_a_bound():
-    expected, problem = solve(few("log of rows"), mip_gap=0), few("log of rows")
-    value = solve(problem, callback=lambda now: now.value > -np.inf)
+    expected, problem = solve(sparse_logistic(0), mip_gap=0), sparse_logistic(0)
+    value = solve(problem, callback=lambda now: now.value < np.inf)
     assert problem.status == cp.USER_LIMIT
-    assert value - 1e-9 <= expected <= stats(problem).bound < np.inf
+    assert value + 1e-9 >= expected >= stats(problem).bound > -np.inf
 
 
 def test_a_slice_of_the_fuzzer():

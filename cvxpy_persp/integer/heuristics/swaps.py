@@ -36,7 +36,7 @@ class Swaps:
         model, found = plan.relaxation.solved.model, plan.relaxation.layout.indicators
         size = model.n * (model.n + len(model.polyhedron.row_lo))
         has_one_risk = model.risks.count == 1 and not (model.risks.has_epigraphs or model.is_linear)
-        is_on_off = len(found.binary) > 0 and bool((found.lo == found.hi)[:, 0].all())
+        is_on_off = len(found.binary) > 0 and ((found.lo == found.hi)[:, 0] & found.is_couple).all()
         suits = size <= _MOST_ENTRIES and has_one_risk and is_on_off
         return cls(plan, plan.relaxation) if suits else None
 
@@ -62,7 +62,7 @@ class Swaps:
     def run(self, call: Call) -> int:
         """A descent; or, in a hard search, a tabu search that uses the whole budget."""
         goes_uphill, binary = call.occasion == Occasion.HARD_SEARCH, self._indicators.binary
-        # From no holdings at all, a descent is greedy selection. The tree of a fit needs that first.
+        # From no holdings at all, a descent is greedy selection, which a fit's tree needs first.
         is_greedy = self._surrogate is not None and call.occasion == Occasion.ROOT
         if call.start is None or (call.nodes < _LEAST_NODES and not (goes_uphill or is_greedy)):
             return 0

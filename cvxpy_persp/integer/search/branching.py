@@ -12,14 +12,6 @@ _CLEAR_FRACTION = 0.05  # of the number of holdings, for a branch on it
 
 
 @kernel
-def outside(t: Tree, k: int, state: int) -> float:
-    """How far indicator k's variable is from its range in this state."""
-    d = t.domain
-    value, lo, hi = t.node.x[d.linked[k]], d.range_lo[2 * k + state], d.range_hi[2 * k + state]
-    return max(lo - value, value - hi, 0.0)
-
-
-@kernel
 def propose(t: Tree, j: int, moved: int, down: float, up: float) -> None:
     c, at = t.candidates, t.candidates.count
     c.column[at], c.moved[at], c.down[at], c.up[at], c.curvature[at] = j, moved, down, up, 0.0
@@ -28,36 +20,92 @@ def propose(t: Tree, j: int, moved: int, down: float, up: float) -> None:
 
 @kernel
 def list_candidates(t: Tree) -> None:
-    """List the variables that keep x from being a solution. Indicators get their values here."""
-    d, t.candidates.count, scale = t.domain, 0, 0.0
-    for k in range(d.integers):
-        if d.indicator_of[d.integer[k]] >= 0:
-            scale = max(scale, abs(t.node.x[d.linked[d.indicator_of[d.integer[k]]]]))
-    negligible = 0.01 * tolerances.INTEGRALITY * scale
+    """List the variables that keep x from being a solution. Indicators get their values here.
+
+    An indicator that can take a value without moving the continuous point is no candidate, unless
+    a count forbids that value.
+    """
+    d, c, x, scale = t.domain, t.candidates, t.node.x, 0.0
+    for link in range(d.links):
+        scale = max(scale, abs(x[d.linked[link]]))
+    c.count = 0
     for k in range(d.integers):
         j = d.integer[k]
-        indicator = d.indicator_of[j]
         if d.lo[j] == d.hi[j]:
-            t.node.x[j] = d.lo[j]
-        elif indicator < 0:
-            t.node.x[j] = min(max(t.node.x[j], d.lo[j]), d.hi[j])
-            down = t.node.x[j] - np.floor(t.node.x[j])
+            x[j] = d.lo[j]
+        elif domain.is_indicator(d, j):
+            off, on = _measure(t, j, 0.01 * tolerances.INTEGRALITY * scale)
+            x[j] = 1.0 if on < off else 0.0
+            if min(off, on) > 0.0:
+                propose(t, j, c.furthest[j], off, on)
+        else:
+            x[j] = min(max(x[j], d.lo[j]), d.hi[j])
+            down = x[j] - np.floor(x[j])
             if min(down, 1.0 - down) > tolerances.INTEGRALITY:
                 propose(t, j, j, down, 1.0 - down)
-        else:
-            off, on = outside(t, indicator, 0), outside(t, indicator, 1)
-            t.node.x[j] = 1.0 if off > negligible and (on <= negligible or on < off) else 0.0
-            if min(off, on) > negligible:
-                propose(t, j, d.linked[indicator], off, on)
-    t.counters.work += 8 * d.integers
-    if not domain.counts_hold(d, t.node.x):
-        for k in range(d.integers):
-            j = d.integer[k]
-            indicator = d.indicator_of[j]
-            if indicator >= 0 and d.lo[j] < d.hi[j]:
-                off, on = outside(t, indicator, 0), outside(t, indicator, 1)
-                if min(off, on) <= negligible < max(off, on):
-                    propose(t, j, d.linked[indicator], off, on)
+    t.counters.work += 8 * (d.integers + d.links)
+    if d.count_rows > 0:
+        _complete_counts(t)
+        _propose_from_worst_count(t)
+
+
+@kernel
+def _measure(t: Tree, j: int, negligible: float) -> tuple[float, float]:
+    """How far an indicator's variables are from their ranges, when it is off and when it is on."""
+    d, c, off, on = t.domain, t.candidates, 0.0, 0.0
+    for link in range(d.first_link[j], d.first_link[j + 1]):
+        value = t.node.x[d.linked[link]]
+        if_off = max(d.range_lo[2 * link] - value, value - d.range_hi[2 * link], 0.0)
+        if_on = max(d.range_lo[2 * link + 1] - value, value - d.range_hi[2 * link + 1], 0.0)
+        if max(if_off, if_on) >= max(off, on):
+            c.furthest[j] = d.linked[link]
+        off, on = max(off, if_off), max(on, if_on)
+    off, on = off if off > negligible else 0.0, on if on > negligible else 0.0
+    c.outside[2 * j], c.outside[2 * j + 1] = off, on
+    return off, on
+
+
+@kernel
+def _cost_of_help(t: Tree, at: int, excess: float) -> float:
+    """The move that it takes to flip this entry of a count. Infinite if that would not help."""
+    d, j = t.domain, t.domain.rows.index[at]
+    if d.lo[j] == d.hi[j] or excess * d.rows.value[at] * (1.0 - 2.0 * t.node.x[j]) >= 0.0:
+        return np.inf
+    return float(t.candidates.outside[2 * j + 1 - int(t.node.x[j])])
+
+
+@kernel
+def _complete_counts(t: Tree) -> None:
+    """Flip the indicators that help a count and move nothing."""
+    d, x = t.domain, t.node.x
+    for k in range(d.count_rows):
+        i = d.count_row[k]
+        excess = domain.excess(d, i, x)
+        for at in range(d.rows.start[i], d.rows.start[i + 1] if excess != 0.0 else 0):
+            if _cost_of_help(t, at, excess) == 0.0:
+                x[d.rows.index[at]] = 1.0 - x[d.rows.index[at]]
+                excess = domain.excess(d, i, x)
+        t.counters.work += 6 * (d.rows.start[i + 1] - d.rows.start[i])
+
+
+@kernel
+def _propose_from_worst_count(t: Tree) -> None:
+    """That is the one whose repair takes the longest move: its excess times its cheapest flip."""
+    d, c, worst, longest = t.domain, t.candidates, -1, -1.0
+    for k in range(d.count_rows):
+        i, cheapest = d.count_row[k], np.inf
+        excess = domain.excess(d, i, t.node.x)
+        for at in range(d.rows.start[i], d.rows.start[i + 1] if excess != 0.0 else 0):
+            cheapest = min(cheapest, _cost_of_help(t, at, excess) * abs(excess / d.rows.value[at]))
+        if longest < cheapest < np.inf:
+            worst, longest = i, cheapest
+    if worst >= 0:
+        excess = domain.excess(d, worst, t.node.x)
+        for at in range(d.rows.start[worst], d.rows.start[worst + 1]):
+            j = d.rows.index[at]
+            off, on = c.outside[2 * j], c.outside[2 * j + 1]
+            if _cost_of_help(t, at, excess) < np.inf and min(off, on) == 0.0:
+                propose(t, j, c.furthest[j], off, on)
 
 
 @kernel

@@ -19,7 +19,8 @@ class Domain(Record):
     integers: int
     integer: Ints
     is_integer: Ints
-    indicator_of: Ints  # a binary's place among the indicators, or -1
+    first_link: Ints  # by column. An indicator's links end where the next column's start
+    links: int
     linked: Ints
     range_lo: Floats  # entries 2k and 2k + 1: the linked variable's range when off and when on
     range_hi: Floats
@@ -43,8 +44,8 @@ class Domain(Record):
         self.lo, self.hi = p.lo.copy(), p.hi.copy()
         self.integers, self.integer = len(model.integer), model.integer
         self.is_integer = np.bincount(model.integer, minlength=model.n)
-        self.indicator_of = np.full(model.n, -1)
-        self.indicator_of[indicators.binary] = np.arange(len(indicators.binary))
+        self.first_link = indicators.binary.searchsorted(np.arange(model.n + 1))
+        self.links = len(indicators.linked)
         self.linked, self.range_lo, self.range_hi = indicators.linked, indicators.lo, indicators.hi
         csr = p.matrix.csr if rows.all() else p.matrix.csr[rows]
         csc = p.matrix.transposed if rows.all() else csr.tocsc()
@@ -58,10 +59,9 @@ class Domain(Record):
 
 @kernel
 def assign(d: Domain, j: int, lo: float, hi: float) -> None:
-    """Set an integer variable's bounds, and those of a variable that it turns on."""
+    """Set an integer variable's bounds, and those of the variables that it switches."""
     d.lo[j], d.hi[j] = lo, hi
-    k = d.indicator_of[j]
-    if k >= 0:
+    for k in range(d.first_link[j], d.first_link[j + 1]):
         first, last = 2 * k + int(lo), 2 * k + int(hi)
         d.lo[d.linked[k]] = min(d.range_lo[first], d.range_lo[last])
         d.hi[d.linked[k]] = max(d.range_hi[first], d.range_hi[last])
@@ -79,11 +79,13 @@ def restrict(d: Domain, j: int, lo: float, hi: float) -> None:
 
 
 @kernel
-def counts_hold(d: Domain, x: Floats) -> bool:
-    """Whether x meets the rows that the relaxation leaves out."""
-    for at in range(d.count_rows):
-        i = d.count_row[at]
-        activity = gather(d.rows, i, x)
-        if max(d.row_lo[i] - activity, activity - d.row_hi[i]) > tolerances.PRIMAL * abs(activity):
-            return False
-    return True
+def is_indicator(d: Domain, j: int) -> bool:
+    return bool(d.first_link[j] < d.first_link[j + 1])
+
+
+@kernel
+def excess(d: Domain, i: int, x: Floats) -> float:
+    """How far x takes a row above its sides, or if that is negative, below them."""
+    activity = gather(d.rows, i, x)
+    beyond = activity - min(max(activity, d.row_lo[i]), d.row_hi[i])
+    return float(beyond) if abs(beyond) > tolerances.PRIMAL * abs(activity) else 0.0

@@ -21,13 +21,9 @@ def fix(t: Tree, bound: float) -> None:
         j = d.integer[k]
         if d.lo[j] == d.hi[j]:
             continue
-        indicator, slope = d.indicator_of[j], abs(reduced_cost[j])
-        if indicator >= 0:
-            own, other = d.linked[indicator], 2 * indicator + 1 - int(x[j])
-            distance = d.range_lo[other] - d.lo[own]
-            if reduced_cost[own] < 0.0:
-                distance = d.hi[own] - d.range_hi[other]
-            rise = abs(reduced_cost[own]) * distance
+        slope = abs(reduced_cost[j])
+        if domain.is_indicator(d, j):
+            rise = _rise_if_flipped(t, j)
             if not rise > room:
                 continue
             domain.restrict(d, j, x[j], x[j])
@@ -43,3 +39,16 @@ def fix(t: Tree, bound: float) -> None:
         t.lowest_pruned = min(t.lowest_pruned, bound + rise)
     debug_solution.check_fixing(t, was_inside)
     t.counters.work += 4 * d.integers
+
+
+@kernel
+def _rise_if_flipped(t: Tree, j: int) -> float:
+    d, rise = t.domain, 0.0
+    for link in range(d.first_link[j], d.first_link[j + 1]):
+        own, other = d.linked[link], 2 * link + 1 - int(t.node.x[j])
+        slope = t.node.reduced_cost[own]
+        if slope > 0.0 and d.range_lo[other] > d.lo[own]:
+            rise += slope * (d.range_lo[other] - d.lo[own])
+        elif slope < 0.0 and d.range_hi[other] < d.hi[own]:
+            rise += slope * (d.range_hi[other] - d.hi[own])
+    return rise

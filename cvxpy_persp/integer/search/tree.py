@@ -45,10 +45,14 @@ class Candidates(Record):
     up: Floats
     curvature: Floats  # along such a move, on the current face; or 0
     score: Floats
+    # Of each indicator, by column: how far the point is from each of its states, and at which link.
+    outside: Floats
+    furthest: Ints
 
     def __init__(self, n: int) -> None:
         super().__init__()
-        self.column, self.moved = np.zeros((2, n), np.int64)
+        self.outside = np.zeros(2 * n)
+        self.column, self.moved, self.furthest = np.zeros((3, n), np.int64)
         self.down, self.up, self.curvature, self.score = np.zeros((4, n))
 
 

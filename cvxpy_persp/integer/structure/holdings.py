@@ -25,7 +25,8 @@ def with_total(model: Model) -> tuple[Model, Ints | None]:
         return model, None
     found = find_indicators(model)
     (off, near), far = found.lo.T, found.hi[:, 1]
-    counted = found.binary[(found.hi[:, 0] == off) & (near - off >= _LARGE * (far - off))]
+    is_large = (found.hi[:, 0] == off) & (near - off >= _LARGE * (far - off))
+    counted = found.binary[is_large & found.is_couple]
     if len(counted) < _FEWEST:
         return model, None
     csr, n = p.matrix.csr, model.n

@@ -44,6 +44,7 @@ class _Probe(Record):
     columns: Compressed  # only its pattern stays true
     row_lo: Floats
     row_hi: Floats
+    noise: Floats  # by entry: what may be left when it cancels a side
     may_tighten: Ints
     is_integer: Ints
     root_lo: Floats
@@ -85,6 +86,7 @@ def probe(model: Model) -> Probed:
     csr = p.matrix.csr.copy()
     s.m, s.rows, s.columns = len(p.row_lo), Compressed.of(csr), Compressed.of(p.matrix.transposed)
     s.row_lo, s.row_hi, s.may_tighten = p.row_lo, p.row_hi.copy(), np.isinf(p.row_lo)
+    s.noise = tightening.noise_of_term(np.abs(csr.data))
     s.may_tighten[model.costs.shares[0]] = 0
     lo, hi = tightening.implied_bounds(model)
     s.root_lo, s.root_hi, s.lo, s.hi = lo.copy(), hi.copy(), lo.copy(), hi.copy()
@@ -208,5 +210,5 @@ def _tighten(s: _Probe, i: int, z: int, value: float) -> None:
     if s.may_tighten[i] and _PROGRESS * abs(a) < spare < math.inf:
         rows.value[own] = (side - most) if value else most - (side - a)
         s.row_hi[i] = side if value else most
-        if abs(rows.value[own]) < tolerances.PRIMAL * terms:
+        if abs(rows.value[own]) < tolerances.PRIMAL * terms + s.noise[own]:
             rows.value[own], s.row_hi[i] = a, side

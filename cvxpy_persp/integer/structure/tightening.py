@@ -252,15 +252,15 @@ def _with_least_coefficients(model: Model, lo: Floats, hi: Floats, noise: Floats
         own, most[rising] = rows[rising], 0.0
         top = sums(rows, most, len(side)) + of_costs
         when_on = side[own] - values[rising]
-        when_on[(-noise[own] - _noise_of_term(values[rising]) < when_on) & (when_on < 0)] = 0.0
+        when_on[(-noise[own] - noise_of_term(values[rising]) < when_on) & (when_on < 0)] = 0.0
         least = np.maximum(top[own] - when_on, floor[own])
         # A row that fails only by rounding must not become one of rounding errors, which binds.
-        dust = _noise_of_term(values[rising]) + _noise_of_term(np.abs(side[own]))
+        dust = noise_of_term(values[rising]) + noise_of_term(np.abs(side[own]))
         is_cut = (dust * (floor[own] == 0) < least) & (least < _WORTH_CUTTING * values[rising])
         values[rising[is_cut]], side[own[is_cut]] = least[is_cut], (when_on + least)[is_cut]
         top[own] += values[rising]
         # A row of integers that fails only by rounding must keep a coefficient of some size too.
-        is_rounding = (floor == 0) & (top - side <= _noise_of_term(np.abs(side)))
+        is_rounding = (floor == 0) & (top - side <= noise_of_term(np.abs(side)))
         least = np.where(is_rounding, np.abs(side), floor)
         needed = np.where(side >= top, 0.0, np.minimum(side - top, -least))[rows]
         falls = is_switch & (_WORTH_CUTTING * values < needed)
@@ -275,7 +275,7 @@ def _with_least_coefficients(model: Model, lo: Floats, hi: Floats, noise: Floats
     return replace(p, matrix=RowMatrix(matrix), row_hi=side)
 
 
-def _noise_of_term(a: Floats) -> Floats:
+def noise_of_term(a: Floats) -> Floats:
     """What may be left when it cancels a side. Of a big M that is only its last places."""
     noise = np.maximum(tolerances.PRIMAL * np.minimum(a, 1.0), 4 * tolerances.EPSILON * a)
     return np.asarray(noise * (a % 1 != 0))

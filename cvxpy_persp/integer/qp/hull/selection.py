@@ -104,7 +104,12 @@ class Analysis:
         if (is_endless := is_free & (is_wide | (largest == 0))).any():
             return Objection("has no useful range from the bounds", int(is_endless.argmax()))
         if not (has_power or model.smooth or self._gains(form)):
-            return Objection("no risk has a diagonal for it to strengthen")
+            is_any = np.isin(form.blocks.of_column[model.integer], form.blocks.of_square).any()
+            return Objection(
+                "the integers have too little of a risk's diagonal to gain from it"
+                if is_any
+                else "no risk has a diagonal on the integers or on what they switch"
+            )
         return None
 
     @property
@@ -133,7 +138,7 @@ class Analysis:
         on_grid = np.isin(pieces.lead[piece], model.integer)
         variance = float(np.square(model.risk.column_norms[model.integer]).sum())
         sizes = np.bincount(blocks.of_column + 1)[1:]
-        has_partner = (sizes > integers) | binary_squares.are_large(model)
+        has_partner = (sizes > 1) | binary_squares.are_large(model)
         of_binaries = (integers > 0) & has_square & has_partner & (np.diff(pieces.first) > 1)
         return bool(2 * squares[on_grid, 2].sum() > _LEAST_DIAGONAL * variance or of_binaries.any())
 

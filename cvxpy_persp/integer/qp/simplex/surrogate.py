@@ -1,4 +1,4 @@
-"""Smooth terms in the objective, as a quadratic model in the node's QP. The bound takes them exactly.
+"""Smooth terms of the objective: a quadratic model in the node's QP, and exact in the bound.
 
 A term p f(r), with r = y + b and y linear, is modelled around a point a as
 
