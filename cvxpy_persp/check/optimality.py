@@ -32,6 +32,7 @@ from cvxpy_persp.core.tolerances import CANCELLING, EPSILON, OPTIMAL, ROUNDING, 
 
 _BESIDE_A_SIDE = 1e-3  # of a row's terms: large variables that cancel may not hide a small side
 _LEAST_PRICE = 1e-100  # of a smooth term. With none at all, it still confines its argument
+_AT_THE_END = 1e-30  # of a domain, where a slope is infinite, no multiplier leaves a gap of zero
 
 
 @entry
@@ -274,6 +275,10 @@ def _gap_of_smooth(c: Check, t: int, price: float) -> tuple[float, float]:
     if not least <= u / weight <= most:
         return math.inf, price
     conjugate = weight * smooth.conjugate(function, c.exponent[t], u / weight)
+    if price == 0.0 and u < 0.0 and smooth.needs_positive(function):  # only its domain is left
+        conjugate = 0.0
+    elif r == 0.0 and c.kind[t] != PERSPECTIVE and conjugate < _AT_THE_END * weight:
+        conjugate = min(conjugate, 0.0)
     if c.kind[t] == PERSPECTIVE:
         conjugate = _share_of_divisor(c, c.body[c.body_start[t] + 1], conjugate)
     parts = price * c.size[j] + abs(conjugate) + abs(u * r)

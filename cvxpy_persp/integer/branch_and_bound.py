@@ -151,8 +151,9 @@ def _drive(pool: Threads, options: Options, monitor: Monitor) -> Result:
                     leader.run_heuristics(Occasion.LONG_SEARCH, pool.incumbent, next_look)
                     next_look *= 4
                 monitor.work = leader.heuristics.tree_work
-                if leader.heuristics.is_search_hard and monitor.work_limit == math.inf:
-                    leader.run_heuristics(Occasion.HARD_SEARCH, pool.incumbent, pool.nodes)
+                if monitor.work_limit == math.inf and not pool.is_finished:
+                    proved = max(pool.bound(), partner.bound)
+                    leader.heuristics.look(pool.incumbent, proved, pool.nodes, leader.monitor)
             best = take_stock()
             value = best.value if best else math.inf
             # Only a bound taken between steps is sure to cover every node.

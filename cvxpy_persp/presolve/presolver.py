@@ -15,6 +15,7 @@ from cvxpy_persp.presolve.compaction import Compaction
 from cvxpy_persp.presolve.debug_solution import Follower
 from cvxpy_persp.presolve.postsolve import Evaluation, PrimalDual
 from cvxpy_persp.presolve.rules import (
+    closed_domains,
     constant_lines,
     defined_columns,
     doubletons,
@@ -39,6 +40,7 @@ from cvxpy_persp.presolve.workspace import Workspace
 # as a recurrence from a fixed start, would have it run once for each link, so uses are limited.
 _SIMPLIFICATIONS = (
     fixed_columns,
+    closed_domains,
     doubletons,
     defined_columns,
     rotated_cones,

@@ -16,6 +16,7 @@ from cvxpy_persp.reduction.quoting import quote
 Values = dict[int, Any]  # of each Parameter, by its id
 
 _STEP = 1e-6  # relative
+_NUDGE = 1e-100
 
 
 def evaluate(node: Any, values: Values, known: dict[int, Floats] | None = None) -> Floats:
@@ -30,11 +31,18 @@ def evaluate(node: Any, values: Values, known: dict[int, Floats] | None = None) 
 
 
 @np.errstate(all="ignore")
-def checked_jacobians(node: Any, values: Values) -> Values:
-    """Some of CVXPY's gradients raise, and some are wrong. So a difference must bear them out."""
+def checked_jacobians(node: Any, values: Values, changes: Values | None = None) -> Values:
+    """Some of CVXPY's gradients raise, and some are wrong. So a difference must bear them out.
+
+    At a kink at zero they are those of the side that the changes take, or else of a rise.
+    """
     try:
         found, rng = _jacobians(node, values), np.random.default_rng(0)
         here = {key: dense(values[key]) for key in found}
+        if not all(own.all() for own in here.values()):
+            for key, own in here.items():
+                here[key] = np.where(own == 0, _NUDGE * (changes[key] if changes else 1.0), own)
+            found = _jacobians(node, values | here)
         steps = {key: _STEP * own * rng.uniform(0.5, 1, own.shape) for key, own in here.items()}
         ahead = evaluate(node, values | {key: here[key] + steps[key] for key in here})
         behind = evaluate(node, values | {key: here[key] - steps[key] for key in here})

@@ -27,7 +27,7 @@ _ATOMS = {
 def apply(table: TermTable, atom: Any, arguments: list[Any]) -> Affine | None:
     """The atom in terms of columns of its own, or None if the table has no row for it."""
     argument = arguments[0]
-    if isinstance(atom, cp.rel_entr | cp.kl_div) and not any(e.is_constant() for e in atom.args):
+    if isinstance(atom, cp.rel_entr | cp.kl_div) and _needs_perspective(atom, arguments[1]):
         x, y = (spread(table.columns.definitions, atom, at, a) for at, a in enumerate(arguments))
         entropy = _perspective(table, atom, x, y, function=smooth.ENTROPY)
         return total([entropy, x.scaled(-1.0), y]) if isinstance(atom, cp.kl_div) else entropy
@@ -49,6 +49,13 @@ def apply(table: TermTable, atom: Any, arguments: list[Any]) -> Affine | None:
     if atom.args[0].is_nonneg() or cvx.is_even_power(atom):
         return table.add(atom, SMOOTH, argument, each, exponent=q)
     return None  # it needs a constraint for its domain
+
+
+def _needs_perspective(atom: Any, prior: Any) -> bool:
+    """With one constant it is an entropy or a logarithm. But x log(x / 0) is finite only at 0."""
+    if isinstance(prior, Affine):
+        return not any(e.is_constant() for e in atom.args)
+    return bool((dense(prior) <= 0).any())
 
 
 def cone_rows(table: TermTable, cone: Any, x: Affine, y: Affine, z: Affine) -> Affine:

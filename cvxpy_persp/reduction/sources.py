@@ -58,7 +58,7 @@ class Source:
         if self.is_parameter:
             return np.ravel(changes[self.node.id], "F")
         moved = np.zeros(self.node.size)
-        for key, jacobian in checked_jacobians(self.node, values).items():
+        for key, jacobian in checked_jacobians(self.node, values, changes).items():
             moved += jacobian @ np.ravel(changes[key], "F")
         return self._through_transform(values, moved, is_forward=True)
 

@@ -230,7 +230,6 @@ class Walker:
         if value is None:
             value = smooth_atoms.apply(self.table, atom, arguments)
         if value is None:
-            _require_positive_prior(atom, arguments[-1])
             return self.affine(self._epigraph(atom).expression)
         if stale := self._epigraphs.pop(id(atom), None):  # a Parameter has changed its form
             gone = set(map(id, stale.constraints))
@@ -277,13 +276,6 @@ class Walker:
         if isinstance(node, cp.Constant):
             place = "a constant in " + quote(next(users, node))
         return BadDataError(f"{place} holds {'an infinite value' if is_infinite else 'NaN'}")
-
-
-def _require_positive_prior(atom: Any, prior: Any) -> None:
-    """x log(x / 0) is finite at x = 0 alone, which only a cone can say."""
-    is_data = isinstance(atom, cp.rel_entr | cp.kl_div) and not isinstance(prior, Affine)
-    if is_data and (linear_atoms.dense(prior) <= 0).any():
-        raise OutsideClassError(f"{quote(atom)} is relative to a number that is not positive")
 
 
 def _same(now: Any, before: Any) -> bool:

@@ -71,6 +71,7 @@ class Conditions(Record):
     price: Floats
     is_active: Ints  # by line
     is_at_apex: Ints  # by term
+    irregular: Ints
     # By line: a body is expanded `lag` short of its value, with this slope and this bend.
     value: Floats
     lag: Floats
@@ -114,7 +115,7 @@ class Conditions(Record):
         self.drift, self.peak, self.mix = np.zeros((3, self.lines))
         self.is_active, self.price = np.zeros(self.lines, np.int64), np.zeros(self.terms)
         self.is_term = np.bincount(self.term_column, minlength=self.n + 1)
-        self.is_at_apex = np.zeros(self.terms, np.int64)
+        self.is_at_apex, self.irregular = np.zeros((2, self.terms), np.int64)
         self.unit, self.diagonal, self.right, self.solution = np.zeros((4, self.size))
 
     def _set_lines(self, flat: Flat) -> Lines:
@@ -123,7 +124,7 @@ class Conditions(Record):
         tops = [([0, flat.rows], [1.0, 1.0 * self.is_ratio])]
         if flat.ratio and flat.ratio.is_inverted:
             tops = [([flat.rows, 0], [1.0, -1.0])]
-        has_end = np.isin(flat.function, (smooth.ROOT, smooth.ENTROPY))
+        has_end = (smooth.ROOT <= flat.function) & (flat.function <= smooth.ENTROPY)
         own = flat.lines.size + np.arange(flat.n + 1)  # the lines that are a column alone, or 1
         lo, hi = flat.box
         lower, upper = np.isfinite(lo).nonzero()[0], (np.isfinite(hi) & (lo < hi)).nonzero()[0]

@@ -11,7 +11,7 @@ from cvxpy_persp.core.program import Program
 from cvxpy_persp.core.symbolic import Symbolic
 from cvxpy_persp.core.tolerances import OPTIMAL, ROUNDING
 from cvxpy_persp.linalg.ldl.factor import factorise_alone
-from cvxpy_persp.sensitivity import face, singular, system
+from cvxpy_persp.sensitivity import expansion, face, irregular, singular, system
 from cvxpy_persp.sensitivity.conditions import ZERO, Conditions
 
 _BOLD_ROUNDS = 20  # after these the face changes in one place at a time, which does not cycle
@@ -53,6 +53,7 @@ def forward(s: Conditions, inputs: Floats, x: Floats, y: Floats, changes: Floats
     """The change of x. Where the two sides differ, it is that of the side that the changes take."""
     face.load(s, 0, inputs, x, y, len(y))
     _settle(s)
+    irregular.check_point(s)
     s.changes[1 : 1 + s.inputs] = changes
     if _follow(s) is not None:
         raise NumericalError("in this direction the solution jumps, or there is none")
@@ -66,6 +67,7 @@ def backward(s: Conditions, a: Answers, instances: Ints) -> None:
     for k in instances[a.is_done[instances] == 0].tolist():
         face.load(s, k, a.inputs, a.x, a.y, a.lines)
         _settle(s)
+        irregular.check_point(s)
         # If the probe leads to no solution, the other side may.
         if _set_probe(s, a) and (null := _follow(s)) is not None and singular.drop_rows(s, -null):
             _settle(s)
@@ -108,7 +110,7 @@ def _follow(s: Conditions) -> Floats | None:
     """Onto the face that the changes lead to. Returns a null vector that nothing stops."""
     for most in _rounds(s):
         system.write_change(s)
-        null = _solve(s)
+        irregular.check_change(s, null := _solve(s))
         if null is not None and _pivot(s, null):
             face.correct(s, most)
         elif not face.take_sides(s, most):
@@ -133,7 +135,7 @@ def _backward_plainly(s: Conditions, a: Answers, instances: Ints, count: int) ->
     for at in range(count):
         k = instances[at]
         face.load(s, k, a.inputs, a.x, a.y, a.lines)
-        is_plain = _settles_plainly(s)
+        is_plain = _settles_plainly(s) and expansion.list_irregular(s, s.irregular) == 0
         if is_plain and _set_probe(s, a):
             system.write_change(s)
             is_plain = system.solve(s, 0.0) and not face.take_sides(s, 1)

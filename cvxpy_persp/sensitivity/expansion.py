@@ -2,8 +2,9 @@
 
 import math
 
-from cvxpy_persp.compiled.jit import kernel
+from cvxpy_persp.compiled.jit import entry, kernel
 from cvxpy_persp.core import smooth
+from cvxpy_persp.core.arrays import Ints
 from cvxpy_persp.core.program import NORM, PERSPECTIVE, SQUARE
 from cvxpy_persp.core.tolerances import NOUGHT, ON_FACE, TINY
 from cvxpy_persp.linalg.compressed import gather
@@ -49,6 +50,7 @@ def _expand_norm(s: Conditions, t: int, first: int, count: int) -> float:
     pull, along = math.sqrt(dot(s.y, first, s.y, first, count)), 0.0
     is_small = length * length < ON_FACE**2 * dot(s.peak, first, s.peak, first, count)
     is_noise = is_small and dot(s.value, first, s.y, first, count) <= _ALIGNED * length * pull
+    is_noise = is_noise or length * length < ZERO**2 * dot(s.peak, first, s.peak, first, count)
     is_noise = is_noise and pull > 0.0
     for line in range(first, first + count):
         direction = s.y[line] / pull if is_noise else s.value[line] / (length + TINY)
@@ -61,11 +63,39 @@ def _expand_norm(s: Conditions, t: int, first: int, count: int) -> float:
 
 
 @kernel
+def is_at_end(s: Conditions, t: int) -> bool:
+    """Of its domain, where its slope is infinite."""
+    line = s.body_start[t]
+    is_near = s.value[line] <= (0.0 if s.price[t] > 0.0 else ZERO * s.peak[line])
+    return bool(s.kind[t] != PERSPECTIVE and smooth.needs_positive(s.function[t]) and is_near)
+
+
+@kernel
+def is_flat(s: Conditions, t: int) -> bool:
+    """A power above two at zero. It has no curvature, and yet only one minimiser."""
+    line, is_high = s.body_start[t], s.function[t] == smooth.POWER and s.exponent[t] > 2.0
+    return bool(is_high and s.price[t] > 0.0 and abs(s.value[line]) <= ON_FACE * s.peak[line])
+
+
+@entry
+def list_irregular(s: Conditions, found: Ints) -> int:
+    """The terms of which the expansion may not tell how the solution moves."""
+    count = 0
+    for t in range(s.terms):
+        if is_at_end(s, t) or is_flat(s, t):
+            found[count], count = t, count + 1
+    return count
+
+
+@kernel
 def _expand_smooth(s: Conditions, t: int, line: int) -> float:
     """Where f is infinitely curved at zero, the multiplier tells r better than the point does."""
     function, q, r, u = s.function[t], s.exponent[t], s.value[line], s.y[line]
     is_sharp = function == smooth.ENTROPY or (function <= smooth.ROOT and q < 2.0)
     is_outside = smooth.needs_positive(function) and r <= 0.0
+    if s.price[t] == 0.0 and is_at_end(s, t):  # only its domain is left, which is a row
+        s.lag[line] = s.slope[line] = s.bend[line] = 0.0
+        return 0.0
     side, (least, most) = s.up[t] if u > 0.0 else s.down[t], smooth.slopes(function)
     anchor, slope = math.inf, u / s.price[t]
     if (is_sharp or is_outside) and s.price[t] * side > 0.0 and least < u < most and u != 0.0:

@@ -43,6 +43,8 @@ def set_columns(s: Conditions) -> None:
             s.peak[line] = _peak(s, line)
             slope = 1.0 if s.is_at_apex[t] else abs(s.slope[line])
             steepest = max(steepest, slope * s.peak[line])
+            # A perspective's r may be a constant, and its equation then has only the s.
+            s.peak[line - 1] = max(s.peak[line - 1], abs(s.mix[line]) * s.peak[line])
         if 0.0 < steepest < math.inf:
             s.unit[s.term_column[t]] = steepest
     for line in range(s.first_body):

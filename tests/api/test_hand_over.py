@@ -138,7 +138,6 @@ def test_integers_in_a_cone_that_no_installed_solver_takes():
     [
         lambda x, y, z: cp.PowConeND(cp.hstack([y, z, y + z]), x, np.array([0.2, 0.3, 0.5])),
         lambda x, y, z: cp.xexp(cp.pos(y)) + x <= z,
-        lambda x, y, z: cp.rel_entr(y, 0) + x <= z,
     ],
 )
 def test_other_exponential_and_power_cones_go_to_clarabel_by_name(cone):

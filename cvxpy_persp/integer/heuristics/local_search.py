@@ -35,7 +35,7 @@ class LocalSearch:
 
     def run(self, call: Call) -> int:
         self._work = 0
-        if call.start and call.occasion != Occasion.HARD_SEARCH:
+        if call.start and call.occasion not in (Occasion.FIRST_LOOK, Occasion.HARD_SEARCH):
             is_long = call.occasion == Occasion.LONG_SEARCH
             patience = _PATIENCE + call.nodes.bit_length() if is_long else 0
             call.submit(self.improve(call.start.x, patience, call.monitor))

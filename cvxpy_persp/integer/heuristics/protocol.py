@@ -21,8 +21,9 @@ SubSearch = Callable[[Model, str, Options, Monitor, Floats | None], Result]
 class Occasion(Enum):
     ROOT = auto()  # before the first node
     NEW_POINT = auto()  # a node has given a solution
+    FIRST_LOOK = auto()  # once, when the search has turned out not to be trivial
     LONG_SEARCH = auto()  # each time that the count of nodes has grown fourfold
-    HARD_SEARCH = auto()  # each time that the tree's work has doubled
+    HARD_SEARCH = auto()  # after that, each time that the search's work has doubled
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,7 @@ class Call:
     relaxed: Floats | None = None  # its integers are those of the last relaxation that was solved
     sub_search: SubSearch | None = None
     probe: Probe | None = None  # the hull's, whose `root` is solved
+    is_stalled: bool = False  # the gap hardly closes
 
 
 class Heuristic(Protocol):

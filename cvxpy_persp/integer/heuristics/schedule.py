@@ -1,4 +1,8 @@
-"""Which heuristics run, and how much work they may do."""
+"""Which heuristics run, and how much work they may do.
+
+They share a budget that grows with the work of the search. A search whose gap has stalled will end
+at a limit, where the point is all that counts, so it gives them a larger share.
+"""
 
 import contextlib
 import math
@@ -29,8 +33,9 @@ HEURISTICS: list[Maker] = [
 ]
 
 _FIRST_BUDGET = WORK_PER_SECOND // 2
-_SHARE = 0.2  # of the tree's work
-_HARD_SEARCH = WORK_PER_SECOND // 4
+_SHARE, _STALLED_SHARE = 0.2, 0.5  # of the search's work
+_STALLED = 0.85  # share of the gap that is left after that work has doubled
+_FIRST_LOOK, _HARD_SEARCH = WORK_PER_SECOND // 32, WORK_PER_SECOND // 4
 
 
 class Schedule:
@@ -47,7 +52,8 @@ class Schedule:
         """The tree keeps its latest solution in `relaxed`."""
         self._sub_search, self._probe = sub_search, probe
         self._plan, self._submit, self._relaxed, self._budget = plan, submit, relaxed, _FIRST_BUDGET
-        self.tree_work, self._next_hard = 0, _HARD_SEARCH
+        self.tree_work = self.partners_work = self.spent = 0
+        self._next_look, self._last_gap = _FIRST_LOOK, math.inf
 
     @cached_property
     def _heuristics(self) -> list[Heuristic]:
@@ -62,14 +68,29 @@ class Schedule:
     @property
     def all_work(self) -> int:
         """The tree's and the heuristics'."""
-        return _FIRST_BUDGET + int((1 + _SHARE) * self.tree_work) - self._budget
+        return self.tree_work + self.spent
 
-    @property
-    def is_search_hard(self) -> bool:
-        return self.tree_work >= self._next_hard
+    def look(self, best: Incumbent | None, bound: float, nodes: int, monitor: Monitor) -> None:
+        """Run those that wait for a hard search, if that is due."""
+        work = self.tree_work + self.partners_work
+        if work < self._next_look:
+            return
+        gap, is_first = best.value - bound if best else math.inf, self._next_look == _FIRST_LOOK
+        is_stalled = _STALLED * self._last_gap < gap < math.inf
+        self._next_look, self._last_gap = max(2 * work, _HARD_SEARCH), gap
+        self._budget += int(_STALLED_SHARE * work * is_stalled)
+        most = (_STALLED_SHARE if is_stalled else _SHARE) * work
+        occasion = Occasion.FIRST_LOOK if is_first else Occasion.HARD_SEARCH
+        self.run(occasion, best, nodes, monitor, most, is_stalled)
 
     def run(
-        self, occasion: Occasion, start: Incumbent | None, nodes: int, monitor: Monitor
+        self,
+        occasion: Occasion,
+        start: Incumbent | None,
+        nodes: int,
+        monitor: Monitor,
+        most: float = math.inf,
+        is_stalled: bool = False,
     ) -> None:
         """Each starts from the best point that those before it have found."""
 
@@ -80,16 +101,14 @@ class Schedule:
                 start = found
             return found
 
-        most = math.inf
-        if occasion == Occasion.HARD_SEARCH:  # a walk will use all that it is given
-            most, self._next_hard = _SHARE * self.tree_work, 2 * self.tree_work
         for heuristic in self._heuristics:
             if self._budget <= 0 or monitor.must_stop:
                 return
             budget = int(min(self._budget, most))
-            tools = submit, self._relaxed, self._sub_search, self._probe
+            tools = submit, self._relaxed, self._sub_search, self._probe, is_stalled
             call = Call(occasion, start, nodes, budget, monitor, *tools)
-            qps = monitor.qps
+            work, qps = 0, monitor.qps
             with contextlib.suppress(NumericalError, LimitReached):
-                self._budget -= heuristic.run(call)
-            self._budget -= WORK_PER_PYTHON_QP * (monitor.qps - qps)
+                work = heuristic.run(call)
+            work += WORK_PER_PYTHON_QP * (monitor.qps - qps)
+            self._budget, self.spent = self._budget - work, self.spent + work

@@ -64,7 +64,8 @@ class Swaps:
         goes_uphill, binary = call.occasion == Occasion.HARD_SEARCH, self._indicators.binary
         # From no holdings at all, a descent is greedy selection, which a fit's tree needs first.
         is_greedy = self._surrogate is not None and call.occasion == Occasion.ROOT
-        if call.start is None or (call.nodes < _LEAST_NODES and not (goes_uphill or is_greedy)):
+        is_due = call.nodes >= _LEAST_NODES and call.occasion != Occasion.FIRST_LOOK
+        if call.start is None or not (is_due or goes_uphill or is_greedy):
             return 0
         probe, rng = self._start(call), np.random.default_rng(call.nodes)
         before, rests_until, move = probe.work, np.zeros(len(binary) + 1), 0

@@ -69,6 +69,7 @@ class Partner:
         before = self._highs.work
         self._highs.take_turn(int(min(self._credit, _TURN)) + 1, best)
         self._credit -= self._highs.work - before
+        self._leader.heuristics.partners_work = self._highs.work
         self._is_able = not self._highs.is_spent
 
     def follow(self, bound: float, value: float) -> None:

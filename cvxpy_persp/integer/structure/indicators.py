@@ -63,7 +63,6 @@ def _switches(model: Model, may_link: Flags) -> tuple[Ints, Flags]:
     is_link &= p.matrix.magnitudes @ model.is_term == 0
     eligible = is_integer & (p.lo >= 0) & (p.hi <= 1) & (model.c == 0)
     eligible &= model.risk.column_norms + model.body_norms == 0
-    eligible &= np.bincount(columns, is_link[rows], model.n) > 0
     while True:
         is_count = (np.bincount(rows, eligible[columns], len(lengths)) == lengths) & (lengths > 0)
         elsewhere = columns[~is_link[rows] & ~is_count[rows] & eligible[columns]]

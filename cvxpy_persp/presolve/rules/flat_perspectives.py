@@ -3,13 +3,30 @@
 As a term it would have no interior. Entropy grows too fast for any r > 0 to go with s = 0.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from cvxpy_persp.core import smooth
 from cvxpy_persp.core.affine import Affine
-from cvxpy_persp.core.program import PERSPECTIVE
-from cvxpy_persp.presolve.postsolve import Gradients
+from cvxpy_persp.core.arrays import Ints
+from cvxpy_persp.core.program import PERSPECTIVE, Terms
+from cvxpy_persp.presolve.postsolve import Gradients, PrimalDual, Record
 from cvxpy_persp.presolve.workspace import AT_MOST, Workspace
+
+
+@dataclass(frozen=True, eq=False)
+class Divisors(Record):
+    """At s = 0, the multiplier of s is at most -(p f)*(u),  where u is that of r."""
+
+    lines: Affine
+    terms: Terms
+    body_lines: Ints
+
+    def restore_multipliers(self, point: PrimalDual) -> None:
+        r, s = np.split(self.body_lines, 2)
+        prices = point.reduced_costs(self.lines)[self.terms.columns]
+        point.y[s] = np.fmin(point.y[s], -self.terms.conjugates(point.y[r], prices))
 
 
 def apply(work: Workspace) -> bool:
@@ -23,6 +40,7 @@ def apply(work: Workspace) -> bool:
         terms, lines = work.terms(columns)
         r = lines[: len(columns)]
         has_no_r = (work.counts[r] == 0) & (work.lines.offset[r] == 0)
+        work.stack.append(Divisors(work.lines, terms, lines))
         work.copy_lines(lines, -np.ones(len(lines)), AT_MOST)
         if terms.function == smooth.ENTROPY:
             work.copy_lines(r, np.ones(len(r)), AT_MOST)

@@ -9,6 +9,7 @@ from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.engines.simplex import codes, driver, point
 from cvxpy_persp.engines.simplex.dual import model_bound
 from cvxpy_persp.engines.simplex.state import State
+from cvxpy_persp.integer.qp import lagrangian
 from cvxpy_persp.integer.qp.simplex import link as linking
 from cvxpy_persp.integer.qp.simplex.link import Link
 from cvxpy_persp.integer.relaxation import DONE, GOES_ON
@@ -21,6 +22,7 @@ _MAX_QPS = 30
 _PATIENCE = 4  # faces wholly above the risk limit, before we ask whether any point meets it
 _ABOVE = 1 + 0.2 * tolerances.NODE_GAP  # a little above the root the bound is valid, but not below
 _CANCELLED = 1e-4  # a risk below this share of its terms needs the residual form
+_NEAR = 1e-3  # of the distance to the cutoff: such a bound does for a node that will branch
 _FROM_ZERO = 8.0  # after QP(0), the search resumes this far below the bracket's upper end
 
 _balanced_tau = kernel(penalty.balanced_tau)
@@ -106,7 +108,7 @@ def _search_tau(t: Tree, s: State, search: Search) -> int:
             g.w[0] = 0.0
             return linking.certify(t, s, link, outcome, linear)
         if risk < _CANCELLED * point.uncancelled_risk(s):
-            return codes.TROUBLE
+            return _certify_at_zero(t, s, link, linear + (s.omega + s.gamma * risk) * risk)
         is_over = risk > s.sigma * (1 + tolerances.NODE_GAP)
         if tau == 0.0:
             if is_over:
@@ -124,6 +126,18 @@ def _search_tau(t: Tree, s: State, search: Search) -> int:
             return linking.certify(t, s, link, outcome if is_solved else codes.CUT_OFF, claimed)
         linking.set_tau(s, _step(s, search, risk, is_over))
     return codes.TROUBLE
+
+
+@kernel
+def _certify_at_zero(t: Tree, s: State, link: Link, value: float) -> int:
+    """A risk that has vanished says nothing of tau. The bound with no risk may still do."""
+    g = link.lagrangian
+    g.w[0] = 0.0
+    linking.set_multipliers(s, link, s.tau if s.cost_peak > 0.0 and s.tau > 0.0 else math.inf)
+    link.bound = lagrangian.lower_bound(g, t.domain.lo, t.domain.hi, t.cutoff)
+    is_near = value - link.bound < _NEAR * (t.cutoff - link.bound)
+    is_near = is_near and link.quadratics.count == 0 and linking.is_fractional(t, s, link)
+    return codes.OPTIMAL if is_near else codes.TROUBLE
 
 
 @kernel
