@@ -139,7 +139,8 @@ def _drive(pool: Threads, options: Options, monitor: Monitor) -> Result:
         return pool.incumbent
 
     try:
-        leader.run_heuristics(Occasion.ROOT, pool.incumbent, 0)
+        if monitor.work_limit == math.inf or pool.incumbent is None:
+            leader.run_heuristics(Occasion.ROOT, pool.incumbent, 0)
         while not is_finished and not monitor.must_stop and pool.nodes + 1 <= node_limit:
             if monitor.work >= monitor.work_limit:
                 break
@@ -150,7 +151,7 @@ def _drive(pool: Threads, options: Options, monitor: Monitor) -> Result:
                 if pool.nodes >= next_look:  # a long search can afford to look harder for a point
                     leader.run_heuristics(Occasion.LONG_SEARCH, pool.incumbent, next_look)
                     next_look *= 4
-                monitor.work = leader.heuristics.tree_work
+                monitor.work = leader.heuristics.all_work
                 if monitor.work_limit == math.inf and not pool.is_finished:
                     proved = max(pool.bound(), partner.bound)
                     leader.heuristics.look(pool.incumbent, proved, pool.nodes, leader.monitor)

@@ -54,7 +54,15 @@ def _solved(model: Model, engine_name: str, monitor: Monitor) -> Result:
         nearest: Result | None = error.nearest
         if nearest and nearest.residuals and nearest.residuals.primal <= tolerances.OPTIMAL:
             return nearest
-        raise
+        if not nearest or nearest.x is None or not np.isfinite(nearest.x).all():
+            raise
+    # A leaf is a program like any other, so the solver that has called the tree rescales it.
+    from cvxpy_persp.solver.dispatch import solve_rescaled
+
+    program = as_program(model)
+    x = program.completed(np.append(nearest.x, np.zeros(len(program.c) - model.n)))
+    found = solve_rescaled(program, monitor, x)
+    return replace(found.result, x=None if found.x is None else found.x[: model.n])
 
 
 class FixAndSolve:

@@ -14,7 +14,7 @@ from cvxpy_persp.integer.search.tree import WORK_PER_SECOND, Tree
 _SLICE = WORK_PER_SECOND // 20  # between looks at the clock
 _PATIENCE = 0.02
 _MOST_NODES = 50  # that splits may make of one; the queue has room for them
-_WORK_PER_CALL, _WORK_PER_COLUMN = 40_000, 15  # of Python
+_WORK_PER_CALL, _WORK_PER_COLUMN = 100_000, 15  # of Python
 
 
 class Solved(NamedTuple):

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from cvxpy_persp.check.rotated_cones import RotatedCones
+from cvxpy_persp.core import debug
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
@@ -99,6 +100,14 @@ def solve_afresh(
     program: Program, options: Options, monitor: Monitor, start: Floats | None
 ) -> Outcome:
     return Solver().solve(program, options, monitor, start)
+
+
+@debug.suspended()
+def solve_rescaled(program: Program, monitor: Monitor, nearest: Floats) -> Outcome:
+    """A continuous program on which the engines have failed, at this point."""
+    attempts = Attempts(program, Options(), monitor, solve_afresh)
+    first = partial(_candidate_afresh, program, Options(), monitor, None, False)
+    return attempts.run(first, _candidate_afresh, None, nearest)
 
 
 def _candidate_afresh(

@@ -98,6 +98,7 @@ class Iterate(Record):
         self.curvature = program.curvature * units.of_node**2 / units.objective
         slopes = structure.place[len(values) + 2 * members :]
         self.terms = Terms(program.smooth, n, units.of_node, units.objective, slopes)
+        self.terms.first_exponent = units.exponents
         self.terms.first_node = structure.size - self.terms.divisors
         self.is_linear, is_fixed = not (self.curvature.any() or self.terms.count), lo == hi
         lower, upper = (np.flatnonzero(np.isfinite(side) & ~is_fixed) for side in (lo, hi))

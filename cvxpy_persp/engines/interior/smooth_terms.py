@@ -45,6 +45,7 @@ class Terms(Record):
     row: Ints  # as a node
     place: Ints  # of its slope in the matrix
     price: Floats  # the multiplier of its row, or one
+    first_exponent: Floats
     s: Floats
     v: Floats
     anchor: Floats  # a point of the chord that is on the curve
@@ -106,7 +107,7 @@ def start(t: Terms, k: int, value: float) -> None:
     """At this value of its node, or else one unit inside the domain."""
     s, function = t.shift[k] + t.scale[k] * value, t.function[k]
     if function == smooth.EXP or function == smooth.LOGISTIC:
-        s = 0.0
+        s = t.first_exponent[k]
     elif function == smooth.POWER or s <= 0.0:
         s = abs(s) + abs(t.scale[k])
     if t.divisor_of[k] >= 0:

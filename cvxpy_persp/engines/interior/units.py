@@ -6,9 +6,10 @@ import numpy as np
 
 from cvxpy_persp.compiled.jit import entry
 from cvxpy_persp.compiled.record import Record
+from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.arrays import Flags, Floats, Ints, peak
 from cvxpy_persp.core.groups import sums
-from cvxpy_persp.core.smooth import ENTROPY, INVERSE, LOG, POWER
+from cvxpy_persp.core.smooth import ENTROPY, EXP, INVERSE, LOG, POWER
 from cvxpy_persp.engines.cone_form import IN_OBJECTIVE, ConeForm
 
 _PASSES = 4
@@ -26,6 +27,7 @@ class Units(Record):
     value: Floats
     group: Ints  # the rows of a cone share the unit of its head
     peaks: Floats
+    exponents: Floats  # by smooth term: the argument at which an exponential starts
 
     def __init__(self, program: ConeForm, natural: Floats | None = None) -> None:
         """It may start from `natural` units of the columns, which cost more to find."""
@@ -51,6 +53,7 @@ class Units(Record):
             sides = sides[(sides > 0) & (sides < math.inf)]
             size = float(np.median(sides)) if len(sides) else self._of_arguments(program, at_zero)
         self.of_node = np.exp2(np.rint(np.log2(self.of_node * size)))  # so that no bound rounds
+        self.exponents = _first_exponents(program)
         changes, rows = self._changes(program), program.smooth.row
         in_objective = changes[rows == IN_OBJECTIVE]
         if len(at := np.unique(rows[(rows != IN_OBJECTIVE) & (changes > 0)])):
@@ -80,9 +83,21 @@ class Units(Record):
         terms = program.smooth
         reach, is_power = np.abs(terms.scale) * self.of_node[terms.node], terms.function <= INVERSE
         sizes = np.where(is_power, reach**terms.exponent, reach / (reach + np.abs(terms.shift)))
-        sizes = np.where(terms.function >= ENTROPY, reach, sizes)
+        sizes = np.where(terms.function >= ENTROPY, reach * np.exp(self.exponents), sizes)
         sizes[terms.divided] = reach[terms.divided]
         return np.asarray(terms.weight * np.maximum(terms.up, terms.down) * sizes)
+
+
+@np.errstate(invalid="ignore")
+def _first_exponents(program: ConeForm) -> Floats:
+    """Zero, or the nearest that the columns' bounds allow."""
+    terms, n = program.smooth, len(program.cost)
+    if not (is_exponential := terms.function == EXP).any():
+        return np.zeros(len(terms.node))
+    of_rows = Affine(program.h, *program.entries).ranges(program.lo[:n], program.hi[:n])
+    ends = np.append([program.lo[:n], program.hi[:n]], of_rows, axis=1)[:, terms.node]
+    least, most = np.sort(terms.shift + terms.scale * ends, axis=0)
+    return np.where(is_exponential, np.nan_to_num(np.clip(0.0, least, most)).clip(0, _FAR), 0.0)
 
 
 def _unitless(program: ConeForm) -> Flags:

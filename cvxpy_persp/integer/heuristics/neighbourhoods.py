@@ -42,7 +42,6 @@ class Neighbourhoods:
         self._next_count = itertools.count()
         self._kinds = [self._counted] * bool(self._counts) + [self._disputed, self._close]
         self._rates = np.full(len(self._kinds), _HOPE)  # of success, lately
-        self._effort = 1.0  # share of a budget. It halves after each call that gains nothing
 
     def run(self, call: Call) -> int:
         """Work that led to a better point is not charged, and earns half as much again."""
@@ -50,8 +49,7 @@ class Neighbourhoods:
         is_due = is_due or (call.occasion == Occasion.FIRST_LOOK and bool(self._counts))
         if not is_due or call.start is None or call.sub_search is None:
             return 0
-        effort = 1.0 if call.is_stalled else self._effort
-        best, budget, fruitless = call.start, effort * max(call.budget, SET_UP_WORK), 0
+        best, budget, fruitless = call.start, float(max(call.budget, SET_UP_WORK)), 0
         work = max(budget / _SEARCHES, SET_UP_WORK)
         while fruitless + SET_UP_WORK <= budget and not call.monitor.must_stop:
             kind = int(self._rates.argmax())
@@ -62,7 +60,6 @@ class Neighbourhoods:
             fruitless += spent
             if found and has_gained:
                 best, fruitless, budget = found, 0, budget + spent / 2
-        self._effort = self._effort / 2 if best is call.start else 1.0
         return fruitless
 
     def _search(

@@ -38,7 +38,6 @@ class Call:
     relaxed: Floats | None = None  # its integers are those of the last relaxation that was solved
     sub_search: SubSearch | None = None
     probe: Probe | None = None  # the hull's, whose `root` is solved
-    is_stalled: bool = False  # the gap hardly closes
 
 
 class Heuristic(Protocol):

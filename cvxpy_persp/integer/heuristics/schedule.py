@@ -1,12 +1,15 @@
 """Which heuristics run, and how much work they may do.
 
-They share a budget that grows with the work of the search. A search whose gap has stalled will end
-at a limit, where the point is all that counts, so it gives them a larger share.
+They share a budget that grows with the work of the search. In a hard search each has a credit of
+its own, which grows half as fast after each call that gains nothing. A search whose gap has stalled
+will end at a limit, where the point is all that counts, so it gives them all a larger share.
 """
 
 import contextlib
 import math
+from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 from cvxpy_persp.core.arrays import Floats
@@ -35,7 +38,14 @@ HEURISTICS: list[Maker] = [
 _FIRST_BUDGET = WORK_PER_SECOND // 2
 _SHARE, _STALLED_SHARE = 0.2, 0.5  # of the search's work
 _STALLED = 0.85  # share of the gap that is left after that work has doubled
+_GAIN = 1e-3  # of the gap
 _FIRST_LOOK, _HARD_SEARCH = WORK_PER_SECOND // 32, WORK_PER_SECOND // 4
+
+
+@dataclass
+class _Account:
+    credit: float = 0.0  # a call may overrun it
+    effort: float = 1.0
 
 
 class Schedule:
@@ -54,6 +64,7 @@ class Schedule:
         self._plan, self._submit, self._relaxed, self._budget = plan, submit, relaxed, _FIRST_BUDGET
         self.tree_work = self.partners_work = self.spent = 0
         self._next_look, self._last_gap = _FIRST_LOOK, math.inf
+        self._accounts = defaultdict[Heuristic, _Account](_Account)
 
     @cached_property
     def _heuristics(self) -> list[Heuristic]:
@@ -79,36 +90,50 @@ class Schedule:
         is_stalled = _STALLED * self._last_gap < gap < math.inf
         self._next_look, self._last_gap = max(2 * work, _HARD_SEARCH), gap
         self._budget += int(_STALLED_SHARE * work * is_stalled)
-        most = (_STALLED_SHARE if is_stalled else _SHARE) * work
         occasion = Occasion.FIRST_LOOK if is_first else Occasion.HARD_SEARCH
-        self.run(occasion, best, nodes, monitor, most, is_stalled)
+        for heuristic in self._heuristics:
+            own = self._accounts[heuristic]
+            share = _STALLED_SHARE * max(own.effort, _SHARE) if is_stalled else _SHARE * own.effort
+            own.credit = min(own.credit, 0.0) + share * work
+            if own.credit > 0:
+                before, spent = best, self.spent
+                best = self._call(heuristic, occasion, best, nodes, monitor, own.credit)
+                own.credit -= self.spent - spent
+                has_gained = best and (before is None or best.value < before.value - _GAIN * gap)
+                own.effort = 1.0 if has_gained else own.effort / (1 + (self.spent > spent))
 
     def run(
-        self,
-        occasion: Occasion,
-        start: Incumbent | None,
-        nodes: int,
-        monitor: Monitor,
-        most: float = math.inf,
-        is_stalled: bool = False,
+        self, occasion: Occasion, start: Incumbent | None, nodes: int, monitor: Monitor
     ) -> None:
         """Each starts from the best point that those before it have found."""
+        for heuristic in self._heuristics:
+            start = self._call(heuristic, occasion, start, nodes, monitor, math.inf)
 
+    def _call(
+        self,
+        heuristic: Heuristic,
+        occasion: Occasion,
+        best: Incumbent | None,
+        nodes: int,
+        monitor: Monitor,
+        most: float,
+    ) -> Incumbent | None:
         def submit(x: Floats) -> Incumbent | None:
-            nonlocal start
+            nonlocal best
             found = self._submit(x)
-            if found and (start is None or found.value < start.value):
-                start = found
+            if found and (best is None or found.value < best.value):
+                best = found
             return found
 
-        for heuristic in self._heuristics:
-            if self._budget <= 0 or monitor.must_stop:
-                return
-            budget = int(min(self._budget, most))
-            tools = submit, self._relaxed, self._sub_search, self._probe, is_stalled
-            call = Call(occasion, start, nodes, budget, monitor, *tools)
-            work, qps = 0, monitor.qps
+        if self._budget > 0 and not monitor.must_stop:
+            tools, work, qps = (
+                (submit, self._relaxed, self._sub_search, self._probe),
+                0,
+                monitor.qps,
+            )
             with contextlib.suppress(NumericalError, LimitReached):
-                work = heuristic.run(call)
+                budget = int(min(self._budget, most))
+                work = heuristic.run(Call(occasion, best, nodes, budget, monitor, *tools))
             work += WORK_PER_PYTHON_QP * (monitor.qps - qps)
             self._budget, self.spent = self._budget - work, self.spent + work
+        return best

@@ -95,7 +95,7 @@ class CutRelaxation:
             planes.make_room()
             outcome = cutting_planes.solve(planes, math.inf, _ROOT_SLICE)
             is_finished = outcome not in (PAUSED, NO_ROOM)
-            has_start = planes.rounds > 0 and planes.bound > -math.inf
+            has_start = planes.bound > -math.inf  # which also proves that there is no ray
             if is_finished or (slices >= _ROOT_SLICES and has_start and outcome == PAUSED):
                 break
         monitor.qps += planes.rounds + 1
