@@ -27,6 +27,7 @@ _MANY_ROWS, _FOR_PERSPECTIVE = 250, 0.5  # tangents that each strengthened squar
 _LEAST_SIZE = 1e-3  # of the terms in the root's objective
 _ROOT_SLICE = 20_000_000  # work between looks at the clock
 _ROOT_SLICES = 15  # a longer root is left for the tree to finish, so that heuristics come first
+_FIRST_LP_SLICES = 60
 
 
 class CutRelaxation:
@@ -95,7 +96,10 @@ class CutRelaxation:
             planes.make_room()
             outcome = cutting_planes.solve(planes, math.inf, _ROOT_SLICE)
             is_finished = outcome not in (PAUSED, NO_ROOM)
-            has_start = planes.bound > -math.inf  # which also proves that there is no ray
+            # A finite bound proves that there is no ray. A first solution is worth a longer wait.
+            has_start = planes.bound > -math.inf and (
+                planes.rounds > 0 or slices > _FIRST_LP_SLICES
+            )
             if is_finished or (slices >= _ROOT_SLICES and has_start and outcome == PAUSED):
                 break
         monitor.qps += planes.rounds + 1

@@ -195,7 +195,7 @@ def _switch_off(s: _Probe, k: int, z: int, value: float) -> bool:
 
 @kernel
 def _tighten(s: _Probe, i: int, z: int, value: float) -> None:
-    rows, most, terms, own = s.rows, 0.0, 0.0, 0
+    rows, most, terms, span, own = s.rows, 0.0, 0.0, 0.0, 0
     for at in range(rows.start[i], rows.start[i + s.may_tighten[i]]):
         j, a = rows.index[at], rows.value[at]
         if j == z:
@@ -203,6 +203,7 @@ def _tighten(s: _Probe, i: int, z: int, value: float) -> None:
         elif a != 0.0:
             term = a * (s.hi[j] if a > 0.0 else s.lo[j])
             most, terms = most + term, terms + abs(term)
+            span += abs(a) * (s.root_hi[j] - s.root_lo[j])
     most += tolerances.ROUNDING * terms
     a, side = rows.value[own], s.row_hi[i]
     spare = side - a * value - most
@@ -210,5 +211,5 @@ def _tighten(s: _Probe, i: int, z: int, value: float) -> None:
     if s.may_tighten[i] and _PROGRESS * abs(a) < spare < math.inf:
         rows.value[own] = (side - most) if value else most - (side - a)
         s.row_hi[i] = side if value else most
-        if abs(rows.value[own]) < tolerances.PRIMAL * terms + s.noise[own]:
+        if abs(rows.value[own]) < tolerances.PRIMAL * (terms + min(span, abs(a))) + s.noise[own]:
             rows.value[own], s.row_hi[i] = a, side

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 from benchmarks import fuzz
+from benchmarks.gallery import fieldwork
 from cvxpy_persp.integer.heuristics import neighbourhoods, schedule
 from cvxpy_persp.integer.highs import sharing
-from tests.support import solve, stats
+from tests.support import needs_data, solve, stats
 
 
 def lot_sizes(products=4, months=8):
@@ -27,14 +28,15 @@ def eager(monkeypatch):
     """Every search counts as hard from its first step. Returns the searches that are made."""
     made, search = [], neighbourhoods.Neighbourhoods._search
 
-    def counted(self, best, call, work):
+    def counted(self, best, free, call, work):
         def sub_search(*arguments):
             made.append(call.sub_search(*arguments))
             return made[-1]
 
-        return search(self, best, replace(call, sub_search=sub_search), work)
+        return search(self, best, free, replace(call, sub_search=sub_search), work)
 
-    monkeypatch.setattr(schedule, "_HARD_SEARCH", 0)
+    monkeypatch.setattr(schedule, "_FIRST_LOOK", 1)
+    monkeypatch.setattr(schedule, "_HARD_SEARCH", 2)
     monkeypatch.setattr(neighbourhoods, "SET_UP_WORK", 1)
     monkeypatch.setattr(neighbourhoods, "_FEWEST_INTEGERS", 4)
     monkeypatch.setattr(neighbourhoods.Neighbourhoods, "_search", counted)
@@ -69,3 +71,9 @@ def test_the_bound_before_any_point_is_near_the_relaxation():
 def test_they_change_no_answer(family, eager):
     outcomes = [fuzz.judge(fuzz.build(family, seed), threads=1) for seed in range(25)]
     assert eager and not [outcome for outcome in outcomes if outcome.kind == fuzz.WRONG]
+
+
+@needs_data
+def test_one_period_after_another_is_freed():
+    problem = fieldwork.trading_plan(0)
+    assert solve(problem, node_limit=60, threads=1) > 1.05 * -0.162

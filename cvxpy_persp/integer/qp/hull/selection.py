@@ -38,7 +38,6 @@ _LEAST_DIAGONAL = 0.02
 _VANISHED = 1e-7  # times a typical risk
 _NARROW_GAP = 0.01  # the tree closes it sooner than a better diagonal is found
 _LEAST_GAIN = 0.04  # of that gap; the continuous relaxation's nodes are several times as quick
-_CONTENDERS = 1.5  # times the root's support: about so many columns will matter in the tree
 _LEAST_WORTH = 0.005  # without some diagonal, any column would become a contender
 
 
@@ -236,6 +235,5 @@ def _worth(form: Separable, probe: Probe) -> Floats:
     probe.solve(probe.root, probe.root.lo, probe.root.hi, math.inf)
     rank = probe.solver.ranks()
     support = int(np.count_nonzero(probe.solver.hull.use[form.first_column :]))
-    contenders = _CONTENDERS * max(support, 1)
-    worth = _LEAST_WORTH + 1 / (1 + (rank / contenders) ** 4)
+    worth = _LEAST_WORTH + 1 / (1 + (rank / max(support, 1)) ** 4)
     return np.asarray(worth / np.maximum(form.model.risk.column_norms, 1e-100) ** 2)
