@@ -98,7 +98,7 @@ def _solve_the_long_way(
     reduction, solver, start = session.reduction, session.solver, None
     with deadline.enforced(monitor if _may_stop_reading(problem, options) else None):
         program = reduction.read(problem)
-        presolved = None if program.ratio else reduction.presolve()
+        presolved = None if program.ratio or solver.is_tall(program) else reduction.presolve()
     has_integers, recognised = len(program.rows.integer) > 0, monitor.seconds
     # A supplied point matters only where the search may stop short of the optimum.
     if options.warm_start and (has_integers or options.time_limit < math.inf or options.callback):

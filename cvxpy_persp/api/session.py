@@ -110,7 +110,8 @@ class Session:
             self._most_work = MOST_WORK + _WORK_PER_EXPRESSION * walker.changing_expressions
             if outcome.stats.qp_solver == "interior" or program.smooth_terms:
                 self._most_work = math.inf
-            self._wait = 0 if _WORK_PER_ENTRY * program.entries < self._most_work else math.inf
+            is_small = _WORK_PER_ENTRY * program.entries < self._most_work
+            self._wait = 0 if is_small and not self.solver.is_tall(program) else math.inf
         if could_be_compiled and self.compiled and outcome.status == Status.OPTIMAL:
             self._hold_back()
 

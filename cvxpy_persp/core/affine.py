@@ -138,6 +138,14 @@ class Affine:
             np.add.at(result, columns, y[rows] @ matrix)
         return result
 
+    def combined(self, mixes: Floats, n: int) -> "Affine":
+        """mixes @ self, as triplets, for a few mixes of very many rows."""
+        matrix = np.array([sums(self.columns, self.values * mix[self.rows], n) for mix in mixes])
+        for rows, columns, block in self.blocks:
+            np.add.at(matrix.T, columns, (mixes[:, rows] @ block).T)
+        at = matrix.nonzero()
+        return Affine(mixes @ np.where(np.isfinite(self.offset), self.offset, 0.0), *at, matrix[at])
+
     def at(self, x: Floats) -> Floats:
         return self.linear(x) + self.offset
 

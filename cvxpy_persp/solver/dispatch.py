@@ -1,5 +1,6 @@
 """The one way in for a program: presolve, the engines, postsolve, and attempts until it passes."""
 
+import contextlib
 from dataclasses import replace
 from functools import partial
 
@@ -8,6 +9,7 @@ import numpy as np
 from cvxpy_persp.check.rotated_cones import RotatedCones
 from cvxpy_persp.core import debug
 from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.program import Program
@@ -19,16 +21,21 @@ from cvxpy_persp.solver.attempts import Attempts
 from cvxpy_persp.solver.candidates import solve_presolved
 from cvxpy_persp.solver.model_solver import ModelSolver
 from cvxpy_persp.solver.outcome import Outcome, risks_at
+from cvxpy_persp.solver.scenarios.search import Search
+from cvxpy_persp.solver.scenarios.structure import Structure
 from cvxpy_persp.solver.units import is_uneven
 
 
 class Solver:
     """Keeps its presolve and its engines from one solve to the next."""
 
-    def __init__(self, is_patient: bool = False) -> None:
+    def __init__(self, is_patient: bool = False, is_summary: bool = False) -> None:
         self._of_models, self._is_patient = ModelSolver(), is_patient
         self._presolved: Presolved | None = None
         self._rescaled_at: Floats | None = None
+        self._is_summary, self._bands = is_summary, Search(_solve_summary)
+        self._examined: Program | None = None
+        self._tall: Structure | None = None
 
     def solve(
         self,
@@ -75,6 +82,22 @@ class Solver:
             return found
         return replace(found, x=domain.inside(program, found.x))
 
+    def is_tall(self, program: Program) -> bool:
+        """Then only its summaries are presolved."""
+        if self._examined is not program:
+            self._examined, self._tall = (
+                program,
+                None if self._is_summary else Structure.of(program),
+            )
+        return self._tall is not None
+
+    def _by_bands(self, program: Program, options: Options, monitor: Monitor) -> Outcome | None:
+        """If the program is tall, and its summaries settle."""
+        if self.is_tall(program) and self._tall:
+            with contextlib.suppress(NumericalError):
+                return self._bands.run(self._tall, options, monitor)
+        return None
+
     def _candidate(
         self,
         program: Program,
@@ -84,6 +107,12 @@ class Solver:
         is_plain: bool,
         presolved: Presolved | None = None,
     ) -> Outcome:
+        if (
+            presolved is None
+            and not is_plain
+            and (found := self._by_bands(program, options, monitor))
+        ):
+            return found
         if presolved is None:
             before, self._presolved = self._presolved, None
             with np.errstate(all="ignore"):
@@ -100,6 +129,12 @@ def solve_afresh(
     program: Program, options: Options, monitor: Monitor, start: Floats | None
 ) -> Outcome:
     return Solver().solve(program, options, monitor, start)
+
+
+def _solve_summary(
+    program: Program, options: Options, monitor: Monitor, start: Floats | None
+) -> Outcome:
+    return Solver(is_summary=True).solve(program, options, monitor, start)
 
 
 @debug.suspended()
