@@ -136,14 +136,15 @@ def minimiser(function: int, q: float, weight: float, square: float, pull: float
         return float(r)
     r = r if low < r < high else max(pull / square, 1.0)
     for _ in range(_MOST_STEPS):
-        # The slope that the square leaves for f. Where f bends more, step in that and not in r.
+        # Newton's step in r. Where f bends more, also that in the slope which the square leaves it.
         v, bend = (pull - square * r) / weight, weight * curvature(function, q, r)
+        other = (pull - weight * slope(function, q, r)) / square
+        step = (other - r) / (1.0 + bend / square)
         if bend > square and least < v < most:
-            other = argument(function, q, v)
-            step = (other - r) / (1.0 + square / (weight * curvature(function, q, other)))
-        else:
-            other = (pull - weight * slope(function, q, r)) / square
-            step = (other - r) / (1.0 + bend / square)
+            at_v = argument(function, q, v)
+            in_v = (at_v - r) / (1.0 + square / (weight * curvature(function, q, at_v)))
+            # Either step is short far from the root, if f is nearly flat or nearly vertical there.
+            other, step = (other, step) if abs(step) > abs(in_v) else (at_v, in_v)
         if abs(step) <= _LAST_STEP * abs(r) and abs(other - r) < math.inf:
             return float(r + step)
         low, high = (r, min(high, other)) if other > r else (max(low, other), r)

@@ -5,8 +5,6 @@ import contextlib
 import cvxpy as cp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from benchmarks import fuzz
 from benchmarks.gallery import LOGS
@@ -262,15 +260,17 @@ def test_a_domain_that_is_narrow_beside_another_is_not_empty():
     assert problem.status != cp.INFEASIBLE
 
 
-@given(st.sampled_from(range(7)), *[st.floats(-4, 4)] * 3, st.sampled_from([-1, 1]))
-def test_a_column_with_a_square_and_a_smooth_term_is_minimised(function, a, b, c, sign):
-    q = {smooth.POWER: 1.7, smooth.ROOT: 0.4, smooth.INVERSE: -1.5}.get(function, 0.0)
-    weight, square, pull = 10**a, 10**b, sign * 10**c
-    with np.errstate(all="ignore"):
-        r = smooth.minimiser(function, q, *map(np.float64, (weight, square, pull)))
+@pytest.mark.parametrize("function", range(7))
+@np.errstate(all="ignore")
+def test_a_column_with_a_square_and_a_smooth_term_is_minimised(function):
+    rng = np.random.default_rng(function)
+    exponents = {smooth.POWER: (1.1, 5), smooth.ROOT: (0.1, 0.9), smooth.INVERSE: (-3, -0.1)}
+    for weight, square, pull in 10 ** rng.uniform(-5, 5, (2000, 3)):
+        q, pull = rng.uniform(*exponents.get(function, (0, 0))), pull * rng.choice([-1, 1])
+        r = np.float64(smooth.minimiser(function, np.float64(q), weight, square, pull))
         below, above = (
             weight * smooth.slope(function, q, near) + square * near - pull
             for near in (r - 1e-7 * abs(r), r + 1e-7 * abs(r) + 1e-290)
         )
-    noise = 1e-12 * (abs(pull) + weight)
-    assert above >= -noise and (below <= noise or abs(r) < 1e-280)
+        noise = 1e-12 * (abs(pull) + weight)
+        assert above >= -noise and (below <= noise or abs(r) < 1e-280), (q, weight, square, pull)
