@@ -56,7 +56,7 @@ def test_polyhedra(collection, name):
         problem = cp.Problem(cp.Minimize(objectives[key]), constraints)
         value = solve(problem, mip_gap=1e-7)
         is_milp = key == "linear_optimum" and problem.is_mixed_integer()
-        engines = ["HIGHS"] if is_milp else ["simplex", "newton", "interior"]
+        engines = ["simplex", "HIGHS"] if is_milp else ["simplex", "newton", "interior"]
         engines += ["HIGHS"] * problem.is_mixed_integer()  # by outer approximation
         assert problem.status == cp.OPTIMAL and stats(problem).qp_solver in engines
         assert value == pytest.approx(float(data[key]), rel=1e-6, abs=1e-6), key

@@ -12,7 +12,6 @@ from cvxpy_persp.api.call import PLAIN_CALL
 from cvxpy_persp.api.diagnosis import diagnose
 from cvxpy_persp.core.errors import OutsideClassError, PerspectiveError
 from cvxpy_persp.core.model import Model
-from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.program import Program, Terms
 from cvxpy_persp.engines import selection
 from cvxpy_persp.presolve.presolver import Presolved
@@ -99,8 +98,6 @@ def _of_model(reduction: PerspectiveReduction, presolved: Presolved) -> list[str
 
 def _method(model: Model, names: UserNames) -> list[tuple[str, str]]:
     """Headings and their lines."""
-    if selection.goes_to_highs(model, Options()):
-        return [("engine", f"{selection.HIGHS} ({selection.HIGHS_REASON})")]
     if not len(model.integer):
         return [("engine", "{} ({})".format(*selection.rank(model)[0]))]
     # Imported on demand, because it loads the compiler.

@@ -63,6 +63,10 @@ class Model:
         return self.risks.are_free
 
     @property
+    def is_piecewise_linear(self) -> bool:
+        return self.is_linear and self.has_only_kinks
+
+    @property
     def has_only_kinks(self) -> bool:
         """Beside its risks: no power, and no other smooth term."""
         return not self.smooth and bool(self.costs.is_kink.all())

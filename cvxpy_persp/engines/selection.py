@@ -8,7 +8,6 @@ import numpy as np
 from cvxpy_persp.compiled import failure, parts
 from cvxpy_persp.core.errors import TooLargeError
 from cvxpy_persp.core.model import Model
-from cvxpy_persp.core.options import Options
 from cvxpy_persp.engines import cost_model
 from cvxpy_persp.engines.protocol import (
     EXACT,
@@ -21,7 +20,6 @@ from cvxpy_persp.engines.protocol import (
 
 CLARABEL = "CLARABEL"
 HIGHS = "HIGHS"
-HIGHS_REASON = "an integer model with no nonlinear term needs its cutting planes"
 
 WHOLE_MODEL_ENGINES = ("newton", "interior", CLARABEL)
 
@@ -40,13 +38,6 @@ class Candidate(NamedTuple):
     name: str
     reason: str
     seconds: float = math.inf  # as predicted
-
-
-def goes_to_highs(model: Model, options: Options) -> bool:
-    """Whether HiGHS searches the whole model. Options that steer our own tree keep it there."""
-    wants_our_tree = options.branching != "auto" or options.executor is not None
-    is_milp = model.is_linear and model.has_only_kinks and len(model.integer) > 0
-    return is_milp and options.qp_solver in ("auto", HIGHS) and not wants_our_tree
 
 
 def accuracy_of(name: str) -> Accuracy:

@@ -54,24 +54,14 @@ def _solve_integer(
     model: Model, options: Options, monitor: Monitor, start: Floats | None
 ) -> tuple[Result, str]:
     """The result, and the engine that finished the search."""
-    # Imported on demand, because they load HiGHS and the compiler.
+    # Imported on demand, because it loads HiGHS and the compiler.
     from cvxpy_persp.integer.branch_and_bound import branch_and_bound
-    from cvxpy_persp.integer.highs import milp
 
-    if not selection.goes_to_highs(model, options):
-        name = selection.for_tree(model, options.qp_solver).name
-        result = branch_and_bound(model, name, options, monitor, start)
-        return result, result.engine or name
-    monitor.note(f"QP engine: {selection.HIGHS} ({selection.HIGHS_REASON})")
-    try:
-        return milp.solve(model, options, monitor, start), selection.HIGHS
-    except milp.UnprovedError as error:
-        monitor.note(f"Our own tree takes over, because {error}.")
-        best = error.best
-    result = branch_and_bound(model, "simplex", options, monitor, start if best is None else best)
-    if result.status == Status.LIMIT and result.x is None:
-        result = replace(result, x=best)
-    return result, result.engine or "simplex"
+    if options.qp_solver == selection.HIGHS and model.is_piecewise_linear:  # it takes part anyway
+        options = replace(options, qp_solver="auto")
+    name = selection.for_tree(model, options.qp_solver).name
+    result = branch_and_bound(model, name, options, monitor, start)
+    return result, result.engine or name
 
 
 def _no_worse_than(start: Floats, model: Model, result: Result) -> Result:

@@ -1,4 +1,4 @@
-"""Integer models with no nonlinear term, which go to HiGHS."""
+"""Integer models with no nonlinear term, whose search the tree and HiGHS share."""
 
 import _thread
 import itertools
@@ -9,9 +9,11 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-import cvxpy_persp
+from benchmarks.gallery import fieldwork
+from cvxpy_persp.integer.heuristics import schedule
 from cvxpy_persp.integer.highs.run import HighsRun, ModelStatus
-from tests.support import solve, stats
+from cvxpy_persp.integer.highs.sharing import Partner
+from tests.support import needs_data, solve, stats
 
 WEIGHTS, PRIZES = np.random.default_rng(0).uniform(1, 9, (2, 12))
 SUBSETS = np.array(list(itertools.product([0, 1], repeat=12)))
@@ -33,37 +35,53 @@ def market_split():
 
 def assert_stopped_with_a_point(problem):
     found = stats(problem)
-    assert (problem.status, found.qp_solver) == (cp.USER_LIMIT, "HIGHS")
+    assert problem.status == cp.USER_LIMIT
     assert set(problem.variables()[0].value) <= {0, 1}
     assert problem.value == pytest.approx(problem.objective.value)
     assert found.bound <= 1 + 1e-6 and found.gap > 0.1
 
 
-def test_highs_is_named_everywhere(capsys):
+@pytest.fixture
+def highs_first(monkeypatch):
+    """The tree moves only once HiGHS can do no more."""
+    take_turn = Partner.take_turn
+
+    def with_credit(partner, best):
+        partner._credit = 1e8
+        take_turn(partner, best)
+
+    monkeypatch.setattr(Partner, "is_due", property(lambda partner: partner._is_able))
+    monkeypatch.setattr(Partner, "take_turn", with_credit)
+    monkeypatch.setattr(schedule, "HEURISTICS", [])
+
+
+def test_highs_is_named_where_it_finishes(highs_first, capsys):
     problem = knapsack()
-    assert "HIGHS" in cvxpy_persp.explain(problem)
     assert solve(problem, verbose=True) == pytest.approx(BEST_PRIZE)
-    assert stats(problem).qp_solver == "HIGHS" and "HIGHS" in capsys.readouterr().out
+    assert stats(problem).qp_solver == "HIGHS" and "HiGHS" in capsys.readouterr().out
     last = stats(problem).history[-1]
     assert (last.value, last.bound) == pytest.approx((problem.value, stats(problem).bound))
 
 
 @pytest.mark.parametrize("option", [{"qp_solver": "simplex"}, {"branching": "most_fractional"}])
-def test_options_of_our_own_tree_keep_it(option):
+def test_options_of_our_own_tree_keep_it(option, highs_first):
     problem = knapsack()
     assert solve(problem, **option) == pytest.approx(BEST_PRIZE)
     assert stats(problem).qp_solver == "simplex"
 
 
 @pytest.mark.parametrize(("unit", "row_unit"), [(1e-12, 1), (1e22, 1), (1, 1e-11), (1, 1e16)])
-def test_units_do_not_matter(unit, row_unit):
+@pytest.mark.parametrize("engine", ["HIGHS", "simplex"])
+def test_units_do_not_matter(unit, row_unit, engine, request):
+    if engine == "HIGHS":
+        request.getfixturevalue("highs_first")
     problem = knapsack(unit, row_unit)
     assert solve(problem, mip_gap=0) / unit == pytest.approx(BEST_PRIZE)
-    assert (problem.status, stats(problem).qp_solver) == (cp.OPTIMAL, "HIGHS")
+    assert (problem.status, stats(problem).qp_solver) == (cp.OPTIMAL, engine)
     assert stats(problem).gap < 1e-6
 
 
-def test_the_gap_is_relative_to_the_users_value():
+def test_the_gap_is_relative_to_the_users_value(highs_first):
     problem = knapsack(offset=0.01 - BEST_PRIZE)
     assert solve(problem, mip_gap=0.2) == pytest.approx(0.01)
     assert stats(problem).qp_solver == "HIGHS" and stats(problem).gap <= 0.2
@@ -114,31 +132,39 @@ def test_unbounded_and_infeasible_are_told_apart():
         rows = [0.3 * z[0] + 0.5 * z[1] == side, z >= 0, free <= z[0]]
         problem = cp.Problem(cp.Minimize(free), rows)
         solve(problem, callback=seen.append)
-        assert (problem.status, stats(problem).qp_solver) == (status, "HIGHS")
+        assert problem.status == status
     assert not any(np.isfinite(progress.bound) for progress in seen)
 
 
 @pytest.mark.parametrize(
     "wrong",
     [
-        {"point": np.ones(12)},
+        {"points": [np.ones(13)], "bound": -np.inf},
         {"bound": -1e3},
         {"bound": 0.0},
-        {"status": ModelStatus.kUnbounded},
-        {"status": ModelStatus.kSolveError},
+        {"status": ModelStatus.kUnbounded, "bound": -np.inf},
+        {"status": ModelStatus.kSolveError, "bound": -np.inf},
     ],
     ids=["infeasible point", "open gap", "refuted bound", "false verdict", "failure"],
 )
-def test_our_tree_takes_over_from_an_answer_that_fails_the_check(wrong, monkeypatch, capsys):
-    def answer_wrongly(run):
-        run._run()
+def test_our_tree_goes_on_after_an_answer_that_fails_the_check(wrong, highs_first, monkeypatch):
+    def answer_wrongly(run, work, monitor):
+        advance(run, np.inf, monitor)
+        run.has_ended.wait()
+        run.points = [run.point]
         vars(run).update(wrong)
 
-    monkeypatch.setattr(HighsRun, "start", answer_wrongly)
-    problem = knapsack()
-    assert solve(problem, verbose=True) == pytest.approx(BEST_PRIZE)
+    advance, problem = HighsRun.advance, knapsack()
+    monkeypatch.setattr(HighsRun, "advance", answer_wrongly)
+    assert solve(problem) == pytest.approx(BEST_PRIZE)
     assert (problem.status, stats(problem).qp_solver) == (cp.OPTIMAL, "simplex")
-    assert "Our own tree takes over, because" in capsys.readouterr().out
+
+
+@needs_data
+def test_a_tail_risk_of_few_names_is_proved_by_the_tree():
+    problem = fieldwork.tail_of_few(0)
+    assert solve(problem, threads=1) == pytest.approx(2.5241147, rel=1e-4)
+    assert (problem.status, stats(problem).qp_solver) == (cp.OPTIMAL, "simplex")
 
 
 def test_limits_and_a_supplied_start():
@@ -147,7 +173,7 @@ def test_limits_and_a_supplied_start():
         solve(problem, time_limit=0)
     good = solve(problem, node_limit=40)
     assert_stopped_with_a_point(problem)
-    assert 40 <= stats(problem).nodes < 400  # HiGHS finishes its dive
+    assert stats(problem).nodes == 40
     for limit in ({"time_limit": 0}, {"node_limit": 0}, {"node_limit": 1}, {"time_limit": 0.2}):
         assert solve(problem, **limit) <= good + 1e-9
         assert_stopped_with_a_point(problem)

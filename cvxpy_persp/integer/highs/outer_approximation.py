@@ -47,7 +47,8 @@ class OuterApproximation:
         self._best: Incumbent | None = None
         self._deadline, self._cuts = math.inf, -1  # of the current search, and at its start
         self.bound, self.nodes, self.is_spent, self._work = -math.inf, 0, False, 0
-        self._searches, self._is_at_root = 0, True
+        self._is_exact = root.model.is_piecewise_linear  # so one search will do
+        self._searches, self._is_at_root = 0, not self._is_exact
         self.has_searched = False  # the bound has had the benefit of HiGHS's cuts
 
     @property
@@ -126,7 +127,8 @@ class OuterApproximation:
         if self._best:
             self._complete(master, self._best.x)
             start = master.solve(self._best.x[whole], 0)
-        gap, abs_gap = _OF_GAP * options.mip_gap, _OF_GAP * options.mip_abs_gap
+        share = 1.0 if self._is_exact else _OF_GAP
+        gap, abs_gap = share * options.mip_gap, share * options.mip_abs_gap
         options = replace(options, node_limit=math.inf, threads=1, mip_gap=gap, mip_abs_gap=abs_gap)
         self._deadline, self._cuts = math.inf, master.cuts
         cutoff = (
@@ -139,7 +141,8 @@ class OuterApproximation:
         seeks_point = is_huge or self._searches % _EVERY == 0
         more = {f"mip_heuristic_run_{name}": seeks_point for name in _HEURISTICS}
         settings = {"mip_allow_restart": False, "mip_pscost_minreliable": 0 if is_large else 3}
-        self._run = HighsRun(model, options, self._monitor.seconds_left, start, **more, **settings)
+        more = {} if self._is_exact else more | settings
+        self._run = HighsRun(model, options, self._monitor.seconds_left, start, **more)
         return self._run
 
     def _learn(self, master: Master, x: Floats) -> None:

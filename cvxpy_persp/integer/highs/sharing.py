@@ -10,13 +10,14 @@ from cvxpy_persp.integer.fix_and_solve import Incumbent
 from cvxpy_persp.integer.highs.outer_approximation import OuterApproximation
 from cvxpy_persp.integer.plan import Plan
 from cvxpy_persp.integer.search.tree import WORK_PER_SECOND
+from cvxpy_persp.integer.structure import cuttable
 from cvxpy_persp.integer.worker import Worker
 
 # Rows that tie variables together: at least so many, and so many for each integer variable.
 _FEWEST_ROWS, _ROWS_PER_INTEGER = 10, 0.3
-_SHORT_ROW = 12  # a longer one with no integer, such as an observation, gives HiGHS no cuts
 _MOST_ENTRIES = 4  # of the risks, for each of the rows: tangents must not swamp those
 _HEAD_START = WORK_PER_SECOND // 25  # an easy model is finished before HiGHS starts
+_LONG_HEAD_START = 2 * WORK_PER_SECOND
 _TURN = WORK_PER_SECOND // 10
 _LEAST_SHARE, _EVEN, _MOST_SHARE = 0.1, 0.6, 0.92
 _QUICK = 0.6  # a tree whose gap falls to this share while its work doubles is doing well
@@ -26,17 +27,16 @@ def suits(plan: Plan) -> bool:
     """Whether the model may be hard for its rows, and no option keeps it in the tree."""
     model, options = plan.root.model, plan.root.options
     is_free = options.branching == options.qp_solver == "auto" and options.algorithm == "exact"
-    if not is_free or options.executor is not None or (model.is_linear and model.has_only_kinks):
+    if not is_free or options.executor is not None:
         return False
-    risk, matrix, csr = model.risk, model.polyhedron.matrix, model.polyhedron.matrix.csr
-    if not plan.relaxation.is_compiled:
+    if model.is_piecewise_linear or not plan.relaxation.is_compiled:
         return True
+    risk, csr = model.risk, model.polyhedron.matrix.csr
     entries = np.count_nonzero(risk.dense) + risk.sparse.nnz
     entries += len(model.bodies.rows) + sum(block.matrix.size for block in model.bodies.blocks)
     least = max(_FEWEST_ROWS, _ROWS_PER_INTEGER * len(model.integer))
-    is_integer = np.bincount(model.integer, minlength=model.n)
-    may_cut = (np.diff(csr.indptr) <= _SHORT_ROW) | (matrix.magnitudes @ is_integer > 0)
-    return bool(may_cut[plan.coupling_rows].sum() >= least and entries <= _MOST_ENTRIES * csr.nnz)
+    count = cuttable.rows(model)[plan.coupling_rows].sum()
+    return bool(count >= least and entries <= _MOST_ENTRIES * csr.nnz)
 
 
 class Partner:
@@ -46,7 +46,12 @@ class Partner:
         self._leader, self._monitor = leader, monitor
         self._highs: OuterApproximation | None = None
         self._works, self._bounds = [0], [-math.inf]  # of the tree
-        self._credit = -float(_HEAD_START)  # of outer approximation
+        model = leader.plan.root.model
+        self._is_linear, self._has_cuts = model.is_piecewise_linear, cuttable.is_mostly_so(model)
+        self._head_start = _HEAD_START
+        if self._is_linear:  # HiGHS needs no tangents, but it may have nothing to cut either
+            self._head_start = _HEAD_START // 4 if self._has_cuts else _LONG_HEAD_START
+        self._credit = -float(self._head_start)  # of outer approximation
         self._is_able = monitor.work_limit == math.inf and suits(leader.plan)
 
     @property
@@ -63,7 +68,8 @@ class Partner:
 
     def take_turn(self, best: Incumbent | None) -> None:
         if self._highs is None:
-            self._monitor.note("Outer approximation over HiGHS now takes turns with the tree.")
+            who = "HiGHS" if self._is_linear else "Outer approximation over HiGHS"
+            self._monitor.note(f"{who} now takes turns with the tree.")
             root, monitor = self._leader.plan.root, self._monitor.quiet()
             self._highs = OuterApproximation(root, self._leader.offer, monitor)
         before = self._highs.work
@@ -81,11 +87,13 @@ class Partner:
         is_quick = value < math.inf and value - bound <= _QUICK * (value - earlier) < math.inf
         if highs is None or not highs.has_searched:
             share = _LEAST_SHARE if is_quick else _EVEN
+            if self._is_linear:
+                share = _LEAST_SHARE if not self._has_cuts else _EVEN if is_quick else _MOST_SHARE
         elif highs.bound > bound:
             share = _EVEN if is_quick else _MOST_SHARE
         else:
             share = _LEAST_SHARE if value < math.inf else _EVEN
-        rate = 1.0 if work <= _HEAD_START else share / (1 - share)
+        rate = 1.0 if work <= self._head_start else share / (1 - share)
         self._credit += rate * (work - self._works[-1])
         self._works.append(work)
         self._bounds.append(bound)

@@ -17,6 +17,7 @@ from cvxpy_persp.integer.lp.formulation import Formulation
 from cvxpy_persp.integer.qp.simplex.relaxation import SimplexRelaxation
 from cvxpy_persp.integer.root import Root
 from cvxpy_persp.integer.search.tree import Layout, Tree
+from cvxpy_persp.integer.structure import cuttable
 from cvxpy_persp.integer.structure.indicators import Indicators
 
 # Tangents converge slowly. They beat a QP only on this share of the risks' rows, or on many cones
@@ -49,8 +50,9 @@ class CutRelaxation:
             return None
         if model.smooth:
             return "outer approximation, with tangents to the smooth terms"
-        if model.is_linear:
-            return None
+        if model.is_linear:  # its root may be left unfinished, so that HiGHS need not wait
+            is_shared = options.qp_solver == "auto" and cuttable.is_mostly_so(model)
+            return "the linear relaxation" if is_shared else None
         risks = model.risks
         if risks.count == 1 and risks.omega.any() and not (risks.has_limits or is_last_resort):
             return None  # chords give a better bound

@@ -4,9 +4,9 @@
 """
 
 import math
-from abc import ABC, abstractmethod
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxpy_persp.core import tolerances
 from cvxpy_persp.core.affine import Affine, total
@@ -15,8 +15,10 @@ from cvxpy_persp.core.groups import sums
 from cvxpy_persp.solver.scenarios.structure import NONE, Kinks, Structure
 from cvxpy_persp.solver.scenarios.summary import Summary
 
+_PROBED, _MOSTLY_DISTINCT = 4000, 0.9  # lengths that are compared, to tell whether scenarios repeat
 
-class Family(ABC):
+
+class Family:
     has_band = True  # one with no kink in its slope needs none: its summaries are Newton's method
 
     def __init__(self, tall: Structure, lengths: Floats) -> None:
@@ -54,20 +56,18 @@ class Family(ABC):
         excess = self.excess(values)
         return np.asarray(np.where(self.is_above, -excess, excess) > noise * self._lengths)
 
-    @abstractmethod
     def excess(self, values: Floats) -> Floats:
         """It is zero at the kink."""
+        raise NotImplementedError
 
-    @abstractmethod
-    def summarise(self, summary: Summary) -> None: ...
+    def summarise(self, summary: Summary) -> None:
+        raise NotImplementedError
 
-    @abstractmethod
     def fill(self, values: Floats, x: Floats) -> None:
-        """The scenarios' own variables."""
+        """The scenarios' own variables, if they have any."""
 
-    @abstractmethod
     def price(self, summary: Summary, values: Floats, y: Floats) -> None:
-        """Their lines' multipliers. y has those of the sums already."""
+        """The multipliers of those lines that the summary lacks. y has those of the sums."""
 
 
 def families_of(tall: Structure) -> list[Family]:
@@ -98,9 +98,30 @@ class _Pieces(Family):
     def fill(self, values: Floats, x: Floats) -> None:
         x[self._kinks.column] = self._pieces(values).max(axis=0)
 
-    def _share_out(self, prices: Floats, of_first: Floats, y: Floats) -> None:
-        shares = self._kinks.slope * [of_first, prices - of_first]
-        y += sums(self._kinks.line.ravel() % len(y), shares.ravel(), len(y))
+    def distinct(self) -> tuple[Ints, Ints]:
+        """One of each set that agrees at two random points, and the set of each scenario."""
+        each, rng = np.arange(self.count), np.random.default_rng(0)
+        some = self._lengths[rng.permutation(self.count)[:_PROBED]]
+        if len(np.unique(some.astype(np.float32))) > _MOSTLY_DISTINCT * len(some):
+            return each, each
+        points = rng.normal(size=(2, len(self._tall.core)))
+        marks = np.array(
+            [[1, np.pi] @ self._pieces(np.append(self._tall.lines.at(x), 0)) for x in points]
+        )
+        order = marks[0].argsort()
+        sizes = tolerances.ROUNDING * (self._lengths + np.abs(marks))[:, order[1:]]
+        is_new = np.append(True, (np.abs(np.diff(marks[:, order])) > sizes).any(axis=0))
+        if is_new.all():
+            return each, each
+        each[order] = np.cumsum(is_new) - 1
+        return order[is_new], each
+
+    def share_out(self, prices: Floats, of_first: Floats, y: Floats) -> None:
+        column, line, slope, _ = self._kinks
+        np.add.at(y, line[0], slope[0] * of_first)
+        # A plus and a minus share one equation, and each one's bound answers for both.
+        of_first = np.where(self._tall.program.is_term[column], of_first, y[line[0]] / slope[0])
+        np.add.at(y, line[1], slope[1] * (prices - of_first))
 
 
 class Summed(_Pieces):
@@ -111,10 +132,19 @@ class Summed(_Pieces):
     """
 
     def __init__(self, tall: Structure, kinks: Kinks) -> None:
-        super().__init__(tall, kinks)
         weights = tall.weights[:, kinks.column]
-        is_used = np.diff(weights.indptr) > 0
-        self._sums, self._weights = tall.sums[is_used], weights[is_used]
+        is_used, self._each = np.diff(weights.indptr) > 0, _Pieces(tall, kinks)
+        self._sums, self._weights_of_each = tall.sums[is_used], weights[is_used]
+        # Scenarios that were drawn more than once, as in a bootstrap, count as one.
+        first, self._distinct = self._each.distinct()
+        own = self._weights_of_each
+        parts = own.data, self._distinct[own.indices], own.indptr
+        self._weights = sp.csr_array(parts, (own.shape[0], len(first)))
+        is_all = len(first) == len(self._distinct)
+        super().__init__(tall, kinks if is_all else Kinks(*(part[..., first] for part in kinks)))
+
+    def fill(self, values: Floats, x: Floats) -> None:
+        self._each.fill(values, x)
 
     def _arguments(self, at: Ints) -> Affine:
         (first, second), slope = self._kinks.line[:, at], self._kinks.slope[:, at]
@@ -166,7 +196,9 @@ class Summed(_Pieces):
         prices = y[self._sums] @ self._weights
         # Where one piece is plainly the larger, the other's multiplier is exactly zero.
         is_whole = np.abs(prices - of_first) <= tolerances.ROUNDING * prices
-        self._share_out(prices, np.where(is_whole, prices, of_first), y)
+        shares = np.where(is_whole, 1.0, of_first / (prices + tolerances.TINY))[self._distinct]
+        prices = y[self._sums] @ self._weights_of_each
+        self._each.share_out(prices, shares * prices, y)
 
 
 class Squares(_Pieces):
@@ -186,11 +218,11 @@ class Squares(_Pieces):
         line, coefficient, sink, weight = (own[self._kinks.column] for own in self._tall.squared)
         prices = summary.of_squares(sink) * weight * self._pieces(values).max(axis=0)
         y[line] = prices / coefficient
-        self._share_out(prices, prices * (self.excess(values) > 0), y)
+        self.share_out(prices, prices * (self.excess(values) > 0), y)
 
 
 class Hubers(Family):
-    """With r for minus its line, it is  A r^2  up to the knee B / 2A,  and then  B |r| - B^2 / 4A."""
+    """Of its line r, it is  A r^2  up to the knee B / 2A,  and then  B |r| - B^2 / 4A."""
 
     has_band = False
 
@@ -259,9 +291,3 @@ class Limits(Family):
 
     def summarise(self, summary: Summary) -> None:
         summary.keep_rows(self._tall.rows[self.in_band])
-
-    def fill(self, values: Floats, x: Floats) -> None:
-        """They have no variables."""
-
-    def price(self, summary: Summary, values: Floats, y: Floats) -> None:
-        """The summary has their multipliers."""

@@ -1,34 +1,19 @@
-"""A sample gives the first centre. Summaries of the whole then move it, each with a narrower band.
+"""A sample gives the first centre, and summaries of the whole go on from there."""
 
-While the band is wide, one in k of its scenarios stands for the bend of all. The slope at the
-centre is exact, so the error of the next centre goes with the root of k times those that cross.
-"""
-
-import math
-from dataclasses import replace
 from functools import partial
-from typing import Any
 
-import numpy as np
-
-from cvxpy_persp.core import debug, tolerances
-from cvxpy_persp.core.arrays import Floats, length
+from cvxpy_persp.core import debug
+from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
-from cvxpy_persp.core.program import Program
-from cvxpy_persp.core.solution import Status
-from cvxpy_persp.solver import auxiliary_programs
 from cvxpy_persp.solver.outcome import Outcome, Solve
-from cvxpy_persp.solver.scenarios.families import families_of
 from cvxpy_persp.solver.scenarios.sampling import Sampler
 from cvxpy_persp.solver.scenarios.sifting import Sifting
+from cvxpy_persp.solver.scenarios.stage import Stage
 from cvxpy_persp.solver.scenarios.structure import Structure
-from cvxpy_persp.solver.scenarios.summary import Summary
 
 _FIRST_SAMPLE = 600  # scenarios, and one more for each column of the core
-_LARGEST_BAND, _LARGEST_EACH = 1000, 8  # and more for each free column. A wider one is thinned
-_SPREAD = 4.5  # a band has this many times the scenarios that are expected to cross
-_MOST_ROUNDS = 40
+_LARGER = 5  # times that, if the first has no solution
 
 
 class Search:
@@ -43,153 +28,18 @@ class Search:
     def run(self, tall: Structure, options: Options, monitor: Monitor) -> Outcome | None:
         """None if only the whole program can tell."""
         n, point, self._point = len(tall.core), self._point, None
-        solve = partial(self._solve, options=options, start=None)
         if is_first := point is None or len(point) != n:
-            self._sifting, self._width = Sifting(n), float(tall.count)
-            for size in (_FIRST_SAMPLE + n) * np.array(
-                [1, 5]
-            ):  # the second, if the first has a ray
-                sample = _Stage(
-                    Sampler(tall).sample(size / tall.count), solve, monitor, self._sifting
-                )
-                if (point := sample.solve_all()) is not None:
-                    break
-        if point is None:
-            return sample.expanded() if monitor.must_stop else None
-        stage = _Stage(tall, solve, monitor, self._sifting)
-        self._point = stage.settle(point, self._width)
-        if self._point is not None:
-            self._width = stage.largest if is_first else stage.needed(point, self._point)
-        return stage.expanded()
-
-
-class _Stage:
-    """A sample, or the whole."""
-
-    def __init__(self, tall: Structure, solve: Any, monitor: Monitor, sifting: Sifting) -> None:
-        self.tall, self._solve, self._monitor, self._sifting = tall, solve, monitor, sifting
-        self._families, self._rng = families_of(tall), np.random.default_rng(0)
-        self._banded = [family for family in self._families if family.has_band]
-        self._found: Outcome | None = None
-
-    @property
-    def _free(self) -> int:
-        return len(self.tall.core) - len(self._sifting.held)
-
-    @property
-    def largest(self) -> float:
-        return _LARGEST_BAND + _LARGEST_EACH * self._free
-
-    def _values(self, point: Floats) -> Floats:
-        return np.append(self.tall.lines.at(point), 0.0)
-
-    def _centre(self, values: Floats, width: float, thinning: float) -> None:
-        for family in self._families:
-            family.centre(values, width, thinning, self._rng)
-
-    def needed(self, centre: Floats, solution: Floats) -> float:
-        """The band that a move like this one takes."""
-        self._centre(self._values(centre), 0, 1.0)
-        after = self._values(solution)
-        crossed = sum(np.count_nonzero(family.crossed(after, 0.0)) for family in self._banded)
-        return float(_SPREAD * crossed + 4 * self._free)
-
-    def solve_all(self) -> Floats | None:
-        """With every scenario in the band, and every square counted."""
-        self._centre(np.zeros(self.tall.lines.size + 1), math.inf, 1.0)
-        program, found = self._summarised(False)
-        self._found = found if found.status == Status.LIMIT and found.x is None else None
-        if found.multipliers is not None and found.x is not None:
-            self._sifting.choose(program, found)
-        return None if found.x is None else found.x[: len(self.tall.core)]
-
-    def settle(self, point: Floats, width: float) -> Floats | None:
-        """Thinned bands bring the centre near. Then a whole one grows until nothing is misplaced."""
-        tall, centre, is_growing = self.tall, self._values(point), False
-        for _ in range(_MOST_ROUNDS):
-            thinning = (
-                max(min(width, tall.count) / self.largest, 1.0)
-                if self._banded and not is_growing
-                else 1.0
-            )
-            if not is_growing:
-                self._centre(centre, width, thinning)
-            program, found = self._summarised(thinning == 1)
-            size = sum(int(np.count_nonzero(family.in_band)) for family in self._banded)
-            if found.status == Status.UNBOUNDED and width < tall.count and self._banded:
-                width, is_growing = 4 * width, False
-                continue
-            if found.x is None or self._monitor.must_stop:
-                self._found = found if found.x is None and thinning == 1 else None
-                return None
-            point = found.x[: len(tall.core)]
-            values, noise = self._values(point), tolerances.ROUNDING * length(point)
-            crossed = [family.crossed(values, noise) for family in self._families]
-            misplaced = [own & ~f.in_band for f, own in zip(self._families, crossed, strict=True)]
-            count, moved = (sum(map(np.count_nonzero, own)) for own in (misplaced, crossed))
-            freed = self._sifting.release(program, found)
-            self._monitor.note(f"A band of {size:,} scenarios leaves {count:,} on the wrong side.")
-            if thinning == 1 and count + freed == 0:
-                self._found = found
-                return point
-            if (
-                self._banded and moved > width and width < tall.count
-            ):  # it has run far out of the band
-                width, is_growing = 3 * width, False
-            elif thinning > 1 or not self._banded:
-                centre, width = (
-                    values,
-                    _SPREAD * math.sqrt(self._free * thinning * moved) + 4 * self._free,
-                )
-            elif size > tall.count / 2:
-                return None
-            else:
-                is_growing = True
-                for family, own in zip(self._families, misplaced, strict=True):
-                    family.take_in(own, values)
-        return None
-
-    def _summarised(self, is_exact: bool) -> tuple[Program, Outcome]:
-        """A sample may break a limit that the whole meets. Its nearest point is still a start."""
-        self._summary = Summary(self.tall)
-        for family in self._families:
-            family.summarise(self._summary)
-        program, monitor = self._summary.program(), self._monitor
-        with monitor.part(lambda _: monitor.record(math.nan, math.nan, math.nan)) as own:
-            found = self._solve(self._sifting.restricted(program), monitor=own)
-            if found.status == Status.INFEASIBLE and len(self._sifting.held):
-                self._sifting.held = self._sifting.held[:0]
-                found = self._solve(program, monitor=own)
-            if found.status == Status.INFEASIBLE and not is_exact:
-                stretch = next(auxiliary_programs.stretches(program))
-                elastic = auxiliary_programs.Elastic(program, stretch).program
-                found = replace(self._solve(elastic, monitor=own), multipliers=None)
-        return program, found
-
-    def expanded(self) -> Outcome | None:
-        """The summary's answer, on the tall program's columns and lines. The check comes later."""
-        tall, found, monitor = self.tall, self._found, self._monitor
-        if found is None and monitor.must_stop:
-            return Outcome.of(tall.program, Status.LIMIT, "interior", monitor)
-        if found is None:
-            return None
-        stats = replace(
-            found.stats, qps=monitor.qps, pivots=monitor.pivots, history=tuple(monitor.history)
+            self._sifting, self._width, point = Sifting(n), float(tall.count), None
+        stage = partial(
+            Stage, solve=self._solve, options=options, monitor=monitor, sifting=self._sifting
         )
-        if found.x is None:
-            is_relaxed = len(self._banded) == len(self._families)
-            is_empty = found.status == Status.INFEASIBLE and is_relaxed
-            is_known = is_empty or found.status == Status.LIMIT
-            return Outcome(found.result, stats, found.value) if is_known else None
-        x, y = np.zeros(len(tall.program.c)), None
-        x[tall.core] = found.x[: len(tall.core)]
-        values = self._values(x[tall.core])
-        for family in self._families:
-            family.fill(values, x)
-        if found.multipliers is None:
-            stats = replace(stats, bound=-tall.program.sense * math.inf)
-        else:
-            y = self._summary.take_answer(found.x, found.multipliers)
-            for family in self._families:
-                family.price(self._summary, values, y)
-        return Outcome(found.result, stats, found.value, x, None if y is None else y[1:-1])
+        for size in (_FIRST_SAMPLE + n, _LARGER * (_FIRST_SAMPLE + n)):
+            if point is None:
+                point = stage(Sampler(tall).sample(size / tall.count)).solve_all()
+        whole = stage(tall)
+        if point is not None and (found := whole.settle(point, self._width)) is not None:
+            self._point, self._width = (
+                found,
+                whole.largest if is_first else whole.needed(point, found),
+            )
+        return whole.expanded()

@@ -23,14 +23,16 @@ def few_holdings(form, n=40):
 
 def worker_in_a_hard_search(form):
     worker = worker_with(HullRelaxation, few_holdings(form))
-    worker.heuristics.earn(10**10)
+    worker.heuristics.earn(10**8)
+    worker.heuristics.look(None, -np.inf, 0, worker.monitor)  # the first look
+    worker.heuristics.earn(10**9)
     return worker
 
 
 @pytest.mark.parametrize("form", ["limit", "chance"])
 def test_it_comes_near_the_optimum_before_the_first_node(form):
     worker = worker_in_a_hard_search(form)
-    worker.run_heuristics(Occasion.HARD_SEARCH, None, 0)
+    worker.heuristics.look(None, -np.inf, 0, worker.monitor)
     found = worker.incumbent.value
     while not worker.is_idle:
         worker.run(10**9, np.inf)
@@ -45,4 +47,4 @@ def test_ctrl_c_in_a_short_search_reaches_the_long_one(monkeypatch):
     worker.run_heuristics(Occasion.ROOT, None, 0)
     monkeypatch.setattr(Threads, "step", interrupt)
     with pytest.raises(KeyboardInterrupt):
-        worker.run_heuristics(Occasion.HARD_SEARCH, worker.incumbent, 0)
+        worker.heuristics.look(worker.incumbent, -np.inf, 0, worker.monitor)
