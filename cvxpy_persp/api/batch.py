@@ -30,6 +30,7 @@ from cvxpy_persp.engines.interior import plan as plans
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.compiled_problem import CompiledProblem
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
+from cvxpy_persp.result import Stats, relative_gap
 
 _SLICE = 20_000_000  # of work, between looks at Ctrl-C
 _WORTH_A_THREAD = 200_000  # work for each step of all the instances
@@ -41,18 +42,23 @@ _compiled: weakref.WeakKeyDictionary[Any, list[CompiledProblem]] = weakref.WeakK
 
 
 class BatchResult:
-    """`value` and `status` have an entry for each instance. `result[variable]` stacks its values.
+    """`value`, `status`, `bound` and `gap` have an entry for each instance.
 
-    An instance with no point has NaN for each variable.
+    `result[variable]` stacks its values. An instance with no point has NaN for each variable.
     """
 
     def __init__(self, count: int, variables: list[Any]) -> None:
-        self.value = np.full(count, math.nan)
+        self.value, self.bound, self.gap = np.full((3, count), math.nan)
         self.status = np.full(count, _UNFINISHED, "<U24")
         self._solutions = {
             v.id: np.full((count, *v.shape), math.nan, complex if v.is_complex() else float)
             for v in variables
         }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release stored no bounds."""
+        bound, gap = np.full((2, len(state["value"])), math.nan)
+        vars(self).update({"bound": bound, "gap": gap} | state)
 
     def __len__(self) -> int:
         return len(self.value)
@@ -65,6 +71,24 @@ class BatchResult:
     def __repr__(self) -> str:
         counts = zip(*np.unique(self.status, return_counts=True), strict=True)
         return f"BatchResult({', '.join(f'{count} {status}' for status, count in counts)})"
+
+
+def record(result: BatchResult, k: int, twin: Twin, problem: Any) -> None:
+    """What this problem, which is on the twin's variables, holds after a solve."""
+    result.value[k], result.status[k] = problem.value, problem.status
+    if isinstance(stats := problem.solver_stats.extra_stats, Stats):
+        result.bound[k], result.gap[k] = stats.bound, stats.gap
+    for key, solutions in result._solutions.items():
+        value = cvx.parameter_value(twin.leaves[key])
+        value = value.toarray() if sp.issparse(value) else value
+        solutions[k] = math.nan if value is None else value
+
+
+def copy_entries(source: BatchResult, at: Any, target: BatchResult, to: Any) -> None:
+    for name in ("value", "status", "bound", "gap"):
+        getattr(target, name)[to] = getattr(source, name)[at]
+    for key, solutions in source._solutions.items():
+        target._solutions[key][to] = solutions[at]
 
 
 def solve_batch(problem: cp.Problem, values: Mapping[Any, Any], **options: Any) -> BatchResult:
@@ -106,19 +130,20 @@ class BatchRun:
             with contextlib.suppress(OutsideClassError):
                 PerspectiveReduction().read(problem, instances.at(0) if instances.count else None)
                 raise error
-        self._options, self._may_plan = call.options, not call.foreign_modes
+        self.options, self._may_plan = call.options, not call.foreign_modes
         shared = {"threads": 1, "executor": None, "verbose": False}
         self._given = given | shared if instances.count > 1 else given
+        self._call = Call.of(self._given)._replace(wants_duals=False)
         self.result = BatchResult(instances.count, problem.variables())
         self.errors: dict[int, str] = {}
         self.planned: tuple[CompiledProblem, plans.Batch] | None = None
         self._done, self._stop = np.zeros(instances.count, bool), threading.Event()
         self._started = self._reported = time.perf_counter()
-        self.threads = self._options.threads or count_cores()
+        self.threads = self.options.threads or count_cores()
 
     def solve(self) -> None:
-        if self._options.executor is not None:
-            self._solve_on_cluster(self._options.executor)
+        if self.options.executor is not None:
+            self._solve_on_cluster(self.options.executor)
         elif self.instances.count:
             self._solve_planned()
             if len(left := (~self._done).nonzero()[0]):
@@ -150,7 +175,7 @@ class BatchRun:
         return min(self.threads, count, 1 + int(count * compiled.plan.work / _WORTH_A_THREAD))
 
     def _solve_planned(self) -> None:
-        options = replace(self._options, verbose=False, warm_start=True)
+        options = replace(self.options, verbose=False, warm_start=True)
         has_callbacks = any(map(cvx.is_callback, self.problem.parameters()))
         if not (self._may_plan and allows_plan(options) and plans.has_kernels()) or has_callbacks:
             return
@@ -207,7 +232,7 @@ class BatchRun:
 
     def _clock(self) -> Callable[[], bool]:
         """Whether an instance that starts now must stop."""
-        monitor = Monitor(self._options.time_limit)
+        monitor = Monitor(self.options.time_limit)
         return lambda: monitor.must_stop or self._stop.is_set()
 
     def _unpack(self, compiled: CompiledProblem, batch: plans.Batch) -> None:
@@ -215,6 +240,10 @@ class BatchRun:
         result.value[done], result.status[done] = (
             compiled.read.sense * batch.value[done],
             cp.OPTIMAL,
+        )
+        result.bound[done] = compiled.read.sense * batch.bound[done]
+        result.gap[done] = list(
+            map(relative_gap, result.value[done].tolist(), result.bound[done].tolist())
         )
         x = batch.x.reshape(len(done), -1)[done]
         for key, (columns, shape, _) in compiled.read.unpacker.layouts.items():
@@ -230,17 +259,13 @@ class BatchRun:
                     return
                 twin.set(self.instances.at(k))
                 try:
-                    method.solve(problem, **self._given)
+                    method.answer_call(problem, self._call)
                 except InterruptedSolverError:
                     raise KeyboardInterrupt from None
                 except cp.SolverError as error:
                     result.status[k], self.errors[k] = cp.settings.SOLVER_ERROR, str(error)
                 else:
-                    result.value[k], result.status[k] = problem.value, problem.status
-                    for key, solutions in result._solutions.items():
-                        value = cvx.parameter_value(twin.leaves[key])
-                        value = value.toarray() if sp.issparse(value) else value
-                        solutions[k] = math.nan if value is None else value
+                    record(result, k, twin, problem)
                 self._done[k] = True
                 self._report()
                 if method.was_interrupted(problem):
@@ -261,9 +286,7 @@ class BatchRun:
         try:
             for future in as_completed(futures, loop=client.loop):
                 (part, errors), run = future.result(), futures[future]
-                self.result.value[run], self.result.status[run] = part.value, part.status
-                for key, solutions in part._solutions.items():
-                    self.result._solutions[key][run] = solutions
+                copy_entries(part, slice(None), self.result, run)
                 self.errors.update({run.start + k: error for k, error in errors.items()})
                 self._done[run] = True
                 self._report()
@@ -272,7 +295,7 @@ class BatchRun:
 
     def _report(self, is_last: bool = False) -> None:
         now = time.perf_counter()
-        if self._options.verbose and (is_last or now > self._reported + _PROGRESS_SECONDS):
+        if self.options.verbose and (is_last or now > self._reported + _PROGRESS_SECONDS):
             self._reported, count = now, f"{self._done.sum():,} of {len(self._done):,}"
             ending = f": {self.result}" if is_last else ""
             print(f"{count} solved in {now - self._started:.3f}s{ending}", flush=True)

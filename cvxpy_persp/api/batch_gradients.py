@@ -24,7 +24,7 @@ def backward(run: BatchRun, gradients: dict[int, Floats], wanted: set[int]) -> d
         _add_planned(run, np.flatnonzero(~is_left), gradients, found)
     for k in is_left.nonzero()[0].tolist():
         solution = {variable.id: run.result[variable][k] for variable in run.problem.variables()}
-        read = ParametricProblem(run.problem, instances.at(k), solution)
+        read = ParametricProblem(run.problem, instances.at(k), solution, run.options.relax)
         given = {key: stacked[k] for key, stacked in gradients.items()}
         _add(found, k, Solved.afresh(read, instances.at(k)).backward(given, wanted))
     return found

@@ -30,6 +30,7 @@ class Call(NamedTuple):
     standard: dict[str, Any]
     foreign: dict[str, Any]
     names_solver: bool = False
+    wants_duals: bool = True  # after a search, they take one more solve
 
     @classmethod
     def of(cls, arguments: dict[str, Any]) -> "Call":

@@ -1,39 +1,64 @@
 """`conflict`: the user's constraints that cannot hold together."""
 
+import contextlib
 import functools
+import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from cvxpy_persp.api.session import is_current
 from cvxpy_persp.api.user_errors import as_solver_errors
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.errors import PerspectiveError
 from cvxpy_persp.core.groups import sums
+from cvxpy_persp.core.monitor import LimitReached, Monitor
+from cvxpy_persp.core.options import parse_options
 from cvxpy_persp.core.program import Program
+from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.program_reader import ProgramReader
 from cvxpy_persp.solver import infeasibility, row_switches
 
 _FEW = 8  # scalar suspects, which presolve alone often decides
+_SHARES = 4  # of the time that is left, one test may have one
+
+Test = Callable[[list[int], Monitor], bool]
 
 
-def conflict(prob: cp.Problem) -> list[cp.Constraint]:
+def conflict(prob: cp.Problem, time_limit: float | None = None) -> list[cp.Constraint]:
     """Constraints of `prob` that cannot hold together, though they can without any one of them.
 
-    The list is empty if the model is feasible. Variable attributes and integrality are taken as
-    given. The problem, its variables and its dual values are left as they are.
+    The list is empty if the model is feasible. At the time limit it does conflict, but may have
+    members to spare. Variable attributes and integrality are taken as given. The problem, its
+    variables and its dual values are left as they are.
     """
     with as_solver_errors():
-        system = System(prob.constraints)
-        return [system.constraints[k] for k in system.irreducible()]
+        monitor = Monitor(parse_options({"time_limit": time_limit}).time_limit)
+        system = System(prob.constraints, monitor)
+        members = system.irreducible(is_known_infeasible(prob))
+    if not system.is_sure:
+        message = "cvxpy-persp: these constraints conflict, but some of them may be spare."
+        warnings.warn(message, stacklevel=2)
+    return [system.constraints[k] for k in members]
+
+
+def is_known_infeasible(prob: cp.Problem) -> bool:
+    """Whether the last solve has proved that, for the values that the Parameters have now."""
+    return prob.status == cp.INFEASIBLE and is_current(prob)
+
+
+def shape_of_rows(constraint: Any) -> tuple[int, ...]:
+    is_cone = not isinstance(constraint, cvx.LINEAR_CONSTRAINTS)
+    return tuple(constraint.args[0].shape if is_cone else constraint.shape)
 
 
 class System:
     """A list of constraints, read once. Members are places in that list."""
 
-    def __init__(self, constraints: list[Any]) -> None:
+    def __init__(self, constraints: list[Any], monitor: Monitor) -> None:
+        self.monitor, self.is_sure = monitor, True  # that its conflict has no spare member
         self.constraints = list({id(constraint): constraint for constraint in constraints}.values())
         self.members = list(range(len(self.constraints)))
         reader = ProgramReader(cp.Minimize(0), self.constraints)
@@ -51,24 +76,40 @@ class System:
     def part(self, members: list[int]) -> Program:
         """Its first rows are those of the members, in their order."""
         if self._has_definitions:  # only those of the members may stay
-            return System([self.constraints[k] for k in members]).program
+            return System([self.constraints[k] for k in members], self.monitor).program
         rows = np.concatenate([np.zeros(0, np.int64), *map(self.rows_of, members)])
         return infeasibility.with_rows(self.program, rows)
 
-    def conflicts(self, members: list[int]) -> bool:
-        return infeasibility.is_infeasible(self.part(members))
+    def conflicts(self, members: list[int], monitor: Monitor) -> bool:
+        return infeasibility.is_infeasible(self.part(members), monitor)
 
-    def irreducible(self) -> list[int]:
-        members, weights = self.members, infeasibility.certificate(self.program)
-        if weights is not None:
-            members = self._suspects(weights)
-        elif not (len(self.program.rows.integer) and self.conflicts(members)):
-            return []
-        if not (needed := sorted(infeasibility.deletion_filter(members, self._warm_test(members)))):
+    def _surely(self, test: Test, members: list[int]) -> bool | None:
+        """None if a share of the time does not tell. No hard test may use it all."""
+        with contextlib.suppress(LimitReached), self.monitor.share(_SHARES) as own:
+            own.check()
+            return test(members, own)
+        return None
+
+    def irreducible(self, is_infeasible: bool = False) -> list[int]:
+        """The caller may know that all the members conflict."""
+        members = self.members
+        try:
+            if (weights := infeasibility.certificate(self.program, self.monitor)) is not None:
+                members = self._suspects(weights)
+            elif not len(self.program.rows.integer):
+                return []
+            elif not (is_infeasible or self.conflicts(members, self.monitor)):
+                return []
+        except LimitReached:
+            if not is_infeasible:
+                raise PerspectiveError("the time ran out before any conflict was proved") from None
+        test = functools.partial(self._surely, self._warm_test(members))
+        needed, self.is_sure = infeasibility.deletion_filter(members, test)
+        if not needed:
             raise PerspectiveError("the variables' own bounds and integrality leave no point")
-        return needed
+        return sorted(needed)
 
-    def _warm_test(self, pool: list[int]) -> Callable[[list[int]], bool]:
+    def _warm_test(self, pool: list[int]) -> Test:
         """`conflicts` for subsets of the pool. Leaving out a scalar linear member is a re-solve."""
         is_plain = row_switches.can_switch(self.program)
         scalars = [k for k in pool if is_plain[self.rows_of(k)].tolist() == [True]]
@@ -85,9 +126,9 @@ class System:
         def switches(*others: int) -> row_switches.RowSwitches:
             return row_switches.RowSwitches(self.part([*scalars, *others]), np.arange(len(scalars)))
 
-        def conflicts(members: list[int]) -> bool:
+        def conflicts(members: list[int], monitor: Monitor) -> bool:
             others = (k for k in members if not is_scalar[k])
-            return switches(*others).is_infeasible(np.isin(scalars, members))
+            return switches(*others).is_infeasible(np.isin(scalars, members), monitor)
 
         return conflicts
 
@@ -97,26 +138,14 @@ class System:
         totals = sums(np.repeat(self.members, sizes), weights[: self._own], len(self.members))
         ranked: list[int] = np.argsort(-totals, kind="stable").tolist()
         heavy = ranked[: np.count_nonzero(totals)]
-        return heavy if self.conflicts(heavy) else ranked
+        return heavy if self._surely(self.conflicts, heavy) else ranked
 
     def rows_that_matter(self) -> list[Ints]:
         """For each member of an infeasible system, those of its rows that a proof needs."""
-        weights = infeasibility.certificate(self.program)
-        is_used = np.ones(self.program.rows.map.size, bool)
-        if weights is not None:
-            is_used[: self._own] = weights[: self._own] > 0
-            if not infeasibility.is_infeasible(
-                infeasibility.with_rows(self.program, is_used.nonzero()[0])
-            ):
-                is_used[:] = True
+        program, is_used = self.program, np.ones(self.program.rows.map.size, bool)
+        with contextlib.suppress(LimitReached), self.monitor.share(_SHARES) as own:
+            if (weights := infeasibility.certificate(program, own)) is not None:
+                rows = np.flatnonzero((weights > 0) | (np.arange(len(weights)) >= self._own))
+                if infeasibility.is_infeasible(infeasibility.with_rows(program, rows), own):
+                    is_used = np.isin(np.arange(len(weights)), rows)
         return [is_used[self.rows_of(member)].nonzero()[0] for member in self.members]
-
-    def least_excess(self, member: int) -> float | None:
-        """By how much its one row must be off, if the other members hold. None if they cannot."""
-        (row,), rows = self.rows_of(member), self.program.rows.map
-        rest = infeasibility.with_rows(self.program, np.delete(np.arange(rows.size), row))
-        if infeasibility.is_infeasible(rest):
-            return None
-        c = rows.adjoint(1.0 * (np.arange(rows.size) == row), len(rest.c))
-        found = infeasibility.solve(replace(rest, c=c, offset=float(rows.offset[row])))
-        return None if found.x is None else found.value

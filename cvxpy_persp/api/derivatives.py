@@ -78,7 +78,9 @@ def _last_solve(problem: cp.Problem, name: str) -> "Solved":
     if session.is_compiled_answer and (compiled := session.compiled):
         found = compiled.plan.check
         return Solved(compiled.read, session.values, found.x, found.y).tightened()
-    read = ParametricProblem(problem, session.values, session.answer.primal_vars)
+    read = ParametricProblem(
+        problem, session.values, session.answer.primal_vars, session.is_relaxed
+    )
     return Solved.afresh(read, session.values)
 
 

@@ -7,11 +7,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_persp.api import hand_over
+from cvxpy_persp.api import diagnosis, hand_over, prices
 from cvxpy_persp.api.call import PLAIN_CALL
-from cvxpy_persp.api.diagnosis import diagnose
 from cvxpy_persp.core.errors import OutsideClassError, PerspectiveError
 from cvxpy_persp.core.model import Model
+from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.program import Program, Terms
 from cvxpy_persp.engines import selection
 from cvxpy_persp.presolve.presolver import Presolved
@@ -19,6 +19,7 @@ from cvxpy_persp.reduction.cvxpy_chains import RealForm, default_solver
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 from cvxpy_persp.reduction.quoting import quote
 from cvxpy_persp.reduction.user_names import UserNames
+from cvxpy_persp.solver.scenarios.structure import Structure
 
 _ACCEPTED = (
     "The method takes piecewise linear terms (abs, pos, max, norm1, ...), norms, squares, huber, "
@@ -38,17 +39,20 @@ class _Text(str):
 def explain(prob: cp.Problem) -> str:
     """What was recognised and which engine would run, or what is in the way.
 
-    After a solve that ended infeasible or unbounded it also says why, which takes a few solves.
+    After a solve it also says which constraints bind, or why there is no optimum. It gives itself a
+    few seconds.
     """
+    monitor = Monitor(diagnosis.SECONDS)
     try:
         program = (reduction := PerspectiveReduction()).read(prob)
-        presolved = None if program.ratio else reduction.presolve()
+        presolved = None if program.ratio else reduction.presolve(program)
     except OutsideClassError as error:
         return _Text(_outside(prob, str(error)))
     except (PerspectiveError, cp.error.ParameterError) as error:
         return _Text(f"Cannot be solved as it stands: {str(error).rstrip('.')}.")
-    lines = _of_model(reduction, presolved) if presolved else _of_ratio(program)
-    return _Text("\n".join(lines + diagnose(prob)))
+    with monitor.share(3) as own:
+        lines = _of_model(reduction, presolved, own) if presolved else _of_ratio(program)
+    return _Text("\n".join(lines + prices.binding(prob) + diagnosis.diagnose(prob, monitor)))
 
 
 def _outside(prob: cp.Problem, reason: str) -> str:
@@ -80,7 +84,7 @@ def _smooth_terms(every: Sequence[Terms]) -> list[str]:
     ]
 
 
-def _of_model(reduction: PerspectiveReduction, presolved: Presolved) -> list[str]:
+def _of_model(reduction: PerspectiveReduction, presolved: Presolved, monitor: Monitor) -> list[str]:
     model = presolved.model
     p = model.polyhedron
     lines = [f"Recognised: {_kind(model)}.", f"  objective  {_objective(model)}"]
@@ -92,18 +96,23 @@ def _of_model(reduction: PerspectiveReduction, presolved: Presolved) -> list[str
         f"  variables  {variables:,} ({len(model.integer):,} integer), with {bounds:,} bounds",
         f"  rows       {len(p.row_lo):,} ({equalities:,} with equality)",
     ]
+    if tall := Structure.of(presolved.program):
+        return [
+            *lines,
+            f"  method     summaries of {tall.count:,} scenarios, with a band near the kinks",
+        ]
     names = UserNames(reduction.reader, presolved)
-    return lines + [f"  {heading:11}{line}" for heading, line in _method(model, names)]
+    return lines + [f"  {heading:11}{line}" for heading, line in _method(model, names, monitor)]
 
 
-def _method(model: Model, names: UserNames) -> list[tuple[str, str]]:
+def _method(model: Model, names: UserNames, monitor: Monitor) -> list[tuple[str, str]]:
     """Headings and their lines."""
     if not len(model.integer):
         return [("engine", "{} ({})".format(*selection.rank(model)[0]))]
     # Imported on demand, because it loads the compiler.
     from cvxpy_persp.integer.branch_and_bound import describe
 
-    return describe(model, names)
+    return describe(model, names, monitor)
 
 
 def _kind(model: Model) -> str:

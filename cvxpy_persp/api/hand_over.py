@@ -42,7 +42,7 @@ def hand_over(problem: cp.Problem, call: Call, reason: str) -> float:
     notes = [] if is_engine else [f"hands this problem to {name}: {reason}"]
     notes += [f"cannot pass {' or '.join(lost)} on to {name}, which runs without"] * bool(lost)
     if notes:
-        warnings.warn(f"cvxpy-persp {'. It '.join(notes)}.", stacklevel=4)
+        warnings.warn(f"cvxpy-persp {'. It '.join(notes)}.", stacklevel=5)
     for key, value in call.foreign.items():  # some solvers take their options in a dictionary
         is_group = isinstance(value, dict) and isinstance(limits.get(key), dict)
         limits[key] = limits[key] | value if is_group else value

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -29,6 +30,7 @@ from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 from cvxpy_persp.reduction.user_names import UserNames
 from cvxpy_persp.result import Stats
 from cvxpy_persp.solver.dispatch import Solver
+from cvxpy_persp.solver.prices import prices_at
 
 
 def solve(
@@ -42,6 +44,11 @@ def solve(
         call = PLAIN_CALL
         if given or solver is not None or verbose or not warm_start:
             call = Call.of(dict(given, solver=solver, warm_start=warm_start, verbose=verbose))
+    return answer_call(problem, call)
+
+
+def answer_call(problem: cp.Problem, call: Call) -> float:
+    with as_solver_errors():
         if call.standard.get("enforce_dpp") and not cvx.is_dpp(problem):
             raise cp.error.DPPError("enforce_dpp is set, and the problem is not DPP.")
         try:
@@ -56,6 +63,8 @@ def solve(
             with contextlib.suppress(OutsideClassError):
                 _solve(real.problem, call)
                 return real.unpack()
+        if call.options.relax and cvx.has_integers(problem.objective, problem.constraints):
+            raise OutsideClassError(f"{reason}, and no other solver takes relax=True")
         return hand_over(problem, call, reason)
 
 
@@ -76,7 +85,7 @@ def _solve(problem: cp.Problem, call: Call) -> float:
     if allows_plan(options) and (answer := session.solve_compiled(monitor)):
         cvx.store_solution(problem, answer)
     else:
-        answer = _solve_the_long_way(problem, session, options, monitor)
+        answer = _solve_the_long_way(problem, session, options, monitor, call.wants_duals)
     sessions[problem], session.answer = session, answer
     value: float = answer.opt_val
     return value
@@ -91,14 +100,17 @@ def _require_fit(problem: cp.Problem, call: Call) -> None:
 
 
 def _solve_the_long_way(
-    problem: cp.Problem, session: Session, options: Options, monitor: Monitor
+    problem: cp.Problem, session: Session, options: Options, monitor: Monitor, wants_duals: bool
 ) -> cvx.Answer:
     if not options.warm_start:
         session.solver = Solver()
     reduction, solver, start = session.reduction, session.solver, None
     with deadline.enforced(monitor if _may_stop_reading(problem, options) else None):
         program = reduction.read(problem)
-        presolved = None if program.ratio or solver.is_tall(program) else reduction.presolve()
+        program = program.relaxed() if options.relax else program
+        presolved = (
+            None if program.ratio or solver.is_tall(program) else reduction.presolve(program)
+        )
     has_integers, recognised = len(program.rows.integer) > 0, monitor.seconds
     # A supplied point matters only where the search may stop short of the optimum.
     if options.warm_start and (has_integers or options.time_limit < math.inf or options.callback):
@@ -108,10 +120,12 @@ def _solve_the_long_way(
     outcome = solver.solve(program, options, monitor, start, presolved)
     result, stats = outcome.result, outcome.stats
     session.note_long_way(outcome, allows_plan(options))
-    session.was_interrupted = monitor.was_interrupted
+    session.was_interrupted, session.is_relaxed = monitor.was_interrupted, options.relax
     if result.status == Status.LIMIT and result.x is None:
         kind = InterruptedSolveError if monitor.was_interrupted else PerspectiveError
         raise kind(_no_point(stats, monitor.seconds, has_integers))
+    if has_integers and outcome.x is not None and wants_duals and not monitor.was_interrupted:
+        outcome = replace(outcome, multipliers=prices_at(program, outcome.x, monitor))
     solution = reduction.invert(outcome)
     solution.attr = cvx.solver_attributes(
         recognised, monitor.seconds - recognised, stats.qps, stats
@@ -129,7 +143,7 @@ def _solve_the_long_way(
     if result.status == Status.INACCURATE:
         worst = result.residuals.worst if result.residuals else 0.0
         error = f", with a relative error of {worst:.1e} or more" if worst else ""
-        warnings.warn(f"cvxpy-persp: the solution may be inaccurate{error}.", stacklevel=5)
+        warnings.warn(f"cvxpy-persp: the solution may be inaccurate{error}.", stacklevel=6)
     return solution
 
 

@@ -13,6 +13,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from cvxpy_persp.core import debug
 from cvxpy_persp.core.arrays import Floats
@@ -24,6 +25,7 @@ from cvxpy_persp.engines.interior.plan import has_kernels
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.compiled_problem import CompiledProblem
 from cvxpy_persp.reduction.jacobians import Values
+from cvxpy_persp.reduction.linear_atoms import dense
 from cvxpy_persp.reduction.perspective_reduction import PerspectiveReduction
 from cvxpy_persp.result import Progress, Stats, relative_gap
 from cvxpy_persp.solver.dispatch import Solver
@@ -41,6 +43,7 @@ def allows_plan(options: Options) -> bool:
     """No option may ask for an engine, for a search, or to watch one."""
     is_free = options.qp_solver == "auto" and options.algorithm == "exact" and options.warm_start
     is_watched = options.verbose or options.callback or options.time_limit < _LEAST_TIME_LIMIT
+    is_free = is_free and not options.relax
     return is_free and not is_watched and options.tol is None and options.t0 is None
 
 
@@ -51,7 +54,7 @@ class Session:
         self.reduction, self.solver = PerspectiveReduction(), Solver()
         self.values: Values | None = None  # at the last solve
         self.answer: Any = None  # that the problem got
-        self.was_interrupted = False
+        self.was_interrupted = self.is_relaxed = False
         self.compiled: CompiledProblem | None = None
         self.is_compiled_answer = False  # the last answer came from it
         self._ids = list(map(id, self.parts.constraints))
@@ -122,6 +125,19 @@ def _risks(flat: Flat, monomials: Floats, x: Floats) -> tuple[float, ...]:
 
 # They are kept beside the problems, which can then still be copied.
 sessions: weakref.WeakKeyDictionary[Any, Session] = weakref.WeakKeyDictionary()
+
+
+def is_current(problem: Any) -> bool:
+    """Whether it holds our last answer, and its Parameters still have the values of that solve."""
+    session = sessions.get(problem)
+    if session is None or session.values is None or not cvx.holds(problem, session.answer):
+        return False
+    now = {parameter.id: cvx.parameter_value(parameter) for parameter in cvx.parameters_of(problem)}
+    return session.is_of(problem) and all(
+        now[key] is not None and np.array_equal(dense(now[key]), dense(value))
+        for key, value in session.values.items()
+        if key in now
+    )
 
 
 def pass_engines_on(old: Any, new: Any) -> None:

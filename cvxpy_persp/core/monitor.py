@@ -89,6 +89,13 @@ class Monitor:
                 self.interrupt()
 
     @contextmanager
+    def share(self, solves: float) -> Iterator["Monitor"]:
+        """For the first of so many solves, with its share of the time that is left."""
+        with self.part() as own:
+            own.time_limit, own.log = self.seconds + self.seconds_left / solves, self.log
+            yield own
+
+    @contextmanager
     def hiding_values(self) -> Iterator[None]:
         """For a search on another objective than the user's, who may still watch and stop it."""
         before, self._hides_values = self._hides_values, True
@@ -118,6 +125,9 @@ class Monitor:
     def note(self, message: str) -> None:
         if self.log:
             self.log.note(message)
+
+    def shown(self, model: Model, value: float) -> float:
+        return self._unit * model.as_user_sees(value)
 
     def report(self, model: Model, t: float, value: float, bound: float) -> None:
         if self._hides_values:

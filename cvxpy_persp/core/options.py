@@ -41,6 +41,7 @@ class Options:
     threads: int | None = None
     executor: Any = None
     callback: Callable[[Progress], object] | None = None
+    relax: bool = False
     warm_start: bool = True
     verbose: bool = False
 
@@ -56,6 +57,8 @@ def parse_options(given: dict[str, Any]) -> Options:
             kind, wanted, zero_is_allowed = _NUMBERS[name]
             if not isinstance(value, kind) or not (0 <= value if zero_is_allowed else 0 < value):
                 raise BadDataError(f"{name} must be {wanted}, not {value!r}")
+        if name == "relax" and value not in (True, False):
+            raise BadDataError(f"relax must be True or False, not {value!r}")
         if name == "callback" and not callable(value):
             raise BadDataError(f"callback must be a function, not {value!r}")
         if name == "executor" and not hasattr(value, "scheduler_info"):

@@ -267,7 +267,8 @@ class Program:
         """With further variables, at these costs."""
         rows, ones = self.rows, np.ones(len(cost))
         rows = replace(rows, lo=np.append(rows.lo, lo * ones), hi=np.append(rows.hi, hi * ones))
-        return replace(self, c=np.append(self.c, cost), rows=rows)
+        ratio = self.ratio and self.ratio._replace(d=np.append(self.ratio.d, 0 * ones))
+        return replace(self, c=np.append(self.c, cost), rows=rows, ratio=ratio)
 
     def without_objective(self) -> "Program":
         return replace(self, c=np.zeros(len(self.c)), offset=0.0, ratio=None)

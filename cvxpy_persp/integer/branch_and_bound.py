@@ -46,12 +46,15 @@ def branch_and_bound(
     return prepared.undo(_search(prepared.model, engine_name, options, monitor, start))
 
 
-def describe(model: Model, names: Names) -> list[tuple[str, str]]:
+def describe(model: Model, names: Names, monitor: Monitor) -> list[tuple[str, str]]:
     """What a solve with the default options would print. That takes the hull's root."""
     if (prepared := preparation.prepare(symmetry.Ordered.of(model).model)) is None:
         return [("nodes", "none: the bounds that the rows imply leave no point")]
     engine = selection.for_tree(model, "auto").name
-    return Planner(prepared.model, engine, Options(), Monitor().quiet()).describe(names)
+    try:
+        return Planner(prepared.model, engine, Options(), monitor).describe(names)
+    except LimitReached:
+        return [("nodes", "undecided: the root takes long. `verbose=True` will tell")]
 
 
 def _search(

@@ -8,6 +8,7 @@ from typing import cast
 
 import numpy as np
 
+from cvxpy_persp.continuous.routing import ContinuousRoute
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.model import Model
@@ -133,11 +134,15 @@ class Planner:
         for heading, line in self.describe(monitor.names) if monitor.log else ():
             monitor.note(f"{'QP engine' if heading == 'engine' else heading.capitalize()}: {line}")
         if isinstance(hull, SolvedRoot):
+            if hull.probe:
+                self._note_gain(hull.probe.root.estimate, "each block's hull")
             return Plan(hull.root, hull.relaxation, _HULL_ENGINE), hull.probe
         root = Root.unsolved(self._lowered, self._engine, self._options)
         if root.model.smooth:
             return self._with_smooth_terms(root)
         if self._cuts and (cuts := CutRelaxation.with_own_root(root, self._cuts, monitor)):
+            if not root.model.is_linear:
+                self._note_gain(cuts[0].bound, "cuts")
             return Plan(*cuts), None
         plan, kept = _on_continuous_root(root, monitor)
         if isinstance(plan, Plan) and not plan.relaxation.is_compiled:
@@ -148,6 +153,16 @@ class Planner:
                 way = plan.relaxation.name
                 monitor.note(f"Nodes: {way}, since simplex did not finish the root")
         return plan, kept
+
+    def _note_gain(self, bound: float, means: str) -> None:
+        """Only a log needs the plain bound, so its solve is not counted."""
+        monitor, model = self._monitor, self._model
+        with contextlib.suppress(NumericalError):
+            if monitor.log and (plain := ContinuousRoute().solve(model, monitor.quiet())).duals:
+                plainly, strongly = (monitor.shown(model, own) for own in (plain.bound, bound))
+                monitor.note(
+                    f"Root: {plainly:.7g} with the integers relaxed, {strongly:.7g} with {means}"
+                )
 
     def _with_smooth_terms(self, root: Root) -> tuple[Plan | Result, object]:
         """Their quadratic model and their first tangents are taken at a continuous solution."""
@@ -170,6 +185,7 @@ class Planner:
                 return Plan(replace(root, bound=bound), plan.relaxation), kept
         if name := CutRelaxation.describe(model, root.options):
             if cuts := CutRelaxation.with_own_root(root, name, monitor):
+                self._note_gain(cuts[0].bound, "cuts")
                 return Plan(*cuts), None
         if solved is None and not np.isfinite(tightening.implied_bounds(model)).all():
             raise NumericalError("no engine solves the continuous relaxation")

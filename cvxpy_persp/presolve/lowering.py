@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpy_persp.core.affine import Entries
 from cvxpy_persp.core.arrays import Floats, Ints, peak
 from cvxpy_persp.core.column_costs import NO_COSTS, ColumnCosts
+from cvxpy_persp.core.groups import ranges
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.polyhedron import Polyhedron, RowMatrix
 from cvxpy_persp.core.risk_map import RiskMap
@@ -158,17 +160,10 @@ def with_segments(model: Model, before: Lowering | None = None) -> Lowering:
     hi[segment - 1], lo[segment] = start, 0.0
     hi[segment] -= start
 
-    # T_h = constant_h + slopes_h'(its column's segments): -down before its point, and up after.
-    counts = np.diff(place)[costs.column]
-    ends = np.append(0, np.cumsum(counts))
-    term = np.repeat(np.arange(costs.count), counts)
-    column = np.arange(ends[-1]) + (place[costs.column] - ends[:-1])[term]
-    values = np.where(column < segment[term], -costs.down[term], costs.up[term])
-    slopes = sp.csr_array((values, column, ends), shape=(costs.count, len(source)))
     constant = costs.down * start + _values_at(costs, start)
     matrix, m = p.matrix.csr[:, source], len(p.row_lo)
     if len(costs.shares[0]):
-        matrix = matrix + _matrix([costs.shares], (m, costs.count)) @ slopes
+        matrix = matrix + _matrix([_slopes(costs, place, *costs.shares)], matrix.shape)
     matrix.sort_indices()
 
     old = before.model if before and np.array_equal(before.source, source) else None
@@ -179,15 +174,36 @@ def with_segments(model: Model, before: Lowering | None = None) -> Lowering:
     same_risk = old and before and before.original.risk is model.risk
     risk = old.risk if old and same_risk else _repeated(model.risk, source)
     epigraphs = np.where(model.risks.epigraph >= 0, place[model.risks.epigraph], -1)
+    every = np.arange(costs.count)
+    _, columns, slopes = _slopes(costs, place, 0 * every, every, costs.weight)
     lowered = replace(
         model,
-        c=model.c[source] + costs.weight @ slopes,
+        c=model.c[source] + np.bincount(columns, slopes, len(source)),
         risks=replace(model.risks, map=risk, epigraph=epigraphs),
         polyhedron=Polyhedron(rows, p.row_lo, p.row_hi - costs.in_rows(constant, m), lo, hi),
         costs=NO_COSTS,
         offset=model.offset + float(costs.weight @ constant),
     )
     return Lowering(model, lowered, source)
+
+
+def _slopes(costs: ColumnCosts, place: Ints, row: Ints, term: Ints, weight: Floats) -> Entries:
+    """Of these weighted terms in these rows: -down on the segments before a point, and up after."""
+    pairs, pair = np.unique(row * len(place) + costs.column[term], return_inverse=True)
+    pair_row, pair_column = np.divmod(pairs, len(place))
+    counts = np.diff(place)[pair_column]
+    owner, columns = ranges(place[pair_column], counts)
+    first_after = (
+        (np.cumsum(counts) - counts)[pair] + term + 1 + (costs.column - place[costs.column])[term]
+    )
+    rising = np.bincount(first_after, weight * costs.up[term], len(owner))
+    falling = np.bincount(first_after - 1, weight * costs.down[term], len(owner))
+    # Running totals within each pair, by doubling, so that no pair rounds another's.
+    for step in 2 ** np.arange(int(counts.max(initial=1) - 1).bit_length()):
+        is_same = owner[step:] == owner[:-step]
+        rising[step:] += is_same * rising[:-step]
+        falling[:-step] += is_same * falling[step:]
+    return pair_row[owner], columns, rising - falling
 
 
 def _values_at(costs: ColumnCosts, points: Floats) -> Floats:

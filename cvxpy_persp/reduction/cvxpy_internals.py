@@ -332,6 +332,19 @@ def whole_entries(variable: Any) -> Any:
     return np.concatenate([np.zeros(0, int), *(integer_entries(variable, k) for k in kinds)])
 
 
+def binary_entries(variable: Any) -> Any:
+    """Those that are boolean, or integer with bounds of their own within 0 and 1."""
+    ends = variable.bounds or (None, None)
+    is_data = all(isinstance(end, np.ndarray | float | int) for end in ends)
+    lo, hi = (
+        np.broadcast_to(end if is_data else np.nan, variable.shape).ravel("F") for end in ends
+    )
+    is_binary = (lo >= 0) & (hi <= 1)
+    if kind := variable.attributes["boolean"]:
+        is_binary[slice(None) if np.isscalar(kind) else integer_entries(variable, "boolean")] = True
+    return np.intersect1d(whole_entries(variable), np.flatnonzero(is_binary))
+
+
 def has_integers(objective: Any, constraints: list[Any]) -> bool:
     """CVXPY's `is_mixed_integer` overlooks finite sets."""
     variables = (v for part in (objective, *constraints) for v in part.variables())

@@ -17,11 +17,13 @@ from cvxpy_persp.sensitivity.conditions import Conditions
 
 class ParametricProblem:
     @np.errstate(all="ignore")
-    def __init__(self, problem: Any, values: Values, held: dict[int, Any] | None = None) -> None:
-        """Integer variables have the values `held`, by id. `monomials` are those of `values`."""
+    def __init__(
+        self, problem: Any, values: Values, held: dict[int, Any] | None = None, relax: bool = False
+    ) -> None:
+        """Integer variables have the values `held`, by id, unless they `relax`."""
         walker = SymbolicWalker(values)
         reader = ProgramReader(problem.objective, problem.constraints, walker)
-        symbolic, inputs = walker.symbolic(reader.read())
+        symbolic, inputs = walker.symbolic(reader.read().relaxed() if relax else reader.read())
         fixed = walker.columns.current_values(lambda v: held.get(v.id)) if held else None
         self.flat, self.monomials = Flat(symbolic, fixed), symbolic.monomials(inputs)
         self.sources, self.unpacker = walker.sources, Unpacker(reader, self.flat.place)

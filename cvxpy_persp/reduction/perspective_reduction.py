@@ -61,15 +61,15 @@ class PerspectiveReduction(Reduction):
         return self.program
 
     @np.errstate(all="ignore")
-    def presolve(self) -> Presolved:
-        """Of the program that was last read."""
+    def presolve(self, program: Program) -> Presolved:
+        """Of the program that was last read, or of its relaxation."""
         before, self._presolved = self._presolved, None
-        self._presolved = presolve(self.program, before, self._keep_variables)
+        self._presolved = presolve(program, before, self._keep_variables)
         return self._presolved
 
     def apply(self, problem: Any) -> tuple[Model, Presolved]:
         require_qps(self.read(problem))
-        presolved = self.presolve()
+        presolved = self.presolve(self.program)
         return presolved.model, presolved
 
     def invert(self, solution: Outcome, inverse_data: Any = None) -> Answer:

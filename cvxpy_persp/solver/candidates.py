@@ -17,6 +17,8 @@ from cvxpy_persp.engines import selection
 from cvxpy_persp.presolve.presolver import Presolved, presolve
 from cvxpy_persp.solver.model_solver import ModelSolver, stats_of
 from cvxpy_persp.solver.outcome import Outcome
+from cvxpy_persp.solver.scenarios.search import Search
+from cvxpy_persp.solver.scenarios.structure import Structure
 
 
 @np.errstate(all="ignore")  # the check judges what comes of an overflow
@@ -72,5 +74,12 @@ def _postsolved(presolved: Presolved, result: Result) -> tuple[Floats, Floats | 
 @debug.suspended()
 def aside(program: Program, monitor: Monitor) -> Outcome:
     """On this monitor's clock, unseen by the user."""
-    options, presolved = Options(threads=1), presolve(program)
-    return solve_presolved(ModelSolver(), program, presolved, options, monitor.quiet(), None)
+    options, monitor = Options(threads=1), monitor.quiet()
+    found = (tall := Structure.of(program)) and Search(_as_a_whole).run(tall, options, monitor)
+    return found or _as_a_whole(program, options, monitor, None)
+
+
+def _as_a_whole(
+    program: Program, options: Options, monitor: Monitor, start: Floats | None
+) -> Outcome:
+    return solve_presolved(ModelSolver(), program, presolve(program), options, monitor, start)

@@ -1,6 +1,5 @@
 """The one way in for a program: presolve, the engines, postsolve, and attempts until it passes."""
 
-import contextlib
 from dataclasses import replace
 from functools import partial
 
@@ -9,7 +8,6 @@ import numpy as np
 from cvxpy_persp.check.rotated_cones import RotatedCones
 from cvxpy_persp.core import debug
 from cvxpy_persp.core.arrays import Floats
-from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.program import Program
@@ -91,13 +89,6 @@ class Solver:
             )
         return self._tall is not None
 
-    def _by_bands(self, program: Program, options: Options, monitor: Monitor) -> Outcome | None:
-        """If the program is tall, and its summaries settle."""
-        if self.is_tall(program) and self._tall:
-            with contextlib.suppress(NumericalError):
-                return self._bands.run(self._tall, options, monitor)
-        return None
-
     def _candidate(
         self,
         program: Program,
@@ -107,12 +98,9 @@ class Solver:
         is_plain: bool,
         presolved: Presolved | None = None,
     ) -> Outcome:
-        if (
-            presolved is None
-            and not is_plain
-            and (found := self._by_bands(program, options, monitor))
-        ):
-            return found
+        if presolved is None and not is_plain and self.is_tall(program) and self._tall:
+            if found := self._bands.run(self._tall, options, monitor):
+                return found
         if presolved is None:
             before, self._presolved = self._presolved, None
             with np.errstate(all="ignore"):

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxpy_persp.core.affine import Affine, total
 from cvxpy_persp.core.arrays import Flags, Ints
-from cvxpy_persp.core.monitor import Monitor
+from cvxpy_persp.core.monitor import LimitReached, Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.program import Program
 from cvxpy_persp.core.solution import Status
@@ -47,12 +47,14 @@ class RowSwitches:
             Options(qp_solver="simplex" if is_lp else "auto"),
         )
 
-    def is_infeasible(self, is_on: Flags) -> bool:
+    def is_infeasible(self, is_on: Flags, monitor: Monitor) -> bool:
         p = self._model.polyhedron
         lo, hi = p.lo.copy(), p.hi.copy()
         hi[self._columns] = np.where(is_on, 0.0, np.inf)
         lo[self._columns] = np.where(is_on, 0.0, -np.inf)
         result, _ = self._solver.solve(
-            self._model.with_bounds(lo, hi), self._options, Monitor(), None
+            self._model.with_bounds(lo, hi), self._options, monitor.quiet(), None
         )
+        if result.status == Status.LIMIT:
+            raise LimitReached
         return result.status == Status.INFEASIBLE

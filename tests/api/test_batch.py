@@ -1,3 +1,6 @@
+import base64
+import pickle
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -172,3 +175,31 @@ def test_a_batch_keeps_to_the_cores_that_the_process_may_use(monkeypatch):
     monkeypatch.setattr("os.sched_getaffinity", lambda _: {0, 1, 2}, raising=False)
     problem, _, values = accounts()
     assert BatchRun(problem, Instances.of(problem, values), {}).threads == 3
+
+
+RELEASED_RESULT = (
+    "gASVrwEAAAAAAACMFWN2eHB5X3BlcnNwLmFwaS5iYXRjaJSMC0JhdGNoUmVzdWx0lJOUKYGUfZQojAV2YWx1ZZSMFm51"
+    "bXB5Ll9jb3JlLm11bHRpYXJyYXmUjAxfcmVjb25zdHJ1Y3SUk5SMBW51bXB5lIwHbmRhcnJheZSTlEsAhZRDAWKUh5RS"
+    "lChLAUsBhZRoCYwFZHR5cGWUk5SMAmY4lImIh5RSlChLA4wBPJROTk5K/////0r/////SwB0lGKJQwgAAAAAAAD4P5R0"
+    "lGKMBnN0YXR1c5RoCGgLSwCFlGgNh5RSlChLAUsBhZRoEowDVTI0lImIh5RSlChLA2gWTk5OS2BLBEsIdJRiiUNgbwAA"
+    "AHAAAAB0AAAAaQAAAG0AAABhAAAAbAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA"
+    "AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAlHSUYowKX3NvbHV0aW9uc5R9lEsHaAhoC0sAhZRoDYeUUpQoSwFLAUsChpRo"
+    "FYlDEAAAAAAAAPA/AAAAAAAAAECUdJRic3ViLg=="
+)
+
+
+def test_a_released_result_loads_whole():
+    result = pickle.loads(base64.b64decode(RELEASED_RESULT))
+    assert repr(result) == "BatchResult(1 optimal)" and result.value.tolist() == [1.5]
+    assert result[cp.Variable(2, var_id=7)].tolist() == [[1, 2]]
+    assert np.isnan([result.bound, result.gap]).all()
+
+
+@pytest.mark.parametrize("integer", [False, True])
+def test_bounds_and_gaps(integer):
+    x, budget = cp.Variable(3, integer=integer), cp.Parameter()
+    problem = cp.Problem(cp.Maximize(5 - cp.norm(x - 0.3)), [cp.sum(x) <= budget, x >= 0])
+    result = solve_batch(problem, {budget: [0.5, 2, -1]})
+    assert result.bound[:2] == pytest.approx(result.value[:2], rel=1e-4)
+    assert (result.bound >= result.value).all() and (result.gap[:2] <= 1e-4).all()
+    assert result.bound[2] == -np.inf

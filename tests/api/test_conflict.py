@@ -65,7 +65,7 @@ def test_a_conflict_among_many_constraints_takes_few_solves(monkeypatch):
     caps = [cp.sum(x[rng.choice(300, 10, replace=False)]) <= 0.1 for _ in range(150)]
     planted = [cp.sum(x) == 1, cp.sum(x[:150]) >= 0.6, cp.sum(x[150:]) >= 0.5]
     solves, original = [], infeasibility.solve
-    monkeypatch.setattr(infeasibility, "solve", lambda p: solves.append(p) or original(p))
+    monkeypatch.setattr(infeasibility, "solve", lambda *a: solves.append(a) or original(*a))
     found = conflict(cp.Problem(cp.Minimize(cp.norm(x)), caps[:70] + planted + caps[70:]))
     assert list(map(id, found)) == list(map(id, planted)) and len(solves) <= 10
 
@@ -74,7 +74,7 @@ def test_a_conflict_that_needs_every_cap_is_confirmed_by_re_solves(monkeypatch):
     x = cp.Variable(120, nonneg=True)
     constraints = [cp.sum(x) == 1, *(x[k] + x[k + 60] <= 0.016 for k in range(60)), x <= 0.5]
     cold, original = [], infeasibility.solve
-    monkeypatch.setattr(infeasibility, "solve", lambda p: cold.append(p) or original(p))
+    monkeypatch.setattr(infeasibility, "solve", lambda *a: cold.append(a) or original(*a))
     found = conflict(cp.Problem(cp.Minimize(cp.norm(x)), constraints))
     assert list(map(id, found)) == list(map(id, constraints[:-1])) and len(cold) <= 5
 

@@ -223,3 +223,18 @@ def test_ctrl_c_keeps_the_best_point():
 def test_a_model_that_the_presolve_of_highs_1_14_gets_wrong():
     x, z = cp.Variable(bounds=[0, 10]), cp.Variable(integer=True, bounds=[0, 10])
     assert solve(cp.Problem(cp.Minimize(2 * x + 3 * z), [x + z >= 4.5])) == pytest.approx(9)
+
+
+def test_a_fair_roster_whose_bound_needs_whole_numbers():
+    works = cp.Variable((12, 14), boolean=True)
+    shifts = cp.sum(works, axis=1)
+    problem = cp.Problem(cp.Minimize(cp.max(shifts) - cp.min(shifts)), [cp.sum(works, axis=0) == 5])
+    assert solve(problem, time_limit=60) == pytest.approx(1) and problem.status == cp.OPTIMAL
+
+
+@pytest.mark.parametrize("unit", [1, 3, 0.25])
+def test_costs_that_are_whole_multiples_close_a_gap_below_one_of_them(unit):
+    z = cp.Variable(41, boolean=True)  # a cover of an odd cycle, whose relaxation has 20.5
+    problem = cp.Problem(cp.Minimize(unit * cp.sum(z)), [z + z[np.roll(range(41), 1)] >= 1])
+    assert solve(problem, qp_solver="simplex", mip_gap=0) == 21 * unit == stats(problem).bound
+    assert stats(problem).nodes < 30

@@ -1,5 +1,7 @@
 """Column costs as rows, cones and segments."""
 
+import tracemalloc
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -49,3 +51,15 @@ def test_an_entry_that_stays_on_its_kink_costs_no_pivot():
     problem = cp.Problem(cp.Maximize(a @ w - 5 * cp.norm(w)), [cp.norm1(w) <= 1])
     solve(problem, qp_solver="simplex")
     assert stats(problem).pivots <= 2 * np.count_nonzero(w.value) < 400
+
+
+def test_very_many_kinks_of_one_variable_take_little_memory():
+    points, x = np.random.default_rng(0).normal(size=2501), cp.Variable()
+    problem = cp.Problem(cp.Minimize(cp.norm1(x - points)), [cp.sum(cp.pos(x - points)) <= 1e4])
+    model = model_of(problem)
+    tracemalloc.start()
+    lowering.with_segments(model)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    solve(problem, qp_solver="simplex")
+    assert peak < 5e6 and x.value == pytest.approx(np.median(points))

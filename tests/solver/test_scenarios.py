@@ -24,7 +24,7 @@ def with_variables(R, x):
 
 
 def two_rows(R, x):
-    d = cp.Variable(ROWS)
+    d = cp.Variable(ROWS, nonneg=True)
     return cp.sum(d) / ROWS, [d >= R @ x, d >= -R @ x]
 
 
@@ -38,6 +38,16 @@ def shortfalls(R, x):
     return cp.norm(u) / ROWS**0.5, [u >= -R @ x]
 
 
+def named(R, x):
+    loss = cp.Variable(ROWS)
+    return cp.cvar(loss, 0.9), [2 * loss == -2 * R @ x]
+
+
+def under_an_atom(R, x):
+    u = cp.Variable(ROWS, nonneg=True)
+    return cp.sum(u) / ROWS, [cp.abs(R @ x) <= u]
+
+
 WEIGHTS = np.random.default_rng(1).exponential(1 / ROWS, ROWS) * (np.arange(ROWS) % 7 > 0)
 RISKS = {
     "cvar": lambda R, x: (cp.cvar(-R @ x, 0.95), []),
@@ -45,6 +55,8 @@ RISKS = {
     "deviation": lambda R, x: (cp.norm1(R @ x) / ROWS, []),
     "two rows for each": two_rows,
     "plus and minus": split,
+    "a named loss": named,
+    "under an atom": under_an_atom,
     "weighted hinge": lambda R, x: (WEIGHTS @ cp.pos(0.5 - R @ x), []),
     "quantile": lambda R, x: (cp.sum(cp.maximum(0.9 * R @ x, -0.1 * R @ x)) / ROWS, []),
     "semivariance": lambda R, x: (cp.sum_squares(cp.neg(R @ x)) / ROWS, []),
@@ -132,3 +144,10 @@ def test_a_limit_that_no_point_meets():
     problem = portfolio("cvar", returns(), 0.1)
     solve(problem)
     assert problem.status == cp.INFEASIBLE and problem.constraints[0].dual_value > 0
+
+
+def test_a_newsvendor():
+    demand, order = np.random.default_rng(0).gamma(9, 5, ROWS), cp.Variable()
+    cost = cp.sum(3 * cp.pos(order - demand) + 2 * cp.pos(demand - order)) / ROWS
+    order.value = np.quantile(demand, 0.4)
+    assert cost.value == pytest.approx(solve(cp.Problem(cp.Minimize(cost))))

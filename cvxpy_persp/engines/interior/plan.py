@@ -152,10 +152,8 @@ class Plan(Record):
 
     @property
     def value_and_bound(self) -> tuple[float, float]:
-        """Of the answer that has passed. A gap that is only rounding is none."""
-        c = self.check
-        value = float(c.value[0])
-        return value, value - c.gap * (c.gap > tolerances.ROUNDING * c.objective_magnitude)
+        """Of the answer that has passed."""
+        return float(self.check.value[0]), _bound(self.check)
 
     @property
     def work(self) -> float:
@@ -311,12 +309,19 @@ def solve_alone(p: Plan) -> bool:
     return event == SOLVED
 
 
+@kernel
+def _bound(c: Check) -> float:
+    """A gap that is only rounding is none."""
+    return float(c.value[0] - c.gap * (c.gap > tolerances.ROUNDING * c.objective_magnitude))
+
+
 class Batch(Record):
     """One row of each array for each instance."""
 
     inputs: Floats
     x: Floats
     value: Floats
+    bound: Floats
     is_solved: Ints
     lines: int  # zero if no derivative will be wanted
     y: Floats
@@ -326,7 +331,7 @@ class Batch(Record):
         count, self.lines = len(inputs), plan.check.lines * keeps_multipliers
         self.inputs, self.is_solved = inputs, np.zeros(count, np.int64)
         self.x, self.value = np.empty(count * plan.check.n), np.empty(count)
-        self.y = np.empty(count * self.lines)
+        self.y, self.bound = np.empty(count * self.lines), np.empty(count)
 
 
 @entry
@@ -340,6 +345,6 @@ def _solve_many_alone(p: Plan, b: Batch, first: int, end: int) -> None:
 @entry
 def keep(p: Plan, b: Batch, k: int) -> None:
     """The answer that the plan holds, as that of instance k."""
-    b.value[k], b.is_solved[k] = p.check.value[0], 1
+    b.value[k], b.bound[k], b.is_solved[k] = p.check.value[0], _bound(p.check), 1
     copy(b.x, k * p.check.n, p.check.x, 0, p.check.n)
     copy(b.y, k * b.lines, p.check.y, 0, b.lines)

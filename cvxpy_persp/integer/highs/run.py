@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_persp.core import tolerances
-from cvxpy_persp.core.arrays import Floats, peak
+from cvxpy_persp.core.arrays import Flags, Floats, peak
 from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.model import Model
 from cvxpy_persp.core.monitor import Monitor
@@ -31,6 +31,7 @@ _MAX_ENTRY = 1e7  # scaled, in a row of integers. Likewise for the tolerance on 
 # An integer's coefficient is a big M if, times the tolerance, it is a tenth of its row's unit.
 _BIG_M = 0.1 / TOLERANCE
 _UNIT_SPAN = 1e3  # a variable's unit is at most this times the least size that the data gives it
+_SMALL_WHOLE = 100  # a continuous variable with no larger coefficient needs no finer unit than 1
 _LEAST_ENTRY = 1e-12  # HiGHS drops smaller entries, and cannot be set lower
 _GAP_SHARE = 0.99  # of mip_gap. The rest is for the value to move when the point is made exact
 _LEAKS = 10  # rows on each of which HiGHS may gain its tolerance before the gap counts as open
@@ -190,7 +191,8 @@ def _scaling(model: Model) -> Scaling:
     column = choose_scaling(replace(model, c=np.zeros(model.n))).column
     # Too large a unit hides real differences inside the tolerance, and a big M suggests one.
     column = _power_of_two(np.minimum(column, _UNIT_SPAN * _least_sizes(model)))
-    column[model.integer] = 1.0
+    is_exact = _exact_rows(model)
+    column[model.integer] = column[matrix.transposed_magnitudes @ ~is_exact == 0] = 1.0
     rows, sizes = matrix.entry_rows, np.abs(matrix.csr.data) * column[matrix.csr.indices]
     is_continuous = ~np.isin(matrix.csr.indices, model.integer)
     continuous_peaks, least = np.zeros(len(matrix.row_peaks)), matrix.row_peaks.copy()
@@ -198,7 +200,18 @@ def _scaling(model: Model) -> Scaling:
     np.minimum.at(least, rows, sizes)
     least = np.maximum(least, matrix.row_peaks / _MAX_ENTRY)
     units = np.where(continuous_peaks > 0, continuous_peaks, least)
-    return Scaling(column, 1 / _power_of_two(np.where(units > 0, units, 1.0)))
+    is_exact &= matrix.magnitudes @ (column != 1) == 0
+    return Scaling(column, 1 / _power_of_two(np.where((units > 0) & ~is_exact, units, 1.0)))
+
+
+def _exact_rows(model: Model) -> Flags:
+    """Those of whole numbers. As they are, HiGHS can tell which other variables must be whole."""
+    p, csr = model.polyhedron, model.polyhedron.matrix.csr
+    is_whole = np.isin(csr.indices, model.integer)
+    is_odd = (csr.data % 1 != 0) | (np.abs(csr.data) > np.where(is_whole, _BIG_M, _SMALL_WHOLE))
+    sides = np.nan_to_num([p.row_lo, p.row_hi], posinf=0.0, neginf=0.0)
+    is_exact = ((sides % 1 == 0) & (np.abs(sides) <= _MAX_ENTRY)).all(axis=0)
+    return np.asarray(is_exact & (np.bincount(p.matrix.entry_rows, is_odd, len(is_exact)) == 0))
 
 
 def _least_sizes(model: Model) -> Floats:

@@ -1,9 +1,12 @@
 """A sample gives the first centre, and summaries of the whole go on from there."""
 
+import contextlib
+from collections.abc import Callable
 from functools import partial
 
 from cvxpy_persp.core import debug
 from cvxpy_persp.core.arrays import Floats
+from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.solver.outcome import Outcome, Solve
@@ -33,6 +36,18 @@ class Search:
         stage = partial(
             Stage, solve=self._solve, options=options, monitor=monitor, sifting=self._sifting
         )
+        with contextlib.suppress(NumericalError):
+            return self._from(point, stage, tall, is_first)
+        return None
+
+    def _from(
+        self,
+        point: Floats | None,
+        stage: Callable[[Structure], Stage],
+        tall: Structure,
+        is_first: bool,
+    ) -> Outcome | None:
+        n = len(tall.core)
         for size in (_FIRST_SAMPLE + n, _LARGER * (_FIRST_SAMPLE + n)):
             if point is None:
                 point = stage(Sampler(tall).sample(size / tall.count)).solve_all()

@@ -24,7 +24,9 @@ from cvxpy_persp.solver.scenarios.summary import Summary
 
 _LARGEST_BAND, _LARGEST_EACH = 1000, 8  # and more for each free column. A wider one is thinned
 _SPREAD = 4.5  # a band has this many times the scenarios that are expected to cross
-_MOST_ROUNDS = 40
+# What a round costs at least, and for each scenario of the whole, in scenarios of a band. The
+# rounds may cost a few times the whole before they are given up.
+_ROUND, _PASS, _PATIENCE = 1000, 0.05, 3
 
 
 class Stage:
@@ -38,6 +40,7 @@ class Stage:
         self._families, self._rng = families_of(tall), np.random.default_rng(0)
         self._banded = [family for family in self._families if family.has_band]
         self._found: Outcome | None = None
+        self._caution = 1.0  # it grows whenever a band turns out too narrow
 
     @property
     def _free(self) -> int:
@@ -45,7 +48,7 @@ class Stage:
 
     @property
     def largest(self) -> float:
-        return _LARGEST_BAND + _LARGEST_EACH * self._free
+        return self._caution * (_LARGEST_BAND + _LARGEST_EACH * self._free)
 
     def _values(self, point: Floats) -> Floats:
         return np.append(self.tall.lines.at(point), 0.0)
@@ -73,34 +76,39 @@ class Stage:
         """Thinned bands bring the centre near. Then a whole one grows till nothing is misplaced."""
         centre, is_growing, thinning = self._values(point), False, 1.0
         most = max((family.count for family in self._banded), default=0)
-        for _ in range(_MOST_ROUNDS):
+        budget = _PATIENCE * (self.tall.count + _ROUND)
+        while budget > 0:
             if not is_growing:
                 thinning = max(min(width, most) / self.largest, 1.0)
                 self._centre(centre, width, thinning)
             program, found = self._summarised(thinning == 1)
+            size = sum(np.count_nonzero(family.in_band) for family in self._banded)
+            budget -= size + _ROUND + _PASS * self.tall.count
             if found.status == Status.UNBOUNDED and width < most:
-                width, is_growing = 4 * width, False
+                width, is_growing, self._caution = 3 * width, False, 1.5 * self._caution
                 continue
             if found.x is None or self._monitor.must_stop:
                 self._found = found if found.x is None and thinning == 1 else None
                 return None
             point = found.x[: len(self.tall.core)]
-            values, noise = self._values(point), tolerances.ROUNDING * length(point)
+            values, noise = (
+                self._values(point),
+                tolerances.ROUNDING * length(point * self.tall.scales),
+            )
             crossed = {family: family.crossed(values, noise) for family in self._families}
             misplaced = {family: own & ~family.in_band for family, own in crossed.items()}
             moved, count = (
                 sum(map(np.count_nonzero, own.values())) for own in (crossed, misplaced)
             )
-            size = sum(np.count_nonzero(family.in_band) for family in self._banded)
             self._monitor.note(f"A band of {size:,} scenarios leaves {count:,} on the wrong side.")
             if self._sifting.release(program, found) + count == 0 and thinning == 1:
                 self._found = found
                 return point
             if width < min(moved, most):  # it has run far out of the band
-                width, is_growing = 3 * width, False
+                width, is_growing, self._caution = 3 * width, False, 1.5 * self._caution
             elif thinning > 1 or not self._banded:
                 expected = math.sqrt(self._free * thinning * moved)
-                centre, width = values, _SPREAD * (expected + self._free)
+                centre, width = values, _SPREAD * self._caution * (expected + self._free)
             else:
                 is_growing = True
                 for family, own in misplaced.items():
@@ -113,7 +121,8 @@ class Stage:
         for family in self._families:
             family.summarise(self._summary)
         program, monitor = self._summary.program(), self._monitor
-        with monitor.part(lambda _: monitor.record(math.nan, math.nan, math.nan)) as own:
+        monitor.record(math.nan, program.sense * math.inf, -program.sense * math.inf)
+        with monitor.part() as own:
             found = self._solve(self._sifting.restricted(program), self._options, own, None)
             if found.status == Status.INFEASIBLE and len(self._sifting.held):
                 self._sifting.held = self._sifting.held[:0]
@@ -144,10 +153,12 @@ class Stage:
         values = self._values(x[tall.core])
         for family in self._families:
             family.fill(values, x)
+        tall.names.fill(x)
         if found.multipliers is None:
             stats = replace(stats, bound=-tall.program.sense * math.inf)
         else:
             y = self._summary.take_answer(found.x, found.multipliers)
             for family in self._families:
                 family.price(self._summary, values, y)
+            tall.names.price(y, len(x))
         return Outcome(found.result, stats, found.value, x, None if y is None else y[1:-1])

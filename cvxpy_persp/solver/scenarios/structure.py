@@ -14,11 +14,12 @@ from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.arrays import Flags, Floats, Ints
 from cvxpy_persp.core.groups import sums
 from cvxpy_persp.core.program import KINK, NORM, PLAIN, SQUARE, Program
+from cvxpy_persp.core.tolerances import ROUNDING, TINY
+from cvxpy_persp.solver.scenarios.names import Names
 
 FEWEST = 3000  # scenarios. With fewer, the whole program is solved as quickly
 _LONG = 500  # entries of a sum
 _TALL = 10  # scenarios for each column of the core
-_WIDE = 3  # entries of a scenario's line
 NONE = -1
 
 
@@ -60,8 +61,10 @@ class Hubers(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Structure:
     program: Program
+    names: Names
     lines: Affine  # the program's, on the columns of the core alone
     lengths: Floats  # of their gradients, and a zero for line NONE
+    scales: Floats  # the lengths are in x times these
     core: Ints
     sums: Ints  # lines
     is_kept: Flags  # by line: it belongs to no scenario
@@ -73,11 +76,13 @@ class Structure:
 
     @classmethod
     def of(cls, program: Program) -> "Structure | None":
-        maps = [program.rows.map, *(terms.body for terms in program.terms)]
-        if program.entries < _WIDE * FEWEST or len(program.rows.integer) or program.ratio:
+        maps, n = [program.rows.map, *(terms.body for terms in program.terms)], len(program.c)
+        if sum(own.size for own in maps) < FEWEST or len(program.rows.integer) or program.ratio:
             return None
-        wide = sum(np.count_nonzero(np.bincount(own.rows) >= _WIDE) for own in maps)
-        if wide + sum(len(block.rows) for own in maps for block in own.blocks) < FEWEST:
+        # Some columns must be in very many lines.
+        uses = np.bincount(np.concatenate([own.columns for own in maps]), minlength=n)
+        in_blocks = sum(len(block.rows) for own in maps for block in own.blocks)
+        if uses[uses >= _TALL].sum() + in_blocks < FEWEST:
             return None
         found = _Finder(program).structure()
         return found if found.count >= max(FEWEST, _TALL * len(found.core)) else None
@@ -90,20 +95,23 @@ class Structure:
 class _Finder:
     def __init__(self, program: Program) -> None:
         self._program, rows, n = program, program.rows, len(program.c)
-        self._lines = lines = program.lines.tidied()
         self._kind, (self._up, self._down) = np.full(n + 1, PLAIN), np.ones((2, n))
         for terms in program.terms:
             self._kind[terms.columns] = terms.kind
             self._up[terms.columns], self._down[terms.columns] = terms.up, terms.down
         owners = [terms.columns[terms.owner] for terms in program.terms]
         self._owner = np.concatenate([np.full(1 + rows.map.size, NONE), *owners])
-        self._is_limit, self._is_equality = np.zeros((2, lines.size), bool)
+        self._is_limit, self._is_equality = np.zeros((2, len(self._owner)), bool)
         self._is_limit[1 : 1 + rows.map.size] = ~rows.is_equality
         self._is_equality[1 : 1 + rows.map.size] = rows.is_equality
 
-        self._length = np.bincount(lines.rows, minlength=lines.size)
-        is_sum = self._is_limit & (self._length >= _LONG)
+        is_sum = np.zeros(len(self._owner), bool)
+        is_sum[1 : 1 + rows.map.size] = np.bincount(rows.map.rows, minlength=rows.map.size) >= _LONG
+        is_sum &= self._is_limit
         is_sum[0], self._may_go = True, np.ones(n, bool)
+        self._names = Names.of(program, is_sum, FEWEST // 2)
+        self._lines = lines = self._names.substituted(n)
+        self._length = np.bincount(lines.rows, minlength=lines.size)
         for block in lines.blocks:
             self._length[block.rows] += len(block.columns)
             self._may_go[block.columns] = False
@@ -150,7 +158,10 @@ class _Finder:
         is_piece = is_plain[column] & (
             (self._is_limit[line] & (value < 0)) | self._is_equality[line]
         )
-        bounded = np.flatnonzero(is_plain & np.isfinite(rows.lo))
+        is_idle = (rows.lo <= 0) & self._is_absolute(
+            line[is_piece], column[is_piece], value[is_piece]
+        )
+        bounded = np.flatnonzero(is_plain & np.isfinite(rows.lo) & ~is_idle)
         bodies = np.flatnonzero(self._kind[self._owner] == KINK)
         kinks, none = self._owner[bodies], np.zeros(len(bodies))
         pieces = [
@@ -171,6 +182,16 @@ class _Finder:
         is_split = self._is_equality[line[at]] & (line[at] != NONE)
         at = at[:, ~is_flat[at[0]] & ~is_split[1] & (is_zero | ~(needs_zero | is_split[0]))]
         return self._apart(Kinks(owner[at[0]], line[at], slope[at], constant[at]))
+
+    def _is_absolute(self, line: Ints, column: Ints, value: Floats) -> Flags:
+        """Of each column: whether its two rows are opposite at a random point, as for |r|."""
+        has_two = (self._count(column) == 2) & np.isfinite(self._program.rows.lo)
+        if not has_two.any():
+            return has_two
+        x = np.random.default_rng(0).uniform(1, 2, len(has_two)) * ~has_two
+        pieces = self._lines.at(x)[line] / value
+        total, size = (sums(column, own, len(x)) for own in (pieces, np.abs(pieces)))
+        return np.asarray(has_two & (np.abs(total) <= ROUNDING * size))
 
     def _apart(self, kinks: Kinks) -> Kinks:
         """Those whose pieces are on the core. An equation must split into a plus and a minus."""
@@ -216,6 +237,7 @@ class _Finder:
         is_kept[np.concatenate([*kinks.line, hubers.line, hubers.kink_line, squared.line[own]])] = 0
         summands = self._owner[~is_kept[:-1]]
         is_core[own] = is_core[summands[self._body_size[summands] == 1]] = False
+        is_core[self._names.column] = is_kept[self._names.line] = False
         is_core, is_kept = is_core[:-1], is_kept[:-1]
 
         is_row = self._is_limit & ~self._is_sum & is_kept & (self._length > 1)
@@ -225,15 +247,24 @@ class _Finder:
         on_core = Affine(
             lines.offset, lines.rows[at], lines.columns[at], lines.values[at], lines.blocks
         )
-        lengths = sums(on_core.rows, on_core.values**2, lines.size + 1)
-        for rows, _, matrix in lines.blocks:
-            lengths[rows] += np.einsum("ij,ij->i", matrix, matrix)
+        squares = sums(
+            on_core.columns, on_core.values**2 * (~is_kept | is_row)[on_core.rows], len(is_core)
+        )
+        for _, columns, matrix in lines.blocks:
+            some = matrix[:: 1 + len(matrix) // _LONG]
+            squares[columns] += np.einsum("ij,ij->j", some, some) * (len(matrix) / len(some))
+        inverse = 1 / np.where(squares > TINY, squares, np.inf)
+        lengths = sums(on_core.rows, on_core.values**2 * inverse[on_core.columns], lines.size + 1)
+        for rows, columns, matrix in lines.blocks:
+            lengths[rows] += np.einsum("ij,ij,j->i", matrix, matrix, inverse[columns])
         summing = np.flatnonzero(self._is_sum)
         starts = line.searchsorted(np.append(summing, lines.size))
         return Structure(
             self._program,
+            self._names,
             on_core.on_columns(np.cumsum(is_core) - 1),
             np.sqrt(lengths),
+            np.sqrt(squares[is_core]),
             np.flatnonzero(is_core),
             summing,
             is_kept & ~is_row,
