@@ -11,6 +11,7 @@ nav:
   - libraries.md
   - first-run.md
   - method.md
+  - presolve.md
   - engines.md
   - tree.md
   - performance.md

@@ -24,6 +24,7 @@ from benchmarks import (
     scaling,
     searches,
     startup,
+    tall,
     timing,
 )
 from benchmarks.gallery import fieldwork, operations
@@ -70,6 +71,7 @@ def main() -> int:
         ),
         "ratios": lambda: everyday.ratios(given.seed),
         "many-cones": lambda: everyday.many_cones(given.seed, short_limit),
+        "tall": lambda: tall.measure(given.seed),
         "solver": lambda: everyday.as_a_solver(given.seed),
         "loops": lambda: loops.measure(given.only, given.seed),
         "layer": lambda: loops.layer(given.seed),

@@ -3,7 +3,8 @@ from pathlib import Path
 
 import pytest
 
-NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+FOLDER = Path(__file__).parents[1] / "notebooks"
+NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"), key=lambda path: int(path.stem.split("_")[0]))
 MOST_BYTES = 150_000
 # A warning, a message of the compiler, a local path, an address in memory or a timing.
 NOISE = re.compile(r"Warning|cvxpy-persp:|(?<!\w)/\w+/|[A-Z]:\\|\b0x[0-9a-f]+|\d(s| ms| seconds)\b")

@@ -98,11 +98,16 @@ def radio(seed: int, users: int = 4, blocks: int = 6) -> cp.Problem:
 # Many scenarios or observations, and few variables
 
 
+def tail_limit_data(seed: int, days: int, n: int = 100) -> tuple[Floats, Floats, float]:
+    """Returns, the matrix of the charge for variance, and the limit on CVaR."""
+    R = 100 * daily_returns(np.random.default_rng(seed), days, n)
+    return R, 0.005 * np.cov(R.T), 0.85 * cp.cvar(-R.mean(1), 0.95).value
+
+
 @among(TALL)
 def tail_limit(seed: int, days: int = 50_000, n: int = 100) -> cp.Problem:
-    R, x = 100 * daily_returns(np.random.default_rng(seed), days, n), cp.Variable(n, nonneg=True)
-    most = 0.85 * cp.cvar(-R.mean(1), 0.95).value
-    utility = R.mean(0) @ x - 0.005 * cp.quad_form(x, cp.psd_wrap(np.cov(R.T)))
+    (R, Q, most), x = tail_limit_data(seed, days, n), cp.Variable(n, nonneg=True)
+    utility = R.mean(0) @ x - cp.quad_form(x, cp.psd_wrap(Q))
     return cp.Problem(cp.Maximize(utility), [cp.sum(x) == 1, cp.cvar(-R @ x, 0.95) <= most])
 
 

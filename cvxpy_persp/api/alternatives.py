@@ -22,7 +22,7 @@ def alternatives(prob: cp.Problem, count: int, differ: int = 1, **options: Any) 
     """Up to `count` points, best first. The problem is left as it was.
 
     Each is the best whose binaries differ from every earlier one's in at least `differ` entries.
-    It takes the options of `solve`, and the searches share the `time_limit`.
+    It takes the options of `solve`, and each search may use half of the time that is left.
     """
     options.pop("method", None)
     with as_solver_errors():
@@ -38,8 +38,7 @@ def alternatives(prob: cp.Problem, count: int, differ: int = 1, **options: Any) 
     with twin.borrowed():
         while len(found) < count:
             problem = cp.Problem(twin.problem.objective, constraints)
-            seconds = max(clock.seconds_left, 0.0) / (count - len(found))
-            if not _has_point(problem, _within(call, seconds), len(found)):
+            if not _has_point(problem, call, clock, len(found), count):
                 break
             batch.record(one := BatchResult(1, prob.variables()), 0, twin, problem)
             found.append(one)
@@ -64,15 +63,24 @@ def _binaries(problem: cp.Problem) -> cp.Expression:
     return cp.hstack(parts)
 
 
-def _within(call: Call, seconds: float) -> Call:
+def _search(problem: cp.Problem, call: Call, clock: Monitor, share: float) -> None:
+    """With this share of the time that is left, or with all of it if that gives no point."""
+    seconds, started = share * max(clock.seconds_left, 0.0), clock.seconds
     given = call.given | {"time_limit": seconds} if seconds < np.inf else call.given
-    return call._replace(options=replace(call.options, time_limit=seconds), given=given)
+    own = call._replace(options=replace(call.options, time_limit=seconds), given=given)
+    try:
+        method.answer_call(problem, own)
+    except cp.SolverError as error:
+        is_late = clock.seconds - started >= seconds
+        if share == 1 or not is_late or isinstance(error, InterruptedSolverError):
+            raise
+        _search(problem, call, clock, 1.0)
 
 
-def _has_point(problem: cp.Problem, call: Call, earlier: int) -> bool:
+def _has_point(problem: cp.Problem, call: Call, clock: Monitor, earlier: int, count: int) -> bool:
     """A search that fails loses none of the earlier points."""
     try:
-        method.answer_call(problem, call)
+        _search(problem, call, clock, 0.5 if earlier + 1 < count else 1.0)
     except (cp.SolverError, KeyboardInterrupt) as error:
         if not earlier:
             raise

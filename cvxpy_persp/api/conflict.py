@@ -31,12 +31,12 @@ def conflict(prob: cp.Problem, time_limit: float | None = None) -> list[cp.Const
     """Constraints of `prob` that cannot hold together, though they can without any one of them.
 
     The list is empty if the model is feasible. At the time limit it does conflict, but may have
-    members to spare. Variable attributes and integrality are taken as given. The problem, its
-    variables and its dual values are left as they are.
+    members to spare. Variable attributes, integrality and the objective's domain are taken
+    as given. The problem, its variables and its dual values are left as they are.
     """
     with as_solver_errors():
         monitor = Monitor(parse_options({"time_limit": time_limit}).time_limit)
-        system = System(prob.constraints, monitor)
+        system = System(prob.constraints, prob.objective, monitor)
         members = system.irreducible(is_known_infeasible(prob))
     if not system.is_sure:
         message = "cvxpy-persp: these constraints conflict, but some of them may be spare."
@@ -54,15 +54,23 @@ def shape_of_rows(constraint: Any) -> tuple[int, ...]:
     return tuple(constraint.args[0].shape if is_cone else constraint.shape)
 
 
+def _has_domain(objective: Any) -> bool:
+    return any(
+        isinstance(own, cvx.Inequality) and own.expr.is_affine() for own in objective.expr.domain
+    )
+
+
 class System:
     """A list of constraints, read once. Members are places in that list."""
 
-    def __init__(self, constraints: list[Any], monitor: Monitor) -> None:
+    def __init__(self, constraints: list[Any], objective: Any, monitor: Monitor) -> None:
+        """The objective counts only for its domain."""
         self.monitor, self.is_sure = monitor, True  # that its conflict has no spare member
         self.constraints = list({id(constraint): constraint for constraint in constraints}.values())
         self.members = list(range(len(self.constraints)))
-        reader = ProgramReader(cp.Minimize(0), self.constraints)
-        self.program: Program = reader.read()
+        self.objective = objective if _has_domain(objective) else cp.Minimize(0)
+        reader = ProgramReader(self.objective, self.constraints)
+        self.program: Program = reader.read().without_objective()
         self._first_rows = reader.first_rows
         # Rows that define atoms come after the user's own. They may restrict the atoms' arguments,
         # as a smooth term does.
@@ -73,10 +81,13 @@ class System:
     def rows_of(self, member: int) -> Ints:
         return np.arange(self._first_rows[member], self._first_rows[member + 1])
 
+    def subsystem(self, members: list[int], monitor: Monitor) -> "System":
+        return System([self.constraints[k] for k in members], self.objective, monitor)
+
     def part(self, members: list[int]) -> Program:
         """Its first rows are those of the members, in their order."""
         if self._has_definitions:  # only those of the members may stay
-            return System([self.constraints[k] for k in members], self.monitor).program
+            return self.subsystem(members, self.monitor).program
         rows = np.concatenate([np.zeros(0, np.int64), *map(self.rows_of, members)])
         return infeasibility.with_rows(self.program, rows)
 

@@ -9,6 +9,8 @@ from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_valu
 
 from cvxpy_persp.api import method
 from cvxpy_persp.api.session import pass_engines_on
+from cvxpy_persp.api.user_errors import as_solver_errors
+from cvxpy_persp.core.errors import BadDataError
 from cvxpy_persp.reduction import cvxpy_internals as cvx
 from cvxpy_persp.reduction.conic_form import ConicProblem
 
@@ -59,6 +61,9 @@ class PerspectiveSolver(ConicSolver):
         solver_opts: dict[str, Any],
         solver_cache: dict[str, Any] | None = None,
     ) -> dict[str, Any]:
+        if solver_opts.get("relax") and (data[settings.BOOL_IDX] or data[settings.INT_IDX]):
+            with as_solver_errors():  # CVXPY would round the answer
+                raise BadDataError('relax=True needs method="perspective", and not solver=')
         cache = {} if solver_cache is None else solver_cache
         conic = before = cache.get(self.name()) if warm_start else None
         if conic is None or not conic.update(data):

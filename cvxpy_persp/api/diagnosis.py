@@ -42,7 +42,7 @@ def diagnose(prob: cp.Problem, monitor: Monitor) -> list[str]:
 
 def named(prob: cp.Problem, constraints: list[Any]) -> str:
     """Those that conflict, among some of the problem's that are known to."""
-    system = System(constraints, Monitor(SECONDS / 2))
+    system = System(constraints, prob.objective, Monitor(SECONDS / 2))
     names = [name(prob, system.constraints[k]) for k in system.irreducible(is_infeasible=True)]
     more = len(names) - _MOST_CONSTRAINTS
     return ", ".join(names[:_MOST_CONSTRAINTS]) + f" and {more:,} more" * (more > 0)
@@ -56,10 +56,10 @@ def name(prob: cp.Problem, constraint: Any, gap: str = " ") -> str:
 def _infeasible(prob: cp.Problem, monitor: Monitor) -> list[str]:
     """Half of the time is for the conflict, and the rest for how far each member would move."""
     with monitor.share(2) as own:
-        whole = System(prob.constraints, own)
+        whole = System(prob.constraints, prob.objective, own)
         if not (members := whole.irreducible(is_known_infeasible(prob))):
             return []
-    culprits = System([whole.constraints[k] for k in members], monitor)
+    culprits = whole.subsystem(members, monitor)
     lines, listed = [_heading(culprits, whole.is_sure)], culprits.members[:_MOST_CONSTRAINTS]
     rows, moves = culprits.rows_that_matter(), {}
     # A single limit is the likeliest to be moved, and the quickest.
@@ -115,7 +115,7 @@ def _move(whole: System, member: int, culprits: System, place: int, monitor: Mon
 
 def _amount(found: Least, side: float = 0.0, sign: float = 1.0) -> str:
     """Without a proof, what is known of it."""
-    ends = [f"{side + sign * end:.6g}" for end in (max(found.bound, 0.0), found.amount)]
+    ends = [f"{side + sign * end:.5g}" for end in (max(found.bound, 0.0), found.amount)]
     if found.status != Status.LIMIT:
         return ends[1]
     return f"{ends[0]} or beyond" if found.x is None else f"between {ends[0]} and {ends[1]}"
@@ -140,6 +140,8 @@ def _measure(program: Program, row: int) -> str:
 def _least_risk(constraint: Any, found: Least, measure: str) -> str:
     limit = constraint.args[0 if isinstance(constraint, cp.SOC) else -1]
     if limit.is_constant():
+        if not isinstance(constraint, cp.SOC) and constraint.args[0].is_atom_affine():
+            return _least_move(constraint, found, 1)  # a multiple of a risk, or a sum
         return f"the least {measure} is {_amount(found, float(np.sum(limit.value)))}"
     return f"the {measure} passes its limit by at least {_amount(found)}"
 

@@ -9,8 +9,9 @@ from cvxpy_persp.api import diagnosis
 from cvxpy_persp.api.conflict import shape_of_rows
 from cvxpy_persp.api.session import is_current, sessions
 from cvxpy_persp.core.arrays import Flags, Floats, peak
-from cvxpy_persp.core.tolerances import ON_FACE, OPTIMAL
+from cvxpy_persp.core.tolerances import OPTIMAL
 from cvxpy_persp.reduction import cvxpy_internals as cvx
+from cvxpy_persp.reduction.program_reader import ProgramReader
 
 _MOST_LISTED = 20
 
@@ -23,13 +24,14 @@ def binding(prob: cp.Problem) -> list[str]:
     with cvx.restoring(session.answer.variables), np.errstate(all="ignore"):
         for variable in session.answer.variables:  # the user may have changed them since
             variable.save_value(session.answer.primal_vars.get(variable.id))
-        for constraint in {id(own): own for own in prob.constraints}.values():
+        once = list({id(own): own for own in prob.constraints}.values())
+        for constraint, sizes in zip(once, _sizes(once), strict=True):
             if constraint in session.answer.duals and len(lines) <= _MOST_LISTED:
-                lines += _line(prob, constraint, has_integers)
+                lines += _line(prob, constraint, sizes, has_integers)
     if not session.answer.duals:
         return []
     if not lines:
-        return ["No constraint binds."]
+        return ["No constraint has a price."]
     heading = "These constraints bind. A price is the objective's gain as one gives way by a unit"
     lines[_MOST_LISTED:] = ["  and more; each constraint has its `dual_value`"][
         : len(lines) > _MOST_LISTED
@@ -37,9 +39,18 @@ def binding(prob: cp.Problem) -> list[str]:
     return [heading + (", with the integers fixed." if has_integers else "."), *lines]
 
 
-def _line(prob: cp.Problem, constraint: Any, has_integers: bool) -> list[str]:
+def _sizes(constraints: list[Any]) -> list[Floats]:
+    """The magnitudes of each one's terms: at the point, and if all variables were its largest."""
+    reader = ProgramReader(cp.Minimize(0), constraints)
+    program, values = reader.read(), reader.walker.columns.current_values()
+    x = np.zeros(len(program.c)) if values is None else np.nan_to_num(values)
+    both = np.array([program.rows.map.magnitudes(own) for own in (x, np.full_like(x, peak(x)))])
+    return np.split(both, reader.first_rows[1 : len(constraints) + 1], axis=1)[:-1]
+
+
+def _line(prob: cp.Problem, constraint: Any, sizes: Floats, has_integers: bool) -> list[str]:
     prices = np.abs(np.ravel(constraint.dual_variables[0].value, "F"))
-    if not len(at := np.flatnonzero(_binds(constraint, prices))):
+    if not len(at := np.flatnonzero(_binds(constraint, prices, sizes))):
         return []
     shape, dearest = shape_of_rows(constraint), at[[prices[at].argmax()]]
     line = f"  {diagnosis.name(prob, constraint, '  ')}"
@@ -54,15 +65,17 @@ def _line(prob: cp.Problem, constraint: Any, has_integers: bool) -> list[str]:
     return [f"{line}{f', at {diagnosis.entries(at, shape)}' * (len(prices) > 1)}: {price}"]
 
 
-def _binds(constraint: Any, prices: Floats) -> Flags:
+def _binds(constraint: Any, prices: Floats, sizes: Floats) -> Flags:
     """A linear limit binds where its sides meet, and a cone where it has a price."""
     if not isinstance(constraint, cvx.LINEAR_CONSTRAINTS):
         return np.asarray(prices > OPTIMAL * max(peak(prices), 1.0))
-    sizes = sum(np.abs(np.broadcast_to(side.value, constraint.shape)) for side in constraint.args)
-    slack = np.abs(np.broadcast_to(constraint.expr.value, constraint.shape))
     if isinstance(constraint, cvx.Equality | cvx.Zero):
         return np.ones(len(prices), bool)
-    noise = ON_FACE * np.nan_to_num(sizes, posinf=0.0) + OPTIMAL * peak(
-        np.nan_to_num(sizes, posinf=0.0)
+    slack, *sides = (
+        np.ravel(np.abs(np.broadcast_to(own.value, constraint.shape)), "F")
+        for own in (constraint.expr, *constraint.args)
     )
-    return np.ravel(slack <= noise, "F")
+    terms, largest = sizes + np.nan_to_num(sum(sides), posinf=0.0)
+    # An interior point stays a little off a bound of zero, and there the price tells.
+    is_priced = (prices > OPTIMAL * peak(prices)) & (slack <= OPTIMAL * largest)
+    return np.asarray((slack <= OPTIMAL * terms) | is_priced)

@@ -13,7 +13,12 @@ from cvxpy_persp.api.conflict import shape_of_rows
 from cvxpy_persp.api.log import Log
 from cvxpy_persp.api.user_errors import as_solver_errors
 from cvxpy_persp.core.arrays import Floats, Ints
-from cvxpy_persp.core.errors import BadDataError, InterruptedSolveError, PerspectiveError
+from cvxpy_persp.core.errors import (
+    BadDataError,
+    InterruptedSolveError,
+    NumericalError,
+    PerspectiveError,
+)
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
 from cvxpy_persp.core.program import Program
@@ -47,8 +52,10 @@ def repair(prob: cp.Problem, constraints: Iterable[cp.Constraint], **options: An
         start = reader.walker.columns.current_values() if given.warm_start else None
         if (x := _best_point(program, groups, given, monitor, start)) is None:
             others = [c for c in once if not any(c is own for own in listed)]
+            if names := diagnosis.named(prob, others):
+                raise PerspectiveError(f"the other constraints conflict: {names}")
             raise PerspectiveError(
-                f"the other constraints conflict: {diagnosis.named(prob, others)}"
+                "the other constraints leave no point in the listed ones' domain"
             )
     answer = Unpacker(reader).answer(cp.OPTIMAL, 0.0, x, None)
     for variable in answer.variables:
@@ -91,7 +98,7 @@ def _best_point(
             x = start = np.nan_to_num(giving_way.padded(x, len(program.c)))
         monitor.callback = options.callback
         best = solve_afresh(program, options, monitor, start)
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, NumericalError):
         if x is None:
             raise
         is_proved = False

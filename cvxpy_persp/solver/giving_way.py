@@ -1,5 +1,6 @@
 """How little some rows of a program must give way, for it to have a point."""
 
+import contextlib
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,12 +9,16 @@ import numpy as np
 from cvxpy_persp.core import tolerances
 from cvxpy_persp.core.affine import Affine, total
 from cvxpy_persp.core.arrays import Floats, Ints
+from cvxpy_persp.core.errors import NumericalError
 from cvxpy_persp.core.monitor import Monitor
 from cvxpy_persp.core.options import Options
-from cvxpy_persp.core.program import Program
+from cvxpy_persp.core.program import KINK, PLAIN, Program
 from cvxpy_persp.core.solution import Status
 from cvxpy_persp.result import Progress
 from cvxpy_persp.solver.dispatch import solve_afresh
+from cvxpy_persp.solver.outcome import Outcome
+
+_NOISE = 1e-9  # of a row's terms: an interior point may miss it by this much
 
 
 class Least(NamedTuple):
@@ -34,15 +39,19 @@ def without(program: Program, rows: Ints) -> Program:
 
 
 def violations(program: Program, rows: Ints, x: Floats) -> Floats:
-    """Of each row. What the check would forgive is zero."""
+    """Of each row. It is zero within an engine's error, or the margin of `allowing`."""
+    values, sizes = _excess(program, rows, x)
+    margins = tolerances.OPTIMAL * np.minimum(sizes, values.sum())
+    return np.where(values > np.maximum(_NOISE * sizes, margins), values, 0.0)
+
+
+def _excess(program: Program, rows: Ints, x: Floats) -> tuple[Floats, Floats]:
+    """Each row's violation past rounding, and the magnitude of its terms."""
     x, lines = program.completed(x), program.rows.map.taken(rows)
-    values = lines.at(x)
+    values, sizes = lines.at(x), lines.magnitudes(x)
     values = np.where(program.rows.is_equality[rows], np.abs(values), values)
-    return np.where(values > tolerances.OPTIMAL * _sizes(lines, x), values, 0.0)
-
-
-def _sizes(lines: Affine, x: Floats) -> Floats:
-    return np.asarray(lines.magnitudes(x) + np.abs(np.nan_to_num(lines.offset, neginf=0.0)))
+    sizes = sizes + np.abs(np.nan_to_num(lines.offset, neginf=0.0))
+    return np.where(values > tolerances.ROUNDING * sizes, values, 0.0), sizes
 
 
 def _is_one_limit(program: Program, rows: Ints) -> bool:
@@ -62,14 +71,16 @@ def _with_slacks(program: Program, rows: Ints) -> tuple[Program, Affine]:
 
 
 def allowing(program: Program, rows: Ints, x: Floats) -> Program:
-    """The rows may be violated by as much in all as they are at x, and by a rounding more.
+    """The rows may be violated by as much in all as they are at x.
 
-    The margin leaves some interior to a limit that only x would meet.
+    A curved set that only x would meet has no multipliers, so it gets a margin. The objective may
+    spend that on any row, so it is small beside each, and beside the move.
     """
-    if not (amount := violations(program, rows, x).sum()):
+    values, sizes = _excess(program, rows, x)
+    if not (amount := values.sum()):
         return program
-    lines, x = program.rows.map.taken(rows), program.completed(x)
-    amount += tolerances.OPTIMAL * _sizes(lines, x)[violations(program, rows, x) > 0].sum()
+    if any(terms.kind not in (PLAIN, KINK) for terms in program.terms):
+        amount += tolerances.OPTIMAL / 2 * min(amount, sizes[sizes > 0].min())
     if _is_one_limit(program, rows):
         return program.with_sides_moved(amount * (np.arange(program.rows.map.size) == rows[0]))
     wider, slack = _with_slacks(program, rows)
@@ -88,24 +99,27 @@ def least(
 
     A search ends at a point that meets the rows; or if `only_sign`, at a positive bound too.
     """
+
+    def minimise(own: Program, cost: Affine) -> tuple[Outcome, float]:
+        offset, n = float(cost.offset[0]), len(own.c)
+        own = replace(own, c=cost.adjoint(np.ones(1), n), offset=offset, sense=1.0, ratio=None)
+        noise = tolerances.ON_FACE * abs(offset)
+
+        def watch(now: Progress) -> bool:
+            is_decided = now.nodes > 0 and (now.value <= 0 or (only_sign and now.bound > noise))
+            return bool(options.callback and options.callback(now)) or is_decided
+
+        with monitor.part() as clock:
+            clock.callback, clock.log = watch, monitor.log
+            return solve_afresh(own, options, clock, padded(start, n)), noise
+
+    found = None
     if _is_one_limit(program, rows):
-        own, cost = without(program, rows), program.rows.map.taken(rows)
-    else:
-        own, cost = _with_slacks(program, rows)
-    offset, n = float(cost.offset[0]), len(own.c)
-    own = replace(own, c=cost.adjoint(np.ones(1), n), offset=offset, sense=1.0, ratio=None)
-    noise = tolerances.ON_FACE * abs(offset)
-
-    def watch(now: Progress) -> bool:
-        is_decided = now.value <= 0 or (only_sign and now.bound > noise)
-        return bool(options.callback and options.callback(now)) or (is_decided and now.nodes > 0)
-
-    with monitor.part() as clock:
-        clock.callback, clock.log = watch, monitor.log
-        found = solve_afresh(own, options, clock, padded(start, n))
-    if found.status == Status.UNBOUNDED:  # so the limit can be met
-        met = solve_afresh(program.without_objective(), options, monitor, start)
-        return Least(met.status, met.x, 0.0, 0.0)
+        with contextlib.suppress(NumericalError):
+            found, noise = minimise(without(program, rows), program.rows.map.taken(rows))
+    # A limit that can be met may have no least value, as with 1 / x. A slack stops at zero.
+    if found is None or found.status == Status.UNBOUNDED:
+        found, noise = minimise(*_with_slacks(program, rows))
     if found.x is None:
         return Least(found.status, None, np.inf, found.stats.bound - noise)
     amount = float(violations(program, rows, found.x).sum())

@@ -192,3 +192,77 @@ def test_ctrl_c_keeps_the_alternatives_so_far(monkeypatch):
     monkeypatch.setattr(Threads, "step", step)
     with pytest.warns(UserWarning, match="interrupted"):
         assert 2 <= len(alternatives(few(most=0.03), 10)) <= 3
+
+
+def test_a_relaxation_through_solver_is_refused_since_cvxpy_would_round_it():
+    x = cp.Variable(2, integer=True, nonneg=True)
+    problem = cp.Problem(cp.Maximize(2 * x[0] + x[1]), [cp.sum(x) <= 2.7])
+    with pytest.raises(cp.SolverError, match="relax=True needs"):
+        problem.solve(solver=SOLVER, relax=True)
+    assert solve(problem, relax=True) == pytest.approx(5.4)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("risk", [0, 1])
+@pytest.mark.parametrize(("budget", "short"), [(1e7, 1), (1e7, 5), (1e9, 100), (1e9, 1000)])
+def test_a_small_move_of_a_large_limit(budget, short, risk):
+    x = cp.Variable(2, nonneg=True)
+    cap = cp.sum(x) <= budget
+    gain = x[0] - cp.norm(x) / 2 if risk else x[0]
+    problem = cp.Problem(cp.Maximize(gain), [cap, cp.sum(x) >= budget + short])
+    assert repair(problem, [cap])[0] == pytest.approx(short, rel=1e-3)
+    assert x.value[0] == pytest.approx(budget + short, rel=1e-6)
+
+
+@pytest.mark.parametrize("risk", [0, 1])
+def test_a_large_entry_lends_no_margin_to_a_small_one(risk):
+    x, n = cp.Variable(), cp.Variable()
+    caps, floor = cp.hstack([x, n]) <= np.array([1e7, 3]), n >= 6
+    gain = n - cp.square(n) / 100 if risk else n
+    first, second = repair(cp.Problem(cp.Maximize(gain), [caps, floor, x >= 2e7]), [caps, floor])
+    assert first[1] == 0 and (first[0], second) == pytest.approx((1e7, 3), rel=1e-6)
+
+
+@pytest.mark.parametrize("integer", [False, True])
+def test_a_repair_of_a_limit_with_no_least_value(integer):
+    x = cp.Variable(3, integer=integer)
+    wait, budget = cp.sum(cp.inv_pos(x)) <= 1, cp.sum(x) <= 6
+    moves = repair(cp.Problem(cp.Minimize(cp.sum(x)), [wait, budget]), [wait, budget])
+    assert moves == pytest.approx([0, 3], abs=1e-5)
+
+
+def test_domains_are_taken_as_given():
+    x = cp.Variable(name="x")
+    cap, idle, root = x <= -1, x >= -5, cp.sqrt(x) >= 1
+    problem = cp.Problem(cp.Maximize(cp.log(x)), [idle, cap])
+    assert [own.id for own in conflict(problem)] == [cap.id]
+    solve(problem)
+    assert "constraints[1]" in explain(problem)
+    with pytest.raises(cp.SolverError, match="no point in the listed ones' domain"):
+        repair(cp.Problem(cp.Minimize(x), [cap, root]), [root])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_explain_lists_a_limit_whose_terms_cancel(seed):
+    (mean, root), w = market(6, seed=seed), cp.Variable(6)
+    neutral, caps = ((mean - mean.mean()) @ w <= 0).set_label("neutral"), w <= [1e8] * 5 + [5]
+    solve(
+        problem := cp.Problem(
+            cp.Maximize(mean @ w - cp.norm(root @ w)), [neutral, cp.sum(w) == 1, caps]
+        )
+    )
+    text = explain(problem)
+    assert neutral.dual_value > 0 and '"neutral"' in text and "constraints[2]" not in text
+
+
+def test_explain_calls_only_a_bare_risk_the_risk():
+    x = cp.Variable(2)
+    solve(problem := cp.Problem(cp.Minimize(0), [cp.norm(x) + 5 <= 6, x >= 1]))
+    assert "give way by 0.41421, to 6.4142" in explain(problem)
+
+
+@pytest.mark.filterwarnings("error")
+def test_asking_for_many_alternatives_takes_no_time_from_the_first():
+    z = cp.Variable(2, boolean=True)
+    found = alternatives(cp.Problem(cp.Maximize(z[0] + 2 * z[1])), 10**6, time_limit=100)
+    assert list(found.value) == [3, 2, 1, 0] and (found.status == cp.OPTIMAL).all()

@@ -219,6 +219,7 @@ def test_import_loads_no_compiler_and_exports_only_the_interface():
     assert cvxpy_persp.__all__ == [
         "METHOD",
         "SOLVER",
+        "alternatives",
         "backward",
         "conflict",
         "derivative",
@@ -226,6 +227,7 @@ def test_import_loads_no_compiler_and_exports_only_the_interface():
         "frontier",
         "on_off",
         "reformulate",
+        "repair",
         "solve_batch",
     ]
     assert not hasattr(cvxpy_persp, "perspective")

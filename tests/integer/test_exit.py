@@ -36,7 +36,12 @@ def exit_during(problem):
 ENDINGS = {
     "a callback exits": 'market_split.solve(method="perspective", callback=lambda _: sys.exit(3))',
     "a daemon solves an integer LP": """
+from cvxpy_persp.integer.heuristics import schedule
+
 def last_words():
+    # The tree moves only once HiGHS can do no more.
+    schedule.HEURISTICS, sharing._LONG_HEAD_START = [], sharing._HEAD_START
+    sharing.Partner.is_due = property(lambda partner: partner._is_able)
     problem = cp.Problem(cp.Maximize(shares[0] @ x), [cp.sum(x) <= 1])
     assert problem.solve(method="perspective") == shares[0].max()
     assert problem.solver_stats.extra_stats.qp_solver == "HIGHS"
