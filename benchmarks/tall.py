@@ -37,7 +37,7 @@ def _cvqp(seed: int, days: int) -> str:
 
 
 def measure(seed: int) -> bool:
-    cases = [("tail_limit", (days,)) for days in _DAYS]
+    cases: list[tuple[str, tuple[int, ...]]] = [("tail_limit", (days,)) for days in _DAYS]
     cases += [(name, ()) for name in fieldwork.TALL if name != "tail_limit"]
     heading("model", "matrix", "ours", "value", "ours over `lstsq`", "CVQP")
     is_right = True

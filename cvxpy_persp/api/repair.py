@@ -95,7 +95,7 @@ def _best_point(
             assert x is not None
             is_proved = is_proved and found.status == Status.OPTIMAL
             program = giving_way.allowing(program, rows, x)
-            x = start = np.nan_to_num(giving_way.padded(x, len(program.c)))
+            x = start = np.pad(x, (0, len(program.c) - len(x)))
         monitor.callback = options.callback
         best = solve_afresh(program, options, monitor, start)
     except (KeyboardInterrupt, NumericalError):

@@ -143,8 +143,9 @@ class Affine:
         matrix = np.array([sums(self.columns, self.values * mix[self.rows], n) for mix in mixes])
         for rows, columns, block in self.blocks:
             np.add.at(matrix.T, columns, (mixes[:, rows] @ block).T)
-        at = matrix.nonzero()
-        return Affine(mixes @ np.where(np.isfinite(self.offset), self.offset, 0.0), *at, matrix[at])
+        rows, columns = matrix.nonzero()
+        offset = mixes @ np.where(np.isfinite(self.offset), self.offset, 0.0)
+        return Affine(offset, rows, columns, matrix[rows, columns])
 
     def at(self, x: Floats) -> Floats:
         return self.linear(x) + self.offset

@@ -203,7 +203,7 @@ def _slopes(costs: ColumnCosts, place: Ints, row: Ints, term: Ints, weight: Floa
         is_same = owner[step:] == owner[:-step]
         rising[step:] += is_same * rising[:-step]
         falling[:-step] += is_same * falling[step:]
-    return pair_row[owner], columns, rising - falling
+    return pair_row[owner], columns, np.asarray(rising - falling, float)
 
 
 def _values_at(costs: ColumnCosts, points: Floats) -> Floats:

@@ -334,7 +334,7 @@ def whole_entries(variable: Any) -> Any:
 
 def binary_entries(variable: Any) -> Any:
     """Those that are boolean, or integer with bounds of their own within 0 and 1."""
-    ends = variable.bounds or (None, None)
+    ends: Any = variable.bounds or (None, None)
     is_data = all(isinstance(end, np.ndarray | float | int) for end in ends)
     lo, hi = (
         np.broadcast_to(end if is_data else np.nan, variable.shape).ravel("F") for end in ends

@@ -35,7 +35,7 @@ class Unpacker:
             is_run = first >= 0 and not is_diagonal and (columns[1:] - columns[:-1] == 1).all()
             self._runs.append((key, slice(first, first + len(columns)) if is_run else None, shape))
 
-        bodies, first = {}, reader.first_rows[-1]
+        bodies, first = dict[int, tuple[int, Ints]](), reader.first_rows[-1]
         for terms in walker.table.terms:
             bodies.setdefault(id(terms.source), (first, terms.owner))  # an atom's are adjacent
             first += terms.body.size

@@ -111,7 +111,7 @@ def least(
 
         with monitor.part() as clock:
             clock.callback, clock.log = watch, monitor.log
-            return solve_afresh(own, options, clock, padded(start, n)), noise
+            return solve_afresh(own, options, clock, _padded(start, n)), noise
 
     found = None
     if _is_one_limit(program, rows):
@@ -127,6 +127,6 @@ def least(
     return Least(status, found.x[: len(program.c)], amount, min(found.stats.bound - noise, amount))
 
 
-def padded(x: Floats | None, n: int) -> Floats | None:
+def _padded(x: Floats | None, n: int) -> Floats | None:
     """A start for a program with more columns."""
     return None if x is None else np.append(x, np.full(n - len(x), np.nan))

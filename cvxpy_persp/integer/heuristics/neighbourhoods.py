@@ -96,7 +96,7 @@ class Neighbourhoods:
         passes, at = divmod(next(self._next_count), len(self._counts))
         sizes = np.cumsum([len(own) for own in self._counts[at:] + self._counts[:at]])
         wanted = self._share * len(self._root.model.integer)
-        count = max(sizes.searchsorted(wanted, "right"), 1) + (passes > 0)
+        count = max(int(sizes.searchsorted(wanted, "right")), 1) + (passes > 0)
         taken = (at + np.arange(count)) % len(sizes)
         return np.concatenate([self._counts[k] for k in taken])
 

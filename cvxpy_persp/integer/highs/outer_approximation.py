@@ -139,7 +139,7 @@ class OuterApproximation:
         model, self._searches = master.as_model(cutoff), self._searches + 1
         is_large, is_huge = (len(model.polyhedron.row_lo) > rows for rows in (_LARGE, _HUGE))
         seeks_point = is_huge or self._searches % _EVERY == 0
-        more = {f"mip_heuristic_run_{name}": seeks_point for name in _HEURISTICS}
+        more: dict[str, int] = {f"mip_heuristic_run_{name}": seeks_point for name in _HEURISTICS}
         settings = {"mip_allow_restart": False, "mip_pscost_minreliable": 0 if is_large else 3}
         more = {} if self._is_exact else more | settings
         self._run = HighsRun(model, options, self._monitor.seconds_left, start, **more)

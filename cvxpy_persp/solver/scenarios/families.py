@@ -74,11 +74,7 @@ def families_of(tall: Structure) -> list[Family]:
     found, is_squared = list[Family](), tall.squared.line[tall.kinks.column] != NONE
     for kind, at in ((Summed, ~is_squared), (Squares, is_squared)):
         if at.any():
-            found.append(
-                kind(
-                    tall, tall.kinks if at.all() else Kinks(*(part[..., at] for part in tall.kinks))
-                )
-            )
+            found.append(kind(tall, tall.kinks if at.all() else tall.kinks.taken(at)))
     if len(tall.hubers.line):
         found.append(Hubers(tall))
     return [*found, Limits(tall, tall.lengths[tall.rows])] if len(tall.rows) else found
@@ -141,7 +137,7 @@ class Summed(_Pieces):
         parts = own.data, self._distinct[own.indices], own.indptr
         self._weights = sp.csr_array(parts, (own.shape[0], len(first)))
         is_all = len(first) == len(self._distinct)
-        super().__init__(tall, kinks if is_all else Kinks(*(part[..., first] for part in kinks)))
+        super().__init__(tall, kinks if is_all else kinks.taken(first))
 
     def fill(self, values: Floats, x: Floats) -> None:
         self._each.fill(values, x)
@@ -208,16 +204,18 @@ class Squares(_Pieces):
 
     def summarise(self, summary: Summary) -> None:
         kinks, squared = self._kinks, self._tall.squared
-        line, slope = (np.where(self.is_above, *own) for own in (kinks.line, kinks.slope))
+        line = np.where(self.is_above, kinks.line[0], kinks.line[1])
+        slope = np.where(self.is_above, kinks.slope[0], kinks.slope[1])
         # A variable's second piece is zero, even where it is written as a row.
         counts = self.is_above | self._tall.program.is_term[kinks.column]
         weights = squared.weight[kinks.column] * slope**2 * counts
         summary.add_squares(squared.sink[kinks.column], line, weights)
 
     def price(self, summary: Summary, values: Floats, y: Floats) -> None:
-        line, coefficient, sink, weight = (own[self._kinks.column] for own in self._tall.squared)
-        prices = summary.of_squares(sink) * weight * self._pieces(values).max(axis=0)
-        y[line] = prices / coefficient
+        squared, at = self._tall.squared, self._kinks.column
+        prices = summary.of_squares(squared.sink[at]) * squared.weight[at]
+        prices *= self._pieces(values).max(axis=0)
+        y[squared.line[at]] = prices / squared.coefficient[at]
         self.share_out(prices, prices * (self.excess(values) > 0), y)
 
 

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.tolerances import TINY
-from cvxpy_persp.solver.scenarios.structure import Hubers, Kinks, Structure
+from cvxpy_persp.solver.scenarios.structure import Structure
 
 
 class Sampler:
@@ -33,18 +33,18 @@ class Sampler:
         tall, lines = self._tall, self._tall.lines
         chances = [np.minimum(fraction * odds, 1.0) for odds in self._odds]
         drawn = [np.flatnonzero(u < own) for u, own in zip(self._draws, chances, strict=True)]
-        kinks = Kinks(*(part[..., drawn[0]] for part in tall.kinks))
-        hubers, rows = Hubers(*(part[drawn[1]] for part in tall.hubers)), tall.rows[drawn[2]]
+        kinks = tall.kinks.taken(drawn[0])
+        hubers, rows = tall.hubers.taken(drawn[1]), tall.rows[drawn[2]]
         shares: Floats = np.zeros(len(tall.program.c))
         shares[kinks.column], shares[hubers.inside] = (1 / chances[k][drawn[k]] for k in (0, 1))
         is_used = np.append(tall.is_kept, True)
         is_used[np.concatenate([*kinks.line, hubers.line, rows])] = True
-        entries = (part[is_used[lines.rows]] for part in (lines.rows, lines.columns, lines.values))
+        at = is_used[lines.rows]
         blocks = tuple(block.taken(is_used[block.rows]) for block in lines.blocks)
         own = tall.weights
         return replace(
             tall,
-            lines=Affine(lines.offset, *entries, blocks),
+            lines=Affine(lines.offset, lines.rows[at], lines.columns[at], lines.values[at], blocks),
             weights=sp.csr_array(
                 (own.data * shares[own.indices], own.indices, own.indptr), own.shape
             ),

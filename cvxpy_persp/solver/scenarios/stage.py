@@ -76,7 +76,7 @@ class Stage:
         """Thinned bands bring the centre near. Then a whole one grows till nothing is misplaced."""
         centre, is_growing, thinning = self._values(point), False, 1.0
         most = max((family.count for family in self._banded), default=0)
-        budget = _PATIENCE * (self.tall.count + _ROUND)
+        budget: float = _PATIENCE * (self.tall.count + _ROUND)
         while budget > 0:
             if not is_growing:
                 thinning = max(min(width, most) / self.largest, 1.0)

@@ -5,7 +5,7 @@ other columns are the core.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -40,6 +40,9 @@ class Kinks(NamedTuple):
     slope: Floats
     constant: Floats
 
+    def taken(self, at: Ints | Flags) -> "Kinks":
+        return Kinks(self.column[at], self.line[:, at], self.slope[:, at], self.constant[:, at])
+
     def lengths(self, of_lines: Floats) -> Floats:
         """Of the gradient of the pieces' difference, or more."""
         return np.asarray((np.abs(self.slope) * of_lines[self.line]).sum(axis=0))
@@ -56,6 +59,10 @@ class Hubers(NamedTuple):
     kink_line: Ints
     kink_coefficient: Floats
     steepness: Floats  # of the sum, in b v
+
+    def taken(self, at: Ints | Flags) -> "Hubers":
+        parts: tuple[Any, ...] = self
+        return Hubers(*(part[at] for part in parts))
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +124,7 @@ class _Finder:
             self._may_go[block.columns] = False
         self._is_sum, in_sum = is_sum, is_sum[lines.rows]
         self._may_go[lines.columns[in_sum & (lines.values < 0)]] = False
-        parts = lines.rows, lines.columns, lines.values
+        parts: tuple[Any, ...] = lines.rows, lines.columns, lines.values
         self._summed, self._short = ([part[at] for part in parts] for at in (in_sum, ~in_sum))
         self._in_sums, self._uses = (self._count(own[1]) for own in (self._summed, self._short))
         # Of a column that is in one sum, that sum and its weight.
@@ -206,7 +213,7 @@ class _Finder:
             fits = (others[0] == is_split) & (others[1] == 0) & (balance[kinks.line[0]] == 0)
             if fits.all():
                 return kinks
-            kinks = Kinks(*(part[..., fits] for part in kinks))
+            kinks = kinks.taken(fits)
 
     def _hubers(self, squared: Squared) -> Hubers:
         (line, column, value), rows, lines = self._short, self._program.rows, self._lines
@@ -227,7 +234,7 @@ class _Finder:
         fits &= self._up[kink] == self._down[kink]
         steepness = self._weight[kink] * self._up[kink] * np.abs(kink_value[column[v]] / value[v])
         of_v = column[v], value[v], kink_line[column[v]], kink_value[column[v]], steepness
-        return Hubers(*(part[fits] for part in (at, column[w], value[w], *of_v)))
+        return Hubers(at, column[w], value[w], *of_v).taken(fits)
 
     def structure(self) -> Structure:
         lines, squared = self._lines, self._squared()

@@ -80,11 +80,9 @@ class Summary:
                 slopes = (np.broadcast_to(a, own.columns.shape)[at] for a in (own.up, own.down))
                 owner, body = at.searchsorted(own.owner[lines - first]), tall.lines.taken(lines)
                 kept = replace(own, columns=place[own.columns[at]], owner=owner, body=body)
-                kept = (
-                    kept
-                    if len(at) == len(own.columns)
-                    else replace(kept, **dict(zip(("up", "down"), slopes, strict=True)))
-                )
+                if len(at) < len(own.columns):
+                    up, down = slopes
+                    kept = replace(kept, up=up, down=down)
                 append(kept, lines, [k for k in self._grams if k - size in own.columns[at]])
             first += own.body.size
         self._first_kink, each = sum(map(len, self._sources)), np.arange(self._n - len(tall.core))
