@@ -63,14 +63,25 @@ def cone_rows(table: TermTable, cone: Any, x: Affine, y: Affine, z: Affine) -> A
 
     y exp(x / y) <= z       is   x + y log(y / z) <= 0
     x^a y^(1 - a) >= |z|    is   |z| - y (x / y)^a <= 0
+
+    The first stays as it is if z only stands for the left side, as in EVaR. Such a z may be tiny,
+    and presolve can then remove it.
     """
     if isinstance(cone, cp.ExpCone):
+        if _has_own_columns(z) and not _has_own_columns(x):
+            return total([_perspective(table, cone, x, y, function=smooth.EXP), z.scaled(-1.0)])
         return total([x, _perspective(table, cone, y, z, function=smooth.ENTROPY)])
     rows = [table.add(cone, KINK, z, np.arange(z.size))]
     for exponent, at in exponents_of(cone):
         shape = {"function": smooth.ROOT, "exponent": exponent}
         rows.append(_perspective(table, cone, x.taken(at), y.taken(at), **shape).merged(at, z.size))
     return total(rows)
+
+
+def _has_own_columns(side: Affine) -> bool:
+    """Whether each entry is a multiple of a variable that no other entry has."""
+    row, column, _ = side.entries
+    return len(row) == len(np.unique(row)) == len(np.unique(column)) == side.size
 
 
 def exponents_of(cone: Any) -> list[tuple[float, Ints]]:

@@ -5,7 +5,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxpy_persp.core import smooth
 from cvxpy_persp.core.arrays import Floats, Ints
+from cvxpy_persp.core.program import Terms
 from cvxpy_persp.core.tolerances import TINY
 from cvxpy_persp.reduction.columns import shaped
 from cvxpy_persp.reduction.constraint_forms import SMOOTH_CONES
@@ -35,9 +37,9 @@ class Unpacker:
             is_run = first >= 0 and not is_diagonal and (columns[1:] - columns[:-1] == 1).all()
             self._runs.append((key, slice(first, first + len(columns)) if is_run else None, shape))
 
-        bodies, first = dict[int, tuple[int, Ints]](), reader.first_rows[-1]
+        bodies, first = dict[int, tuple[int, Terms]](), reader.first_rows[-1]
         for terms in walker.table.terms:
-            bodies.setdefault(id(terms.source), (first, terms.owner))  # an atom's are adjacent
+            bodies.setdefault(id(terms.source), (first, terms))  # an atom's are adjacent
             first += terms.body.size
         self._rows: dict[Any, tuple[slice, tuple[int, ...]]] = {}
         self._cones: dict[Any, tuple[Ints, Floats]] = {}
@@ -56,7 +58,7 @@ class Unpacker:
                 self._rows[constraint] = own, (-1,)
                 if id(constraint) in bodies:
                     self._cones[constraint] = _smooth_places(
-                        constraint, own, bodies[id(constraint)][0]
+                        constraint, own, *bodies[id(constraint)]
                     )
             elif (atom := form.smooth_atom) is not None:
                 self._rows[constraint] = own, (-1,)
@@ -117,18 +119,21 @@ def _exponential_dual(cone: Any, atom: Any, price: Floats, u: Floats) -> Floats:
     return np.column_stack([-price, of_y, of_z]).ravel()
 
 
-def _cone_places(rows: slice, first: int, owner: Ints) -> tuple[Ints, Floats]:
+def _cone_places(rows: slice, first: int, terms: Terms) -> tuple[Ints, Floats]:
     """A cone's dual is its row's multiplier and then minus its body's, one cone after another."""
     heads = np.arange(rows.start, rows.stop)
-    bodies = first + np.argsort(owner, kind="stable").reshape(len(heads), -1)
+    bodies = first + np.argsort(terms.owner, kind="stable").reshape(len(heads), -1)
     places = np.column_stack([heads, bodies]).ravel()
     return places, np.where(places < first, 1.0, -1.0)
 
 
-def _smooth_places(cone: Any, rows: slice, first: int) -> tuple[Ints, Floats]:
+def _smooth_places(cone: Any, rows: slice, first: int, terms: Terms) -> tuple[Ints, Floats]:
     """The dual of each side is minus the multiplier of its line, laid out as CVXPY takes it."""
     heads = np.arange(rows.start, rows.stop)
     each = first + np.arange(len(heads))
+    if terms.function == smooth.EXP:  # the row has -z
+        signs = np.tile([-1.0, -1.0, 1.0], len(heads))
+        return np.column_stack([each, each + len(heads), heads]).ravel(), signs
     if isinstance(cone, cp.ExpCone):
         return np.column_stack([heads, each, each + len(heads)]).ravel(), -np.ones(1)
     places, first = np.array([each] * 3), first + len(heads)

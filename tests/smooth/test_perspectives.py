@@ -102,3 +102,36 @@ def test_derivatives_agree_with_differences_and_with_their_adjoint():
     cvxpy_persp.backward(problem)
     assert x.delta == pytest.approx((ends[0] - ends[1]) / 2e-3, abs=1e-4)
     assert price.gradient @ change == pytest.approx(x.gradient @ x.delta)
+
+
+def _evar(seed, share, days=60, held=None):
+    """As Riskfolio-Lib writes it. Most of the u are far below 1e-6 of their sum."""
+    returns, w = np.random.default_rng(seed).normal(0.2, 1, (days, 3)), cp.Variable(3, nonneg=True)
+    t, s, u = cp.Variable(), cp.Variable(nonneg=True), cp.Variable(days)
+    cone = cp.ExpCone(1000 * (-returns @ w - t), 1000 * s * np.ones(days), 1000 * u)
+    rows = [cone, cp.sum(u) <= s, cp.sum(w) == 1]
+    rows += [] if held is None else [w <= held, cp.sum(held) <= 2]
+    return cp.Problem(cp.Minimize(t - s * np.log(share * days)), rows)
+
+
+@pytest.mark.parametrize("share", [0.01, 0.05, 0.5])  # the first is the worst case, with s = 0
+@pytest.mark.parametrize("seed", range(3))
+def test_entropic_value_at_risk(seed, share):
+    ours, theirs = _solved_twice(lambda: _evar(seed, share))
+    if share > 0.01:
+        duals = (1000 * np.array(own.constraints[0].dual_value) for own in (ours, theirs))
+        assert np.allclose(*duals, atol=2e-4)
+
+
+def test_entropic_value_at_risk_of_few():
+    best = min(_evar(0, 0.1, held=1 - out).solve(solver=cp.CLARABEL) for out in np.eye(3))
+    problem = _evar(0, 0.1, held=cp.Variable(3, boolean=True))
+    assert problem.solve(method="perspective") == pytest.approx(best, rel=1e-5)
+
+
+@pytest.mark.parametrize(("y", "best"), [(0, -2), (1, np.exp(-2) - 2)])
+def test_an_exponential_whose_divisor_is_fixed(y, best):
+    x, s, u = cp.Variable(2), cp.Variable(), cp.Variable()
+    rows = [cp.ExpCone(cp.sum(x), s, u), s == y, x >= -1]
+    problem = cp.Problem(cp.Minimize(u + cp.sum(x)), rows)
+    assert problem.solve(method="perspective") == pytest.approx(best)

@@ -1,6 +1,7 @@
 """A perspective s f(r / s) whose r or s is zero is itself zero. Only its domain is left.
 
-As a term it would have no interior. Entropy grows too fast for any r > 0 to go with s = 0.
+As a term it would have no interior. Entropy grows too fast for any r > 0 to go with s = 0. So does
+the exponential, which takes any r < 0, and at r = 0 is no zero but s.
 """
 
 from dataclasses import dataclass
@@ -32,19 +33,24 @@ class Divisors(Record):
 def apply(work: Workspace) -> bool:
     if work.kind.max(initial=0) < PERSPECTIVE:
         return False
-    is_flat = np.zeros(work.n + 1, bool)
+    is_flat, has_changed = np.zeros(work.n + 1, bool), False
     is_flat[work.owner[(work.counts == 0) & (work.lines.offset == 0)]] = True
-    if not (is_flat := is_flat[:-1] & (work.kind == PERSPECTIVE)).any():
-        return False
-    for columns in work.groups(is_flat):
+    for columns in work.groups(is_flat[:-1] & (work.kind == PERSPECTIVE)):
         terms, lines = work.terms(columns)
+        if terms.function == smooth.EXP:
+            s = lines[len(columns) :]
+            if not len(columns := columns[(work.counts[s] == 0) & (work.lines.offset[s] == 0)]):
+                continue
+            terms, lines = work.terms(columns)
+        has_changed = True
         r = lines[: len(columns)]
         has_no_r = (work.counts[r] == 0) & (work.lines.offset[r] == 0)
         work.stack.append(Divisors(work.lines, terms, lines))
-        work.copy_lines(lines, -np.ones(len(lines)), AT_MOST)
-        if terms.function == smooth.ENTROPY:
+        if terms.needs_positive:
+            work.copy_lines(lines, -np.ones(len(lines)), AT_MOST)
+        if terms.function >= smooth.ENTROPY:
             work.copy_lines(r, np.ones(len(r)), AT_MOST)
         if has_no_r.any():
             work.stack.append(Gradients(work.lines, *work.terms(columns[has_no_r])))
         work.substitute(columns, Affine.constant(np.zeros(len(columns))), lines)
-    return True
+    return has_changed
