@@ -80,3 +80,16 @@ def test_whole_numbers_that_leave_some_logarithm_at_zero_are_infeasible():
     for argument in (0.5 * k, x):
         problem = cp.Problem(cp.Maximize(cp.sum(cp.log(argument))), [cp.sum(k) <= 2, x <= 0.5 * k])
         assert solve(problem) == -np.inf and problem.status == cp.INFEASIBLE
+
+
+def test_rows_of_costless_binaries_that_switch_nothing():
+    x, z, k = cp.Variable(3), cp.Variable(4, boolean=True), cp.Variable(integer=True)
+    A = np.random.default_rng(0).normal(size=(8, 3))
+
+    def cost(k):
+        return cp.Minimize(cp.sum(cp.logistic(A @ x + k)) + cp.sum_squares(x) + cp.square(k - 0.4))
+
+    rows = [cp.sum(z[:3]) == 1, cp.sum(z[1:]) == 1, z[0] + z[1] + z[3] == 2]
+    best = min(cp.Problem(cost(whole)).solve(solver=cp.CLARABEL) for whole in range(-4, 3))
+    assert cp.Problem(cost(k), rows).solve(method="perspective") == pytest.approx(best, rel=1e-6)
+    assert list(z.value) == [1, 0, 0, 1]

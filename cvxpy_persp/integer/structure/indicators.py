@@ -129,7 +129,8 @@ def with_switched_rows(model: Model) -> Model:
 def find_indicators(model: Model) -> Indicators:
     p, csr = model.polyhedron, model.polyhedron.matrix.csr
     (z, is_count_row), (least, most) = _plain_links(model), tightening.implied_bounds(model)
-    pairs = np.flatnonzero(z >= 0)
+    if not len(pairs := np.flatnonzero(z >= 0)):  # so no row counts indicators
+        return Indicators.none(model)
     on_binary = csr.indptr[pairs] + (csr.indices[csr.indptr[pairs]] != z[pairs])
     on_linked = 2 * csr.indptr[pairs] + 1 - on_binary
     links, at = np.unique(z[pairs] * model.n + csr.indices[on_linked], return_inverse=True)
