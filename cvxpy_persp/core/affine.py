@@ -195,6 +195,11 @@ class Affine:
         offset = self.offset * weights
         return Affine(offset, self.rows, self.columns, values, tuple(blocks), self.one_per_row)
 
+    def with_units(self, unit: Floats) -> "Affine":
+        """Each column times its unit."""
+        blocks = tuple(b._replace(matrix=b.matrix * unit[b.columns]) for b in self.blocks)
+        return replace(self, values=self.values * unit[self.columns], blocks=blocks)
+
     def merged(self, targets: Ints, size: int) -> "Affine":
         """Row i added into row targets[i]."""
         flat = self.with_blocks_if(lambda b: len(np.unique(targets[b.rows])) == len(b.rows) > 1)

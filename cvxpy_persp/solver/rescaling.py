@@ -83,7 +83,7 @@ class Rescaling:
             replace(program, c=program.c - waived).lines,
         )
         offset = lines.at(shift) - np.concatenate([[0.0], 0 * rows, *origins])
-        lines = _with_units(replace(lines, offset=offset), unit).scaled(1 / scale)
+        lines = replace(lines, offset=offset).with_units(unit).scaled(1 / scale)
         scaled = program.with_lines(lines)
         scaled = replace(
             scaled, rows=replace(scaled.rows, lo=program.rows.lo / unit, hi=program.rows.hi / unit)
@@ -143,11 +143,6 @@ def _power_of_two(sizes: Floats) -> Floats:
 def _peaks(lines: Affine, unit: Floats) -> Floats:
     line, column, value = lines.entries
     return largest(line, np.abs(value) * unit[column], lines.size)
-
-
-def _with_units(lines: Affine, unit: Floats) -> Affine:
-    blocks = tuple(b._replace(matrix=b.matrix * unit[b.columns]) for b in lines.blocks)
-    return replace(lines, values=lines.values * unit[lines.columns], blocks=blocks)
 
 
 def _of_argument(

@@ -3,6 +3,8 @@
 They only steer the engines. The check does not depend on them.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from cvxpy_persp.core import smooth
@@ -46,6 +48,7 @@ def units_of(program: Program, x: Floats | None = None) -> Floats:
     That is set by what the part's constants demand, and by the point if there is one. Failing
     both, by what they permit. The objective has no say, so no penalty has.
     """
+    program, pinned = _with_constants_folded(program)
     rows, terms, n = program.rows, FlatTerms.of(program.terms), len(program.c)
     is_whole, is_term = np.zeros(n, bool), program.is_term
     is_whole[rows.integer] = True
@@ -78,7 +81,26 @@ def units_of(program: Program, x: Floats | None = None) -> Floats:
         held = np.nan_to_num(np.abs(x) / units, posinf=0.0) * ~is_term
         level = np.maximum(level, largest(part, held, count + n))
     level = np.where(level > 0, level, _medians(owners, permits, count + n))
-    return np.where(is_whole, 1.0, units * np.where(level > 0, level, 1.0)[part])
+    units = np.where(pinned != 0, np.abs(pinned), units * np.where(level > 0, level, 1.0)[part])
+    return np.where(is_whole, 1.0, units)
+
+
+def _with_constants_folded(program: Program) -> tuple[Program, Floats]:
+    """Also the nonzero value at which its bounds or a row of its own hold each variable.
+
+    Such a variable is a constant, so its coefficient says nothing of the others' units.
+    """
+    rows, (row, column, value) = program.rows, program.rows.map.entries
+    pinned = np.where(rows.lo == rows.hi, rows.lo, 0.0)
+    lengths = np.bincount(row, value != 0, rows.map.size)
+    at = (rows.is_equality & (lengths == 1))[row] & (value != 0)
+    pinned[column[at]] = -rows.map.offset[row[at]] / value[at]
+    pinned[program.is_term | ~np.isfinite(pinned)] = pinned[rows.integer] = 0.0
+    if pinned.any():
+        lines = program.lines
+        moving = lines.with_units(1.0 * (pinned == 0))
+        program = program.with_lines(replace(moving, offset=lines.at(pinned)))
+    return program, pinned
 
 
 def _entries(program: Program, terms: FlatTerms) -> tuple[Ints, Ints, Floats]:
