@@ -24,13 +24,15 @@ class Follower:
         watch.tolerance = debug.TOLERANCE * float(terms + at_zero)
         sides = np.abs(program.rows.map.offset)  # they size a solution that is all zero
         sides = np.append(sides[(sides > 0) & (sides < INFINITE)], 0.1)
-        self._size = max(peak(self._x[np.isfinite(self._x)]), 0.01 * float(np.median(sides)))
+        size = max(peak(self._x[np.isfinite(self._x)]), 0.01 * float(np.median(sides)))
+        noise = debug.TOLERANCE**1.5 * size
+        self._floor = noise + _gain_from_noise(program, self._x, noise)
 
     def check(self, work: Workspace, step: str) -> None:
         """A line with a NaN in it passes."""
         x = self._x = self._completed(work)
         values, is_plain = work.lines.at(x), work.kind == PLAIN
-        noise = debug.TOLERANCE * (np.abs(x) + debug.TOLERANCE**0.5 * self._size)
+        noise = debug.TOLERANCE * np.abs(x) + self._floor
         allowed = work.lines.magnitudes(np.where(work.is_integer, debug.TOLERANCE * noise, noise))
         allowed += debug.TOLERANCE * np.abs(work.lines.offset) + debug.TOLERANCE**1.5
         excess = np.select([work.role == EQUAL, work.role == AT_MOST], [np.abs(values), values])
@@ -52,3 +54,10 @@ class Follower:
         for terms in every * len(work.program.terms):  # as deep as they can be nested
             x[terms.columns] = terms.values(x)
         return x
+
+
+def _gain_from_noise(program: Program, x: Floats, noise: float) -> float:
+    """The most that a term owes to entries that stand for zero. An entropy is steep there."""
+    cleared = np.where(np.abs(x) <= noise, 0.0, x)
+    gains = np.concatenate([[0.0], *(t.values(cleared) - t.values(x) for t in program.terms)])
+    return peak(gains[np.isfinite(gains)])
