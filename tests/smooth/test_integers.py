@@ -66,6 +66,16 @@ def test_seeds_that_exposed_faults(seed):
     assert fuzz.judge(frozen("smooth", seed)).kind == cp.OPTIMAL
 
 
+@pytest.mark.parametrize("seed", [11009554, 11010540])
+def test_a_term_that_hardly_varies_keeps_its_value_in_the_bound(seed):
+    assert fuzz.judge(frozen("smooth", seed)).kind == cp.OPTIMAL
+
+
+@pytest.mark.parametrize("seed", [11006831, 11011018])
+def test_a_gate_that_a_row_holds_open_sets_no_units(seed):
+    assert fuzz.judge(frozen("smooth", seed)).kind == cp.OPTIMAL
+
+
 @pytest.mark.filterwarnings("ignore:.*inaccurate")
 @pytest.mark.parametrize("guard", [1e-9, 1e-15, 1e-30])
 def test_a_guard_keeps_a_logarithm_defined_where_its_variable_is_off(guard):

@@ -164,9 +164,9 @@ def _least(lp: LinearProgram, y: Floats, negligible: float) -> float:
             total, terms = total - term, terms + abs(term)
     for j in range(lp.n):
         at = lp.lo[j] if lp.proof[j] > 0.0 else lp.hi[j]
-        if abs(at) == math.inf and abs(lp.proof[j]) * p.unit[j] > negligible:
+        if abs(at) == math.inf:
             at = lp.least[j] if lp.proof[j] > 0.0 else lp.most[j]
-        elif abs(at) == math.inf:
+        if abs(at) == math.inf and not abs(lp.proof[j]) * p.unit[j] > negligible:
             total -= abs(lp.proof[j]) * max(abs(lp.x[j]), p.unit[j])  # x itself may be astray
             at = lp.proof[j] = 0.0  # it is rounding, and must fix no variable
         total, terms = total + lp.proof[j] * at, terms + abs(lp.proof[j] * at)

@@ -30,6 +30,9 @@ from cvxpy_persp.linalg.compressed import Compressed, gather
 # than is usual for its term only by as many of these steps as it takes to cut the point off.
 _STEEPER, _STEEPEST, _FLATTEST = 8.0, 1e9, 1e-7
 _INSIDE = 0.02  # of the argument's unit: the first tangents keep this far from an end of the domain
+# The LP looks for a column within so many units of zero. So a term that hardly varies still needs a
+# unit that is a fair share of its value.
+_OF_VALUE = 1e-3
 
 
 class Curves(NamedTuple):
@@ -55,7 +58,8 @@ class Curves(NamedTuple):
             ratios, unit = _first_ratios(terms, *forms[-1][1:], x, box, units)
             plain = replace(terms, kind=SMOOTH)
             slopes.append(np.array([plain.gradient(ratio) for ratio in ratios]))
-            sizes.append(unit * np.ptp([plain.of_body(ratio) for ratio in ratios], axis=0))
+            values = np.array([plain.of_body(ratio) for ratio in ratios])
+            sizes.append(unit * np.maximum(np.ptp(values, axis=0), _OF_VALUE * np.abs(values[0])))
         t, r, s = (_matrix(stack(own), model.n) for own in zip(*forms, strict=True))
         first_slopes, unit = np.hstack(slopes), np.concatenate(sizes)
         usual = np.abs(first_slopes).max(axis=0)
