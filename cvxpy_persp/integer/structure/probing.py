@@ -44,7 +44,7 @@ class _Probe(Record):
     columns: Compressed  # only its pattern stays true
     row_lo: Floats
     row_hi: Floats
-    noise: Floats  # by entry: what may be left when it cancels a side
+    noise: Floats  # by entry: the least that is worth leaving of it
     may_tighten: Ints
     is_integer: Ints
     root_lo: Floats
@@ -87,6 +87,7 @@ def probe(model: Model) -> Probed:
     s.m, s.rows, s.columns = len(p.row_lo), Compressed.of(csr), Compressed.of(p.matrix.transposed)
     s.row_lo, s.row_hi, s.may_tighten = p.row_lo, p.row_hi.copy(), np.isinf(p.row_lo)
     s.noise = tightening.noise_of_term(np.abs(csr.data))
+    s.noise += tightening.least_coefficients(model)[p.matrix.entry_rows]
     s.may_tighten[model.costs.shares[0]] = 0
     lo, hi = tightening.implied_bounds(model)
     s.root_lo, s.root_hi, s.lo, s.hi = lo.copy(), hi.copy(), lo.copy(), hi.copy()

@@ -241,8 +241,7 @@ def _with_least_coefficients(model: Model, lo: Floats, hi: Floats, noise: Floats
     if not is_switch.any():
         return p
     values = sign[columns] * csr.data
-    # Bounds that are zero but for rounding must not leave a coefficient of that size.
-    floor = _LEAST_COEFFICIENT * (plain_size(model) or 1.0) * (p.matrix.magnitudes @ ~is_integer)
+    floor = least_coefficients(model)
     for _ in range(_ROUNDS):
         most = values * np.where(values > 0, hi[columns], lo[columns])
         # The largest positive one in each row is left out of U, so that it does not round it.
@@ -273,6 +272,13 @@ def _with_least_coefficients(model: Model, lo: Floats, hi: Floats, noise: Floats
     matrix = sp.csr_array((values, columns.copy(), csr.indptr.copy()), shape=csr.shape)
     matrix.eliminate_zeros()
     return replace(p, matrix=RowMatrix(matrix), row_hi=side)
+
+
+def least_coefficients(model: Model) -> Floats:
+    """By row. Bounds that are zero but for rounding must not leave a coefficient of that size."""
+    is_continuous = np.bincount(model.integer, minlength=model.n) == 0
+    sizes = model.polyhedron.matrix.magnitudes @ is_continuous
+    return np.asarray(_LEAST_COEFFICIENT * (plain_size(model) or 1.0) * sizes)
 
 
 def noise_of_term(a: Floats) -> Floats:
