@@ -38,9 +38,10 @@ def is_dust(program: Program, x: Floats, share: float) -> Flags:
     sizes[is_apart] = 0.0
     company = largest(column[at], (sizes / peaks)[group[line[at]]], len(x))
     # In uneven units that is too little. The least that is left of it in its own units is not.
-    own = sizes[group[line[at]]] / np.abs(value[at])
+    # Only an equation or a distance relates units: a big M or a penalty may be of any size.
+    own = is_target[line[at]] * sizes[group[line[at]]] / np.abs(value[at])
     own = np.where((own > 0) & (own >= company[column[at]] / 2), 1 / own, 0.0)
-    company = np.nan_to_num(1 / largest(column[at], own, len(x)), posinf=0.0)
+    company = np.maximum(company, np.nan_to_num(1 / largest(column[at], own, len(x)), posinf=0.0))
 
     # One that keeps only dust for company, as a defined variable may, has that of its neighbours.
     at = ~is_whole[column] & (value != 0) & (line > 0)
@@ -51,6 +52,7 @@ def is_dust(program: Program, x: Floats, share: float) -> Flags:
     )
     weights[is_apart[groups]] = 0.0
     is_pair = np.bincount(groups, minlength=count)[groups] == 2
+    is_pair &= np.append(is_target[:first], np.ones(count - first, bool))[groups]
     divisors = np.where(is_pair, weights, largest(groups, weights, count)[groups])
     for _ in range(_LINKS):
         reach = np.nan_to_num(

@@ -164,6 +164,14 @@ def test_a_budget_is_no_dust_beside_unrelated_dollars():
     assert solve(cp.Problem(cp.Maximize(h - cp.sum_squares(w)), rows)) == -np.inf
 
 
+@pytest.mark.parametrize("big", [1e12, 1e15])
+def test_a_budget_is_no_dust_beside_a_big_m_or_a_charge(big):
+    w, gate = cp.Variable(3, nonneg=True), cp.Variable()
+    risk, rows = cp.norm(w) - 0.06 * cp.sum(w), [cp.sum(w) == 0.1, gate == 1, cp.norm(w) <= 0.05]
+    assert solve(cp.Problem(cp.Minimize(risk), [*rows, w <= big * gate])) == np.inf
+    assert solve(cp.Problem(cp.Minimize(risk + big * gate), rows)) == np.inf
+
+
 @pytest.mark.parametrize(("fund", "least", "most"), [(1e8, 0.05, 0.01), (1e10, 2, 1)])
 def test_small_limits_that_conflict_in_a_large_fund(fund, least, most):
     x = cp.Variable(5, nonneg=True)
