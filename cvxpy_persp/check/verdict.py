@@ -66,13 +66,17 @@ def judge(
         program = cones.closed(x)
         cones = replace(cones, program=program)
     found = _judge(program, cones, x, y, tolerance, min(effort, SWEEP))
+    first, cleaned, is_dust = found, program, np.zeros(0, bool)
     if not found.is_feasible(tolerance) and np.isfinite(found.x).all():
         is_dust = dust.is_dust(program, found.x, tolerances.NOUGHT)
         if is_dust.any() or len(program.rows.integer):
-            program = dust.without(program, is_dust)
-            found = _judge(program, cones, x, y, tolerance, min(effort, SWEEP))
+            cleaned = dust.without(program, is_dust)
+            found = _judge(cleaned, cones, x, y, tolerance, min(effort, SWEEP))
     if effort == POLISH and not (found.residuals.are_within(tolerance) or must_stop()):
-        return _judge(program, cones, x, y, tolerance, effort, found, must_stop)
+        found = _judge(cleaned, cones, x, y, tolerance, effort, found, must_stop)
+    # The point may have moved. Beside one that had run away, every constant was dust.
+    if is_dust.any() and (is_dust & ~dust.is_dust(program, found.x, tolerances.DUST)).any():
+        return first
     return found
 
 
@@ -102,7 +106,7 @@ def _judge(
         check.offset_size = np.abs(check.offset) + lines.inexact_magnitudes(fixed)
         check.lo, check.hi = rows.lo.copy(), rows.hi.copy()
         check.lo[rows.integer] = check.hi[rows.integer] = 0.0
-    is_whole = rows.allows_integers(x)
+    is_whole, of_integers = rows.allows_integers(x), np.abs(program.c[rows.integer] * whole).sum()
 
     def measured(is_on_face: bool) -> Verdict:
         (passes_on_face if is_on_face else passes)(check)
@@ -111,7 +115,7 @@ def _judge(
         if not is_whole:
             residuals = Residuals(math.inf, 0.0, 0.0, False)
         multipliers = None if y is None else check.y[1:].copy()
-        magnitude = check.magnitude[0] - abs(program.offset) * (not len(whole))
+        magnitude = max(check.magnitude[0] - check.offset_size[0], 0.0) + of_integers
         return Verdict(
             point, multipliers, _value(program, check, point), float(magnitude), residuals
         )

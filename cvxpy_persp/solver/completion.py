@@ -24,11 +24,16 @@ from cvxpy_persp.solver.outcome import Outcome, Solve
 from cvxpy_persp.solver.rescaling import Rescaling
 
 Review = tuple[Verdict, str | None]  # the point, and why its status does not stand
+_LEAST_SHARE = 1e-5  # of the objective's unit: beside smaller terms, a tree's rounding is large
 
 
 @debug.suspended()
 def solve_unwatched(solve: Solve, program: Program, monitor: Monitor) -> Outcome:
     return solve(program, Options(), monitor, None)
+
+
+def _unproved(verdict: Verdict) -> Verdict:
+    return replace(verdict, residuals=replace(verdict.residuals, gap=math.inf))
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +50,19 @@ class Search:
     def reviewed(self, found: Outcome, verdict: Verdict, claimed: float, bound: float) -> Review:
         """A point that is far from its bound may not even be called inaccurate."""
         verdict, doubt = self._completed(found, verdict, claimed, bound)
+        if found.status != Status.LIMIT and self._is_dwarfed(verdict):
+            return _unproved(verdict), "the search's units were too large for its point"
         if found.status == Status.LIMIT or not (doubt or found.status == Status.INACCURATE):
             return verdict, doubt
         size = max(abs(verdict.value), verdict.magnitude) or self._worth()
         if abs(verdict.value - bound) <= tolerances.INACCURATE * size + self._gap(verdict):
             return verdict, doubt
-        unproved = replace(verdict, residuals=replace(verdict.residuals, gap=math.inf))
-        return unproved, "the search could not close its gap"
+        return _unproved(verdict), "the search could not close its gap"
+
+    def _is_dwarfed(self, verdict: Verdict) -> bool:
+        """A tree takes a share of the objective's unit for rounding, and prunes by that much."""
+        share = verdict.magnitude / self.frame.worth if self.frame else 1.0
+        return tolerances.ROUNDING < share < _LEAST_SHARE
 
     def _worth(self) -> float:
         """An optimum of zero is found to a share of the lowest costs."""
@@ -60,7 +71,8 @@ class Search:
     def _rounding(self, verdict: Verdict) -> float:
         """No more of the value than a continuous gap may be, unless its terms cancel."""
         size = tolerances.CANCELLING * min(abs(verdict.value), verdict.magnitude)
-        return self.tolerance * (max(size, verdict.magnitude) or self._worth())
+        of_constant = tolerances.ROUNDING * abs(self.program.offset)
+        return self.tolerance * (max(size, verdict.magnitude) or self._worth()) + of_constant
 
     def _gap(self, verdict: Verdict) -> float:
         return max(self.options.mip_gap * abs(verdict.value), self.options.mip_abs_gap)

@@ -14,6 +14,7 @@ from cvxpy_persp.core.groups import largest, parts, sums
 from cvxpy_persp.core.program import PERSPECTIVE, FlatTerms, Program
 
 _EVEN = 4.5  # powers of ten
+_LONGEST_CHAIN = 4  # of rows, each of which pins one more variable
 
 
 def is_uneven(program: Program) -> bool:
@@ -86,21 +87,28 @@ def units_of(program: Program, x: Floats | None = None) -> Floats:
 
 
 def _with_constants_folded(program: Program) -> tuple[Program, Floats]:
-    """Also the nonzero value at which its bounds or a row of its own hold each variable.
+    """Also the nonzero value at which its bounds or a chain of rows hold each variable.
 
     Such a variable is a constant, so its coefficient says nothing of the others' units.
     """
+    pinned = np.zeros(len(program.c))
+    for _ in range(_LONGEST_CHAIN):
+        if not (new := _pinned_values(program) * (pinned == 0)).any():
+            break
+        moving = program.lines.with_units(1.0 * (new == 0))
+        program = program.with_lines(replace(moving, offset=program.lines.at(new)))
+        pinned += new
+    return program, pinned
+
+
+def _pinned_values(program: Program) -> Floats:
     rows, (row, column, value) = program.rows, program.rows.map.entries
     pinned = np.where(rows.lo == rows.hi, rows.lo, 0.0)
     lengths = np.bincount(row, value != 0, rows.map.size)
     at = (rows.is_equality & (lengths == 1))[row] & (value != 0)
     pinned[column[at]] = -rows.map.offset[row[at]] / value[at]
     pinned[program.is_term | ~np.isfinite(pinned)] = pinned[rows.integer] = 0.0
-    if pinned.any():
-        lines = program.lines
-        moving = lines.with_units(1.0 * (pinned == 0))
-        program = program.with_lines(replace(moving, offset=lines.at(pinned)))
-    return program, pinned
+    return pinned
 
 
 def _entries(program: Program, terms: FlatTerms) -> tuple[Ints, Ints, Floats]:

@@ -6,6 +6,7 @@ import pytest
 
 from benchmarks import fuzz
 from benchmarks.gallery.fieldwork import sparse_logistic
+from cvxpy_persp.solver import units
 from tests.frozen import frozen
 from tests.smooth.test_models import COSTS, N
 from tests.support import clarabel, long_only, market, solve, stats
@@ -71,7 +72,21 @@ def test_a_term_that_hardly_varies_keeps_its_value_in_the_bound(seed):
     assert fuzz.judge(frozen("smooth", seed)).kind == cp.OPTIMAL
 
 
-@pytest.mark.parametrize("seed", [11006831, 11011018])
+@pytest.mark.parametrize("seed", [13009779, 13017178, 13017246])
+def test_probing_leaves_no_coefficient_of_rounding_size(seed):
+    assert fuzz.judge(frozen("smooth", seed)).kind == cp.OPTIMAL
+
+
+def test_a_constant_widens_no_search_s_tolerance():
+    assert fuzz.judge(frozen("smooth", 13020091)).kind == cp.OPTIMAL
+
+
+def test_a_search_in_units_that_dwarf_its_point_is_run_again(monkeypatch):
+    monkeypatch.setattr(units, "_LONGEST_CHAIN", 1)  # the gate then sets the holdings' unit
+    assert fuzz.judge(frozen("smooth", 13016284)).kind == cp.OPTIMAL
+
+
+@pytest.mark.parametrize("seed", [11006831, 11011018, 13016284])
 def test_a_gate_that_a_row_holds_open_sets_no_units(seed):
     assert fuzz.judge(frozen("smooth", seed)).kind == cp.OPTIMAL
 
