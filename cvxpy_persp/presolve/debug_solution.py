@@ -27,6 +27,9 @@ class Follower:
         size = max(peak(self._x[np.isfinite(self._x)]), 0.01 * float(np.median(sides)))
         noise = debug.TOLERANCE**1.5 * size
         self._floor = noise + _gain_from_noise(program, self._x, noise)
+        # No rule is to blame for what the solution misses of the program's own rows.
+        missed = np.nan_to_num(program.rows.map.at(self._x), posinf=0.0, neginf=0.0)
+        self._missed = peak(np.where(program.rows.is_equality, missed, missed.clip(min=0.0)))
 
     def check(self, work: Workspace, step: str) -> None:
         """A line with a NaN in it passes."""
@@ -35,6 +38,7 @@ class Follower:
         noise = debug.TOLERANCE * np.abs(x) + self._floor
         allowed = work.lines.magnitudes(np.where(work.is_integer, debug.TOLERANCE * noise, noise))
         allowed += debug.TOLERANCE * np.abs(work.lines.offset) + debug.TOLERANCE**1.5
+        allowed += min(2 * self._missed, debug.TOLERANCE)
         excess = np.select([work.role == EQUAL, work.role == AT_MOST], [np.abs(values), values])
         change = values[0] - self._watch.value
         excess[0] = max(change, -_SLACK * change)

@@ -94,6 +94,8 @@ def _noise_of_sides(model: Model, origin: Floats, moved: Floats, ranges: Floats)
 
 def prepare(model: Model) -> Shifted | None:
     """None if the model is infeasible."""
+    if (model.polyhedron.row_lo > model.polyhedron.row_hi).any():
+        return None  # presolve's verdict, through which a debug solution has been followed
     tight = tightening.tightened(model)
     if tight and tight.smooth:
         tight = tightening.tightened(probing.probe(tight).model)
