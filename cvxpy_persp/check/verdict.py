@@ -100,9 +100,10 @@ def _judge(
     if len(whole):
         # They join the constants first. M (1 - z) at z = 1 is then an exact zero, which neither
         # rounds the rest of its row nor widens its tolerance.
-        fixed = np.zeros(check.n)
-        fixed[rows.integer] = whole
-        check.offset = lines.at(fixed)
+        fixed, is_continuous = np.zeros(check.n), np.ones(check.n)
+        fixed[rows.integer], is_continuous[rows.integer] = whole, 0.0
+        is_whole_line = lines.magnitudes(is_continuous) == 0
+        check.offset = np.where(is_whole_line, lines.at_whole(fixed), lines.at(fixed))
         check.offset_size = np.abs(check.offset) + lines.inexact_magnitudes(fixed)
         check.lo, check.hi = rows.lo.copy(), rows.hi.copy()
         check.lo[rows.integer] = check.hi[rows.integer] = 0.0

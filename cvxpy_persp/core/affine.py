@@ -180,6 +180,11 @@ class Affine:
         products = np.abs(values * x[columns])
         return sums(rows, products * (products != np.rint(products)), self.size)
 
+    def at_whole(self, x: Floats) -> Floats:
+        """At whole numbers. What is left of 0.1 + 0.1 + 0.1 - 0.3 is zero."""
+        values = self.at(x)
+        return np.where(np.abs(values) <= CANCELLED * self.inexact_magnitudes(x), 0.0, values)
+
     def scaled(self, weights: Any) -> "Affine":
         """Each row times its weight, or all times one number."""
         if np.ndim(weights) == 0:

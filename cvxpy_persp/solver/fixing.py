@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxpy_persp.check import dust
 from cvxpy_persp.check.rotated_cones import RotatedCones
-from cvxpy_persp.core.affine import CANCELLED, Affine
+from cvxpy_persp.core.affine import Affine
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.program import Program
 from cvxpy_persp.core.tolerances import NOUGHT
@@ -22,9 +22,7 @@ def with_integers_fixed(program: Program, x: Floats) -> Program:
     place = np.full(n, -1)
     place[integer] = np.arange(len(integer))
     lines = program.lines.substituted(place, Affine.constant(x[integer]))
-    held = np.where(place >= 0, x[:n], 0.0)
-    rounding = CANCELLED * program.lines.inexact_magnitudes(held)
-    lines = replace(lines, offset=np.where(np.abs(lines.offset) <= rounding, 0.0, lines.offset))
+    lines = replace(lines, offset=program.lines.at_whole(np.where(place >= 0, x[:n], 0.0)))
     return program.with_lines(lines).with_fixed(integer, x).relaxed()
 
 

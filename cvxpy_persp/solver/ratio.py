@@ -262,12 +262,12 @@ class _Search:
     def _zeros(self, x: Floats) -> tuple[float, float]:
         """A gain and a risk that are no more than rounding. Their ratio means nothing."""
         program, sizes = self._program, np.abs(x[: len(self._program.c)])
+        gain = np.abs(program.c) @ sizes  # rounding in a penalty's body can only lower it
         for terms in program.terms:  # one that is not zero may be what rounding left of its body
             body = terms.body.magnitudes(sizes) + np.abs(terms.body.offset)
             most = terms.of_body(_CANCELLED * body) / _CANCELLED if terms.kind <= POWER else 0.0
             sizes[terms.columns] += most * (sizes[terms.columns] > 0)
-        gain, risk = np.abs(program.c) @ sizes, np.abs(self._form.d) @ sizes
-        return _CANCELLED * float(gain), _CANCELLED * float(risk)
+        return _CANCELLED * float(gain), _CANCELLED * float(np.abs(self._form.d) @ sizes)
 
     def _offer(self, x: Floats) -> bool:
         """Whether this point has become the best."""

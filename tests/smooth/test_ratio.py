@@ -199,3 +199,13 @@ def test_a_gain_in_the_denominator_may_be_a_loss_elsewhere():
     gain, tail = np.array([0.05, 0.03, -0.01]) @ w, cp.sum_largest(-R @ w, 6) / 6
     expected = cp.Problem(cp.Minimize(tail), [gain == 1]).solve(solver="HIGHS")
     assert solve(cp.Problem(cp.Minimize(tail / gain), [cp.sum(w) == 1])) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("weight", [1e11, 1e13])
+def test_a_penalty_on_a_count_that_is_met_but_for_rounding(weight):
+    """0.1 + 0.1 + 0.1 is more than 0.3."""
+    x, held = cp.Variable(4, nonneg=True), cp.Variable(4, boolean=True)
+    gains, excess = np.array([4.0, 3.0, 2.0, 1.0]), cp.pos(np.full(4, 0.1) @ held - 0.3)
+    ratio = cp.Maximize((gains @ x - weight * excess) / cp.norm(x))
+    problem = cp.Problem(ratio, [cp.sum(x) == 1, x <= held])
+    assert solve(problem, mip_gap=0) == pytest.approx(np.linalg.norm(gains[:3]), rel=1e-6)
