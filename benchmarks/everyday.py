@@ -30,7 +30,8 @@ def clarabel(limit: float) -> dict[str, Any]:
 
 
 def agrees(name: str, ours: Run, peer: Run) -> bool:
-    if ours.is_optimal and not (peer.is_optimal and peer.error(ours.value) > AGREEMENT):
+    has_value = peer.is_optimal and math.isfinite(peer.value)  # its point may be outside a domain
+    if ours.is_optimal and not (has_value and peer.error(ours.value) > AGREEMENT):
         return True
     print(f"DISAGREEMENT on {name}: {ours.status} with {ours.value} against {peer.value}")
     return False
@@ -72,9 +73,10 @@ def continuous(only: str, seed: int, limit: float, groups: dict[str, Group] = _E
             cap = _MARGIN * _fastest(peers, ours.value, limit)
             peers.append(timed(make, PEERS["SCS"] | {"time_limit_secs": cap}, repeats=2))
             peers.append(_ecos(make, _MARGIN * _fastest(peers, ours.value, limit)))
-            ratios.append(_fastest(peers, ours.value, limit) / ours.seconds)
             cells = [run if run.error(ours.value) <= AGREEMENT else "-" for run in peers]
-            row(name, ours.engine, ours, *cells, f"{ratios[-1]:.3g}×")
+            if has_peer := any(isinstance(cell, Run) for cell in cells):
+                ratios.append(_fastest(peers, ours.value, limit) / ours.seconds)
+            row(name, ours.engine, ours, *cells, f"{ratios[-1]:.3g}×" if has_peer else "-")
         if ratios:
             row("geometric mean", *[""] * 5, f"{geometric_mean(ratios):.3g}×")
     return is_right
