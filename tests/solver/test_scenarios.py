@@ -115,6 +115,16 @@ def test_any_order_and_ties(order):
     assert_matches_clarabel(portfolio("cvar", R[order]), duals=False)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_linear_cost_under_a_limit_on_huber_losses(seed):
+    """The point is then far less accurate than its value, and cannot supply the multipliers."""
+    rng, x = np.random.default_rng(seed), cp.Variable(7)
+    A = rng.standard_t(4, size=(ROWS, 7))
+    loss = cp.sum(cp.huber(A @ (x - rng.normal(size=7)) - rng.normal(size=ROWS))) / ROWS
+    problem = cp.Problem(cp.Minimize(0.1 * rng.normal(size=7) @ x), [loss <= 1.5, cp.abs(x) <= 9])
+    assert_matches_clarabel(problem, duals=False)
+
+
 def test_an_optimum_with_every_scenario_on_its_kink():
     R, x = returns(), cp.Variable(N)
     assert solve(cp.Problem(cp.Minimize(cp.norm1(R @ x - R[:, 0])))) == pytest.approx(0, abs=1e-8)

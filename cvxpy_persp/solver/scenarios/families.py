@@ -263,7 +263,9 @@ class Hubers(Family):
 
     def price(self, summary: Summary, values: Floats, y: Floats) -> None:
         own, squared = self._own, self._tall.squared
-        slopes = 2 * y[self._sink] * self._square * self._inside(values)
+        most = y[self._sink] * own.steepness
+        inside = self._square * summary.of_squared_lines(self._sink, own.line)
+        slopes = -np.where(self.is_above, most * self._sign, np.clip(inside, -most, most))
         y[own.line], y[own.kink_line] = -slopes, slopes * own.b / own.kink_coefficient
         y[squared.line[own.inside]] = slopes * own.a / squared.coefficient[own.inside]
 

@@ -9,6 +9,7 @@ import scipy.linalg as la
 from cvxpy_persp.core.affine import Affine, Block, stack, total
 from cvxpy_persp.core.arrays import Floats, Ints
 from cvxpy_persp.core.program import KINK, SQUARE, Program, Rows, Terms
+from cvxpy_persp.core.tolerances import TINY
 from cvxpy_persp.solver.scenarios.structure import NONE, Structure
 
 _CHUNK = 1 << 20  # entries of the tall matrix that are copied at a time
@@ -118,6 +119,23 @@ class Summary:
     def of_kinks(self, columns: Ints) -> Floats:
         """The multipliers of their arguments."""
         return np.asarray(self._y[self._first_kink + columns - len(self._tall.core)])
+
+    def of_squared_lines(self, sinks: Ints, lines: Ints) -> Floats:
+        """Their multipliers for each unit of weight, where the sinks are lines.
+
+        A factor F has the multipliers u = F w, and then  F'u = gram w.  So lines that are priced
+        at w add up to the summary's gradient, which at its inexact point they would not.
+        """
+        tall, prices = self._tall, np.zeros(len(lines))
+        for sink in np.unique(sinks).tolist():
+            at, own = self._sinks[sink], sinks == sink
+            factor = self._program.lines.taken(np.arange(at.start, at.stop))
+            matrix = np.c_[factor.matrix(self._n)[:, : len(tall.core)].toarray(), factor.offset]
+            scale = np.linalg.norm(matrix, axis=0) + TINY
+            w = la.lstsq(matrix / scale, self._y[at])[0] / scale * matrix.any(axis=0)
+            priced = replace(tall.lines, offset=w[-1] * tall.lines.offset)
+            prices[own] = priced.at(w[:-1])[lines[own]]
+        return prices
 
     def of_squares(self, sinks: Ints) -> Floats:
         """The multiplier of a line in each of these sinks, for each unit of its value."""
