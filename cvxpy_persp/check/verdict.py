@@ -12,6 +12,7 @@ from cvxpy_persp.check.optimality import passes
 from cvxpy_persp.check.record import Check
 from cvxpy_persp.check.rotated_cones import RotatedCones
 from cvxpy_persp.core import compensated, tolerances
+from cvxpy_persp.core.affine import without_rounding
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.program import FlatTerms, Program
 from cvxpy_persp.core.solution import Residuals
@@ -103,8 +104,9 @@ def _judge(
         fixed, is_continuous = np.zeros(check.n), np.ones(check.n)
         fixed[rows.integer], is_continuous[rows.integer] = whole, 0.0
         is_whole_line = lines.magnitudes(is_continuous) == 0
-        check.offset = np.where(is_whole_line, lines.at_whole(fixed), lines.at(fixed))
-        check.offset_size = np.abs(check.offset) + lines.inexact_magnitudes(fixed)
+        inexact = lines.inexact_magnitudes(fixed)
+        check.offset = without_rounding(lines.at(fixed), np.where(is_whole_line, inexact, 0.0))
+        check.offset_size = np.abs(check.offset) + inexact
         check.lo, check.hi = rows.lo.copy(), rows.hi.copy()
         check.lo[rows.integer] = check.hi[rows.integer] = 0.0
     is_whole, of_integers = rows.allows_integers(x), np.abs(program.c[rows.integer] * whole).sum()

@@ -180,11 +180,6 @@ class Affine:
         products = np.abs(values * x[columns])
         return sums(rows, products * (products != np.rint(products)), self.size)
 
-    def at_whole(self, x: Floats) -> Floats:
-        """At whole numbers. What is left of 0.1 + 0.1 + 0.1 - 0.3 is zero."""
-        values = self.at(x)
-        return np.where(np.abs(values) <= CANCELLED * self.inexact_magnitudes(x), 0.0, values)
-
     def scaled(self, weights: Any) -> "Affine":
         """Each row times its weight, or all times one number."""
         if np.ndim(weights) == 0:
@@ -370,3 +365,8 @@ def _joined(
         tuple(b._replace(rows=b.rows + at) for part, at in placed for b in part.blocks),
         one_per_row,
     )
+
+
+def without_rounding(values: Floats, magnitudes: Floats) -> Floats:
+    """Of sums whose terms have these magnitudes. What is left of 0.1 + 0.2 - 0.3 is zero."""
+    return np.where(np.abs(values) <= CANCELLED * magnitudes, 0.0, values)

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxpy_persp.check import dust
 from cvxpy_persp.check.rotated_cones import RotatedCones
-from cvxpy_persp.core.affine import Affine
+from cvxpy_persp.core.affine import Affine, without_rounding
 from cvxpy_persp.core.arrays import Floats
 from cvxpy_persp.core.program import Program
 from cvxpy_persp.core.tolerances import NOUGHT
@@ -22,7 +22,9 @@ def with_integers_fixed(program: Program, x: Floats) -> Program:
     place = np.full(n, -1)
     place[integer] = np.arange(len(integer))
     lines = program.lines.substituted(place, Affine.constant(x[integer]))
-    lines = replace(lines, offset=program.lines.at_whole(np.where(place >= 0, x[:n], 0.0)))
+    held = np.where(place >= 0, x[:n], 0.0)
+    offset = without_rounding(program.lines.at(held), program.lines.inexact_magnitudes(held))
+    lines = replace(lines, offset=offset)
     return program.with_lines(lines).with_fixed(integer, x).relaxed()
 
 

@@ -18,8 +18,6 @@ from cvxpy_persp.result import Progress
 from cvxpy_persp.solver.dispatch import solve_afresh
 from cvxpy_persp.solver.outcome import Outcome
 
-_NOISE = 1e-9  # of a row's terms: an interior point may miss it by this much
-
 
 class Least(NamedTuple):
     """The rows' violations add up to `amount` at x, and to no less than `bound` anywhere."""
@@ -42,7 +40,7 @@ def violations(program: Program, rows: Ints, x: Floats) -> Floats:
     """Of each row. It is zero within an engine's error, or the margin of `allowing`."""
     values, sizes = _excess(program, rows, x)
     margins = tolerances.OPTIMAL * np.minimum(sizes, values.sum())
-    return np.where(values > np.maximum(_NOISE * sizes, margins), values, 0.0)
+    return np.where(values > np.maximum(tolerances.PRIMAL * sizes, margins), values, 0.0)
 
 
 def _excess(program: Program, rows: Ints, x: Floats) -> tuple[Floats, Floats]:

@@ -254,11 +254,9 @@ class Hubers(Family):
             row = lines.combined(mix[None], len(self._tall.core))
             summary.add(line, total([row, Affine.constant(-slopes @ self._knee[:, None] / 2)]))
 
-    def _inside(self, values: Floats) -> Floats:
-        return np.asarray(np.clip(-values[self._own.line], -self._knee, self._knee))
-
     def fill(self, values: Floats, x: Floats) -> None:
-        own, inside = self._own, self._inside(values)
+        own = self._own
+        inside = np.clip(-values[own.line], -self._knee, self._knee)
         x[own.inside], x[own.beyond] = inside / own.a, (-values[own.line] - inside) / own.b
 
     def price(self, summary: Summary, values: Floats, y: Floats) -> None:
